@@ -1,0 +1,196 @@
+"""The settings shared by the library, the routes and the command."""
+
+import difflib
+import math
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+Count = Annotated[int, Field(strict=True, ge=1, le=2**31)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+ChannelName = Annotated[str, Field(min_length=1, max_length=256)]
+
+MAX_ARL = 1e15
+_SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+_SECONDS["y"] = 365.25 * 86400
+_DURATION = re.compile(r"\s*(\d+(?:\.\d*)?)\s*(ms|min|[smhdwy])\s*")
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in a duration such as "90s", "12h" or "1d"."""
+    match = _DURATION.fullmatch(text)
+    if not match:
+        raise ValueError(
+            f"expected a duration such as '90s', '15m', '12h', '1d', '2w' or '1y', got {text!r}"
+        )
+    return float(match[1]) * _SECONDS[match[2]]
+
+
+class Settings(BaseModel):
+    """What to detect, and how often a false alarm is acceptable. Every field is optional."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    channels: Count | Annotated[tuple[ChannelName, ...], Field(min_length=1)] | None = Field(
+        None, description="A count or a list of names; by default, taken from the first samples."
+    )
+    method: Literal["subspace", "adaptive", "exact", "largest-eigenvalue"] = Field(
+        "subspace", description="The statistic to watch."
+    )
+    snr: Annotated[Number, Field(ge=1e-3, le=1e6)] = Field(
+        1.0, description="The weakest change to design for, as signal power over noise power."
+    )
+    rank: Count = Field(1, description="Dimension of the emerging subspace.")
+    arl: Annotated[Number, Field(ge=10, le=MAX_ARL)] = Field(
+        1e6, description="Mean number of samples between false alarms."
+    )
+    false_alarm_every: str | None = Field(
+        None, description="The same as a duration, such as 12h or 1d; needs sample_rate."
+    )
+    sample_rate: Annotated[Number, Field(ge=1e-9, le=1e9)] | None = Field(
+        None, description="Samples per second."
+    )
+    window: Count | None = Field(None, description="Overrides the designed window, in samples.")
+    drift: Positive | None = Field(None, description="Overrides the designed drift.")
+    threshold: Positive | None = Field(None, description="Overrides the designed threshold.")
+    noise_power: Positive | None = Field(
+        None, description="Known variance of white noise; without it the baseline is learned."
+    )
+    warmup: Count | None = Field(None, description="Samples of normal data to learn from.")
+    band: tuple[Positive, Positive] | None = Field(
+        None, description="Low and high edge of a causal band-pass, in Hz."
+    )
+    known_subspace: Annotated[tuple[tuple[Number, ...], ...], Field(min_length=1)] | None = Field(
+        None, description="Vectors to project out before detection."
+    )
+    direction: tuple[Number, ...] | None = Field(
+        None, description="The direction of the change, for the exact method."
+    )
+    hop: Count = Field(1, description="Refresh the direction every this many samples.")
+    after_alarm: Literal["hold", "restart", "relearn"] = Field(
+        "hold", description="Hold until the episode ends, restart at zero, or learn a new baseline."
+    )
+
+    @property
+    def channel_count(self) -> int | None:
+        """The number of channels, where the settings give it."""
+        return len(self.channels) if isinstance(self.channels, tuple) else self.channels
+
+    def changed(self, **changes: Any) -> "Settings":
+        """A copy with some settings changed; None puts one back to its default."""
+        kept = self.model_dump(exclude_defaults=True)
+        if self.false_alarm_every is not None or changes.get("false_alarm_every") is not None:
+            kept.pop("arl", None)
+        if changes.get("arl") is not None:
+            kept.pop("false_alarm_every", None)
+        return Settings.model_validate(kept | changes)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_names(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        for name in given:
+            if name not in cls.model_fields:
+                close = difflib.get_close_matches(str(name), cls.model_fields, n=1)
+                mend = f"did you mean {close[0]!r}?" if close else ", ".join(cls.model_fields)
+                raise ValueError(f"unknown setting {name!r}; {'' if close else 'use '}{mend}")
+        # NumPy scalars and arrays are as good as their plain equivalents.
+        return {
+            name: value.tolist() if hasattr(value, "tolist") else value
+            for name, value in given.items()
+            if value is not None
+        }
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        self._resolve_false_alarm_rate()
+        self._check_baseline()
+        self._check_method()
+        if isinstance(self.channels, tuple) and len(set(self.channels)) < len(self.channels):
+            raise ValueError("channels holds a name twice; give each channel its own name")
+        if self.channel_count is not None:
+            self.check_width(self.channel_count)
+        return self
+
+    def check_width(self, channels: int) -> None:
+        """Raise ValueError unless the settings fit this many channels."""
+        vectors = [("known_subspace", vector) for vector in self.known_subspace or ()]
+        if self.direction is not None:
+            vectors.append(("direction", self.direction))
+        for name, vector in vectors:
+            if len(vector) != channels:
+                raise ValueError(f"{name} needs {channels} numbers a vector, got {len(vector)}")
+            if not any(vector):
+                raise ValueError(f"{name} holds a vector of zeros, which points nowhere")
+        free = channels - len(self.known_subspace or ())
+        if self.rank > free:
+            raise ValueError(
+                f"rank {self.rank} needs as many channels outside known_subspace, but there are "
+                f"{max(free, 0)}; lower rank or shorten known_subspace"
+            )
+
+    def _resolve_false_alarm_rate(self) -> None:
+        if self.false_alarm_every is None:
+            return
+        if self.sample_rate is None:
+            raise ValueError("false_alarm_every needs sample_rate; give it, or use arl instead")
+        arl = parse_duration(self.false_alarm_every) * self.sample_rate
+        if not 10 <= arl <= MAX_ARL:
+            raise ValueError(
+                f"false_alarm_every is {arl:g} samples at this sample_rate; "
+                f"expected 10 to {MAX_ARL:g}"
+            )
+        if "arl" in self.model_fields_set and not math.isclose(arl, self.arl):
+            raise ValueError("arl and false_alarm_every disagree; give only one of them")
+        object.__setattr__(self, "arl", arl)
+
+    def _check_baseline(self) -> None:
+        if self.noise_power is not None:
+            learning = {
+                "warmup": self.warmup is not None,
+                "band": self.band is not None,
+                "after_alarm='relearn'": self.after_alarm == "relearn",
+            }
+            for name, given in learning.items():
+                if given:
+                    raise ValueError(
+                        f"{name} needs a learned baseline, which noise_power turns off; "
+                        "drop one of the two"
+                    )
+        if self.band is None:
+            return
+        if self.sample_rate is None:
+            raise ValueError("band is in Hz, so it needs sample_rate")
+        if not self.band[0] < self.band[1] < self.sample_rate / 2:
+            raise ValueError(
+                f"band must be [low, high] with low < high < {self.sample_rate / 2:g} Hz "
+                f"(half the sample_rate), got {list(self.band)}"
+            )
+
+    def _check_method(self) -> None:
+        if self.method == "exact" and self.direction is None:
+            raise ValueError("method 'exact' needs direction; give it, or use method 'subspace'")
+        used_by = {
+            "direction": ("exact",),
+            "snr": ("subspace", "exact", "largest-eigenvalue"),
+            "window": ("subspace", "largest-eigenvalue"),
+            "drift": ("subspace", "exact"),
+            "rank": ("subspace",),
+            "hop": ("subspace",),
+        }
+        for name, methods in used_by.items():
+            given = getattr(self, name) != Settings.model_fields[name].default
+            if given and self.method not in methods:
+                raise ValueError(
+                    f"method {self.method!r} takes no {name}; drop it, or use method {methods[0]!r}"
+                )
+        if self.window is not None and self.window < self.rank:
+            raise ValueError(f"window must be at least the rank, {self.rank}; got {self.window}")
+        if self.drift is not None and self.drift <= self.rank:
+            raise ValueError(
+                f"drift must exceed {self.rank}, the mean score of noise, or the statistic climbs "
+                f"with no change; got {self.drift:g}"
+            )
