@@ -74,7 +74,7 @@ def _score(
                 for channel in range(dimension):
                     directions[order, channel] = vectors[channel, dimension - 1 - order]
         energy = 0.0
-        for direction in directions:
-            energy += np.dot(direction, recent[scored % span]) ** 2
+        for order in range(len(directions)):
+            energy += np.dot(directions[order], recent[scored % span]) ** 2
         scores[row] = energy
     return scores
