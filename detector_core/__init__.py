@@ -1,0 +1,54 @@
+"""Alarms on new correlated patterns in sensor arrays, by Subspace-CUSUM."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from detector_core.errors import DetectorError, SnapshotError
+from detector_core.events import Alarm, ChannelShare, Clear, Event, Ready, SensorWarning
+from detector_core.settings import Settings
+
+if TYPE_CHECKING:
+    from detector_core.design import Design, design_for
+    from detector_core.detector import Detector, Update
+    from detector_core.resources import compile_kernels, memory_needed
+
+__all__ = [
+    "Alarm",
+    "ChannelShare",
+    "Clear",
+    "Design",
+    "Detector",
+    "DetectorError",
+    "Event",
+    "Ready",
+    "SensorWarning",
+    "Settings",
+    "SnapshotError",
+    "Update",
+    "compile_kernels",
+    "design_for",
+    "memory_needed",
+]
+
+# Numba and SciPy take a second to import, which a client that only reads events need not pay.
+_LAZY_MODULES = {
+    "Design": "design",
+    "design_for": "design",
+    "Detector": "detector",
+    "Update": "detector",
+    "compile_kernels": "resources",
+    "memory_needed": "resources",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY_MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = getattr(import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
+        globals()[name] = value
+        return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

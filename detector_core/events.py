@@ -1,0 +1,90 @@
+"""What the detector reports."""
+
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any, ClassVar, TypeAlias
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelShare:
+    """The part of an alarm's pattern that one channel carries; the shares add up to 1."""
+
+    name: str
+    share: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Event:
+    type: ClassVar[str]
+    index: int
+    time: datetime | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The event as plain JSON values."""
+        values = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+        return {"type": self.type, **values}
+
+
+@dataclass(frozen=True, slots=True)
+class Alarm(_Event):
+    """A new pattern has appeared. `index` is the sample whose arrival showed it."""
+
+    type: ClassVar[str] = "alarm"
+    onset_index: int
+    onset_time: datetime | None
+    statistic: float
+    threshold: float
+    snr: float
+    direction: tuple[float, ...]
+    channels: tuple[ChannelShare, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Clear(_Event):
+    """The episode that began with the alarm at `alarm_index` is over."""
+
+    type: ClassVar[str] = "clear"
+    alarm_index: int
+    duration: int
+    duration_seconds: float | None
+    peak: float
+
+
+@dataclass(frozen=True, slots=True)
+class Ready(_Event):
+    """A baseline has been learned from `samples` samples, and monitoring begins."""
+
+    type: ClassVar[str] = "ready"
+    samples: int
+    window: int | None
+    drift: float
+    threshold: float
+
+
+@dataclass(frozen=True, slots=True)
+class SensorWarning(_Event):
+    """A fault of the sensors or their clock. `code` is stable."""
+
+    type: ClassVar[str] = "warning"
+    code: str
+    message: str
+    channel_names: tuple[str, ...] = ()
+
+
+Event: TypeAlias = Alarm | Clear | Ready | SensorWarning
+
+
+def iso_time(time: datetime) -> str:
+    """A UTC time in ISO 8601, to the millisecond unless that would lose digits."""
+    precision = "microseconds" if time.microsecond % 1000 else "milliseconds"
+    return time.replace(tzinfo=None).isoformat(timespec=precision) + "Z"
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, datetime):
+        return iso_time(value)
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, ChannelShare):
+        return {"name": value.name, "share": value.share}
+    return value
