@@ -1,0 +1,54 @@
+"""The exact CUSUM, for a change whose direction is known."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detector_core.arrays import Floats
+from detector_core.compiled import kernel
+from detector_core.methods.protocol import Rule
+
+
+class ExactCusum:
+    """Scores a sample by its energy along one fixed direction.
+
+    >>> ExactCusum(np.array([0.0, 2.0])).score(np.array([[5.0, 3.0]]))
+    array([9.])
+    """
+
+    rule = Rule.CUSUM
+    lag = 0
+
+    def __init__(self, direction: Floats) -> None:
+        largest = np.abs(direction).max()
+        if not 0 < largest < np.inf:
+            raise ValueError("direction must be finite and point somewhere; got zeros or infinity")
+        scaled = np.asarray(direction, dtype=np.float64) / largest
+        self._direction = scaled / np.linalg.norm(scaled)
+
+    def score(self, white: Floats) -> Floats:
+        """The squared projection of each sample."""
+        if white.shape[1] != len(self._direction):
+            raise ValueError(f"expected {len(self._direction)} channels, got {white.shape[1]}")
+        scores = np.empty(len(white))
+        _project(white, self._direction, scores)
+        return scores
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Nothing: a score depends on its own sample alone."""
+        return {}
+
+    def load(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """There is no state to take over."""
+
+
+# Not a matrix product: BLAS rounds differently for different batch sizes.
+@kernel(vector_math=True)
+def _project(white: Floats, direction: Floats, scores: Floats) -> None:
+    for row in range(len(white)):
+        along = 0.0
+        for channel in range(len(direction)):
+            along += white[row, channel] * direction[channel]
+        scores[row] = along * along
