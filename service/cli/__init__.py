@@ -1,0 +1,1 @@
+"""The `subspace-cusum` command: one file a subcommand."""

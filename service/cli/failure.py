@@ -1,0 +1,37 @@
+"""Expected failures, and how each reads as one line."""
+
+from pydantic import ValidationError
+
+from service.formats.errors import FormatError
+
+
+class CommandError(Exception):
+    """Ends a command with one line on standard error and a non-zero exit."""
+
+
+def explain(error: Exception) -> str:
+    """One line that names the cause."""
+    if isinstance(error, FormatError):
+        return error.for_command()
+    if isinstance(error, ValidationError):
+        return _explain_invalid(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer channels or a shorter window"
+    if isinstance(error, CommandError | ValueError | OSError):
+        return str(error)
+    return (
+        f"unexpected {type(error).__name__}: {error}; set SUBSPACE_CUSUM_TRACEBACK=1 to see where"
+    )
+
+
+def _explain_invalid(error: ValidationError) -> str:
+    problems: dict[str, str] = {}
+    for problem in error.errors():
+        flag = f"--{str(problem['loc'][0]).replace('_', '-')}: " if problem["loc"] else ""
+        message = problem["msg"].removeprefix("Value error, ")
+        if flag and problem["type"] != "value_error":
+            message = f"{message[0].lower()}{message[1:]}, got {problem['input']!r}"
+        problems.setdefault(flag, flag + message)
+    return "; ".join(problems.values())
