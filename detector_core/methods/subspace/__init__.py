@@ -1,0 +1,5 @@
+"""Subspace-CUSUM, the paper's method. docs/kernel.md explains how the files fit together."""
+
+from detector_core.methods.subspace.method import SubspaceCusum, compile_kernels, memory_needed
+
+__all__ = ["SubspaceCusum", "compile_kernels", "memory_needed"]
