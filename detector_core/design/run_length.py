@@ -20,11 +20,12 @@ from scipy.special import gammainc, gammaincc, gammainccinv
 from detector_core.arrays import Floats
 
 SMALLEST_THRESHOLD = 1e-3
-_LOG_LONGEST_RUN = math.log(1e300)
+LOG_LONGEST_RUN = math.log(1e300)
 # Both in standard deviations of a score. Past the first, the run length has its limiting form.
 _SOLVED_HEIGHT = 50.0
 _ELEMENT_WIDTH = 0.6
 _FEWEST_ELEMENTS = 24
+_SMALLEST_GAIN = 1e-5
 _LARGEST_TILTED_POWER = 1e3
 
 
@@ -47,9 +48,15 @@ def tail_exponent(drift: float, rank: int = 1, power: float = 1.0) -> float:
     return -math.expm1(-brentq(excess, *bracket, xtol=1e-15)) / (2 * power)
 
 
-def score_quantile(chance: float, rank: int = 1) -> float:
-    """The score that noise exceeds with this chance."""
-    return 2 * float(gammainccinv(rank / 2, chance))
+def drift_for(power: float, rank: int, arl: float) -> float:
+    """The best drift against scores that the change makes `power` times larger.
+
+    It is the one of Proposition 1, which turns score - drift into a log-likelihood ratio, unless
+    alarms are to be so frequent that this would leave no room for a positive threshold.
+    """
+    gain = max(power - 1, _SMALLEST_GAIN)
+    alarm_score = 2 * float(gammainccinv(rank / 2, 1 / arl))
+    return min(rank * (1 + gain) * math.log1p(gain) / gain, rank + 0.8 * (alarm_score - rank))
 
 
 def average_run_length(threshold: float, drift: float, rank: int = 1, power: float = 1.0) -> float:
@@ -58,7 +65,7 @@ def average_run_length(threshold: float, drift: float, rank: int = 1, power: flo
     >>> round(average_run_length(10, 1.46), 1)  # Knoth (2006), Table 1: 260.7369
     260.7
     """
-    return math.exp(min(_log_run_length(threshold / power, drift / power, rank), _LOG_LONGEST_RUN))
+    return math.exp(min(_log_run_length(threshold / power, drift / power, rank), LOG_LONGEST_RUN))
 
 
 @lru_cache(maxsize=4096)
@@ -123,7 +130,7 @@ def _solve_log_run_length(threshold: float, drift: float, rank: int) -> float:
     identity = np.eye(len(nodes))
     passing = gammaincc(rank / 2, (threshold + drift - nodes) / 2)
     if passing[0] < 1e-300 and drift > threshold:
-        return _LOG_LONGEST_RUN
+        return LOG_LONGEST_RUN
     step = _step_matrix(nodes, drift, rank, 1.0)
     length = np.linalg.solve(identity - step, np.ones(len(nodes)))[0]
 
@@ -138,7 +145,7 @@ def _solve_log_run_length(threshold: float, drift: float, rank: int) -> float:
         tilted_passing = np.exp(np.log(passing) + tilt * (threshold - nodes))
     chance = np.linalg.solve(identity - step, tilted_passing)[0]
     if not chance > 0:
-        return _LOG_LONGEST_RUN
+        return LOG_LONGEST_RUN
     return math.log(length) - math.log(chance) + tilt * threshold
 
 

@@ -1,0 +1,144 @@
+"""Window, threshold and delay of the largest-eigenvalue chart.
+
+The chart's windows overlap, so its run length has no exact form. A seeded simulation of bounded
+cost measures it where alarms are frequent, and the known shape of the eigenvalue's tail carries it
+on to where they are rare. Where even that simulation would be too dear, the tail stands alone.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import gammainc, ndtr
+
+from detector_core.arrays import Floats
+
+_SEED = 2018
+_BUDGET_MICROSECONDS = 4e5
+_MOST_SAMPLES = 1_000_000
+_FEWEST_ALARMS = 400  # at the highest simulated level, for a standard error near 7%
+_LONGEST_WINDOW = 2**24
+_TRIALS_A_WINDOW = 2.5  # independent chances to alarm that a sliding window gives in its length
+
+
+@lru_cache(maxsize=1024)
+def best_window(dimension: int, snr: float, arl: float) -> int:
+    """The window with the shortest predicted delay. It simulates nothing."""
+
+    def delay(window: int) -> float:
+        levels, log_waits = _tail_curve(dimension, window)
+        level = float(np.interp(_log_wait(window, arl), log_waits, levels))
+        return expected_delay(dimension, window, level, snr, math.inf)
+
+    longest = min(arl / 4, _LONGEST_WINDOW)
+    count = math.ceil(12 * math.log(longest))
+    return min(sorted({round(window) for window in np.geomspace(1, longest, count)}), key=delay)
+
+
+def threshold_and_arl(dimension: int, window: int, arl: float) -> tuple[float, float]:
+    """The threshold for this ARL, and the ARL itself, which is longer if it was out of reach."""
+    levels, log_waits = _run_length_curve(dimension, window)
+    threshold = float(np.interp(_log_wait(window, arl), log_waits, levels))
+    return threshold, max(arl, window - 1 + math.exp(log_waits[0]))
+
+
+def run_length(dimension: int, window: int, threshold: float) -> float:
+    """Mean number of noise samples to an alarm, from an empty window."""
+    levels, log_waits = _run_length_curve(dimension, window)
+    return window - 1 + math.exp(min(float(np.interp(threshold, levels, log_waits)), 690.0))
+
+
+def expected_delay(dimension: int, window: int, threshold: float, snr: float, arl: float) -> float:
+    """Roughly, the wait until the energy along the true direction fills the window far enough."""
+    needed = (window - 0.5) * (1 + _spike_at(dimension, window, threshold))
+    steps = min(window, 64)
+    changed = np.arange(steps) * (window / steps)
+    changed = np.append(changed, window)
+    mean, half_variance = window + snr * changed, window + snr * (2 + snr) * changed
+    # The chance of still lying below, from the gamma law with the energy's mean and variance.
+    below = gammainc(mean**2 / half_variance / 2, needed * mean / half_variance / 2)
+    filling = float(np.trapezoid(below, changed)) + 0.5
+    last = min(max(float(below[-1]), 1e-300), 1 - 1e-16)
+    trial = max(window / _TRIALS_A_WINDOW, 1.0)
+    return min(max(filling + last * trial / -math.log(last), 1.0), arl)
+
+
+def _log_wait(window: int, arl: float) -> float:
+    """Log of the scores in a run, since the first comes only when the window is full."""
+    return math.log(max(arl - window + 1, 1.0))
+
+
+def _spike_at(dimension: int, window: int, level: float) -> float:
+    """The SNR whose sample eigenvalue settles at this level (Baik and Silverstein 2006)."""
+    ratio = (dimension - 0.5) / (window - 0.5)
+    middle = (level * window / (window - 0.5) - 1 - ratio) / 2
+    return max(middle + math.sqrt(max(middle * middle - ratio, 0.0)), 0.0)
+
+
+def _tail_curve(dimension: int, window: int) -> tuple[Floats, Floats]:
+    """Levels above the bulk of the eigenvalues, and the log of the mean wait for each.
+
+    The rate of alarms is the chance of lying above a level, times the share of such moments that
+    open a new excursion. The first is the large-deviation tail of a Wishart matrix, the second
+    Siegmund's approximation for a random walk. Levels are indexed by their `_spike_at`.
+    """
+    rows, columns = window - 0.5, dimension - 0.5
+    edge = math.sqrt(columns / rows)
+    width = edge * min(rows, columns) ** (-1 / 3) + 1 / rows
+    spike = edge + width * np.geomspace(0.05, 2000, 400)
+    eigenvalue = (1 + spike) * (rows + columns / spike)
+    decay = (rows * spike - columns / spike) / (2 * eigenvalue)
+
+    def twice_exponent(at: Floats) -> Floats:
+        bend = (rows - columns) * np.log((rows * at + columns) / (1 + at))
+        return rows * at - columns / at - (rows + columns) * np.log(at) + bend
+
+    exponent = (twice_exponent(spike) - twice_exponent(np.array([edge]))) / 2
+    prefactor = (rows * columns) ** 0.25 / (4 * math.sqrt(math.pi) * eigenvalue * decay**1.5)
+    tilt = 2 * decay * (1 + columns / (rows * spike))
+    half_step = tilt / np.sqrt(1 - tilt) / 2
+    normal = ndtr(half_step)
+    density = np.exp(-(half_step**2) / 2) / math.sqrt(2 * math.pi)
+    new_share = 2 * half_step * (normal - 0.5) / (half_step * normal + density)
+    log_waits = exponent - np.log(prefactor * new_share)
+    in_tail = exponent >= 1
+    return eigenvalue[in_tail] / window, log_waits[in_tail]
+
+
+@lru_cache(maxsize=64)
+def _run_length_curve(dimension: int, window: int) -> tuple[Floats, Floats]:
+    """The simulated curve, continued by the tail."""
+    levels, log_waits = _tail_curve(dimension, window)
+    microseconds = 0.15 + dimension / 40 + dimension**2 / 400
+    samples = min(_MOST_SAMPLES, int(_BUDGET_MICROSECONDS / microseconds))
+    longest = math.log(max(samples - window, 1) / _FEWEST_ALARMS)
+    if longest < log_waits[0]:
+        return levels, log_waits
+    low_levels, low_waits = _simulate_curve(dimension, window, samples, longest)
+    correction = low_waits[-1] - np.interp(low_levels[-1], levels, log_waits)
+    beyond = levels > low_levels[-1]
+    return (
+        np.concatenate([low_levels, levels[beyond]]),
+        np.concatenate([low_waits, log_waits[beyond] + correction]),
+    )
+
+
+def _simulate_curve(
+    dimension: int, window: int, samples: int, longest: float
+) -> tuple[Floats, Floats]:
+    from detector_core.methods.largest_eigenvalue import LargestEigenvalue
+
+    chart, random = LargestEigenvalue(dimension, window), np.random.default_rng(_SEED)
+    block = 2**18 // dimension
+    blocks = [random.standard_normal((min(block, n), dimension)) for n in range(samples, 0, -block)]
+    scores = np.concatenate([chart.score(noise) for noise in blocks])[window - 1 :]
+    levels, log_waits = [], []
+    for level in np.quantile(scores, 1 - np.geomspace(0.9, 1e-4, 48)):
+        # Every moment is a fair start for a run, so a gap of g samples holds waits of 1 to g.
+        above = np.flatnonzero(scores >= level)
+        gaps = np.diff(above, append=above[0] + len(scores)).astype(float)
+        levels.append(level)
+        log_waits.append(math.log(gaps @ (gaps + 1) / 2 / len(scores)))
+        if log_waits[-1] >= longest:
+            break
+    return np.array(levels), np.array(log_waits)
