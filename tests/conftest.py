@@ -3,7 +3,13 @@ import os
 # Tests run side by side, and BLAS threads would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from contextlib import ExitStack
+from itertools import count
+
+import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.servers import Server
 
 settings.register_profile(
     "seeded",
@@ -14,3 +20,18 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def start_server(tmp_path):
+    """Starts real servers, each with its own data, and ends them after the test."""
+    with ExitStack() as stack:
+        directories = (tmp_path / f"server-{number}" for number in count())
+        yield lambda *flags, **options: stack.enter_context(
+            Server(next(directories), *flags, **options)
+        )
+
+
+@pytest.fixture
+def server(start_server):
+    return start_server()

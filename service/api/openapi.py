@@ -1,0 +1,118 @@
+"""The parts of the OpenAPI document that FastAPI cannot infer, since routes read raw bodies."""
+
+from typing import Any
+
+from fastapi import FastAPI
+
+from service.api.errors import MEDIA_TYPE
+from service.api.schemas import Problem
+from service.formats import ReadOptions
+from service.problems import CATALOGUE
+
+_PUBLIC_PATHS = ("/healthz", "/readyz", "/access")
+_VALUE = {"type": ["number", "null"]}
+_ROW = {"type": "array", "items": _VALUE}
+_NAMED_ROW = {"type": "object", "additionalProperties": _VALUE}
+_SAMPLES = {
+    "anyOf": [_ROW, _NAMED_ROW, {"type": "array", "items": {"anyOf": [_ROW, _NAMED_ROW]}}],
+}
+_TIME = {"type": ["string", "number"], "description": "ISO 8601, or seconds since 1970."}
+_OFFSET = {"type": "integer", "minimum": 0}
+_ENVELOPE = {
+    "type": "object",
+    "required": ["samples"],
+    "properties": {
+        "samples": _SAMPLES,
+        "channels": {"type": "array", "items": {"type": "string"}},
+        "offset": _OFFSET,
+        "times": {"type": "array", "items": _TIME},
+        "start_time": _TIME,
+    },
+}
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """Responses for these statuses, each naming its codes."""
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    return {
+        status: {
+            "description": ", ".join(f"`{c}`" for c, (s, _) in CATALOGUE.items() if s == status),
+            "content": content,
+        }
+        for status in statuses
+    }
+
+
+def _query(name: str, description: str | None, schema: dict[str, Any]) -> dict[str, Any]:
+    return {"name": name, "in": "query", "description": description, "schema": schema}
+
+
+def _examples(**values: Any) -> dict[str, Any]:
+    return {name.replace("_", " "): {"value": value} for name, value in values.items()}
+
+
+def _settings_request(**examples: Any) -> dict[str, Any]:
+    schema = {"$ref": "#/components/schemas/Settings"}
+    content = {"application/json": {"schema": schema, "examples": _examples(**examples)}}
+    return {"requestBody": {"content": content}}
+
+
+SAMPLES_REQUEST = {
+    "parameters": [
+        _query("offset", "The stream position of the first sample; makes retries safe.", _OFFSET),
+        _query("start_time", "The time of the first sample.", {"type": "string"}),
+        *(
+            _query(name, field.description, {"type": "string"})
+            for name, field in ReadOptions.model_fields.items()
+        ),
+    ],
+    "requestBody": {
+        "required": True,
+        "content": {
+            "application/json": {
+                "schema": {"anyOf": [_SAMPLES, _ENVELOPE]},
+                "examples": _examples(
+                    one_sample=[0.3, -1.2, 0.8],
+                    a_batch_with_a_missing_value=[[0.3, -1.2, 0.8], [0.1, None, -0.4]],
+                    by_channel_name={"x": 0.3, "y": -1.2, "z": 0.8},
+                    safe_to_retry={
+                        "samples": [[0.3, -1.2, 0.8]],
+                        "offset": 0,
+                        "times": ["2026-03-02T08:00:00Z"],
+                    },
+                ),
+            },
+            "text/csv": {
+                "schema": {"type": "string"},
+                "example": "time,x,y,z\n2026-03-02T08:00:00Z,0.3,-1.2,0.8\n",
+            },
+            "application/x-ndjson": {
+                "schema": {"type": "string"},
+                "example": "[0.3, -1.2, 0.8]\n[0.1, 0.5, -0.4]\n",
+            },
+            "application/x-npy": {"schema": {"type": "string", "format": "binary"}},
+        },
+    },
+}
+SETTINGS_REQUEST = _settings_request(
+    real_sensors={"channels": ["x", "y", "z"], "sample_rate": 100, "false_alarm_every": "1d"},
+    known_white_noise={"channels": 3, "noise_power": 1, "snr": 1, "arl": 1e4},
+)
+RETUNE_REQUEST = _settings_request(fewer_false_alarms={"arl": 1e8})
+
+
+def complete_document(app: FastAPI) -> None:
+    """Add the problem schema and the token, which the gate checks outside the routes."""
+    generate = app.openapi
+
+    def document() -> dict[str, Any]:
+        whole = generate()
+        components = whole["components"]
+        components["schemas"]["Problem"] = Problem.model_json_schema()
+        components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        for path, operations in whole["paths"].items():
+            for operation in operations.values():
+                operation["security"] = [{"token": []}, *([{}] if path in _PUBLIC_PATHS else [])]
+        return whole
+
+    app.openapi = document  # type: ignore[method-assign]

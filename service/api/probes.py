@@ -1,0 +1,45 @@
+"""The server's own state: liveness, readiness, metrics and what a token allows."""
+
+import asyncio
+
+from fastapi import APIRouter, Request, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from service.api.bodies import backend_of, json_response
+from service.api.schemas import AccessReply, Status
+from service.problems import ProblemError
+
+router = APIRouter(tags=["server"])
+
+
+@router.get("/healthz", summary="Is it alive?", response_model=Status)
+async def health() -> Response:
+    return json_response({"status": "ok"})
+
+
+@router.get("/readyz", summary="Can it take samples?", response_model=Status)
+async def readiness(request: Request) -> Response:
+    """503 while the kernels compile, and while the database fails."""
+    if reason := await backend_of(request).why_not_ready():
+        raise ProblemError("not_ready", reason)
+    return json_response({"status": "ready"})
+
+
+@router.get(
+    "/metrics",
+    summary="Prometheus metrics",
+    response_class=Response,
+    responses={200: {"content": {"text/plain": {}}}},
+)
+async def metrics(request: Request) -> Response:
+    backend = backend_of(request)
+    backend.metrics.ready.set(await backend.why_not_ready() is None)
+    text = await asyncio.to_thread(backend.metrics.render, backend.store)
+    return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+@router.get("/access", summary="What may this token do?", response_model=AccessReply)
+async def access(request: Request) -> Response:
+    """Answers without a token too, with the role null if one is needed."""
+    needed = request.app.state.access.needs_token
+    return json_response({"role": request.scope["role"], "token_required": needed})

@@ -1,0 +1,150 @@
+"""The shapes of replies, for the OpenAPI document. The tests hold real replies to them."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from detector_core import Settings
+
+State = Literal["learning", "monitoring", "alarm"]
+_ALARM_EXAMPLE: dict[str, Any] = {
+    "id": 4,
+    "stream": "pump-3",
+    "type": "alarm",
+    "index": 5212,
+    "time": "2026-03-02T08:00:52.120Z",
+    "onset_index": 5140,
+    "onset_time": "2026-03-02T08:00:51.400Z",
+    "statistic": 55.9,
+    "threshold": 54.8,
+    "snr": 1.2,
+    "direction": [0.0, 0.8, 0.6],
+    "channels": [
+        {"name": "y", "share": 0.64},
+        {"name": "z", "share": 0.36},
+        {"name": "x", "share": 0.0},
+    ],
+}
+
+
+class Problem(BaseModel):
+    """RFC 9457. Some codes add fields, such as `next_offset` or `reason`."""
+
+    type: str
+    title: str
+    status: int
+    code: str = Field(description="Stable, for programs.")
+    detail: str = Field(description="What was expected, what came, and where.")
+
+
+class ChannelShare(BaseModel):
+    name: str
+    share: float
+
+
+class Event(BaseModel):
+    model_config = ConfigDict(json_schema_extra={"examples": [_ALARM_EXAMPLE]})
+
+    id: int = Field(description="Rises in the order of storing, and is never reused.")
+    stream: str
+    type: Literal["alarm", "clear", "ready", "warning"]
+    index: int = Field(description="The position of the sample whose arrival raised the event.")
+    time: str = Field(description="The data's own time, or else the time of arrival.")
+    onset_index: int | None = Field(None, description="alarm: where the change probably began.")
+    onset_time: str | None = None
+    statistic: float | None = None
+    threshold: float | None = None
+    snr: float | None = None
+    direction: list[float] | None = Field(None, description="alarm: a unit vector of channels.")
+    channels: list[ChannelShare] | None = Field(None, description="alarm: largest share first.")
+    alarm: int | None = Field(None, description="clear: the id of its alarm.")
+    alarm_index: int | None = None
+    duration: int | None = Field(None, description="clear: the episode's length in samples.")
+    duration_seconds: float | None = None
+    peak: float | None = Field(None, description="clear: the episode's highest statistic.")
+    code: str | None = Field(None, description="warning: stable, for programs.")
+    message: str | None = None
+
+
+class IngestReply(BaseModel):
+    accepted: int = Field(description="New samples; those held already are not counted.")
+    next_offset: int
+    state: State
+    events: list[Event] = Field(description="Every event that this batch raised.")
+    notes: list[str] = Field([], description="What the decoder assumed or left out, if anything.")
+
+
+class StreamSummary(BaseModel):
+    id: str
+    state: State
+    next_offset: int
+    created: str
+    channel_count: int | None
+    sample_rate: float | None
+    rate: float | None = Field(description="Samples arriving a second, as a running mean.")
+    statistic: float | None
+    threshold: float | None
+    last_arrival: str | None
+    last_time: str | None = Field(description="The time of the newest sample.")
+    silent: bool = Field(description="The stream has stopped sending.")
+    damaged: bool
+    last_alarm: Event | None = Field(description="With its three largest channels only.")
+    last_warning: Event | None
+
+
+class StreamPage(BaseModel):
+    streams: list[StreamSummary]
+    next: str | None = Field(description="Pass as `after`; null on the last page.")
+    total: int
+
+
+class StreamDetail(StreamSummary):
+    settings: Settings
+    design: dict[str, Any] | None = Field(description="Window, drift and threshold in force.")
+    model_design: dict[str, Any] | None = Field(description="The same for ideal white noise.")
+    calibration: dict[str, Any] | None = Field(description="How much data the design rests on.")
+    warmup: dict[str, Any] | None = Field(description="Samples `seen` and `needed`.")
+    channels: list[dict[str, Any]] = Field(description="Each channel's `name` and `health`.")
+    events: list[Event] = Field(description="Events that this request raised.")
+
+
+class EventHistory(BaseModel):
+    events: list[Event]
+    next: int | None = Field(description="The cursor of the next page; null on the last.")
+    last_id: int = Field(description="The newest event of any kind: where to poll from next.")
+
+
+class ChannelRange(BaseModel):
+    name: str
+    min: list[float | None]
+    max: list[float | None]
+
+
+class Series(BaseModel):
+    index: list[int]
+    time: list[str]
+    statistic: list[float | None]
+    threshold: list[float | None]
+
+
+class Trace(Series):
+    stream: str
+    next_offset: int
+    samples_per_point: int
+    channels: list[ChannelRange] = []
+
+
+class AlarmSamples(Series):
+    event: Event
+    complete: bool = Field(description="False while samples after the alarm are still to come.")
+    channels: list[str]
+    samples: list[list[float | None]]
+
+
+class Status(BaseModel):
+    status: str
+
+
+class AccessReply(BaseModel):
+    role: Literal["admin", "ingest", "read"] | None
+    token_required: bool

@@ -1,0 +1,182 @@
+"""Streams: create, list, describe, retune and delete, and their recent statistic."""
+
+import asyncio
+from typing import Annotated, Any, Literal
+
+import orjson
+from fastapi import APIRouter, Query, Request, Response
+
+from detector_core import Settings
+from service.api import openapi
+from service.api.bodies import StreamName, backend_of, json_response, read_body
+from service.api.schemas import StreamDetail, StreamPage, Trace
+from service.formats import FormatError, load_json
+from service.intake import Claim
+from service.problems import ProblemError, explain
+from service.store.store import Store
+from service.streams import history
+from service.streams.local import require_stream_name, stream_not_found
+from service.streams.protocol import Reply
+from service.streams.record import read_record, summarise
+
+router = APIRouter(prefix="/streams", tags=["streams"])
+
+_MAX_TRACE_SAMPLES = 1_000_000
+_MAX_TRACE_POINTS = 2**20  # of all channels together
+_CHANGES = openapi.problems(404, 409, 429, 507)
+Text = Annotated[str, Query(max_length=200, pattern=r"^[^\x00]*$")]
+
+
+@router.get("", summary="List streams", response_model=StreamPage)
+async def list_streams(
+    request: Request,
+    after: Annotated[Text, Query(description="The `next` of the page before.")] = "",
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    search: Annotated[Text, Query(description="Only names that hold this text.")] = "",
+    state: Literal["learning", "monitoring", "alarm"] | None = None,
+) -> Response:
+    """In order of name. Listing does not load idle streams into memory."""
+    store = backend_of(request).store
+
+    def read() -> Response:
+        rows, total = store.streams(after=after, limit=limit + 1, search=search, state=state)
+        streams = [
+            summarise(row.name, row.state, row.next_offset, *read_record(row))
+            for row in rows[:limit]
+        ]
+        _add_newest_events(store, streams)
+        following = streams[-1]["id"] if len(rows) > limit else None
+        return json_response({"streams": streams, "next": following, "total": total})
+
+    return await asyncio.to_thread(read)
+
+
+@router.put(
+    "/{id}",
+    summary="Create a stream",
+    status_code=201,
+    response_model=StreamDetail,
+    responses={
+        200: {"model": StreamDetail, "description": "It exists with these settings"},
+        **openapi.problems(408, 409, 413, 429, 507),
+    },
+    openapi_extra=openapi.SETTINGS_REQUEST,
+)
+async def create_stream(request: Request, name: StreamName) -> Response:
+    """Safe to repeat: the same settings again give 200, and other settings give 409."""
+    try:
+        settings = await asyncio.to_thread(Settings.model_validate, await _read_object(request))
+    except ValueError as error:
+        raise ProblemError("invalid_settings", explain(error)) from error
+    created, reply = await backend_of(request).streams.create(name, settings)
+    return await _detail(request, reply, 201 if created else 200)
+
+
+@router.get("/{id}", summary="Describe a stream", response_model=StreamDetail, responses=_CHANGES)
+async def describe_stream(request: Request, name: StreamName) -> Response:
+    """Settings, the design in force and the model's, warm-up progress and channel health."""
+    return await _detail(request, await backend_of(request).streams.describe(name))
+
+
+@router.patch(
+    "/{id}",
+    summary="Retune a stream",
+    response_model=StreamDetail,
+    responses=_CHANGES | openapi.problems(408, 413),
+    openapi_extra=openapi.RETUNE_REQUEST,
+)
+async def retune_stream(request: Request, name: StreamName) -> Response:
+    """Keeps the history, and the baseline where it still applies. null restores a default."""
+    changes = await _read_object(request)
+    return await _detail(request, await backend_of(request).streams.retune(name, changes))
+
+
+@router.post("/{id}/rearm", summary="Re-arm", response_model=StreamDetail, responses=_CHANGES)
+async def rearm_stream(request: Request, name: StreamName) -> Response:
+    """Puts the statistic to zero, and clears an open alarm."""
+    return await _detail(request, await backend_of(request).streams.rearm(name))
+
+
+@router.post("/{id}/relearn", summary="Relearn", response_model=StreamDetail, responses=_CHANGES)
+async def relearn_stream(request: Request, name: StreamName) -> Response:
+    """Learns a new baseline from the samples that follow."""
+    return await _detail(request, await backend_of(request).streams.relearn(name))
+
+
+@router.delete("/{id}", summary="Delete a stream", status_code=204, responses=_CHANGES)
+async def delete_stream(request: Request, name: StreamName) -> Response:
+    """Removes the stream with its samples and events."""
+    await backend_of(request).streams.delete(name)
+    return Response(status_code=204)
+
+
+@router.get(
+    "/{id}/trace", summary="Read the trace", response_model=Trace, responses=openapi.problems(404)
+)
+async def read_trace(
+    request: Request,
+    name: StreamName,
+    last: Annotated[
+        int, Query(ge=1, le=_MAX_TRACE_SAMPLES, description="How many samples to cover.")
+    ] = 10_000,
+    end: Annotated[
+        int | None, Query(ge=0, description="The index to stop before; by default the newest.")
+    ] = None,
+    points: Annotated[int, Query(ge=1, le=20_000, description="The most points to give.")] = 1000,
+    channels: Annotated[
+        bool, Query(description="Add each channel's lowest and highest value at every point.")
+    ] = False,
+) -> Response:
+    """The statistic and its threshold. Each point is the peak of the samples it stands for."""
+    require_stream_name(name)
+    store = backend_of(request).store
+
+    def read() -> Response:
+        if (row := store.stream(name)) is None:
+            raise stream_not_found(name)
+        names = list(read_record(row)[0].channel_names or ()) if channels else None
+        width = len(names or ()) or 1
+        stop = row.next_offset if end is None else min(end, row.next_offset)
+        start = max(0, stop - min(last, history.MAX_TRACE_VALUES // width))
+        most = min(points, _MAX_TRACE_POINTS // width)
+        return json_response(history.trace(store, row, start, stop, most, names))
+
+    return await asyncio.to_thread(read)
+
+
+async def _read_object(request: Request) -> dict[str, Any]:
+    """Whatever the content type says, since curl -d calls JSON a form."""
+    backend = backend_of(request)
+    claim = Claim(backend.intake)
+    try:
+        body = await read_body(request, claim)
+        if not body.strip():
+            return {}
+        found = await asyncio.to_thread(load_json, body, backend.config.decode_limits)
+    except FormatError as error:
+        code = "too_large" if error.code == "too_large" else "invalid_settings"
+        raise ProblemError(code, str(error)) from error
+    finally:
+        claim.release()
+    if not isinstance(found, dict):
+        raise ProblemError(
+            "invalid_settings", f'expected an object such as {{"snr": 2}}, got {found!r:.60}'
+        )
+    return found
+
+
+async def _detail(request: Request, reply: Reply, status: int = 200) -> Response:
+    await asyncio.to_thread(_add_newest_events, backend_of(request).store, [reply.fields])
+    return json_response(reply.to_json(), status)
+
+
+def _add_newest_events(store: Store, streams: list[dict[str, Any]]) -> None:
+    """Without `direction` and most `channels`, which are long for a wide array."""
+    names = [stream["id"] for stream in streams]
+    for kind in ("alarm", "warning"):
+        bodies = store.newest_events(names, kind)
+        for stream in streams:
+            event = orjson.loads(bodies.get(stream["id"], "null"))
+            if event and event.pop("direction", None):
+                event["channels"] = event["channels"][:3]
+            stream[f"last_{kind}"] = event

@@ -1,0 +1,29 @@
+"""`subspace-cusum backup`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from service.cli.failure import CommandError
+from service.cli.server_flags import config_from, server_flags
+from service.cli.terminal import note
+from service.store.database import StoreError
+
+
+@server_flags("config", "data_dir")
+def backup(
+    destination: Annotated[Path, typer.Argument(help="A new directory for the copy.")], **flags: Any
+) -> None:
+    """Copy a data directory, even while its server runs.
+
+    To restore, give the copy to serve as its --data-dir.
+    """
+    from service.store.sqlite import back_up
+
+    source = config_from(flags).data_dir
+    try:
+        back_up(source, destination)
+    except StoreError as error:
+        raise CommandError(str(error)) from error
+    note(f"copied {source} to {destination}")

@@ -1,0 +1,116 @@
+"""From a body's bytes to stored samples, within a budget. Routes and connectors share it."""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from service.config import ServerConfig
+from service.formats import Batch, FormatError, ReadOptions, decode_body
+from service.metrics import Metrics
+from service.problems import ProblemError
+from service.streams.protocol import Reply, Streams
+
+# JSON and .npy this small decode faster than a thread could be woken.
+_SMALL_BYTES = 2**16
+_PLAIN_STARTS = (b"[", b"{", b"\x93NUMPY")
+_LARGE_BYTES = 2**20
+_LARGE_DECODES_AT_ONCE = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Instructions:
+    """What a request says about its samples, outside the body."""
+
+    options: ReadOptions = field(default_factory=ReadOptions)
+    offset: int | None = None
+    start_time: np.datetime64 | None = None
+
+
+class Claim:
+    """One body's share of the server's max_pending."""
+
+    __slots__ = ("_intake", "_size")
+
+    def __init__(self, intake: "Intake") -> None:
+        self._intake = intake
+        self._size = 0
+
+    def grow_to(self, size: int) -> None:
+        intake, growth = self._intake, size - self._size
+        if growth <= 0:
+            return
+        # Small bodies get some headroom, so that bulk uploads cannot shut out live sensors.
+        limit = intake.max_pending * (1.25 if size <= _SMALL_BYTES else 1)
+        if intake.pending + growth > limit and intake.pending > self._size:
+            raise ProblemError(
+                "overloaded", "the bodies in progress fill the server's max_pending; try again"
+            )
+        intake.pending += growth
+        self._size = size
+
+    def release(self) -> None:
+        self._intake.pending -= self._size
+        self._size = 0
+
+
+class Intake:
+    def __init__(self, streams: Streams, config: ServerConfig, metrics: Metrics) -> None:
+        self.pending = 0
+        self.max_pending = int(config.max_pending)
+        self._streams = streams
+        self._limits = config.decode_limits
+        self._metrics = metrics
+        self._large_decodes = asyncio.Semaphore(_LARGE_DECODES_AT_ONCE)
+        metrics.pending_bytes.set_function(lambda: self.pending)
+
+    async def decode(self, body: bytes, content_type: str | None, told: Instructions) -> Batch:
+        arguments = (body, content_type, told.options, self._limits)
+        plain = body.startswith(_PLAIN_STARTS)
+        try:
+            if plain and len(body) <= _SMALL_BYTES:
+                batch = decode_body(*arguments)
+            elif len(body) <= _LARGE_BYTES and not body.startswith(b"\x1f\x8b"):
+                batch = await asyncio.to_thread(decode_body, *arguments)
+            else:
+                # Decoding takes several times the body's size, and gzip hides that size.
+                async with self._large_decodes:
+                    batch = await asyncio.to_thread(decode_body, *arguments)
+        except FormatError as error:
+            if error.code != "no_samples" or not body.strip():
+                raise samples_problem(error) from error
+            batch = Batch(np.empty((0, 0)))
+        return _with_instructions(batch, told)
+
+    async def store(self, name: str, batch: Batch, received: float) -> Reply:
+        """`received` is the `time.perf_counter()` at which the body was complete."""
+        reply = await self._streams.ingest(name, batch)
+        self._metrics.samples.inc(reply.fields["accepted"])
+        self._metrics.ingest_seconds.observe(time.perf_counter() - received)
+        if batch.notes:
+            reply.fields["notes"] = batch.notes
+        return reply
+
+
+def samples_problem(error: FormatError) -> ProblemError:
+    if error.code == "too_large":
+        return ProblemError("too_large", str(error))
+    return ProblemError("invalid_samples", str(error), {"reason": error.code})
+
+
+def _with_instructions(batch: Batch, told: Instructions) -> Batch:
+    if told.offset is not None:
+        if batch.offset not in (None, told.offset):
+            raise ProblemError(
+                "invalid_parameter",
+                f"offset is {told.offset} in the query but {batch.offset} in the body; give one",
+            )
+        batch.offset = told.offset
+    if told.start_time is not None:
+        if batch.times is not None or batch.start_time is not None:
+            raise ProblemError(
+                "invalid_parameter", "the body has its own times; drop start_time from the query"
+            )
+        batch.start_time = told.start_time
+    return batch

@@ -1,0 +1,1 @@
+"""Streams, samples and events on disk."""

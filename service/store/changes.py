@@ -1,0 +1,194 @@
+"""Writing: what one step of a stream changes, and the transaction that stores a group of them."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import orjson
+
+from service.store.batches import BatchRow
+from service.store.database import Session
+from service.store.schema import add_to_counter, counter
+
+# Roughly what an event costs beyond its body, in columns and index entries.
+EVENT_OVERHEAD = 160
+
+
+class StaleWriteError(Exception):
+    """The stored stream is not the one that the change builds on. Nothing was written."""
+
+
+class RepeatedRequestError(Exception):
+    """A request with this id was applied before. Nothing was written."""
+
+
+class NewEvent(NamedTuple):
+    fields: dict[str, Any]
+    keep: tuple[int, int] | None = None  # the samples to keep for as long as the event
+
+
+class StoredEvent(NamedTuple):
+    id: int
+    stream: str
+    type: str
+    body: str  # JSON, exactly as subscribers get it
+
+
+class Checkpoint(NamedTuple):
+    profile: str
+    detector: bytes
+
+
+class Receipt(NamedTuple):
+    request: str
+    reply: str
+
+
+@dataclass(slots=True)
+class Change:
+    """One step of a stream. It is stored whole, and only on top of revision `builds_on`."""
+
+    key: int
+    name: str
+    builds_on: int | None  # None creates the stream
+    revision: int
+    next_offset: int
+    state: str
+    silent_at: int | None
+    activity: str
+    batches: Sequence[BatchRow] = ()
+    events: Sequence[NewEvent] = ()
+    checkpoint: Checkpoint | None = None
+    receipt: Receipt | None = None
+    deletes: bool = False
+
+
+def write_changes(session: Session, changes: Sequence[Change]) -> list[list[StoredEvent]]:
+    """Apply all the changes, in order, and give the numbered events of each."""
+    _advance_streams(session, changes)
+    batches = [(change.key, *row, row.size) for change in changes for row in change.batches]
+    if batches:
+        session.execute_many(
+            "INSERT INTO batches (stream, first_index, length, arrival, trace, samples, size)"
+            " VALUES (?, ?, ?, ?, ?, ?, ?)",
+            batches,
+        )
+    for change in changes:
+        if change.checkpoint is not None:
+            _write_checkpoint(session, change, change.checkpoint)
+    events = _append_events(session, changes)
+    _write_receipts(session, changes, events)
+    for change in changes:
+        if change.deletes:
+            _delete_stream(session, change)
+    return events
+
+
+def _advance_streams(session: Session, changes: Sequence[Change]) -> None:
+    for change in changes:
+        if change.builds_on is None:
+            session.execute(
+                "INSERT INTO streams (key, name, revision) VALUES (?, ?, 0) ON CONFLICT DO NOTHING",
+                (change.key, change.name),
+            )
+    advanced = session.execute_many(
+        "UPDATE streams SET revision = ?, next_offset = ?, state = ?, silent_at = ?, activity = ?,"
+        " held_bytes = held_bytes + ? WHERE key = ? AND revision = ?",
+        [
+            (
+                change.revision,
+                change.next_offset,
+                change.state,
+                change.silent_at,
+                change.activity,
+                sum([row.size for row in change.batches]),
+                change.key,
+                change.builds_on or 0,
+            )
+            for change in changes
+        ],
+    )
+    if advanced != len(changes):
+        raise StaleWriteError
+
+
+def _write_checkpoint(session: Session, change: Change, checkpoint: Checkpoint) -> None:
+    session.execute(
+        "INSERT INTO snapshots (stream, profile, detector) VALUES (?, ?, ?) ON CONFLICT (stream)"
+        " DO UPDATE SET profile = excluded.profile, detector = excluded.detector",
+        (change.key, *checkpoint),
+    )
+    session.execute(
+        "UPDATE streams SET snapshot_offset = ? WHERE key = ?", (change.next_offset, change.key)
+    )
+
+
+def _append_events(session: Session, changes: Sequence[Change]) -> list[list[StoredEvent]]:
+    stored: list[list[StoredEvent]] = [[] for _ in changes]
+    count = sum([len(change.events) for change in changes])
+    if not count:
+        return stored
+    # The counter's row stays locked until the commit, so ids rise in commit order.
+    add_to_counter(session, "last_event", count)
+    event_id = counter(session, "last_event") - count
+    now = time.time_ns()
+    newest_alarm: dict[str, int | None] = {}
+    rows = []
+    for change, numbered in zip(changes, stored, strict=True):
+        for fields, keep in change.events:
+            event_id += 1
+            name, kind = change.name, fields["type"]
+            event = {"id": event_id, "stream": name, **fields}
+            if kind == "alarm":
+                newest_alarm[name] = event_id
+            elif kind == "clear":
+                event["alarm"] = newest_alarm.get(name) or _newest_alarm(session, name)
+            body = orjson.dumps(event).decode()
+            numbered.append(StoredEvent(event_id, name, kind, body))
+            rows.append((*numbered[-1], fields["index"], now, *(keep or (None, None))))
+    session.execute_many(
+        "INSERT INTO events (id, stream, type, body, sample_index, stored_at, keep_from, keep_to)"
+        " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        rows,
+    )
+    length = sum(len(event.body) for numbered in stored for event in numbered)
+    add_to_counter(session, "event_bytes", length + count * EVENT_OVERHEAD)
+    session.announce_events()
+    return stored
+
+
+def _newest_alarm(session: Session, name: str) -> int | None:
+    newest: int | None = session.rows(
+        "SELECT max(id) FROM events WHERE stream = ? AND type = 'alarm'", (name,)
+    )[0][0]
+    return newest
+
+
+def _write_receipts(
+    session: Session, changes: Sequence[Change], events: list[list[StoredEvent]]
+) -> None:
+    now = time.time_ns()
+    rows = [
+        (*change.receipt, now, raised[0].id if raised else 0, len(raised))
+        for change, raised in zip(changes, events, strict=True)
+        if change.receipt is not None
+    ]
+    if rows and len(rows) != session.execute_many(
+        "INSERT INTO receipts (request, reply, stored_at, first_event, events)"
+        " VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+        rows,
+    ):
+        raise RepeatedRequestError
+
+
+def _delete_stream(session: Session, change: Change) -> None:
+    # Gigabytes of samples would hold up every other stream here; retention sweeps them instead.
+    session.execute("UPDATE streams SET name = NULL, silent_at = NULL WHERE key = ?", (change.key,))
+    session.execute("DELETE FROM snapshots WHERE stream = ?", (change.key,))
+    ((count, length),) = session.rows(
+        "SELECT count(*), coalesce(sum(length(body)), 0) FROM events WHERE stream = ?",
+        (change.name,),
+    )
+    session.execute("DELETE FROM events WHERE stream = ?", (change.name,))
+    add_to_counter(session, "event_bytes", -(int(length) + count * EVENT_OVERHEAD))

@@ -1,0 +1,56 @@
+"""What the store needs from a database engine. Statements are portable SQL with `?` markers."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+
+class StoreError(Exception):
+    """The database failed. A write that raises this may or may not have been committed."""
+
+
+class DiskFullError(StoreError):
+    """There is no room to write."""
+
+
+class CorruptError(StoreError):
+    """What was read is not what was written."""
+
+
+class CannotOpenError(StoreError):
+    """The database is in use, too new, or not ours."""
+
+
+class Session(Protocol):
+    """One transaction."""
+
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        """Run a query."""
+
+    def execute(self, sql: str, parameters: Sequence[Any] = ()) -> int:
+        """Run a statement, and count the rows it changed."""
+
+    def execute_many(self, sql: str, rows: Sequence[Sequence[Any]]) -> int:
+        """Run a statement once a row, in order, and count the rows changed."""
+
+    def announce_events(self) -> None:
+        """Wake every listener once this transaction commits."""
+
+
+class Database(Protocol):
+    """A thread-safe source of transactions. Engine errors surface as StoreError."""
+
+    def write(self) -> AbstractContextManager[Session]:
+        """Commit durably on leaving, or roll back on an exception."""
+
+    def read(self) -> AbstractContextManager[Session]:
+        """A consistent view that neither waits for writers nor holds them up."""
+
+    def listen(self, wake: Callable[[], None]) -> None:
+        """Call `wake`, from any thread, whenever new events may have been committed."""
+
+    def disk_usage(self) -> tuple[int, int | None]:
+        """Bytes used, and bytes free where that is known."""
+
+    def close(self) -> None:
+        """Release every connection."""

@@ -1,0 +1,94 @@
+"""The tables, as one list of statements a version. Released versions are never edited."""
+
+from service.store.database import CannotOpenError, Session
+
+# Times are nanoseconds since 1970. {blob} is the engine's type for bytes.
+MIGRATIONS: tuple[tuple[str, ...], ...] = (
+    (
+        "CREATE TABLE counters (name TEXT PRIMARY KEY, value BIGINT NOT NULL)",
+        """INSERT INTO counters VALUES
+            ('version', 0), ('last_event', 0), ('expired_event', 0), ('event_bytes', 0)""",
+        "CREATE TABLE cursors (name TEXT PRIMARY KEY, event BIGINT NOT NULL)",
+        # A deleted stream keeps its row, without a name, until its samples have been swept.
+        """CREATE TABLE streams (
+            key BIGINT PRIMARY KEY,
+            name TEXT UNIQUE,
+            revision BIGINT NOT NULL,
+            next_offset BIGINT NOT NULL DEFAULT 0,
+            snapshot_offset BIGINT NOT NULL DEFAULT 0,
+            held_bytes BIGINT NOT NULL DEFAULT 0,
+            expired_event BIGINT NOT NULL DEFAULT 0,
+            state TEXT NOT NULL DEFAULT '',
+            silent_at BIGINT,
+            activity TEXT NOT NULL DEFAULT ''
+        )""",
+        # Apart from `streams`, whose rows are rewritten by every batch.
+        """CREATE TABLE snapshots (
+            stream BIGINT PRIMARY KEY,
+            profile TEXT NOT NULL,
+            detector {blob} NOT NULL
+        )""",
+        # `kept_for` is the newest alarm that needs samples which are past their own retention.
+        """CREATE TABLE batches (
+            stream BIGINT NOT NULL,
+            first_index BIGINT NOT NULL,
+            length BIGINT NOT NULL,
+            arrival BIGINT NOT NULL,
+            size BIGINT NOT NULL,
+            kept_for BIGINT,
+            trace {blob} NOT NULL,
+            samples {blob} NOT NULL,
+            PRIMARY KEY (stream, first_index)
+        )""",
+        "CREATE INDEX batches_by_age ON batches (arrival) WHERE kept_for IS NULL",
+        "CREATE INDEX batches_by_alarm ON batches (kept_for) WHERE kept_for IS NOT NULL",
+        """CREATE TABLE events (
+            id BIGINT PRIMARY KEY,
+            stream TEXT NOT NULL,
+            type TEXT NOT NULL,
+            sample_index BIGINT NOT NULL,
+            stored_at BIGINT NOT NULL,
+            keep_from BIGINT,
+            keep_to BIGINT,
+            body TEXT NOT NULL
+        )""",
+        "CREATE INDEX events_by_stream ON events (stream, id)",
+        "CREATE INDEX events_by_type ON events (stream, type, id)",
+        "CREATE INDEX events_by_samples ON events (stream, keep_to) WHERE keep_to IS NOT NULL",
+        """CREATE TABLE receipts (
+            request TEXT PRIMARY KEY,
+            stored_at BIGINT NOT NULL,
+            reply TEXT NOT NULL,
+            first_event BIGINT NOT NULL,
+            events BIGINT NOT NULL
+        )""",
+        "CREATE INDEX receipts_by_age ON receipts (stored_at)",
+    ),
+)
+VERSION = len(MIGRATIONS)
+TABLES = ("counters", "cursors", "streams", "snapshots", "batches", "events", "receipts")
+
+
+def counter(session: Session, name: str) -> int:
+    return int(session.rows("SELECT value FROM counters WHERE name = ?", (name,))[0][0])
+
+
+def add_to_counter(session: Session, name: str, amount: int) -> None:
+    session.execute("UPDATE counters SET value = value + ? WHERE name = ?", (amount, name))
+
+
+def check_version(found: int) -> None:
+    if found > VERSION:
+        raise CannotOpenError(
+            f"the database has format version {found}, but this release reads up to {VERSION}; "
+            "upgrade subspace-cusum, or restore a backup made by this release"
+        )
+
+
+def migrate(session: Session, found: int, *, blob: str) -> None:
+    """Bring the tables from version `found` (0: none yet) up to date, in one transaction."""
+    check_version(found)
+    for version, statements in enumerate(MIGRATIONS[found:], start=found + 1):
+        for statement in statements:
+            session.execute(statement.format(blob=blob))
+        session.execute("UPDATE counters SET value = ? WHERE name = 'version'", (version,))

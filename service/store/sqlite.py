@@ -1,0 +1,183 @@
+"""The embedded database: one SQLite file in the data directory."""
+
+import os
+import shutil
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from service.store import schema
+from service.store.database import CannotOpenError, CorruptError, DiskFullError, StoreError
+
+FILE_NAME = "subspace-cusum.db"
+_WAL_KEPT_BYTES = 64 * 2**20
+
+
+class SqliteSession:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self.has_events = False
+
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        return self._connection.execute(sql, parameters).fetchall()
+
+    def execute(self, sql: str, parameters: Sequence[Any] = ()) -> int:
+        return self._connection.execute(sql, parameters).rowcount
+
+    def execute_many(self, sql: str, rows: Sequence[Sequence[Any]]) -> int:
+        return self._connection.executemany(sql, rows).rowcount
+
+    def announce_events(self) -> None:
+        self.has_events = True
+
+
+class SqliteDatabase:
+    """One writing connection and a pool of reading ones, for one process at a time."""
+
+    def __init__(self, directory: Path, *, sync: bool = True) -> None:
+        self._path = directory / FILE_NAME
+        self._write_lock = threading.Lock()
+        self._idle_readers: list[sqlite3.Connection] = []
+        self._listeners: list[Callable[[], None]] = []
+        self._directory_lock = _lock_directory(directory)
+        try:
+            with _translated_errors():
+                self._open(sync)
+        except StoreError as error:
+            self._directory_lock.release()
+            raise CannotOpenError(f"cannot open {self._path}: {error}") from error
+
+    def _open(self, sync: bool) -> None:
+        self._writer = self._connect()
+        try:
+            # Look before any pragma writes, so that a file we refuse is left as it was.
+            version = _stored_version(self._writer)
+            schema.check_version(version)
+            self._writer.execute("PRAGMA page_size = 8192")
+            self._writer.execute("PRAGMA journal_mode = WAL")
+            self._writer.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
+            self._writer.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+            # macOS's plain fsync leaves data in the drive's cache.
+            self._writer.execute("PRAGMA fullfsync = ON")
+            # Some builds zero every freed page, which would double the cost of retention.
+            self._writer.execute("PRAGMA secure_delete = OFF")
+            if version < schema.VERSION:
+                with self.write() as session:
+                    schema.migrate(session, version, blob="BLOB")
+        except BaseException:
+            self._writer.close()
+            raise
+
+    def _connect(self) -> sqlite3.Connection:
+        connection = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+        # A container's root may be read-only, leaving nowhere for temporary files.
+        connection.execute("PRAGMA temp_store = MEMORY")
+        return connection
+
+    @contextmanager
+    def write(self) -> Iterator[SqliteSession]:
+        with self._write_lock, _transaction(self._writer, "BEGIN IMMEDIATE") as session:
+            yield session
+        if session.has_events:
+            for wake in self._listeners:
+                wake()
+
+    @contextmanager
+    def read(self) -> Iterator[SqliteSession]:
+        try:
+            connection = self._idle_readers.pop()
+        except IndexError:
+            with _translated_errors():
+                connection = self._connect()
+        try:
+            with _transaction(connection, "BEGIN") as session:
+                yield session
+        finally:
+            self._idle_readers.append(connection)
+
+    def listen(self, wake: Callable[[], None]) -> None:
+        self._listeners.append(wake)
+
+    def disk_usage(self) -> tuple[int, int | None]:
+        files = self._path.parent.glob(f"{FILE_NAME}*")
+        return sum(file.stat().st_size for file in files), shutil.disk_usage(self._path).free
+
+    def close(self) -> None:
+        while self._idle_readers:
+            self._idle_readers.pop().close()
+        with self._write_lock:
+            self._writer.close()
+        self._directory_lock.release()
+
+
+def back_up(directory: Path, destination: Path) -> None:
+    """Make `destination` a data directory with a consistent copy, while a server runs or not."""
+    source, target = directory / FILE_NAME, destination / FILE_NAME
+    if not source.is_file():
+        raise CannotOpenError(f"there is no database at {source}; check --data-dir")
+    if target.exists():
+        raise CannotOpenError(f"{target} exists; give a new directory")
+    destination.mkdir(mode=0o700, parents=True, exist_ok=True)
+    partial = target.with_suffix(".partial")
+    partial.unlink(missing_ok=True)
+    try:
+        with _translated_errors(), closing(sqlite3.connect(source)) as connection:
+            connection.execute("VACUUM INTO ?", (str(partial),))
+        with partial.open("r+b") as copy:
+            os.fsync(copy.fileno())
+        partial.rename(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _lock_directory(directory: Path) -> FileLock:
+    lock = FileLock(directory / "lock", timeout=0, thread_local=False)
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise CannotOpenError(
+            f"another server is using the data directory {directory}; "
+            "stop it, or give another --data-dir"
+        ) from None
+    except OSError as error:
+        raise CannotOpenError(
+            f"cannot use the data directory {directory}: {error.strerror}"
+        ) from error
+    return lock
+
+
+def _stored_version(connection: sqlite3.Connection) -> int:
+    session = SqliteSession(connection)
+    tables = {name for (name,) in session.rows("SELECT name FROM sqlite_master")}
+    if tables and "counters" not in tables:
+        raise CannotOpenError("it is some other program's database")
+    return schema.counter(session, "version") if tables else 0
+
+
+@contextmanager
+def _transaction(connection: sqlite3.Connection, begin: str) -> Iterator[SqliteSession]:
+    with _translated_errors():
+        try:
+            connection.execute(begin)
+            yield SqliteSession(connection)
+            connection.execute("COMMIT")
+        except BaseException:
+            with suppress(sqlite3.Error):
+                connection.rollback()
+            raise
+
+
+@contextmanager
+def _translated_errors() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        primary_code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        kinds = {sqlite3.SQLITE_FULL: DiskFullError, sqlite3.SQLITE_CORRUPT: CorruptError}
+        raise kinds.get(primary_code, StoreError)(str(error)) from error

@@ -1,0 +1,218 @@
+"""Streams, samples and events, on any database. Every method blocks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from service.store.batches import BatchRow
+from service.store.changes import Change, StoredEvent, write_changes
+from service.store.database import CorruptError, Database
+from service.store.schema import counter
+
+NO_LIMIT = 2**63 - 1
+_STREAM_COLUMNS = (
+    "key, name, revision, next_offset, snapshot_offset, state, silent_at, activity, profile"
+)
+_NAMED_STREAMS = "streams LEFT JOIN snapshots ON stream = key WHERE name IS NOT NULL"
+_EVENT_COLUMNS = "id, stream, type, body"
+
+
+class StreamRow(NamedTuple):
+    key: int
+    name: str
+    revision: int
+    next_offset: int
+    snapshot_offset: int
+    state: str
+    silent_at: int | None
+    activity: str
+    profile: str
+
+
+class Selection(NamedTuple):
+    """Which events a reader wants; None means any."""
+
+    stream: str | None = None
+    types: frozenset[str] | None = None
+
+    def admits(self, event: StoredEvent) -> bool:
+        return self.stream in (None, event.stream) and (not self.types or event.type in self.types)
+
+
+class EventPage(NamedTuple):
+    events: list[StoredEvent]
+    last_id: int  # of the whole log, as the page was read
+    expired_through: int  # the newest event of the selected streams that retention has removed
+
+
+class Totals(NamedTuple):
+    streams_by_state: dict[str, int]
+    sample_bytes: int
+    event_bytes: int
+
+
+class Store:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+
+    def commit(self, changes: Sequence[Change]) -> list[list[StoredEvent]]:
+        """Store all the changes in one transaction, or none."""
+        with self.database.write() as session:
+            return write_changes(session, changes)
+
+    def stream(self, name: str) -> StreamRow | None:
+        rows = self._rows(f"SELECT {_STREAM_COLUMNS} FROM {_NAMED_STREAMS} AND name = ?", name)
+        return StreamRow(*rows[0]) if rows else None
+
+    def streams(
+        self, *, after: str = "", limit: int, search: str = "", state: str | None = None
+    ) -> tuple[list[StreamRow], int]:
+        """A page of streams by name, and how many match in all."""
+        pattern = search.replace("!", "!!").replace("%", "!%").replace("_", "!_")
+        matching = f"{_NAMED_STREAMS} AND lower(name) LIKE lower(?) ESCAPE '!' AND state LIKE ?"
+        filters = (f"%{pattern}%", state or "%")
+        with self.database.read() as session:
+            total = session.rows(f"SELECT count(*) FROM {matching}", filters)[0][0]
+            rows = session.rows(
+                f"SELECT {_STREAM_COLUMNS} FROM {matching} AND name > ? ORDER BY name LIMIT ?",
+                (*filters, after, limit),
+            )
+        return [StreamRow(*row) for row in rows], total
+
+    def stream_count(self) -> int:
+        return int(self._rows("SELECT count(name) FROM streams")[0][0])
+
+    def flagged_streams(self, flag: str) -> int:
+        """How many streams have a flag of their activity set."""
+        counted = "SELECT count(name) FROM streams WHERE activity LIKE ?"
+        return int(self._rows(counted, f'%"{flag}":true%')[0][0])
+
+    def revision(self, key: int) -> int | None:
+        rows = self._rows("SELECT revision FROM streams WHERE key = ?", key)
+        return rows[0][0] if rows else None
+
+    def overdue_streams(self, now: int) -> list[str]:
+        """Names of the streams whose next batch should have come by now."""
+        return [name for (name,) in self._rows("SELECT name FROM streams WHERE silent_at < ?", now)]
+
+    def snapshot(self, key: int) -> bytes:
+        rows = self._rows("SELECT detector FROM snapshots WHERE stream = ?", key)
+        if not rows or not isinstance(rows[0][0], bytes):
+            raise CorruptError("the snapshot is missing")
+        return rows[0][0]
+
+    def batches(self, key: int, start: int, stop: int, *, samples: bool = True) -> list[BatchRow]:
+        """The rows that hold any of the samples start to stop."""
+        rows = self._rows(
+            f"SELECT first_index, length, arrival, trace{', samples' if samples else ''}"
+            " FROM batches WHERE stream = ? AND first_index < ? AND first_index + length > ?"
+            " AND first_index >= coalesce("
+            "  (SELECT max(first_index) FROM batches WHERE stream = ? AND first_index <= ?), 0)"
+            " ORDER BY first_index",
+            *(key, stop, start, key, start),
+        )
+        return [BatchRow._make(row if samples else (*row, b"")) for row in rows]
+
+    def events(
+        self,
+        selection: Selection,
+        *,
+        after: int = 0,
+        before: int = NO_LIMIT,
+        limit: int,
+        newest_first: bool = False,
+    ) -> EventPage:
+        where = "id > ? AND id < ?"
+        parameters: list[Any] = [after, before]
+        if selection.stream is not None:
+            where += " AND stream = ?"
+            parameters.append(selection.stream)
+        if selection.types:
+            where += f" AND type IN ({', '.join('?' * len(selection.types))})"
+            parameters += sorted(selection.types)
+        order = "DESC" if newest_first else "ASC"
+        with self.database.read() as session:
+            rows = session.rows(
+                f"SELECT {_EVENT_COLUMNS} FROM events WHERE {where} ORDER BY id {order} LIMIT ?",
+                (*parameters, limit),
+            )
+            if selection.stream is None:
+                expired = counter(session, "expired_event")
+            else:
+                expired = session.rows(
+                    "SELECT coalesce(max(expired_event), 0) FROM streams WHERE name = ?",
+                    (selection.stream,),
+                )[0][0]
+            last_id = counter(session, "last_event")
+        return EventPage([StoredEvent(*row) for row in rows], last_id, expired)
+
+    def last_event_id(self) -> int:
+        with self.database.read() as session:
+            return counter(session, "last_event")
+
+    def event(self, event_id: int) -> tuple[StoredEvent, tuple[int, int] | None] | None:
+        """An event, and the span of samples that are kept with it."""
+        rows = self._rows(
+            f"SELECT {_EVENT_COLUMNS}, keep_from, keep_to FROM events WHERE id = ?", event_id
+        )
+        if not rows:
+            return None
+        *event, start, stop = rows[0]
+        return StoredEvent(*event), None if start is None else (start, stop)
+
+    def newest_events(self, names: Sequence[str], kind: str) -> dict[str, str]:
+        """The body of each stream's newest event of one type."""
+        if not names:
+            return {}
+        return dict(
+            self._rows(
+                "SELECT stream, body FROM events WHERE id IN ("
+                " SELECT (SELECT max(id) FROM events WHERE stream = name AND type = ?)"
+                f" FROM streams WHERE name IN ({', '.join('?' * len(names))}))",
+                *(kind, *names),
+            )
+        )
+
+    def receipt(self, request: str) -> tuple[str, list[StoredEvent]] | None:
+        """The reply that an applied request got, and its events."""
+        rows = self._rows(
+            "SELECT reply, first_event, events FROM receipts WHERE request = ?", request
+        )
+        if not rows:
+            return None
+        reply, first, count = rows[0]
+        page = self.events(Selection(), after=first - 1, before=first + count, limit=count)
+        return reply, page.events
+
+    def cursor(self, name: str) -> int | None:
+        """The last event that a durable reader, such as a webhook, has dealt with."""
+        rows = self._rows("SELECT event FROM cursors WHERE name = ?", name)
+        return rows[0][0] if rows else None
+
+    def save_cursor(self, name: str, event_id: int) -> None:
+        with self.database.write() as session:
+            session.execute(
+                "INSERT INTO cursors (name, event) VALUES (?, ?)"
+                " ON CONFLICT (name) DO UPDATE SET event = excluded.event",
+                (name, event_id),
+            )
+
+    def probe(self) -> None:
+        """Raise StoreError unless a write of an ordinary batch's size succeeds."""
+        with self.database.write() as session:
+            session.execute(
+                "INSERT INTO snapshots VALUES (-1, '', ?) ON CONFLICT DO NOTHING", (bytes(2**18),)
+            )
+        with self.database.write() as session:
+            session.execute("DELETE FROM snapshots WHERE stream = -1")
+
+    def totals(self) -> Totals:
+        with self.database.read() as session:
+            states = session.rows(
+                "SELECT state, count(*) FROM streams WHERE name IS NOT NULL GROUP BY state"
+            )
+            held = session.rows("SELECT coalesce(sum(held_bytes), 0) FROM streams")[0][0]
+            return Totals(dict(states), int(held), counter(session, "event_bytes"))
+
+    def _rows(self, sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
+        with self.database.read() as session:
+            return session.rows(sql, parameters)

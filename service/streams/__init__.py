@@ -1,0 +1,1 @@
+"""Live detectors: ordering, recovery and the fan-out of events. Knows no HTTP."""

@@ -1,0 +1,86 @@
+"""Reads stored samples and statistics back. Every function blocks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from service.store.batches import Stretch, join_rows
+from service.store.store import Store, StreamRow
+
+# One read stays small however the samples were batched, and however wide they are.
+_PAGE_SAMPLES = 20_000
+_PAGE_VALUES = 2**21
+MAX_TRACE_VALUES = 2**25
+
+
+def stretches(
+    store: Store, key: int, start: int, stop: int, *, width: int | None
+) -> Iterator[Stretch]:
+    """What is still held of samples start to stop; their values too if `width` is given."""
+    page = min(_PAGE_SAMPLES, max(1, _PAGE_VALUES // (width or 1)))
+    for first in range(start, stop, page):
+        last = min(first + page, stop)
+        rows = store.batches(key, first, last, samples=width is not None)
+        if width is not None:
+            for row in rows:
+                row.verify()
+        if rows:
+            yield join_rows(rows, first, last)
+
+
+def trace(
+    store: Store, row: StreamRow, start: int, stop: int, points: int, names: list[str] | None
+) -> dict[str, Any]:
+    """At most `points` buckets, each given by its peak, so that no alarm is averaged away."""
+    # Buckets lie on multiples of their size, so that a chart does not shimmer as it scrolls.
+    size = max(1, -(-(stop - start) // points))
+    first_bucket = max(start // size, -(-stop // size) - points)
+    start, count = max(start, first_bucket * size), max(0, -(-stop // size) - first_bucket)
+    index, times = np.full(count, -1), np.zeros(count, np.int64)
+    statistic, threshold = np.full(count, -np.inf), np.full(count, np.nan)
+    low, high = (np.full((count, len(names or ())), np.nan) for _ in range(2))
+    for stretch in stretches(store, row.key, start, stop, width=len(names) if names else None):
+        buckets = stretch.indices // size - first_bucket
+        edges = np.flatnonzero(np.diff(buckets, prepend=-1))
+        touched = buckets[edges]
+        heights = np.where(np.isnan(stretch.statistic), -np.inf, stretch.statistic)
+        peaks = np.lexsort((-heights, buckets))[edges]
+        higher = (heights[peaks] > statistic[touched]) | (index[touched] < 0)
+        bucket, peak = touched[higher], peaks[higher]
+        index[bucket], times[bucket] = stretch.indices[peak], stretch.times[peak]
+        statistic[bucket], threshold[bucket] = heights[peak], stretch.threshold[peak]
+        if stretch.values is not None:
+            low[touched] = np.fmin(low[touched], np.fmin.reduceat(stretch.values, edges))
+            high[touched] = np.fmax(high[touched], np.fmax.reduceat(stretch.values, edges))
+    held = index >= 0
+    result = {
+        "stream": row.name,
+        "next_offset": row.next_offset,
+        "samples_per_point": size,
+        "index": index[held],
+        "time": iso_times(times[held]),
+        "statistic": statistic[held],
+        "threshold": threshold[held],
+    }
+    if names is not None:
+        result["channels"] = [
+            {"name": name, "min": low[held, place], "max": high[held, place]}
+            for place, name in enumerate(names)
+        ]
+    return result
+
+
+def excerpt(store: Store, key: int, start: int, stop: int, width: int) -> Stretch:
+    """What is still held of samples start to stop, in one piece."""
+    nothing = np.empty(0, np.int64)
+    empty = Stretch(nothing, nothing, np.empty(0), np.empty(0), np.empty((0, width)))
+    parts = [empty, *stretches(store, key, start, stop, width=width)]
+    return Stretch(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def iso_times(nanoseconds: Any) -> list[str]:
+    microseconds = nanoseconds // 1000 + (nanoseconds % 1000 >= 500)
+    unit: Any = "us" if (microseconds % 1000).any() else "ms"
+    moments = microseconds.astype("datetime64[us]")
+    return list(np.datetime_as_string(moments, unit=unit, timezone="UTC").tolist())

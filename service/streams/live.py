@@ -1,0 +1,379 @@
+"""One stream in memory. Each operation moves it on, and gives the change that must be stored."""
+
+import random
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import orjson
+
+import detector_core
+from detector_core import DetectorError, Event, Settings
+from service.config import ServerConfig
+from service.formats import Batch, FormatError, match_channels
+from service.problems import ProblemError, explain
+from service.store.batches import BatchRow, Clock, Run
+from service.store.changes import Change, Checkpoint, NewEvent, Receipt
+from service.store.store import Store, StreamRow
+from service.streams.limits import MemoryBudget, memory_for
+from service.streams.record import Activity, Profile, iso_time, read_record, summarise
+from service.streams.recovery import recover, time_arguments
+from service.streams.timing import batch_timing
+
+# A snapshot is due once the samples since the last outweigh it severalfold, which bounds both
+# the cost of snapshots and the replay after a crash.
+_LOG_PER_SNAPSHOT = 8
+_MIN_LOG_BYTES = 2**20
+_MAX_LOG_BYTES = 2**28
+_MAX_VALUES_AROUND_ALARM = 2**21
+# Samples times channels squared, for about a fifth of a millisecond.
+_LIGHT_WORK = 50_000
+_unseeded = random.SystemRandom()
+
+
+class Surroundings(NamedTuple):
+    store: Store
+    config: ServerConfig
+    budget: MemoryBudget
+
+
+class Outcome(NamedTuple):
+    """The answer to give once `change`, and every change before it, is stored."""
+
+    answer: dict[str, Any] | ProblemError
+    change: Change | None = None
+
+
+class LiveStream:
+    """Not thread-safe. An operation that raises ProblemError has changed nothing."""
+
+    def __init__(
+        self, around: Surroundings, name: str, profile: Profile, activity: Activity
+    ) -> None:
+        self.name = name
+        self.activity = activity
+        self.key = _unseeded.getrandbits(62)
+        self.revision: int | None = None
+        self.next_offset = 0
+        # Set when memory has moved on but the store has not, so this object must be discarded.
+        self.diverged = False
+        self.state = ""
+        self._around = around
+        self._profile = profile
+        self._detector: detector_core.Detector | None = None
+        self._silent_at: int | None = None
+        self._snapshot_offset = 0
+        self._log_bytes_left = _MIN_LOG_BYTES
+        self._snapshot_due = 0
+        # From a random start, so that a discarded copy's revisions never match this one's.
+        self._first_revision = self._next_revision = _unseeded.getrandbits(62) + 1
+        self._loaded_revision: int | None = None
+
+    @classmethod
+    def new(cls, around: Surroundings, name: str, settings: Settings) -> Self:
+        if around.store.stream_count() >= around.config.max_streams:
+            raise ProblemError(
+                "too_many_streams",
+                f"the server's max_streams is {around.config.max_streams}; delete a stream first",
+            )
+        profile = Profile(time.time_ns(), settings.model_dump(exclude_defaults=True))
+        live = cls(around, name, profile, Activity())
+        live._detector = live._new_detector(settings)
+        return live
+
+    @classmethod
+    def stored(cls, around: Surroundings, row: StreamRow) -> Self:
+        live = cls(around, row.name, *read_record(row))
+        live.key, live.revision, live.state = row.key, row.revision, row.state
+        live.next_offset, live._snapshot_offset = row.next_offset, row.snapshot_offset
+        live._silent_at, live._loaded_revision = row.silent_at, row.revision
+        return live
+
+    @property
+    def detector(self) -> "detector_core.Detector":
+        """Recovered on first use, since warning of silence or deleting does not need it."""
+        if self._detector is None:
+            store, config, budget = self._around
+            sized = self.settings.changed(channels=self._profile.channel_count)
+            budget.reserve(self.name, memory_for(sized, config))
+            self._detector = recover(store, self.key, self.next_offset)
+            self.activity.damaged = False
+        return self._detector
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.model_validate(self._profile.settings)
+
+    @property
+    def is_recovered(self) -> bool:
+        return self._detector is not None
+
+    def knows(self, revision: int | None) -> bool:
+        """Whether this copy loaded or made the revision; if not, someone else has written."""
+        return revision == self._loaded_revision or (
+            revision is not None and self._first_revision <= revision < self._next_revision
+        )
+
+    def is_light(self, batch: Batch) -> bool:
+        """Whether the batch is less work than handing it to another thread."""
+        width = self._profile.channel_count
+        return (
+            self._detector is not None
+            and width is not None
+            and self.state != "learning"
+            and not self.diverged
+            and len(batch.values) * width * max(width, 16) <= _LIGHT_WORK
+        )
+
+    def ingest(self, batch: Batch, request: str | None) -> Outcome:
+        first_index = self.next_offset
+        skip = 0 if batch.offset is None else first_index - batch.offset
+        if skip < 0:
+            return Outcome(offset_ahead(first_index - skip, first_index))
+        if skip >= len(batch.values):
+            self._values_of(batch)
+            return Outcome({"accepted": 0, "next_offset": first_index, "state": self.state})
+        now = time.time_ns()
+        detector, values, renamed = self._detector_for(batch)
+        values = values[skip:] if skip else values
+        rate = detector.settings.sample_rate
+        timing = batch_timing(
+            batch,
+            skip=skip,
+            first_index=first_index,
+            sample_rate=rate,
+            clock=self.activity.clock,
+            arrival=now,
+        )
+        try:
+            update = detector.update(values, **time_arguments(timing))
+        except DetectorError as error:
+            raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
+        self._detector = detector
+        events = [self._resumed(now)] if self.activity.silent else []
+        if update.events:
+            events += self._stamped(update.events, now)
+        run = Run(values, update.statistic, update.threshold, timing)
+        rows = list(run.as_rows(first_index, now))
+        self._note_batch(run, rate, now)
+        self._log_bytes_left -= sum([row.size for row in rows])
+        change = self._change(events, rows, checkpoint=renamed or self._is_snapshot_due(now))
+        reply = {"accepted": len(values), "next_offset": self.next_offset, "state": self.state}
+        if request is not None:
+            change.receipt = Receipt(request, orjson.dumps(reply).decode())
+        return Outcome(reply, change)
+
+    def has_settings(self, wanted: Settings) -> bool:
+        """Whether these are the stream's settings, whether or not they spell out its channels."""
+        held, names = self.settings, self.detector.channel_names
+        channels_agree = wanted.channels in (held.channels, self._profile.channel_count, names)
+        return channels_agree and wanted.changed(channels=None) == held.changed(channels=None)
+
+    def retune(self, changes: dict[str, Any]) -> Outcome:
+        detector = self.detector
+        if "channels" in changes and changes["channels"] is None:
+            changes = changes | {"channels": detector.settings.channels}
+        try:
+            settings = self.settings.changed(**changes)
+            sized = settings.changed(channels=settings.channels or self._profile.channel_count)
+            self._around.budget.reserve(self.name, memory_for(sized, self._around.config))
+            if self.next_offset:
+                events = detector.retune(**changes)
+            else:
+                self._detector, events = self._new_detector(settings), []
+        except ValueError as error:
+            raise ProblemError("invalid_settings", explain(error)) from error
+        self._profile.settings = settings.model_dump(exclude_defaults=True)
+        return self.save(events)
+
+    def rearm(self) -> Outcome:
+        return self.save(self.detector.rearm())
+
+    def relearn(self) -> Outcome:
+        try:
+            return self.save(self.detector.relearn())
+        except DetectorError as error:
+            raise ProblemError("invalid_settings", str(error), {"reason": error.code}) from error
+
+    def save(self, events: Sequence[Event] = ()) -> Outcome:
+        """Store a snapshot: replay knows only samples, so every other change needs one."""
+        status = self.detector.status()
+        self.activity.statistic = status["statistic"]
+        self.activity.threshold = status["design"] and status["design"]["threshold"]
+        change = self._change(self._stamped(events, time.time_ns()), checkpoint=True)
+        return Outcome(self.describe().answer, change)
+
+    def describe(self) -> Outcome:
+        status = self.detector.status()
+        summary = summarise(self.name, self.state, self.next_offset, self._profile, self.activity)
+        return Outcome({**status, **summary, "settings": self.settings.model_dump()})
+
+    def prepare_to_unload(self) -> Outcome:
+        behind = self._snapshot_offset < self.next_offset and not self.activity.damaged
+        return Outcome({}, self._change(checkpoint=True) if behind else None)
+
+    def delete(self) -> Outcome:
+        change = self._change()
+        change.deletes = True
+        return Outcome({}, change)
+
+    def warn_if_silent(self) -> Outcome:
+        now = time.time_ns()
+        if self._silent_at is None or now < self._silent_at:
+            return Outcome({})
+        self._silent_at, self.activity.silent = None, True
+        message = f"no samples have arrived since {iso_time(self.activity.last_arrival)}"
+        return Outcome({}, self._change([self._warning("stream_silent", message, now)]))
+
+    def report_damage(self, cause: str) -> Outcome:
+        """Refuse the request, and the first time also tell the subscribers."""
+        message = (
+            f"stream {self.name!r} cannot be recovered: {cause}; restore a backup, or DELETE the "
+            "stream and create it again"
+        )
+        problem = ProblemError("stream_damaged", message)
+        if self.activity.damaged:
+            return Outcome(problem)
+        self.activity.damaged = True
+        warning = self._warning("stream_damaged", message, time.time_ns())
+        return Outcome(problem, self._change([warning]))
+
+    def _new_detector(self, settings: Settings) -> "detector_core.Detector":
+        try:
+            self._around.budget.reserve(self.name, memory_for(settings, self._around.config))
+            return detector_core.Detector(settings)
+        except ValueError as error:
+            raise ProblemError("invalid_settings", explain(error)) from error
+
+    def _values_of(self, batch: Batch) -> Any:
+        try:
+            return match_channels(batch, self.detector.channel_names)
+        except FormatError as error:
+            raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
+
+    def _detector_for(self, batch: Batch) -> tuple["detector_core.Detector", Any, bool]:
+        """The detector to feed, the values in its order, and whether it is a new one."""
+        detector, values = self.detector, self._values_of(batch)
+        if self.next_offset and batch.names is None:
+            return detector, values, False
+        named = isinstance(detector.settings.channels, tuple)
+        if named or (detector.channel_names and values is not batch.values):
+            return detector, values, False
+        # The first batch settles the width, and the first with names settles those. This is done
+        # on a copy, in case the batch is refused after all.
+        channels = batch.names or values.shape[1]
+        if channels == detector.settings.channels:
+            return detector, values, False
+        try:
+            if not self.next_offset:
+                return self._new_detector(self.settings.changed(channels=channels)), values, True
+            detector = detector_core.Detector.restore(detector.snapshot())
+            detector.retune(channels=channels)
+        except ValueError as error:
+            raise ProblemError("invalid_samples", explain(error)) from error
+        return detector, values, True
+
+    def _note_batch(self, run: Run, sample_rate: float | None, now: int) -> None:
+        activity, length, timing = self.activity, len(run.values), run.timing
+        activity.note_arrival(now, length)
+        activity.statistic, activity.threshold = run.statistic.item(-1), run.threshold.item(-1)
+        activity.last_time = timing.at(length - 1)
+        if timing.clock is Clock.STARTED:
+            activity.clock = (self.next_offset, timing.first)
+        elif timing.clock is Clock.LISTED:
+            activity.clock = (self.next_offset + length - 1, activity.last_time)
+        self.next_offset += length
+        rhythm = max(activity.long_pause, 1e9 * length / sample_rate if sample_rate else 0.0)
+        patience = max(self._around.config.silent_after * 1e9, 3 * rhythm)
+        self._silent_at = now + round(min(patience, 2.0**61))
+
+    def _is_snapshot_due(self, now: int) -> bool:
+        return self._log_bytes_left <= 0 or now >= self._snapshot_due
+
+    def _change(
+        self,
+        events: Sequence[NewEvent] = (),
+        rows: Sequence[BatchRow] = (),
+        checkpoint: bool = False,
+    ) -> Change:
+        saved = self._checkpoint() if checkpoint else None
+        if self._detector is not None:
+            self.state = self._detector.state
+        builds_on, self.revision = self.revision, self._next_revision
+        self._next_revision += 1
+        return Change(
+            self.key,
+            self.name,
+            builds_on,
+            self.revision,
+            self.next_offset,
+            self.state,
+            self._silent_at,
+            orjson.dumps(self.activity).decode(),
+            rows,
+            events,
+            saved,
+        )
+
+    def _checkpoint(self) -> Checkpoint:
+        snapshot = self.detector.snapshot()
+        self._profile.channel_names = self.detector.channel_names
+        self._snapshot_offset = self.next_offset
+        self._log_bytes_left = min(
+            max(_LOG_PER_SNAPSHOT * len(snapshot), _MIN_LOG_BYTES), _MAX_LOG_BYTES
+        )
+        # Retention cannot remove what follows the snapshot, so a slow stream needs one by age.
+        lifetime = min(self._around.config.keep_samples / 2, 3600.0)
+        self._snapshot_due = time.time_ns() + round(lifetime * 1e9)
+        return Checkpoint(orjson.dumps(self._profile).decode(), snapshot)
+
+    def _stamped(self, events: Iterable[Event], now: int) -> list[NewEvent]:
+        """The events with arrival times where the data has none, and the samples to keep."""
+        stamped = []
+        for event in events:
+            fields, keep = event.to_dict(), None
+            fields["time"] = fields["time"] or iso_time(now)
+            if fields["type"] == "alarm":
+                onset = fields["onset_index"]
+                fields["onset_time"] = fields["onset_time"] or iso_time(self._arrival(onset, now))
+                keep = self._span_to_keep(onset, fields["index"], len(fields["direction"]))
+            stamped.append(NewEvent(fields, keep))
+        return stamped
+
+    def _arrival(self, index: int, now: int) -> int:
+        if index >= self.next_offset:
+            return now
+        rows = self._around.store.batches(self.key, index, index + 1, samples=False)
+        return rows[0].arrival if rows else self.activity.last_arrival or now
+
+    def _span_to_keep(self, onset: int, index: int, width: int) -> tuple[int, int]:
+        most = _MAX_VALUES_AROUND_ALARM // width
+        margin = min(self._around.config.alarm_margin, most // 4)
+        stop = index + 1 + margin
+        return max(0, onset - margin, stop - most), stop
+
+    def _resumed(self, now: int) -> NewEvent:
+        message = (
+            f"samples are arriving again, after none since {iso_time(self.activity.last_arrival)}"
+        )
+        return self._warning("stream_resumed", message, now)
+
+    def _warning(self, code: str, message: str, now: int) -> NewEvent:
+        index = max(self.next_offset - 1, 0)
+        return NewEvent(
+            {
+                "type": "warning",
+                "index": index,
+                "time": iso_time(now),
+                "code": code,
+                "message": message,
+            }
+        )
+
+
+def offset_ahead(offset: int, next_offset: int) -> ProblemError:
+    return ProblemError(
+        "offset_ahead",
+        f"expected an offset of at most {next_offset}, got {offset}; send from {next_offset}",
+        {"next_offset": next_offset},
+    )

@@ -1,0 +1,134 @@
+"""Runs one stream's operations one at a time, in order, off the event loop."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+
+from service.formats import Batch
+from service.problems import ProblemError
+from service.store.database import CorruptError
+from service.streams.committer import Committer, Pending, as_problem
+from service.streams.live import LiveStream, Outcome, Surroundings
+from service.streams.protocol import Reply
+
+log = logging.getLogger(__name__)
+
+_MAX_WAITING = 1024
+# Given the stream, or None if there is none; gives the stream that it worked on.
+Operation = Callable[[LiveStream | None], tuple[LiveStream | None, Outcome]]
+
+
+@dataclass(slots=True)
+class _Job:
+    operation: Operation
+    future: asyncio.Future[Reply]
+    batch: Batch | None
+    unloads: bool
+
+
+class Mailbox:
+    """A batch may be computed while the one before is being flushed. Other jobs wait their turn."""
+
+    def __init__(
+        self,
+        name: str,
+        around: Surroundings,
+        pool: Executor,
+        committer: Committer,
+        on_empty: Callable[[str], None],
+    ) -> None:
+        self.last_used = time.monotonic()
+        self.unsettled = 0
+        self._name = name
+        self._around = around
+        self._pool = pool
+        self._committer = committer
+        self._on_empty = on_empty
+        self._live: LiveStream | None = None
+        self._lock = threading.Lock()
+        self._waiting: deque[_Job] = deque()
+        self._busy = False
+
+    def submit(
+        self, operation: Operation, *, batch: Batch | None = None, unloads: bool = False
+    ) -> asyncio.Future[Reply]:
+        """Call on the event loop. The job runs to its end even if nobody waits any more."""
+        if self.unsettled >= _MAX_WAITING:
+            raise ProblemError(
+                "overloaded", f"{_MAX_WAITING} requests already wait for this stream; try again"
+            )
+        job = _Job(operation, asyncio.get_running_loop().create_future(), batch, unloads)
+        self.unsettled += 1
+        self.last_used = time.monotonic()
+        with self._lock:
+            if self._busy:
+                self._waiting.append(job)
+                return job.future
+            self._busy = True
+        self._dispatch(job)
+        return job.future
+
+    def _dispatch(self, job: _Job) -> None:
+        live = self._live
+        if live is not None and job.batch is not None and live.is_light(job.batch):
+            self._committer.submit(partial(self._run, job))
+        else:
+            self._pool.submit(self._run, job)
+
+    def _run(self, job: _Job) -> None:
+        live, outcome = self._attempt(job)
+        # Until a new stream is stored, a failure would leave later jobs building on nothing.
+        holds = job.batch is None or (outcome.change is not None and not outcome.change.builds_on)
+        self._committer.submit(Pending(live, outcome, partial(self._settle, job, holds)))
+        if not holds:
+            self._start_next()
+
+    def _attempt(self, job: _Job) -> tuple[LiveStream | None, Outcome]:
+        try:
+            if self._live is None or self._live.diverged:
+                self._live = None
+                row = self._around.store.stream(self._name)
+                self._live = row and LiveStream.stored(self._around, row)
+            self._live, outcome = job.operation(self._live)
+        except ProblemError as refusal:
+            return None, Outcome(refusal)
+        except Exception as error:
+            live = self._live
+            if isinstance(error, CorruptError) and live is not None and not live.is_recovered:
+                outcome = live.report_damage(str(error))
+                if outcome.change is not None:
+                    log.error("stream damaged", extra={"stream": self._name, "cause": str(error)})
+                return live, outcome
+            # The detector may have moved on without a change to store: only the store is sure.
+            self._live = None
+            return None, Outcome(as_problem(error))
+        return self._live, outcome
+
+    def _settle(self, job: _Job, holds: bool, result: Reply | ProblemError) -> None:
+        self.unsettled -= 1
+        if job.unloads:
+            self._live = None
+        if holds:
+            self._start_next()
+        if self._live is None and not self.unsettled:
+            self._on_empty(self._name)
+        if job.future.cancelled():
+            return
+        if isinstance(result, ProblemError):
+            job.future.set_exception(ProblemError(*result.args))
+        else:
+            job.future.set_result(result)
+
+    def _start_next(self) -> None:
+        with self._lock:
+            if not self._waiting:
+                self._busy = False
+                return
+            job = self._waiting.popleft()
+        self._dispatch(job)

@@ -1,0 +1,52 @@
+"""What the routes and connectors may ask of the streams, wherever those run."""
+
+from typing import Any, NamedTuple, Protocol
+
+import orjson
+
+from detector_core import Settings
+from service.formats import Batch
+from service.store.changes import StoredEvent
+
+
+class Reply(NamedTuple):
+    """The answer to a request, and the events that it raised. Both are already stored."""
+
+    fields: dict[str, Any]
+    events: list[StoredEvent]
+
+    def to_json(self) -> bytes:
+        events = [orjson.Fragment(event.body) for event in self.events]
+        return orjson.dumps({**self.fields, "events": events})
+
+
+class Streams(Protocol):
+    """Calls on one stream apply in the order in which they start. Refusals are ProblemError."""
+
+    async def start(self) -> None:
+        """Begin the background work."""
+
+    async def stop(self) -> None:
+        """Finish what was accepted, and leave every stream quick to recover."""
+
+    async def why_not_ready(self) -> str | None:
+        """None once samples can be taken."""
+
+    async def ingest(self, name: str, batch: Batch, request: str | None = None) -> Reply:
+        """Apply a batch, creating the stream if new. A `request` id is applied at most once."""
+
+    async def create(self, name: str, settings: Settings) -> tuple[bool, Reply]:
+        """Whether the stream is new, and its description."""
+
+    async def declare(self, name: str, settings: Settings) -> Reply:
+        """Create the stream, or retune it to exactly these settings."""
+
+    async def retune(self, name: str, changes: dict[str, Any]) -> Reply: ...
+
+    async def rearm(self, name: str) -> Reply: ...
+
+    async def relearn(self, name: str) -> Reply: ...
+
+    async def describe(self, name: str) -> Reply: ...
+
+    async def delete(self, name: str) -> None: ...

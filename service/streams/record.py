@@ -1,0 +1,93 @@
+"""What is stored about a stream beside its detector, and how that reads in a reply."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import orjson
+
+from detector_core import events
+from service.store.store import StreamRow
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# The weight of the newest pause in the running averages behind `rate`.
+_SMOOTHING = 0.1
+
+
+def iso_time(nanoseconds: int | None) -> str | None:
+    if nanoseconds is None:
+        return None
+    return events.iso_time(_EPOCH + timedelta(microseconds=(nanoseconds + 500) // 1000))
+
+
+@dataclass(slots=True)
+class Profile:
+    """What changes only with a snapshot."""
+
+    created: int
+    settings: dict[str, Any]  # as the user gave them, without defaults
+    channel_names: Sequence[str] | None = None
+
+    @property
+    def channel_count(self) -> int | None:
+        return len(self.channel_names) if self.channel_names else None
+
+
+@dataclass(slots=True)
+class Activity:
+    """What changes with every batch. Times are in nanoseconds."""
+
+    statistic: float | None = None
+    threshold: float | None = None
+    last_arrival: int | None = None
+    last_time: int | None = None
+    clock: tuple[int, int] | None = None  # a sample's index and the time that the data gave it
+    mean_pause: float = 0.0
+    mean_length: float = 0.0
+    long_pause: float = 0.0
+    silent: bool = False
+    damaged: bool = False
+
+    def note_arrival(self, now: int, length: int) -> None:
+        if self.last_arrival is not None:
+            pause = max(now - self.last_arrival, 0)
+            self.mean_pause += _SMOOTHING * (pause - self.mean_pause)
+            self.mean_length += _SMOOTHING * (length - self.mean_length)
+            # A sender's rhythm is learned from its longer pauses, and an outage fades from it.
+            self.long_pause = max(pause, (1 - _SMOOTHING) * self.long_pause)
+        self.last_arrival = now
+        self.silent = False
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "statistic": self.statistic,
+            "threshold": self.threshold,
+            "rate": 1e9 * self.mean_length / self.mean_pause if self.mean_pause else None,
+            "last_arrival": iso_time(self.last_arrival),
+            "last_time": iso_time(self.last_time),
+            "silent": self.silent,
+            "damaged": self.damaged,
+        }
+
+
+def read_record(row: StreamRow) -> tuple[Profile, Activity]:
+    """A record that cannot be read comes back blank and marked as damaged."""
+    try:
+        return Profile(**orjson.loads(row.profile)), Activity(**orjson.loads(row.activity))
+    except (ValueError, TypeError):
+        return Profile(0, {}), Activity(damaged=True)
+
+
+def summarise(
+    name: str, state: str, next_offset: int, profile: Profile, activity: Activity
+) -> dict[str, Any]:
+    return {
+        "id": name,
+        "state": state,
+        "next_offset": next_offset,
+        "created": iso_time(profile.created),
+        "channel_count": profile.channel_count,
+        "sample_rate": profile.settings.get("sample_rate"),
+        **activity.summary(),
+    }
