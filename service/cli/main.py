@@ -28,6 +28,8 @@ for _name in COMMANDS:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and turn a failure into one line on standard error."""
+    # Streams run on a thread each, and with one BLAS thread `detect` and `serve` round alike.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(arguments, prog_name="subspace-cusum")
     except Exception as error:

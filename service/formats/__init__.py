@@ -8,12 +8,27 @@ from service.formats.options import DecodeLimits, ReadOptions
 
 if TYPE_CHECKING:
     from service.formats.batch import Batch, match_channels
-    from service.formats.body import decode_body
+    from service.formats.body import decode_body, load_json, parse_time
 
-__all__ = ["Batch", "DecodeLimits", "FormatError", "ReadOptions", "decode_body", "match_channels"]
+__all__ = [
+    "Batch",
+    "DecodeLimits",
+    "FormatError",
+    "ReadOptions",
+    "decode_body",
+    "load_json",
+    "match_channels",
+    "parse_time",
+]
 
 # These need NumPy, which `--help` must not wait for.
-_LOADED_ON_USE = {"Batch": "batch", "match_channels": "batch", "decode_body": "body"}
+_LOADED_ON_USE = {
+    "Batch": "batch",
+    "match_channels": "batch",
+    "decode_body": "body",
+    "load_json": "body",
+    "parse_time": "body",
+}
 
 
 def __getattr__(name: str) -> Any:

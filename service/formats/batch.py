@@ -28,7 +28,7 @@ class Batch:
     sample_rate: float | None = None
     # Seconds on a clock that gives no date, so that a sample rate can still be found.
     elapsed: Floats | None = None
-    # What the decoder assumed or left out.
+    # What the decoder of a body assumed or left out.
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -44,8 +44,21 @@ class Batch:
             elapsed=None if self.elapsed is None else self.elapsed[selection],
             start_time=None if first else self.start_time,
             offset=None if self.offset is None else self.offset + first,
-            notes=() if first else self.notes,
         )
+
+
+def join_batches(batches: Sequence[Batch]) -> Batch:
+    """Consecutive batches of the same columns as one."""
+    if len(batches) == 1:
+        return batches[0]
+    times = [batch.times for batch in batches if batch.times is not None]
+    elapsed = [batch.elapsed for batch in batches if batch.elapsed is not None]
+    return replace(
+        batches[0],
+        values=np.concatenate([batch.values for batch in batches]),
+        times=np.concatenate(times) if len(times) == len(batches) else None,
+        elapsed=np.concatenate(elapsed) if len(elapsed) == len(batches) else None,
+    )
 
 
 def match_channels(batch: Batch, names: Sequence[str] | None) -> Floats:

@@ -1,13 +1,34 @@
-"""Decode one whole body."""
+"""Decoding one whole body, as it comes in a request, a frame or a message."""
 
 import io
-import json
+import re
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import orjson
 
-from service.formats.batch import Batch
-from service.formats.errors import FormatError
-from service.formats.options import DecodeLimits, ReadOptions
+from service.formats.batch import Batch, join_batches
+from service.formats.clock import Clock
+from service.formats.column_names import hint_of, tidy_name
+from service.formats.columns import LONGEST_NAME
+from service.formats.errors import FormatError, shown, with_parameters
+from service.formats.json_rows import plain_batch
+from service.formats.json_samples import add_envelope_facts
+from service.formats.json_text import parse_value
+from service.formats.npy import MAGIC, decode_plain_npy
+from service.formats.numbers import PLAIN_TYPES, CellError
+from service.formats.options import DecodeLimits, ReadOptions, text_encoding
+from service.formats.reader import read_source
+from service.formats.reading import Reading
+from service.formats.source import CHUNK_BYTES, Source
+from service.formats.text import decode_text
+
+_NO_OPTIONS = ReadOptions()
+_USUAL_LIMITS = DecodeLimits()
+_CHARSET = re.compile(r'charset="?([\w.:-]{1,40})', re.IGNORECASE | re.ASCII)
+_LOST_PLUS = re.compile(r"(?:(?<=:\d\d)|(?<=\.\d{3})|(?<=\.\d{6})) (?=\d\d:?\d\d$)")
+_SIMPLE_ENVELOPE = frozenset(["samples", "offset", "times", "start_time", "sample_rate"])
 
 
 def decode_body(
@@ -16,51 +37,93 @@ def decode_body(
     options: ReadOptions | None = None,
     limits: DecodeLimits | None = None,
 ) -> Batch:
-    """The samples in a body."""
-    limits = limits or DecodeLimits()
+    """The samples in a body, or a FormatError.
+
+    The bytes decide the format, since clients mislabel it; `content_type` lends only a charset.
+    """
+    limits = limits or _USUAL_LIMITS
     limits.check_bytes(len(body))
-    try:
-        batch = _decode(body)
-    except (ValueError, TypeError, KeyError, IndexError, EOFError) as error:
-        raise FormatError("malformed", f"expected samples: {error}") from None
-    if batch.values.ndim != 2 or not batch.values.size or np.isinf(batch.values).any():
-        raise FormatError("bad_value", "expected rows of finite numbers")
-    limits.check_shape(*batch.values.shape)
+    if options is None or not options.model_fields_set:
+        batch = _decode_plain(body, limits)
+        if batch is not None:
+            return batch
+    charset = _CHARSET.search(content_type or "")
+    reading = Reading(
+        options or _NO_OPTIONS, limits, text_encoding(charset[1]) if charset else None
+    )
+    if content_type and content_type.lower().startswith("multipart/"):
+        raise FormatError(
+            "unsupported_format",
+            "expected the file itself as the body, got a form; use curl --data-binary @FILE",
+        )
+    source = Source.of_file(io.BytesIO(body)).gunzipped(limits)
+    batch = join_batches(list(read_source(source, reading)))
+    batch.notes = tuple(map(with_parameters, reading.notes))
     return batch
 
 
-def _times(texts: list[str]) -> np.ndarray:  # type: ignore[type-arg]
-    return np.array([text.rstrip("Z") for text in texts], "datetime64[ns]")
+def load_json(body: bytes, limits: DecodeLimits | None = None) -> Any:
+    """The one JSON value in a body that is not samples, such as settings."""
+    limits = limits or _USUAL_LIMITS
+    limits.check_bytes(len(body))
+    texts = decode_text(Source([body]), Reading(_NO_OPTIONS, limits))
+    return parse_value("".join(texts), limits)
 
 
-def _decode(body: bytes) -> Batch:
-    if body.startswith(b"\x93NUMPY"):
-        array = np.load(io.BytesIO(body), allow_pickle=False)
-        return Batch(np.ascontiguousarray(np.atleast_2d(array), float))
-    text = body.decode().strip()
-    if text[0] in "[{":
-        try:
-            found = json.loads(text)
-        except ValueError:
-            found = [json.loads(line) for line in text.splitlines()]
-        outer = found if isinstance(found, dict) and "samples" in found else {"samples": found}
-        rows, names = outer["samples"], None
-        rows = [rows] if isinstance(rows, dict) else rows
-        if isinstance(rows[0], dict):
-            names = tuple(rows[0])
-            rows = [[row.get(name) for name in names] for row in rows]
-        return Batch(
-            np.atleast_2d(np.array(rows, float)),
-            names,
-            _times(outer["times"]) if "times" in outer else None,
-            _times([outer["start_time"]])[0] if "start_time" in outer else None,
-            outer.get("offset"),
-        )
-    cells = [line.split(",") for line in text.splitlines()]
-    head = cells.pop(0) if cells[0][0][:1].isalpha() else None
-    skip = int(head is not None and head[0] == "time")
-    return Batch(
-        np.array([[cell or "nan" for cell in row[skip:]] for row in cells], float),
-        None if head is None else tuple(head[skip:]),
-        _times([row[0] for row in cells]) if skip else None,
+def parse_time(text: str) -> np.datetime64:
+    """An instant, written out or as epoch time."""
+    # A query string turns the + of a zone into a space.
+    text = _LOST_PLUS.sub("+", text.strip()[:200])
+    try:
+        times = Clock(Reading(_NO_OPTIONS, _USUAL_LIMITS), always_epoch=True).read([text]).times
+    except CellError as fault:
+        raise fault.error from None
+    if times is None:
+        raise FormatError("bad_time", f"expected a date with the time of day, got {shown(text)}")
+    time: np.datetime64 = times[0]
+    return time
+
+
+def _decode_plain(body: bytes, limits: DecodeLimits) -> Batch | None:
+    """A short cut for what producers send all day. Anything unusual takes the long way."""
+    if body.startswith(MAGIC):
+        return decode_plain_npy(body, limits)
+    if len(body) > CHUNK_BYTES or not body.startswith((b"[", b"{")):
+        return None
+    try:
+        value = orjson.loads(body)
+    except orjson.JSONDecodeError:
+        return None
+    enveloped = type(value) is dict and "samples" in value
+    if enveloped and not _SIMPLE_ENVELOPE.issuperset(value):
+        return None
+    batch = _plain_samples(value["samples"] if enveloped else value)
+    if batch is None or limits.max_depth < 3:
+        return None
+    limits.check_shape(*batch.values.shape)
+    if enveloped:
+        add_envelope_facts(batch, value, Reading(_NO_OPTIONS, limits))
+    return batch
+
+
+def _plain_samples(samples: Any) -> Batch | None:
+    if not samples:
+        return None
+    if type(samples) is list:
+        if type(samples[0]) is list:
+            return plain_batch(samples)
+        if PLAIN_TYPES.issuperset(map(type, samples)):
+            return Batch(np.array([samples], np.float64))
+    elif type(samples) is dict and PLAIN_TYPES.issuperset(map(type, samples.values())):
+        names = tuple(samples)
+        if sum(map(len, names)) <= 4096 and _are_sensor_names(names):
+            return Batch(np.array([list(samples.values())], np.float64), names)
+    return None
+
+
+@lru_cache(maxsize=1024)
+def _are_sensor_names(names: tuple[str, ...]) -> bool:
+    return "year" not in map(str.casefold, names) and all(
+        0 < len(name) <= LONGEST_NAME and name == tidy_name(name) and hint_of(name) is None
+        for name in names
     )

@@ -24,13 +24,13 @@ class FormatError(ValueError):
     """Input that cannot be read as samples, with a stable `code`."""
 
     def __init__(self, code: ErrorCode, message: str) -> None:
-        super().__init__(_OPTION.sub(_as_parameter, message))
+        super().__init__(with_parameters(message))
         self.code = code
         self.marked_message = message
 
     def for_command(self) -> str:
         """The message with options spelled as flags rather than query parameters."""
-        return _OPTION.sub(_as_flag, self.marked_message)
+        return with_flags(self.marked_message)
 
     def at(self, place: str) -> "FormatError":
         """The same error, said of a file or a line."""
@@ -40,6 +40,16 @@ class FormatError(ValueError):
 def option(name: str, value: str = "") -> str:
     """Mention a read option in a message, to be spelled as a flag or as a query parameter."""
     return f"\0{name}={value}\0"
+
+
+def with_parameters(message: str) -> str:
+    """A message with its options spelled as query parameters."""
+    return _OPTION.sub(_as_parameter, message)
+
+
+def with_flags(message: str) -> str:
+    """A message with its options spelled as flags."""
+    return _OPTION.sub(_as_flag, message)
 
 
 def shown(value: object) -> str:
