@@ -52,6 +52,11 @@ class ServerConfig(BaseSettings):
     host: str = _option("127.0.0.1", "The address to listen on.")
     port: Annotated[int, Field(ge=0, le=65535)] = _option(8000, "The port; 0 picks a free one.")
     data_dir: Path = _option("subspace-cusum-data", "Where streams, samples and events are kept.")
+    database: SecretStr | None = _option(
+        None, "A postgresql:// address to keep them in instead. Prefer the variable."
+    )
+    ray: str | None = _option(None, "The address of a Ray cluster to run streams on.")
+    ray_actors: Count = _option(4, "How many Ray actors share the streams.")
     sync: bool = _option(
         True, "Flush to disk before replying. Without it, a power cut can lose the last batches."
     )
@@ -135,6 +140,8 @@ class ServerConfig(BaseSettings):
     def _check_together(self) -> Self:
         if self.tls_key and not self.tls_cert:
             raise ValueError("tls_key needs tls_cert")
+        if self.ray and not self.database:
+            raise ValueError("ray needs database, since actors recover from PostgreSQL")
         if self.allow_anonymous and self.has_tokens:
             raise ValueError("allow_anonymous contradicts the tokens; drop one of the two")
         return self
