@@ -3,16 +3,44 @@
 import numpy as np
 
 from detector_core import methods
+from detector_core.baseline.autoregression import MAX_ORDER
+from detector_core.baseline.warmup import plan_warmup
+from detector_core.design.choice import window_for
 from detector_core.detector import Detector
+from detector_core.monitor import LONGEST_RECALL
 from detector_core.settings import Settings
+
+_FIXED_BYTES = 20_000
 
 
 def memory_needed(settings: Settings, channels: int) -> int:
-    """An upper estimate of the bytes that a detector holds, cheap enough to ask first."""
-    warmup = 0 if settings.noise_power else settings.warmup or max(1000, 20 * channels)
-    return methods.memory_needed(settings, channels) + 8 * channels * (warmup + 4 * channels + 512)
+    """An upper estimate of the bytes that a detector holds between calls, cheap enough to ask first.
+
+    Finishing a warm-up briefly takes about ten times the warm-up's own size on top.
+    """
+    dimension = max(channels - len(settings.known_subspace or ()), settings.rank)
+    windowed = settings.method in ("subspace", "largest-eigenvalue")
+    recall = LONGEST_RECALL + (window_for(settings, dimension) + settings.hop if windowed else 0)
+    held = _FIXED_BYTES + methods.memory_needed(settings, dimension) + recall * (4 * dimension + 8)
+    if settings.noise_power is not None:
+        return held + (8 * channels * dimension if settings.known_subspace else 0) + 200 * channels
+    rows = plan_warmup(settings, channels)[0]
+    return held + channels * (10 * rows + 16 * dimension + 8 * (3 * MAX_ORDER + 64))
 
 
 def compile_kernels() -> None:
     """Compile every kernel, or load it from the disk cache, so that no sample has to wait."""
-    Detector(warmup=200).update(np.random.default_rng(0).standard_normal((400, 3)))
+    rows = np.random.default_rng(0).standard_normal((60, 2))
+    learned = Detector(warmup=40, band=(0.1, 0.4), sample_rate=1.0, window=2)
+    learned.update(rows, start_time=0)
+    learned.update(rows, start_time=1000)
+    choices: list[dict[str, object]] = [
+        {"window": 2},
+        {"method": "adaptive"},
+        {"method": "exact", "direction": (1.0, 0.0)},
+        {"method": "largest-eigenvalue", "window": 2, "arl": 100},
+    ]
+    for choice in choices:
+        known = Detector(channels=2, noise_power=1.0, **choice)
+        known.update(rows)
+        known.update(rows[0])

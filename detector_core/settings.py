@@ -28,6 +28,16 @@ def parse_duration(text: str) -> float:
     return float(match[1]) * _SECONDS[match[2]]
 
 
+def _independent(vectors: tuple[tuple[float, ...], ...]) -> bool:
+    import numpy as np  # here, so that the command starts without it
+
+    matrix = np.array(vectors, float)
+    for axis in (1, 0):  # channels may differ in units by any factor
+        largest = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(largest > 0, largest, 1.0)
+    return int(np.linalg.matrix_rank(matrix, rtol=1e-10)) == len(matrix)
+
+
 class Settings(BaseModel):
     """What to detect, and how often a false alarm is acceptable. Every field is optional."""
 
@@ -58,7 +68,9 @@ class Settings(BaseModel):
     noise_power: Positive | None = Field(
         None, description="Known variance of white noise; without it the baseline is learned."
     )
-    warmup: Count | None = Field(None, description="Samples of normal data to learn from.")
+    warmup: Annotated[int, Field(strict=True, ge=20, le=2**31)] | None = Field(
+        None, description="Samples of normal data to learn from."
+    )
     band: tuple[Positive, Positive] | None = Field(
         None, description="Low and high edge of a causal band-pass, in Hz."
     )
@@ -131,6 +143,12 @@ class Settings(BaseModel):
                 f"rank {self.rank} needs as many channels outside known_subspace, but there are "
                 f"{max(free, 0)}; lower rank or shorten known_subspace"
             )
+        if self.known_subspace is None:
+            return
+        if not _independent(self.known_subspace):
+            raise ValueError("a vector of known_subspace is a blend of the others; drop it")
+        if self.direction and not _independent((*self.known_subspace, self.direction)):
+            raise ValueError("direction lies inside known_subspace, which is projected out")
 
     def _resolve_false_alarm_rate(self) -> None:
         if self.false_alarm_every is None:

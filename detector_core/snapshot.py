@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from detector_core.arrays import Records
 from detector_core.errors import SnapshotError
 
 State: TypeAlias = dict[str, Any]
@@ -82,3 +83,17 @@ def _checked_body(snapshot: bytes) -> memoryview:
             "snapshot_damaged", "the snapshot fails its checksum: it was cut short or altered"
         )
     return body
+
+
+def columns_of(records: Records) -> State:
+    """Copies of a record array's fields by name, so that its layout is no part of the format."""
+    return {name: records[name].copy() for name in records.dtype.names or ()}
+
+
+def records_from(columns: State, dtype: np.dtype[np.void]) -> Records:
+    """The inverse of `columns_of`."""
+    names = dtype.names or ()
+    records = np.zeros(len(columns[names[0]]), dtype)
+    for name in names:
+        records[name] = columns[name]
+    return records

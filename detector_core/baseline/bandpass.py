@@ -1,0 +1,77 @@
+"""A causal Butterworth band-pass that keeps only as many samples as the band has room for.
+
+A band of width B holds 2B independent samples a second. Keeping no more than that leaves white
+input nearly white, which is what the methods assume, and spares them the other samples.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import signal
+
+from detector_core.arrays import Floats
+from detector_core.compiled import kernel
+
+_SECTIONS = 4
+MEMORY = 2 * _SECTIONS + 3  # two past values into and out of each section, and the doubt
+_NOT_DENORMAL = 1e-100  # a filter that rings down into denormal numbers runs 100 times slower
+_NO_DOUBT = 1e-6
+_MOST_FOLDED = 0.1
+
+
+@lru_cache(maxsize=64)
+def best_stride(band: tuple[float, float] | None, sample_rate: float | None) -> int:
+    """The longest stride at which the band barely folds onto itself, so little is lost."""
+    if band is None or sample_rate is None:
+        return 1
+    low, high = band[0] / sample_rate, band[1] / sample_rate
+    longest = min(math.floor(0.55 / (high - low)), 2**20)
+    for stride in range(longest, 1, -1):
+        # Folds lie at the multiples of half the kept rate.
+        fold = math.ceil(2 * stride * low) / (2 * stride)
+        if min(fold - low, high - fold) <= _MOST_FOLDED * (high - low):
+            return stride
+    return 1
+
+
+def design_filter(band: tuple[float, float], sample_rate: float) -> Floats:
+    """Gain for unit output power, decay of the ringing, and each section's two feedback terms."""
+    _, poles, gain = signal.butter(_SECTIONS, band, "bandpass", fs=sample_rate, output="zpk")
+    upper = poles[np.argsort(poles.imag)][_SECTIONS:]
+    feedback = np.column_stack([-2 * upper.real, np.abs(upper) ** 2])
+    passed = 2 * (band[1] - band[0]) / sample_rate
+    decay = min(float(feedback[:, 1].max()), 1 - 1e-9)
+    return np.array([gain / math.sqrt(passed), decay, *feedback.ravel()])
+
+
+@kernel()
+def filter_band(
+    rows: Floats, doubts: Floats, terms: Floats, memory: Floats, first: int, stride: int
+) -> tuple[Floats, Floats]:
+    """Filtered samples `first`, `first + stride`, ... and their doubts; `memory` is (k, MEMORY)."""
+    count, width = rows.shape
+    kept = (count - first + stride - 1) // stride
+    filtered, filtered_doubts = np.empty((kept, width)), np.empty((kept, width))
+    gain, decay, a1, a2, b1, b2, c1, c2, d1, d2 = terms
+    for c in range(width):
+        x1, x2, p1, p2, q1, q2, r1, r2, s1, s2, doubt = memory[c]
+        due, out = first, 0
+        for t in range(count):
+            # Every section has its zeros at 0 Hz and at half the sample rate: x[t] - x[t - 2].
+            x = gain * rows[t, c]
+            p = x - x2 + _NOT_DENORMAL - a2 * p2 - a1 * p1
+            q = p - p2 + _NOT_DENORMAL - b2 * q2 - b1 * q1
+            r = q - q2 + _NOT_DENORMAL - c2 * r2 - c1 * r1
+            s = r - r2 + _NOT_DENORMAL - d2 * s2 - d1 * s1
+            x2, x1, p2, p1, q2, q1, r2, r1, s2, s1 = x1, x, p1, p, q1, q, r1, r, s1, s
+            if doubt or doubts[t, c]:
+                doubt = decay * doubt + (1.0 - decay) * doubts[t, c]
+                if doubt < _NO_DOUBT * (1.0 - decay):
+                    doubt = 0.0
+            if t == due:
+                filtered[out, c], filtered_doubts[out, c] = s, doubt
+                due, out = due + stride, out + 1
+        for slot, value in enumerate((x1, x2, p1, p2, q1, q2, r1, r2, s1, s2, doubt)):
+            memory[c, slot] = value
+    return filtered, filtered_doubts

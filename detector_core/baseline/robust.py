@@ -1,0 +1,53 @@
+"""Statistics of columns that NaN, glitches and events must not spoil."""
+
+import numpy as np
+from scipy.ndimage import binary_propagation
+
+from detector_core.arrays import Flags, Floats
+
+_MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
+_BLOCK = 16
+_FEWEST_BLOCKS = 8
+
+
+def column_quantile(values: Floats, fraction: float = 0.5) -> Floats:
+    """The value at that fraction of each column's numbers; NaN for a column without any."""
+    counts = np.count_nonzero(~np.isnan(values), axis=0)
+    ranks = np.minimum((fraction * counts).astype(np.int64), np.maximum(counts - 1, 0))
+    quantiles: Floats = np.sort(values, axis=0)[ranks, np.arange(values.shape[1])]
+    return quantiles
+
+
+def column_mean(values: Floats) -> Floats:
+    """The mean of each column's numbers; zero for a column without any."""
+    present = ~np.isnan(values)
+    means: Floats = np.where(present, values, 0.0).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+    return means
+
+
+def column_spread(deviations: Floats) -> Floats:
+    """A robust standard deviation. Zeros are left out, since a coarse sensor gives mostly those."""
+    sizes = np.where(deviations == 0, np.nan, np.abs(deviations))
+    return column_quantile(sizes) / _MEDIAN_OF_ABSOLUTE_NORMAL
+
+
+def loud_stretches(energy: Floats) -> Flags:
+    """The samples that belong to events, given each sample's mean energy (NaN where unknown).
+
+    An event is a run of blocks above the usual, one of which has twice the median energy and is
+    an outlier even by this noise's own variation from block to block.
+    """
+    blocks = len(energy) // _BLOCK
+    if blocks < _FEWEST_BLOCKS:
+        return np.zeros(len(energy), bool)
+    means = column_mean(energy[: blocks * _BLOCK].reshape(blocks, _BLOCK).T)
+    known = means > 0
+    if known.sum() < _FEWEST_BLOCKS:
+        return np.zeros(len(energy), bool)
+    excess = np.log(np.where(known, means, 1.0) / np.median(means[known])) * known
+    # Events only add energy, so the quiet half of the blocks shows the noise's own variation.
+    variation = -np.quantile(excess[known], 0.25) / _MEDIAN_OF_ABSOLUTE_NORMAL
+    loud = binary_propagation(excess > max(4 * variation, np.log(2)), mask=excess > variation)
+    loud = np.convolve(loud, np.ones(3), "same") > 0
+    samples: Flags = loud[np.minimum(np.arange(len(energy)) // _BLOCK, blocks - 1)]
+    return samples

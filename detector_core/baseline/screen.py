@@ -1,0 +1,257 @@
+"""Each channel's innovations: what its own past does not predict, with sensor faults taken out.
+
+A sample that is missing, stuck or a suspected glitch is replaced by its prediction. Beside each
+innovation goes its doubt, the share of its variance that such replacements have made unknown.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from detector_core.arrays import Floats, Integers, Records
+from detector_core.compiled import kernel
+
+GLITCH, FLAT, RECOVERED = 1, 2, 3
+
+CHANNEL = np.dtype(
+    [
+        # Fitted to the warm-up. Values are in units of the innovations' standard deviation.
+        ("centre", "f8"),
+        ("inverse_scale", "f8"),  # zero for a channel that the warm-up gave no model for
+        ("order", "i8"),
+        ("variance", "f8"),
+        ("least_surprise", "f8"),
+        ("repeat_limit", "i8"),
+        ("flat_limit", "i8"),
+        # Running.
+        ("level", "f8"),
+        ("loudness", "f8"),
+        ("last_raw", "f8"),
+        ("repeats", "i8"),
+        ("filled", "i8"),
+        ("careful", "i8"),
+        ("suspect", "f8"),
+        ("owed", "f8"),
+        ("glitch_wait", "i8"),
+        ("dead", "i8"),
+        ("liveliness", "f8"),
+    ],
+    align=True,
+)
+
+LARGEST_VALUE = 1e15
+GLITCH_DELAY = 3  # calm samples that tell a glitch from the first swing of an event
+_SUSPECT = 6.0**2  # Gaussian noise gets this far twice in a billion samples
+_REPORTED = 10.0**2
+_LOUDNESS_RATE = 1 / 8
+_LEVEL_CLIP = 3.0
+_LONG_FILL = 8
+_CHUNK = 256
+
+
+@kernel()
+def screen(
+    rows: Floats,
+    channels: Records,
+    weights: Floats,
+    history: Floats,
+    errors: Floats,
+    level_rate: float,
+    repay: float,
+) -> tuple[Floats, Floats, Integers]:
+    """Innovations (n, k), their doubts (n, k), and faults as rows of (sample, channel, kind).
+
+    `weights`, `history` and `errors` (the variances of the history's fills) are (k, depth),
+    oldest first. `repay` is the share of a withheld step that each later sample gives back.
+    """
+    count, depth = len(rows), history.shape[1]
+    innovations, doubts = np.zeros(rows.shape), np.zeros(rows.shape)
+    faults, found = np.empty(((count // 2 + 1) * len(channels), 3), np.int64), 0
+    longest = min(count, _CHUNK)
+    line, line_errors = np.empty(depth + longest), np.empty(depth + longest)
+    predictions = np.empty(longest)
+    for start in range(0, count, _CHUNK):
+        size = min(_CHUNK, count - start)
+        for c in range(len(channels)):
+            channel, raw = channels[c], rows[start : start + size, c]
+            for j in range(depth):
+                line[j], line_errors[j] = history[c, j], errors[c, j]
+            _predict_all(channel, raw, weights[c], line, line_errors, predictions)
+            t = 0
+            while t < size:
+                if channel["careful"] == 0:
+                    out = innovations[start : start + size, c]
+                    t = _pass_ordinary(channel, raw, line[depth:], predictions, out, t, level_rate)
+                    if t == size:
+                        break
+                innovation, doubt, fault = _examine(
+                    channel, raw[t], weights[c], line[t:], line_errors[t:], level_rate, repay
+                )
+                innovations[start + t, c], doubts[start + t, c] = innovation, doubt
+                if fault and found < len(faults):
+                    faults[found, 0], faults[found, 1], faults[found, 2] = start + t, c, fault
+                    found += 1
+                t += 1
+            for j in range(depth):
+                history[c, j], errors[c, j] = line[size + j], line_errors[size + j]
+    return innovations, doubts, faults[:found]
+
+
+@kernel(inline=True)
+def _predict_all(
+    channel: Any, raw: Floats, weights: Floats, line: Floats, errors: Floats, predictions: Floats
+) -> None:
+    """Predict a whole chunk in vector code, on the bet that none of it needs replacing."""
+    depth = len(weights)
+    values, value_errors = line[depth:], errors[depth:]
+    centre, inverse_scale = channel["centre"], channel["inverse_scale"]
+    for t in range(len(raw)):
+        values[t] = min(max((raw[t] - centre) * inverse_scale, -LARGEST_VALUE), LARGEST_VALUE)
+        value_errors[t] = predictions[t] = 0.0
+    for j in range(depth - channel["order"], depth):
+        weight, lagged = weights[j], line[j:]
+        for t in range(len(raw)):
+            predictions[t] += weight * lagged[t]
+
+
+@kernel(inline=True)
+def _pass_ordinary(
+    channel: Any, raw: Floats, values: Floats, predictions: Floats, out: Floats, t: int, rate: float
+) -> int:
+    """`_examine` for samples with nothing odd about them; returns the first that has."""
+    level, loudness, last = channel["level"], channel["loudness"], channel["last_raw"]
+    least = channel["least_surprise"]
+    while t < len(raw):
+        innovation = values[t] - predictions[t] - level
+        energy = innovation * innovation
+        if raw[t] == last or math.isnan(raw[t]) or energy > _SUSPECT * max(least, loudness):
+            break
+        out[t], last = innovation, raw[t]
+        level += rate * min(max(innovation, -_LEVEL_CLIP), _LEVEL_CLIP)
+        loudness += _LOUDNESS_RATE * (energy - loudness)
+        t += 1
+    channel["level"], channel["loudness"], channel["last_raw"] = level, loudness, last
+    return t
+
+
+@kernel()
+def _examine(
+    channel: Any,
+    raw: float,
+    weights: Floats,
+    line: Floats,
+    errors: Floats,
+    rate: float,
+    repay: float,
+) -> tuple[float, float, int]:
+    """One sample, which stands at `line[depth]`: its innovation, doubt and fault."""
+    depth = len(weights)
+    fault = _check_life(channel, raw)
+    if channel["inverse_scale"] == 0.0:
+        line[depth], channel["careful"] = 0.0, 1
+        return 0.0, 0.0, fault
+    prediction, error = _predict(channel, weights, line, errors)
+    stuck = channel["repeats"] >= (1 if channel["suspect"] else channel["repeat_limit"])
+    usable = not (math.isnan(raw) or stuck)
+    innovation = line[depth] - prediction - channel["level"]
+    limit = _SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
+    if usable and channel["suspect"]:
+        if _resolve_suspect(channel, innovation, limit, repay):
+            line[depth - 1] += channel["suspect"]
+            errors[depth - 1] = 0.0
+            prediction, error = _predict(channel, weights, line, errors)
+            innovation = line[depth] - prediction - channel["level"]
+        channel["suspect"] = 0.0
+    elif usable and innovation * innovation > limit:
+        channel["suspect"], usable = innovation, False
+    if not usable:
+        channel["filled"] += 1
+        channel["careful"] = depth + 1
+        line[depth] = prediction + channel["level"]
+        errors[depth] = _fill_error(channel, error)
+        return 0.0, 1.0, fault
+    innovation /= 1.0 + error
+    channel["filled"] = 0
+    channel["level"] += rate * min(max(innovation, -_LEVEL_CLIP), _LEVEL_CLIP)
+    channel["loudness"] += _LOUDNESS_RATE * (innovation * innovation - channel["loudness"])
+    if channel["glitch_wait"] and not fault:
+        channel["glitch_wait"] -= 1
+        fault = 0 if channel["glitch_wait"] else GLITCH
+    repaid = channel["owed"] * repay
+    channel["owed"] = channel["owed"] - repaid if abs(repaid) > 0.1 else 0.0
+    unsettled = channel["repeats"] or channel["glitch_wait"] or channel["owed"] or channel["dead"]
+    channel["careful"] = max(channel["careful"] - 1, 1 if unsettled else 0)
+    return innovation + repaid, error / (1.0 + error), fault
+
+
+@kernel(inline=True)
+def _predict(channel: Any, weights: Floats, line: Floats, errors: Floats) -> tuple[float, float]:
+    """The next value, summed in the order of `_predict_all`, and the variance that fills add."""
+    prediction = error = 0.0
+    for j in range(len(weights) - channel["order"], len(weights)):
+        prediction += weights[j] * line[j]
+        error += weights[j] * weights[j] * errors[j]
+    return prediction, error
+
+
+@kernel(inline=True)
+def _fill_error(channel: Any, error: float) -> float:
+    # After a long outage the level itself may have moved, so the fill is worth nothing.
+    variance: float = channel["variance"]
+    return 100.0 * variance if channel["filled"] > _LONG_FILL else min(1.0 + error, variance)
+
+
+@kernel(inline=True)
+def _resolve_suspect(channel: Any, innovation: float, limit: float, repay: float) -> bool:
+    """Whether the withheld sample was real, judged by the innovation that follows it."""
+    suspect = channel["suspect"]
+    large = suspect * suspect > _REPORTED * max(channel["least_surprise"], channel["loudness"])
+    if innovation * innovation <= max(min(limit, suspect * suspect / 4), suspect * suspect / 1e4):
+        if large and not channel["dead"] and not channel["glitch_wait"]:
+            channel["glitch_wait"] = GLITCH_DELAY
+        return False
+    channel["glitch_wait"] = 0
+    channel["loudness"] = max(channel["loudness"], suspect * suspect)
+    # On a smooth channel, the first sample of a step is nearly all the evidence of it.
+    if large and repay and channel["filled"] == 1:
+        channel["owed"] += suspect
+    return True
+
+
+@kernel(inline=True)
+def _check_life(channel: Any, raw: float) -> int:
+    """Count repeats, and notice a channel going flat or coming back."""
+    if math.isnan(raw):
+        if channel["filled"] >= channel["flat_limit"]:
+            channel["dead"], channel["liveliness"] = 1, 0.0
+        return 0
+    changed = raw != channel["last_raw"]
+    channel["repeats"] = 0 if changed else channel["repeats"] + 1
+    channel["last_raw"] = raw
+    if channel["repeats"] + 1 == channel["flat_limit"] and not channel["dead"]:
+        channel["dead"], channel["liveliness"], channel["suspect"] = 1, 0.0, 0.0
+        return FLAT
+    if channel["dead"]:
+        # One flicker is not life: that takes several changes close together.
+        channel["liveliness"] = channel["liveliness"] * (1 - 1 / channel["flat_limit"]) + changed
+        if channel["liveliness"] > 3.0:
+            channel["dead"] = 0
+            return RECOVERED
+    return 0
+
+
+@kernel()
+def skip(count: int, channels: Records, weights: Floats, history: Floats, errors: Floats) -> None:
+    """Carry the predictors across `count` samples that never arrived."""
+    depth = history.shape[1]
+    for c in range(len(channels)):
+        channel = channels[c]
+        for _ in range(min(count, depth + _LONG_FILL)):
+            prediction, error = _predict(channel, weights[c], history[c], errors[c])
+            for j in range(depth - 1):
+                history[c, j], errors[c, j] = history[c, j + 1], errors[c, j + 1]
+            channel["filled"] += 1
+            history[c, depth - 1] = prediction + channel["level"]
+            errors[c, depth - 1] = _fill_error(channel, error)
+        channel["careful"], channel["suspect"], channel["filled"] = depth + 1, 0.0, 0
