@@ -78,7 +78,8 @@ class Intake:
                 async with self._large_decodes:
                     batch = await asyncio.to_thread(decode_body, *arguments)
         except FormatError as error:
-            if error.code != "no_samples" or not body.strip():
+            # An empty array asks for next_offset. Text without a row is more likely a mistake.
+            if error.code != "no_samples" or not plain:
                 raise samples_problem(error) from error
             batch = Batch(np.empty((0, 0)))
         return _with_instructions(batch, told)

@@ -14,10 +14,12 @@ from service.formats import Batch, FormatError, match_channels
 from service.problems import ProblemError, explain
 from service.store.batches import BatchRow, Clock, Run
 from service.store.changes import Change, Checkpoint, NewEvent, Receipt
+from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
 from service.streams.limits import MemoryBudget, memory_for
 from service.streams.record import Activity, Profile, iso_time, read_record, summarise
 from service.streams.recovery import recover, time_arguments
+from service.streams.stamping import stamp, stream_warning
 from service.streams.timing import batch_timing
 
 # A snapshot is due once the samples since the last outweigh it severalfold, which bounds both
@@ -25,7 +27,6 @@ from service.streams.timing import batch_timing
 _LOG_PER_SNAPSHOT = 8
 _MIN_LOG_BYTES = 2**20
 _MAX_LOG_BYTES = 2**28
-_MAX_VALUES_AROUND_ALARM = 2**21
 # Samples times channels squared, for about a fifth of a millisecond.
 _LIGHT_WORK = 50_000
 _unseeded = random.SystemRandom()
@@ -94,6 +95,8 @@ class LiveStream:
         """Recovered on first use, since warning of silence or deleting does not need it."""
         if self._detector is None:
             store, config, budget = self._around
+            if not self._profile.created:
+                raise CorruptError("its settings cannot be read")
             sized = self.settings.changed(channels=self._profile.channel_count)
             budget.reserve(self.name, memory_for(sized, config))
             self._detector = recover(store, self.key, self.next_offset)
@@ -150,7 +153,12 @@ class LiveStream:
         except DetectorError as error:
             raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
         self._detector = detector
-        events = [self._resumed(now)] if self.activity.silent else []
+        events = []
+        if self.activity.silent:
+            since = iso_time(self.activity.last_arrival)
+            events = self._warning(
+                "stream_resumed", f"samples arrive again, after none since {since}"
+            )
         if update.events:
             events += self._stamped(update.events, now)
         run = Run(values, update.statistic, update.threshold, timing)
@@ -165,7 +173,7 @@ class LiveStream:
 
     def has_settings(self, wanted: Settings) -> bool:
         """Whether these are the stream's settings, whether or not they spell out its channels."""
-        held, names = self.settings, self.detector.channel_names
+        names, held = self.detector.channel_names, self.settings
         channels_agree = wanted.channels in (held.channels, self._profile.channel_count, names)
         return channels_agree and wanted.changed(channels=None) == held.changed(channels=None)
 
@@ -174,6 +182,9 @@ class LiveStream:
         if "channels" in changes and changes["channels"] is None:
             changes = changes | {"channels": detector.settings.channels}
         try:
+            Settings.model_validate(
+                dict.fromkeys(changes)
+            )  # the names alone, before they are keywords
             settings = self.settings.changed(**changes)
             sized = settings.changed(channels=settings.channels or self._profile.channel_count)
             self._around.budget.reserve(self.name, memory_for(sized, self._around.config))
@@ -223,7 +234,7 @@ class LiveStream:
             return Outcome({})
         self._silent_at, self.activity.silent = None, True
         message = f"no samples have arrived since {iso_time(self.activity.last_arrival)}"
-        return Outcome({}, self._change([self._warning("stream_silent", message, now)]))
+        return Outcome({}, self._change(self._warning("stream_silent", message)))
 
     def report_damage(self, cause: str) -> Outcome:
         """Refuse the request, and the first time also tell the subscribers."""
@@ -235,8 +246,7 @@ class LiveStream:
         if self.activity.damaged:
             return Outcome(problem)
         self.activity.damaged = True
-        warning = self._warning("stream_damaged", message, time.time_ns())
-        return Outcome(problem, self._change([warning]))
+        return Outcome(problem, self._change(self._warning("stream_damaged", message)))
 
     def _new_detector(self, settings: Settings) -> "detector_core.Detector":
         try:
@@ -328,47 +338,17 @@ class LiveStream:
         return Checkpoint(orjson.dumps(self._profile).decode(), snapshot)
 
     def _stamped(self, events: Iterable[Event], now: int) -> list[NewEvent]:
-        """The events with arrival times where the data has none, and the samples to keep."""
-        stamped = []
-        for event in events:
-            fields, keep = event.to_dict(), None
-            fields["time"] = fields["time"] or iso_time(now)
-            if fields["type"] == "alarm":
-                onset = fields["onset_index"]
-                fields["onset_time"] = fields["onset_time"] or iso_time(self._arrival(onset, now))
-                keep = self._span_to_keep(onset, fields["index"], len(fields["direction"]))
-            stamped.append(NewEvent(fields, keep))
-        return stamped
+        def arrival_of(index: int) -> int:
+            if index >= self.next_offset:
+                return now
+            rows = self._around.store.batches(self.key, index, index + 1, samples=False)
+            # Without a row, the batch is still on its way to the disk.
+            return rows[0].arrival if rows else self.activity.last_arrival or now
 
-    def _arrival(self, index: int, now: int) -> int:
-        if index >= self.next_offset:
-            return now
-        rows = self._around.store.batches(self.key, index, index + 1, samples=False)
-        return rows[0].arrival if rows else self.activity.last_arrival or now
+        return [stamp(event, now, arrival_of, self._around.config.alarm_margin) for event in events]
 
-    def _span_to_keep(self, onset: int, index: int, width: int) -> tuple[int, int]:
-        most = _MAX_VALUES_AROUND_ALARM // width
-        margin = min(self._around.config.alarm_margin, most // 4)
-        stop = index + 1 + margin
-        return max(0, onset - margin, stop - most), stop
-
-    def _resumed(self, now: int) -> NewEvent:
-        message = (
-            f"samples are arriving again, after none since {iso_time(self.activity.last_arrival)}"
-        )
-        return self._warning("stream_resumed", message, now)
-
-    def _warning(self, code: str, message: str, now: int) -> NewEvent:
-        index = max(self.next_offset - 1, 0)
-        return NewEvent(
-            {
-                "type": "warning",
-                "index": index,
-                "time": iso_time(now),
-                "code": code,
-                "message": message,
-            }
-        )
+    def _warning(self, code: str, message: str) -> list[NewEvent]:
+        return [stream_warning(code, message, self.next_offset, time.time_ns())]
 
 
 def offset_ahead(offset: int, next_offset: int) -> ProblemError:

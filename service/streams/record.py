@@ -1,6 +1,7 @@
 """What is stored about a stream beside its detector, and how that reads in a reply."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -72,11 +73,13 @@ class Activity:
 
 
 def read_record(row: StreamRow) -> tuple[Profile, Activity]:
-    """A record that cannot be read comes back blank and marked as damaged."""
-    try:
-        return Profile(**orjson.loads(row.profile)), Activity(**orjson.loads(row.activity))
-    except (ValueError, TypeError):
-        return Profile(0, {}), Activity(damaged=True)
+    """A part that cannot be read comes back blank, so that one bad row does not stop a listing."""
+    profile, activity = Profile(created=0, settings={}), Activity()
+    with suppress(ValueError, TypeError):
+        profile = Profile(**orjson.loads(row.profile))
+    with suppress(ValueError, TypeError):
+        activity = Activity(**orjson.loads(row.activity))
+    return profile, activity
 
 
 def summarise(

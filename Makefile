@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run demo install test test-cluster lint bench
+
+run: install
+	$(BIN)/subspace-cusum serve $(ARGS)
+
+demo: install
+	$(BIN)/subspace-cusum demo $(ARGS)
+
+install: .venv/has-plot,mseed,mqtt
+
+test: .venv/has-test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --ignore tests/cluster $(ARGS)
+
+lint: .venv/has-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: .venv/has-benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or newer: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+# Installs the extras in the target's name.
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@echo "Compiling the kernels; this happens once."
+	$(BIN)/python -c 'import detector_core; detector_core.compile_kernels()'
+	@touch $@

@@ -1,0 +1,120 @@
+"""Durable ingest over HTTP and WebSocket, each beside its baseline in the same run."""
+
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from statistics import median
+
+import numpy as np
+import uvloop
+
+from benchmarks.load import post_request, replies_per_second
+from detector_core import Detector
+from tests.servers import Server, npy, receive, wait_until
+
+ROUNDS = 5
+WIDE = {"channels": 64, "noise_power": 1, "window": 256}
+FRAME = 1000
+FRAMES_AHEAD = 8
+
+
+@contextmanager
+def bare_server():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "uvicorn", "benchmarks.bare_route:app", "--port", str(port)]
+    process = subprocess.Popen([*command, "--log-level", "warning", "--no-proxy-headers"])
+    try:
+        wait_until(lambda: is_open(port), "the bare server")
+        yield port
+    finally:
+        process.kill()
+        process.wait()
+
+
+def is_open(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def small_posts(server, label, settings):
+    generator = np.random.default_rng(0)
+    requests = []
+    for number in range(64):
+        server.create(f"{label}-{number}", channels=5, **settings)
+        server.post(f"{label}-{number}", generator.standard_normal((2000, 5)))
+        bodies = [json.dumps(row).encode() for row in generator.normal(size=(2000, 5)).tolist()]
+        requests.append([post_request(f"/streams/{label}-{number}", body) for body in bodies])
+    with bare_server() as bare:
+        return [
+            [uvloop.run(replies_per_second(port, requests, 2)) for port in (server.port, bare)]
+            for _ in range(ROUNDS)
+        ]
+
+
+def send_frames(server, stream, frames):
+    with server.socket(f"/streams/{stream}/samples", compression=None) as connection:
+        for number in range(len(frames) + FRAMES_AHEAD):
+            if number < len(frames):
+                connection.send(frames[number])
+            if number >= FRAMES_AHEAD:
+                assert receive(connection)["accepted"] == FRAME
+
+
+def socket_rate(server, streams, frames):
+    started = time.perf_counter()
+    with ThreadPoolExecutor(len(streams)) as pool:
+        list(pool.map(lambda stream: send_frames(server, stream, frames), streams))
+    return len(streams) * len(frames) * FRAME / (time.perf_counter() - started)
+
+
+def library_rate(batches):
+    detector = Detector(**WIDE)
+    detector.update(batches[0])
+    started = time.perf_counter()
+    for batch in batches:
+        detector.update(batch)
+    return len(batches) * FRAME / (time.perf_counter() - started)
+
+
+def row(what, baseline, unit, pairs, targets):
+    ratios = [ours / theirs for ours, theirs in pairs]
+    ours, theirs = (median(column) for column in zip(*pairs, strict=True))
+    print(
+        f"| {what} | {ours:,.0f} {unit} | {baseline}: {theirs:,.0f} | **{median(ratios):.2f}×** "
+        f"({min(ratios):.2f}–{max(ratios):.2f}) | {targets} |",
+        flush=True,
+    )
+
+
+def main():
+    print("| what | ours | baseline | ratio (range) | must reach, aim |\n|---|---|---|---|---|")
+    batches = list(np.random.default_rng(0).standard_normal((200, FRAME, 64)))
+    frames = [npy(batch) for batch in batches]
+    # In the current directory, because the temporary one may be in memory, where a flush is free.
+    with (
+        tempfile.TemporaryDirectory(dir=".", prefix=".bench-") as directory,
+        Server(directory) as server,
+    ):
+        for label, settings in [("known", {"noise_power": 1}), ("learned", {"warmup": 1500})]:
+            what = f"one-sample JSON POSTs, 64 streams, {label} noise"
+            row(what, "bare FastAPI", "/s", small_posts(server, label, settings), "0.4×, 0.7×")
+        server.create("a", **WIDE)
+        server.create("b", **WIDE)
+        rounds = [
+            (library_rate(batches), *(socket_rate(server, each, frames) for each in ("a", "ab")))
+            for _ in range(ROUNDS)
+        ]
+        pairs = [(one, library) for library, one, _ in rounds]
+        row("binary socket, k=64", "the library", "samples/s", pairs, "0.6×, 0.9×")
+        pairs = [(two, one) for _, one, two in rounds]
+        row("two such streams", "one", "samples/s", pairs, "1.6×, 1.9×")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,168 @@
+import base64
+import ssl
+import stat
+import subprocess
+
+import httpx
+import pytest
+import trustme
+from websockets.exceptions import InvalidStatus
+
+from tests.servers import Server, ServerExitedError, receive, require_namespaces
+from tests.signals import KNOWN_NOISE, assert_problem, episodes
+
+TOKENS = {"admin": "admin-secret", "ingest": "ingest-secret", "read": "read/secret="}
+ENVIRONMENT = {
+    "SUBSPACE_CUSUM_TOKEN": f"older-secret,{TOKENS['admin']}",
+    "SUBSPACE_CUSUM_INGEST_TOKEN": TOKENS["ingest"],
+    "SUBSPACE_CUSUM_READ_TOKEN": TOKENS["read"],
+}
+# The machine's only address in here is loopback, so listening on all of them exposes nothing.
+OWN_NETWORK = ("unshare", "--map-root-user", "--net")
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"} if token else {}
+
+
+def handshake_status(server, path, **options):
+    try:
+        with server.socket(path, **options):
+            return 101
+    except InvalidStatus as refusal:
+        return refusal.response.status_code
+
+
+def test_each_role_can_do_just_its_part_of_every_route(start_server):
+    server = start_server("--log-level", "debug", env=ENVIRONMENT)
+    paths = server.http.get("/openapi.json").json()["paths"]
+    routes = [(method.upper(), path) for path, methods in paths.items() for method in methods]
+    assert len(routes) > 15
+    for method, template in routes:
+        needed = "read" if method == "GET" else "admin"
+        needed = "ingest" if (method, template) == ("POST", "/streams/{id}") else needed
+        public = template in ("/healthz", "/readyz", "/access")
+        for role, token in [*TOKENS.items(), (None, None), (None, "admin-secre")]:
+            path = template.format(id="pump", event=1)
+            status = server.http.request(method, path, headers=bearer(token)).status_code
+            allowed = public or role in ("admin", needed)
+            assert status not in (401, 403) if allowed else status == (403 if role else 401)
+
+    for path, needed in [
+        ("/alarms", "read"),
+        ("/streams/pump/alarms", "read"),
+        ("/streams/pump/samples", "ingest"),
+        ("/streams/pump/samples%0A", "ingest"),
+    ]:
+        for role, token in [*TOKENS.items(), (None, None)]:
+            status = handshake_status(server, path, additional_headers=bearer(token))
+            if role not in ("admin", needed):
+                assert status == (403 if role else 401)
+            elif "%" not in path:
+                assert status == 101
+
+    assert server.http.get("/streams").headers["www-authenticate"] == "Bearer"
+    assert server.http.get(f"/streams?token={TOKENS['admin']}").status_code == 401
+    assert server.http.get("/access").json() == {"role": None, "token_required": True}
+    assert server.http.get("/access", headers=bearer("older-secret")).json()["role"] == "admin"
+    assert server.logged("request")
+    assert "secret" not in server.output()
+
+
+def test_a_browser_offers_its_token_as_a_subprotocol(start_server):
+    server = start_server(env=ENVIRONMENT)
+    encoded = base64.urlsafe_b64encode(TOKENS["read"].encode()).decode().rstrip("=")
+    with server.socket("/alarms", subprotocols=["subspace-cusum", f"bearer.{encoded}"]) as socket:
+        assert socket.subprotocol == "subspace-cusum"
+    assert handshake_status(server, "/alarms", subprotocols=["subspace-cusum", "bearer.x"]) == 401
+
+
+def test_a_web_page_cannot_drive_a_tokenless_server(server):
+    for origin in ("https://other.example", "null", "http://127.0.0.1:1"):
+        response = server.http.post("/streams/x", content="[1]", headers={"origin": origin})
+        assert_problem(response, 403, "origin_refused")
+        assert handshake_status(server, "/alarms", origin=origin) == 403
+    rebound = {"host": "other.example", "origin": "http://other.example"}
+    assert_problem(server.http.get("/streams", headers=rebound), 403, "host_refused")
+    assert server.http.get("/healthz", headers=rebound).status_code == 200
+    assert server.http.get("/streams", headers={"host": "localhost:80"}).json()["total"] == 0
+    assert server.http.post("/streams/x", json=[1], headers={"origin": server.url}).is_success
+
+
+def test_the_operator_can_allow_hosts_and_origins(start_server):
+    origin = "https://plant.example"
+    server = start_server("--allowed-hosts", "cusum.example", "--allowed-origins", origin)
+    headers = {"host": "cusum.example:443", "origin": origin}
+    asked = headers | {"access-control-request-method": "PUT"}
+    assert server.http.options("/streams/x", headers=asked).is_success
+    response = server.http.put("/streams/x", headers=headers)
+    assert (response.status_code, response.headers["access-control-allow-origin"]) == (201, origin)
+
+
+def test_tls_covers_requests_and_sockets(start_server, tmp_path):
+    authority, context = trustme.CA(), ssl.create_default_context()
+    authority.configure_trust(context)
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "pem")
+    server = start_server("--tls-cert", tmp_path / "pem", verify=context)
+    assert server.url.startswith("https://")
+    server.create("pump", **KNOWN_NOISE)
+    alarm = server.post("pump", episodes())["events"][0]
+    with server.socket("/alarms?since=0", ssl=context) as socket:
+        assert receive(socket) == alarm
+    with pytest.raises(ServerExitedError, match="expected a PEM certificate"):
+        start_server("--tls-cert", __file__)
+
+
+def test_a_prefix_works_whether_or_not_the_proxy_strips_it(start_server):
+    server = start_server("--root-path", "/plant/cusum/", env=ENVIRONMENT, token=TOKENS["admin"])
+    assert server.url.endswith("/plant/cusum")
+    stripped = server.url.removesuffix("/plant/cusum")
+    server.post("pump", [[1.0]])
+    assert server.http.post(f"{stripped}/streams/pump", json=[2]).json()["next_offset"] == 2
+    assert server.http.get(f"{stripped}/streams").json()["total"] == 1
+    assert handshake_status(server, "/alarms") == 101
+    assert httpx.get(f"{server.url}/streams", trust_env=False).status_code == 401
+    assert "/plant/cusum/openapi.json" in server.http.get("/docs").text
+    assert server.http.get("/docs/static/swagger-ui.css").is_success
+
+
+def test_beyond_loopback_the_server_makes_and_keeps_a_token(exposed_server):
+    server = exposed_server()
+    path = server.data_dir / "token"
+    token = path.read_text().strip()
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert str(path) in server.output()
+    assert token not in server.output()
+    server.stop()
+    server.start(ready=False)
+    assert status_within(server) == 401
+    assert status_within(server, "-H", f"Authorization: Bearer {token}") == 200
+
+
+def test_running_open_takes_a_flag(exposed_server):
+    server = exposed_server("--allow-anonymous")
+    assert status_within(server) == 200
+    assert not (server.data_dir / "token").exists()
+
+
+@pytest.fixture
+def exposed_server(tmp_path):
+    require_namespaces()
+    servers = []
+
+    def start(*flags):
+        launcher = (*OWN_NETWORK, "sh", "-c", 'ip link set lo up && exec "$@"', "-")
+        servers.append(Server(tmp_path, "--host", "0.0.0.0", *flags, launcher=launcher))
+        return servers[-1].start(ready=False)
+
+    yield start
+    for server in servers:
+        server.close()
+
+
+def status_within(server, *options):
+    """The status of GET /streams, asked from inside the server's network."""
+    enter = ["nsenter", "--target", str(server.pid), "--user", "--net", "--preserve-credentials"]
+    url = f"http://127.0.0.1:{server.port}/streams"
+    curl = ["curl", "-s", "--noproxy", "*", "-o", "/dev/null", "-w", "%{http_code}", *options, url]
+    return int(subprocess.run([*enter, *curl], capture_output=True, check=True).stdout)

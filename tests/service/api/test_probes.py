@@ -1,0 +1,58 @@
+import json
+import re
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.servers import Server, wait_until
+from tests.signals import KNOWN_NOISE, assert_problem, episodes
+
+
+def series(server):
+    families = text_string_to_metric_families(server.http.get("/metrics").text)
+    return {(each.name, *each.labels.values()) for family in families for each in family.samples}
+
+
+def test_metrics_count_what_happened_in_a_fixed_number_of_series(server):
+    server.http.get("/streams/absent")
+    before = series(server)
+    for number in range(5):
+        server.create(f"pump-{number}", **KNOWN_NOISE)
+        server.post(f"pump-{number}", episodes()[: 450 if number < 2 else 100], offset=0)
+        server.http.get(f"/streams/absent-{number}")
+    server.post("pump-0", episodes()[:450], offset=0)
+    assert series(server) == before
+    assert server.metric("samples_total") == 1200
+    assert server.metric("ingest_seconds_count") == 6
+    assert server.metric('streams{state="alarm"}') == 2
+    assert server.metric('refusals_total{code="stream_not_found"}') == 6
+    assert server.metric("disk_used_bytes") > server.metric('retained_bytes{kind="samples"}') > 0
+    wait_until(lambda: server.metric('events_total{type="alarm"}') == 2)
+    assert all("level" in json.loads(line) for line in server.output().splitlines())
+
+
+def test_the_example_alert_rules_use_metrics_that_exist(server):
+    server.http.get("/streams/absent")
+    rules = Path(__file__).parents[3].joinpath("docs/alerts.yml").read_text()
+    used = set(re.findall(r"subspace_cusum_\w+", rules))
+    assert len(used) > 5
+    assert used <= {name for name, *_ in series(server)}
+
+
+def test_the_api_page_needs_no_other_host(server):
+    page = server.http.get("/docs").text
+    links = re.findall(r'(?:src|href)="([^"]+)"', page)
+    assert links
+    for link in links:
+        assert link.startswith("/")
+        assert server.http.get(link).is_success
+
+
+def test_a_server_is_alive_but_not_ready_until_its_kernels_are(tmp_path):
+    server = Server(tmp_path, launcher=(), env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")})
+    try:
+        server.start(ready=False)
+        assert server.http.get("/healthz").is_success
+        assert_problem(server.http.get("/readyz"), 503, "not_ready", "compiling")
+    finally:
+        server.close()
