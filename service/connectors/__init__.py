@@ -1,0 +1,1 @@
+"""Samples in over MQTT, and events out over MQTT and webhooks."""

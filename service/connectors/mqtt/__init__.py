@@ -1,0 +1,1 @@
+"""The MQTT connector. Only `connection` imports paho-mqtt."""

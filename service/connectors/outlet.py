@@ -1,0 +1,173 @@
+"""Events out, from a durable cursor: in order, at least once, and one at a time."""
+
+import asyncio
+import logging
+import re
+import threading
+import time
+from contextlib import aclosing, suppress
+from typing import TYPE_CHECKING, Any, Protocol
+
+from service.connectors.config import OutletConfig
+from service.connectors.metrics import ConnectorMetrics
+from service.connectors.pacing import Backoff, SparseLog, ask_store
+from service.problems import ProblemError
+from service.store.changes import StoredEvent
+from service.store.database import StoreError
+from service.store.store import Selection, Store
+from service.streams.periodic import cancel
+
+if TYPE_CHECKING:
+    from service.backend import Backend
+
+log = logging.getLogger(__name__)
+
+# Each save is a flush that ingest may wait behind, so a burst of events shares one.
+_SAVE_EVERY_SECONDS = 0.25
+_LAST_SAVE_SECONDS = 5.0
+_OUTCOMES = ("delivered", "failed", "abandoned", "expired")
+
+
+class DeliveryError(Exception):
+    """The receiver did not take the event. The message holds no secret."""
+
+    def __init__(self, cause: str, retry_after: float = 0.0) -> None:
+        super().__init__(cause)
+        self.retry_after = retry_after
+
+
+class Sender(Protocol):
+    address: str
+
+    async def send(self, event: StoredEvent) -> None:
+        """Return once the receiver has the event, or raise DeliveryError."""
+
+    async def close(self) -> None: ...
+
+
+class Cursor:
+    """The last event dealt with. The stored copy may lag, which can only cause repeats."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self.position: int | None = None
+        self._store = store
+        self._name = name
+        self._saved: int | None = None
+        self._moved = asyncio.Event()
+        # A cancelled save goes on in its thread, and must not overtake the next.
+        self._saving = threading.Lock()
+
+    def load(self) -> int:
+        """Blocks. A new cursor starts at the newest event, so that history pages nobody."""
+        if self.position is None:
+            self._saved = self._store.cursor(self._name)
+            self.position = self._store.last_event_id() if self._saved is None else self._saved
+        with suppress(StoreError):
+            self.save()
+        return self.position
+
+    def save(self) -> None:
+        """Blocks."""
+        with self._saving:
+            if (position := self.position) is not None and position != self._saved:
+                self._store.save_cursor(self._name, position)
+                self._saved = position
+
+    def move_to(self, event_id: int) -> None:
+        self.position = event_id
+        self._moved.set()
+
+    async def keep_saved(self) -> None:
+        while True:
+            await ask_store(self.save)
+            await asyncio.sleep(_SAVE_EVERY_SECONDS)
+            await self._moved.wait()
+            self._moved.clear()
+
+
+class Outlet:
+    """`name` is both the cursor's and the metrics' label."""
+
+    def __init__(self, backend: "Backend", name: str, config: OutletConfig, sender: Sender) -> None:
+        self._feed = backend.feed
+        self._config = config
+        self._sender = sender
+        self._cursor = Cursor(backend.store, name)
+        patterns = (".*".join(map(re.escape, each.split("*"))) for each in config.streams)
+        self._streams = re.compile("|".join(patterns))
+        self._about: dict[str, Any] = {"outlet": name, "address": sender.address}
+        self._warnings = SparseLog(log)
+        metrics = ConnectorMetrics.within(backend.metrics)
+        self._count = {outcome: metrics.deliveries.labels(name, outcome) for outcome in _OUTCOMES}
+        self._failing = metrics.failing.labels(name)
+
+    async def start(self) -> None:
+        # Now rather than in the task, so that a new cursor precedes the first request's events.
+        with suppress(StoreError):
+            await asyncio.to_thread(self._cursor.load)
+        self._tasks = [asyncio.create_task(run()) for run in (self._run, self._cursor.keep_saved)]
+
+    async def stop(self) -> None:
+        await cancel(self._tasks)
+        self._failing.set(0)
+        with suppress(StoreError, TimeoutError):
+            await asyncio.wait_for(asyncio.to_thread(self._cursor.save), _LAST_SAVE_SECONDS)
+        await self._sender.close()
+
+    async def _run(self) -> None:
+        while True:
+            try:
+                await self._follow(await ask_store(self._cursor.load))
+            except Exception as error:
+                if isinstance(error, ProblemError) and error.code.startswith("cursor_"):
+                    self._go_past(error)
+                else:
+                    log.exception("unexpected failure", extra=self._about)
+                    await asyncio.sleep(self._config.max_backoff)
+
+    async def _follow(self, start: int) -> None:
+        # Every event, so that the cursor passes unwanted ones before retention removes them.
+        async with aclosing(self._feed.follow(Selection(), start)) as pages:
+            async for events in pages:
+                for event in events:
+                    if event.type in self._config.types and self._streams.fullmatch(event.stream):
+                        await self._deliver(event)
+                    self._cursor.move_to(event.id)
+
+    def _go_past(self, problem: ProblemError) -> None:
+        was = self._cursor.position or 0
+        if problem.code == "cursor_expired":
+            message, now = "events left retention undelivered", problem.extra["oldest_since"]
+            self._count["expired"].inc(now - was)
+        else:
+            message, now = "the cursor was beyond the newest event", problem.extra["last_id"]
+        log.error(message, extra=self._about | {"cursor_was": was, "cursor": now})
+        self._cursor.move_to(now)
+
+    async def _deliver(self, event: StoredEvent) -> None:
+        backoff, began = Backoff(self._config.max_backoff), time.monotonic()
+        about, failures = self._about | {"event": event.id}, 0
+        while (failure := await self._attempt(event)) is not None:
+            failures += 1
+            self._count["failed"].inc()
+            self._failing.set(1)
+            self._warnings.warn("delivery failed", cause=str(failure), **about)
+            patience = self._config.give_up_after
+            if patience is not None and time.monotonic() - began >= patience:
+                log.error("event abandoned", extra=about | {"cause": str(failure)})
+                break
+            await asyncio.sleep(max(backoff.next_pause(), failure.retry_after))
+        if failures and failure is None:
+            log.info("delivery works again", extra=about | {"failures": failures})
+        self._failing.set(0)
+        self._count["delivered" if failure is None else "abandoned"].inc()
+
+    async def _attempt(self, event: StoredEvent) -> DeliveryError | None:
+        try:
+            async with asyncio.timeout(self._config.timeout):
+                await self._sender.send(event)
+        except DeliveryError as failure:
+            return failure
+        except TimeoutError:
+            return DeliveryError(f"no answer within {self._config.timeout:g} s")
+        return None
