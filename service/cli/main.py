@@ -1,23 +1,45 @@
 """The entry point. Subcommands import what is heavy only when they run."""
 
+import io
 import os
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Annotated
 
 import typer
 
 from service.cli.failure import explain
-from service.cli.terminal import note
+from service.cli.terminal import note, say
 
 # Each is the function of that name in the module of that name.
 COMMANDS = ("serve", "demo", "detect", "send", "watch", "design", "backup", "migrate")
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(version("subspace-cusum"))
+        raise typer.Exit
 
 
 @app.callback()
-def _overview() -> None:
+def _overview(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
     """Alarms on new correlated patterns in sensor arrays."""
 
 
@@ -30,10 +52,18 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command, and turn a failure into one line on standard error."""
     # Streams run on a thread each, and with one BLAS thread `detect` and `serve` round alike.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks must not end the run.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(arguments, prog_name="subspace-cusum")
+        status = app(arguments or ["--help"], prog_name="subspace-cusum", standalone_mode=False)
+    except typer.TyperException as error:
+        note(f"error: {error.format_message().rstrip('.')}; see --help".replace("?;", "?"))
+        status = error.exit_code
     except Exception as error:
         if os.environ.get("SUBSPACE_CUSUM_TRACEBACK"):
             raise
         note(f"error: {explain(error)}")
-        sys.exit(1)
+        status = 1
+    sys.exit(status or 0)

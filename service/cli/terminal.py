@@ -13,3 +13,8 @@ def printable(text: str) -> str:
 def note(message: str) -> None:
     """One line on standard error, which leaves standard output to the results."""
     print(printable(message), file=sys.stderr, flush=True)
+
+
+def say(line: str) -> None:
+    """One line of results."""
+    print(printable(line), flush=True)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import Literal
 
 from service.formats.column_names import CALENDAR_PARTS, hint_of, tidy_name
 from service.formats.column_roles import CellsOf, Role, Survey
@@ -11,6 +12,10 @@ from service.formats.errors import FormatError, listed, option, shown
 from service.formats.reading import Reading
 
 LONGEST_NAME = 256
+
+# A table may hold a time or a row number that only its values betray. Arrays and records come
+# from programs, which mean every number they send, the more so when they declare the channels.
+Origin = Literal["table", "program", "declared"]
 
 
 @dataclass(frozen=True)
@@ -54,9 +59,9 @@ def _fits(label: str, pattern: str) -> bool:
 
 
 def plan_columns(
-    names: Sequence[str] | None, width: int, cells_of: CellsOf, reading: Reading, guess: bool
+    names: Sequence[str] | None, width: int, cells_of: CellsOf, reading: Reading, origin: Origin
 ) -> ColumnPlan:
-    """Sort the columns by their names and first cells; with `guess`, by numbers alone too."""
+    """Sort the columns by their names and first cells."""
     options = reading.options
     given = [tidy_name(name) for name in names] if names is not None else [""] * width
     labels = [name or str(place) for place, name in enumerate(given)]
@@ -68,9 +73,11 @@ def plan_columns(
     # A column asked for by its own name is a channel, whatever it looks like.
     exact = [name for name in options.columns or () if not set("*?") & set(name)]
     forced = set(select(exact, labels, must_exist=True))
+    if origin == "declared":
+        forced |= {place for place, name in enumerate(given) if hint_of(name) != "time"}
     timeless = (options.time_column or "").casefold() == "none"
 
-    survey = Survey(given, cells_of, guess, named=names is not None)
+    survey = Survey(given, cells_of, guess=origin == "table", named=names is not None)
     roles: dict[int, Role] = {}
     for place in range(width):
         leading = len(roles) == place
@@ -88,7 +95,7 @@ def plan_columns(
     ]
     if not channels:
         raise FormatError(
-            "no_samples", f"none of the columns {listed(labels)} is left to be a channel"
+            "no_channels", f"none of the columns {listed(labels)} is left to be a channel"
         )
     for place in wanted or range(width):
         if place not in time:

@@ -10,6 +10,7 @@ ErrorCode = Literal[
     "bad_time",
     "bad_value",
     "malformed",
+    "no_channels",
     "no_samples",
     "too_large",
     "unknown_channel",

@@ -41,14 +41,20 @@ class Files:
         self.current_name = ""
 
     @property
+    def are_regular(self) -> bool:
+        """Whether there is no pipe among them, so that they end and can be read again."""
+        return None not in self._sizes
+
+    @property
     def fraction_read(self) -> float | None:
         """How far the reading has come, or None if a pipe leaves that unknown."""
-        if None in self._sizes:
+        if not self.are_regular:
             return None
         done = self._finished_bytes + self._current_bytes * self._share_read()
         return done / max(sum(size or 0 for size in self._sizes), 1)
 
     def __iter__(self) -> Iterator[Batch]:
+        self._finished_bytes = 0
         sized = zip(self._paths, self._sizes, strict=True)
         for merged, run in groupby(sized, lambda each: bool(each[1]) and _holds_mseed(each[0])):
             members = list(run)

@@ -128,7 +128,7 @@ class JsonRows:
 
     def _check_width(self, width: int) -> None:
         if not width:
-            raise FormatError("no_samples", f"{self._locate(0)}: expected at least one value")
+            raise FormatError("no_channels", f"{self._locate(0)}: expected at least one value")
         if width > self._reading.limits.max_channels + _SPARE_KEYS:
             self._reading.limits.check_shape(1, width)
 
@@ -139,5 +139,6 @@ class JsonRows:
                 len(columns),
                 lambda place: columns[place][:SURVEYED_ROWS],
                 self._reading,
+                "declared" if self._names else "program",
             )
         return self._reader

@@ -109,7 +109,7 @@ def _choose_traces(archive: Archive, reading: Reading) -> tuple[list[Trace], flo
     traces = list(archive.traces.values())
     if not traces:
         got = f"only the log channels {listed(list(archive.logs))}" if archive.logs else "none"
-        raise FormatError("no_samples", f"expected miniSEED channels with samples, got {got}")
+        raise FormatError("no_channels", f"expected miniSEED channels with samples, got {got}")
     if archive.logs:
         reading.note(f"skipped the log channels {listed(list(archive.logs))}")
     names = list(dict.fromkeys(trace.name for trace in traces))
@@ -118,7 +118,7 @@ def _choose_traces(archive: Archive, reading: Reading) -> tuple[list[Trace], flo
     kept = {names[place] for place in set(wanted) - set(unwanted)}
     traces = [trace for trace in traces if trace.name in kept]
     if not traces:
-        raise FormatError("no_samples", f"none of the channels {listed(names)} is left")
+        raise FormatError("no_channels", f"none of the channels {listed(names)} is left")
     # Clocks that run a hair fast or slow state rates such as 19.9999.
     rates = Counter(rate for _, rate in {(each.name, _nominal(each.rate)) for each in traces})
     usual = max(rates, key=lambda rate: (rates[rate], rate))

@@ -10,7 +10,7 @@ from service.formats.batch import Batch
 from service.formats.clock import Clock, Stamps
 from service.formats.column_names import CALENDAR_PARTS
 from service.formats.column_roles import CellsOf
-from service.formats.columns import plan_columns
+from service.formats.columns import Origin, plan_columns
 from service.formats.errors import FormatError, option, shown
 from service.formats.numbers import CellError, NumberReader, is_number
 from service.formats.reading import Reading
@@ -30,10 +30,10 @@ class RowReader:
         width: int,
         first_cells: CellsOf,
         reading: Reading,
+        origin: Origin = "program",
         delimiter: str | None = None,
     ) -> None:
-        # Arrays come from programs, which mean every number that they send. Tables may not.
-        self.plan = plan_columns(names, width, first_cells, reading, guess=delimiter is not None)
+        self.plan = plan_columns(names, width, first_cells, reading, origin)
         reading.limits.check_shape(1, len(self.plan.channels))
         self.numbers = NumberReader(reading.options, delimiter)
         self._clock = Clock(reading, self.plan.time_name)

@@ -49,8 +49,9 @@ def read_table(texts: Iterable[str], reading: Reading) -> Iterator[Batch]:
         if layout or head.text.count("\n") > _LONGEST_PREAMBLE or len(head.text) > 8 * CHUNK_BYTES:
             break
     if layout is None:
-        got = f"only {shown(head.text.strip())}" if head.text.strip() else "nothing"
-        raise FormatError("no_samples", f"expected rows of numbers, got {got}")
+        if text := head.text.strip():
+            raise FormatError("malformed", f"expected rows of numbers, got only {shown(text)}")
+        raise FormatError("no_samples", "expected samples, but it is empty")
     rows = [row for row in rows if row.line >= layout.first_line]
     skipped = layout.first_line - head.first_line
     blocks = chain([Block(layout.first_line, head.text.split("\n", skipped)[-1])], blocks)
@@ -79,10 +80,12 @@ class _Table:
         self._has_labels = kinds_of(rows[0].cells)[0] == "text"
         first = [row.cells for row in self._samples(rows[:SURVEYED_ROWS])]
         if not first:
-            raise FormatError("no_samples", "expected rows of numbers, got only words")
+            raise FormatError("malformed", "expected rows of numbers, got only words")
         self._footer = None
         columns = list(zip(*first, strict=True))
-        self._rows = RowReader(layout.names, layout.width, columns.__getitem__, reading, delimiter)
+        self._rows = RowReader(
+            layout.names, layout.width, columns.__getitem__, reading, "table", delimiter
+        )
         self._rows.numbers.settle_mark(columns[place] for place in self._rows.plan.channels)
 
     def read(self, block: Block) -> Batch | None:

@@ -1,0 +1,44 @@
+"""A run of any length, shrunk to what a picture can show, with its peaks kept."""
+
+import numpy as np
+
+from detector_core.arrays import Floats
+
+_MOST_BINS = 4096
+_MOST_VALUES = 2**22
+
+
+class Envelope:
+    """The lowest and highest of each column in bins that widen as the run grows.
+
+    The columns are the channels, then the statistic, then the threshold.
+    """
+
+    def __init__(self, channels: int) -> None:
+        bins = 2 * max(min(_MOST_BINS, _MOST_VALUES // channels) // 2, 16)
+        self._low = np.full((bins, channels + 2), np.nan)
+        self._high = self._low.copy()
+        self.bin_size = 1
+        self.samples = 0
+
+    def add(self, values: Floats, statistic: Floats, threshold: Floats) -> None:
+        columns = np.column_stack([values, statistic, threshold])
+        while self.samples + len(columns) > len(self._low) * self.bin_size:
+            self._widen()
+        bins = np.arange(self.samples, self.samples + len(columns)) // self.bin_size
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        for held, pick in ((self._low, np.fmin), (self._high, np.fmax)):
+            held[bins[starts]] = pick(held[bins[starts]], pick.reduceat(columns, starts))
+        self.samples += len(columns)
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The lows and the highs, a row for each bin."""
+        used = -(-self.samples // self.bin_size)
+        return self._low[:used], self._high[:used]
+
+    def _widen(self) -> None:
+        half = len(self._low) // 2
+        for held, pick in ((self._low, np.fmin), (self._high, np.fmax)):
+            held[:half] = pick(held[0::2], held[1::2])
+            held[half:] = np.nan
+        self.bin_size *= 2

@@ -1,0 +1,155 @@
+"""Running a detector over files."""
+
+from collections import Counter
+from collections.abc import Iterable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import detector_core
+from detector_core.settings import Settings
+from service.cli.envelope import Envelope
+from service.cli.episodes import Episode, print_episodes
+from service.cli.event_lines import Event, duration, print_event
+from service.cli.failure import CommandError
+from service.cli.progress import progress_bar
+from service.cli.recording import Recording
+from service.cli.terminal import note, say
+from service.formats.batch import Batch, match_channels
+from service.formats.errors import FormatError, listed
+from service.formats.options import ReadOptions
+
+# Keeps the bar moving and Ctrl-C prompt.
+_ROWS_AT_ONCE = 2**15
+_WARNINGS_OF_A_KIND = 5
+
+
+def run_offline(
+    paths: list[Path],
+    train: list[Path],
+    options: ReadOptions,
+    given: dict[str, Any],
+    as_json: bool,
+    plot: Path | None,
+) -> None:
+    if plot is not None:
+        _check_plot(plot)
+    recording = Recording(paths, options, given)
+    if train:
+        detector = _trained_detector(Recording(train, options, given), recording)
+    else:
+        detector = detector_core.Detector(Settings(**recording.settings))
+    findings = _Findings(detector.position, as_json)
+    envelope = Envelope(recording.width) if plot else None
+    with progress_bar("Detecting") as advance:
+        for batch in recording:
+            for start in range(0, len(batch), _ROWS_AT_ONCE):
+                piece = batch.rows(slice(start, start + _ROWS_AT_ONCE))
+                update = detector.update(piece.values, times=piece.times)
+                findings.add(event.to_dict() for event in update.events)
+                if envelope:
+                    envelope.add(piece.values, update.statistic, update.threshold)
+                advance(detector.position - findings.first_index, recording.files.fraction_read)
+    _report(detector, findings, as_json)
+    if plot and envelope:
+        from service.cli.plot import draw_run
+
+        title = paths[0].name + (f" and {len(paths) - 1} more" if paths[1:] else "")
+        times = recording.first.times
+        draw_run(plot, title, detector, envelope, findings.episodes, times)
+        note(f"drew {plot}")
+
+
+def _check_plot(plot: Path) -> None:
+    """Fail before the run rather than after it."""
+    if plot.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp"):
+        raise CommandError(f"--plot: expected a name ending in .png, .svg or .pdf, got {plot}")
+    if not plot.parent.is_dir():
+        raise CommandError(f"--plot: there is no folder {plot.parent}")
+    if find_spec("matplotlib") is None:
+        raise CommandError("--plot needs an extra: pip install 'subspace-cusum[plot]'")
+
+
+def _trained_detector(training: Recording, recording: Recording) -> "detector_core.Detector":
+    settings = recording.settings
+    if "noise_power" in settings:
+        raise CommandError("--train learns a baseline, which --noise-power turns off; drop one")
+    rates = training.sample_rate, recording.sample_rate
+    if rates[0] and rates[1] and abs(rates[0] / rates[1] - 1) > 0.02:
+        raise CommandError(f"--train is at {rates[0]:g} Hz but the recording at {rates[1]:g} Hz")
+    names = recording.names or tuple(map(str, range(recording.width)))
+    if training.names and recording.names and set(names) - set(training.names):
+        absent = [name for name in names if name not in training.names]
+        raise CommandError(f"--train has no {listed(absent)}; leave those out with --exclude")
+    batches: Iterable[Batch] = training if training.files.are_regular else list(training)
+    rows = sum(map(len, batches))
+    if rows < settings.setdefault("warmup", max(rows, 20)):
+        raise CommandError(f"--train has {rows} samples; the warm-up needs {settings['warmup']}")
+    settings["sample_rate"] = rates[1] or rates[0]
+    detector = detector_core.Detector(Settings(**settings))
+    for batch in batches:
+        try:
+            # Without its times, so that the leap to the recording's is no fault of the clock.
+            events = detector.update(match_channels(batch, names)).events
+        except FormatError as error:
+            raise error.at("--train") from None
+        for event in events:
+            if isinstance(event, detector_core.SensorWarning):
+                note(f"warning: in the training data, {event.message}")
+    if detector.state == "alarm":
+        detector.rearm()
+    return detector
+
+
+class _Findings:
+    """Events as they come, counted from the first sample after any training data."""
+
+    def __init__(self, first_index: int, as_json: bool) -> None:
+        self.first_index = first_index
+        self.episodes: list[Episode] = []
+        self.warnings: Counter[str] = Counter()
+        self.monitored = False
+        self._as_json = as_json
+
+    def add(self, events: Iterable[Event]) -> None:
+        for event in events:
+            for field in event.keys() & {"index", "onset_index", "alarm_index"}:
+                event[field] -= self.first_index
+            if self._as_json:
+                print_event(event, as_json=True)
+            self.monitored |= event["type"] in ("ready", "alarm")
+            if event["type"] == "alarm":
+                self.episodes.append(Episode(event))
+            elif event["type"] == "clear" and self.episodes:
+                self.episodes[-1].clear = event
+            elif event["type"] == "warning" and not self._as_json:
+                self.warnings[event["code"]] += 1
+                if self.warnings[event["code"]] <= _WARNINGS_OF_A_KIND:
+                    note(f"warning: at sample {event['index']}, {event['message']}")
+
+
+def _report(detector: "detector_core.Detector", findings: _Findings, as_json: bool) -> None:
+    for code, count in findings.warnings.items():
+        if count > _WARNINGS_OF_A_KIND:
+            note(f"warning: {count - _WARNINGS_OF_A_KIND} more of kind {code}; --json lists all")
+    samples, rate = detector.position - findings.first_index, detector.settings.sample_rate
+    width, count = len(detector.channel_names or ()), len(findings.episodes)
+    extent = f"{samples:,} sample{'s' * (samples != 1)} of {width} channel{'s' * (width != 1)}"
+    extent += f" ({duration(samples / rate)} at {rate:g} Hz)" if rate else ""
+    if width > max(samples, 8):
+        note("warning: there are more channels than samples; if rows are channels, use --transpose")
+    if detector.state == "learning" and not findings.monitored:
+        warmup = detector.status()["warmup"]
+        note(
+            f"warning: the recording ended at {warmup['seen']} of the warm-up's {warmup['needed']} "
+            "samples; lower --warmup, or give --train or --noise-power"
+        )
+        summary = f"Nothing was monitored in {extent}."
+    else:
+        summary = f"{count or 'No'} episode{'s' * (count != 1)} in {extent}."
+    if as_json:
+        note(summary)
+        return
+    if findings.episodes:
+        print_episodes(findings.episodes, rate, holds=detector.settings.after_alarm == "hold")
+    say(summary)

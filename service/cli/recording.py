@@ -1,0 +1,135 @@
+"""Files as one run of samples, with the settings that they imply. `detect` and `send` share it."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from service.cli.failure import CommandError
+from service.cli.terminal import note
+from service.formats.batch import Batch, join_batches, match_channels
+from service.formats.column_roles import rises_evenly
+from service.formats.errors import FormatError, listed
+from service.formats.files import Files
+from service.formats.options import ReadOptions
+from service.formats.sample_rate import infer_sample_rate
+
+_ROWS_FOR_RATE = 2000
+_FEWEST_ROWS_FOR_RATE = 50
+_ROWS_FOR_RAMP = 32
+_LABELS = {"anomaly", "changepoint", "label", "labels", "class", "target", "is_anomaly", "fault"}
+
+
+class Recording:
+    """Reads the first samples at once, to learn the channels and the sample rate."""
+
+    def __init__(self, paths: Sequence[Path], options: ReadOptions, given: dict[str, Any]) -> None:
+        self._told: set[str] = set()
+        self.files = Files(paths, options, self._tell)
+        self._options = options
+        self._given = given
+        self._ahead: Iterator[Batch] | None = iter(self.files)
+        self.first = self._read_first(self._ahead)
+        self.names = self._choose_names()
+        self.width = len(self.names) if self.names else self.first.values.shape[1]
+        self.sample_rate = self._choose_rate()
+        self._refuse_ramp(self.first.values)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings given, and those that the files add."""
+        return self._given | {"channels": self.names or self.width, "sample_rate": self.sample_rate}
+
+    def __iter__(self) -> Iterator[Batch]:
+        """Every batch, with its channels in one order. Only regular files can be read twice."""
+        ahead, self._ahead = self._ahead, None
+        early = np.empty((0, self.width))
+        for batch in self.files if ahead is None else chain([self.first], ahead):
+            values = self._in_order(batch)
+            if len(early) < _ROWS_FOR_RAMP:
+                early = np.concatenate([early, values[:_ROWS_FOR_RAMP]])
+                self._refuse_ramp(early)
+            yield Batch(values, self.names, self._times(batch))
+
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            note(f"note: {message}")
+
+    def _read_first(self, batches: Iterator[Batch]) -> Batch:
+        """The first batch, grown until its times can give a rate."""
+        read = [next(batches)]
+        first, rows = read[0], len(read[0])
+        needs_rate = {"band", "false_alarm_every"} & set(self._given)
+        timed = first.times is not None or first.elapsed is not None
+        wanted = _FEWEST_ROWS_FOR_RATE if self.files.are_regular or needs_rate else 0
+        while timed and rows < wanted and (batch := next(batches, None)) is not None:
+            if batch.names != first.names or batch.values.shape[1] != first.values.shape[1]:
+                self._ahead = chain([batch], batches)
+                break
+            read.append(batch)
+            rows += len(batch)
+        return join_batches(read)
+
+    def _choose_names(self) -> tuple[str, ...] | None:
+        channels, width = self._given.get("channels"), self.first.values.shape[1]
+        if isinstance(channels, int) and channels != width:
+            raise CommandError(
+                f"--channels is {channels} but {self.files.current_name} has {width}; "
+                "pick some with --columns or --exclude"
+            )
+        names = tuple(channels) if isinstance(channels, list | tuple) else self.first.names
+        labels = [name for name in names or () if name.casefold() in _LABELS]
+        if labels and not self._options.columns:
+            self._tell(f"taking {listed(labels)} as channels; if they are labels, use --exclude")
+        return names
+
+    def _choose_rate(self) -> float | None:
+        given: float | None = self._given.get("sample_rate")
+        first = self.first.rows(slice(_ROWS_FOR_RATE))
+        too_few = len(first) < _FEWEST_ROWS_FOR_RATE and not self.files.are_regular
+        found = first.sample_rate if too_few else infer_sample_rate(first)
+        if given is not None and found is not None and abs(given / found - 1) > 0.02:
+            self._tell(f"--sample-rate is {given:g} Hz, but the times suggest {found:g} Hz")
+        return found if given is None else given
+
+    def _in_order(self, batch: Batch) -> Any:
+        name = self.files.current_name
+        if batch.sample_rate and self.first.sample_rate not in (None, batch.sample_rate):
+            raise CommandError(
+                f"{name} is at {batch.sample_rate:g} Hz but what came before is at "
+                f"{self.first.sample_rate:g} Hz; bring them to one rate with --resample"
+            )
+        try:
+            values = match_channels(batch, self.names or tuple(map(str, range(self.width))))
+        except FormatError as error:
+            raise error.at(name) from None
+        if self.names and batch.names and len(batch.names) < len(self.names):
+            absent = [each for each in self.names if each not in batch.names]
+            self._tell(f"{name} has no {listed(absent)}; counted as missing")
+        return values
+
+    def _times(self, batch: Batch) -> Any:
+        if batch.start_time is None:
+            return batch.times
+        if self.sample_rate is None:
+            raise CommandError(f"{self.files.current_name}: start_time needs --sample-rate")
+        steps = np.rint(np.arange(len(batch)) * (1e9 / self.sample_rate))
+        return batch.start_time + steps.astype("timedelta64[ns]")
+
+    def _refuse_ramp(self, values: Any) -> None:
+        """An array has no header to say that its first column is a clock, so the user must."""
+        options = self._options
+        if self.first.names or options.time_column or options.columns:
+            return
+        if len(values) < _ROWS_FOR_RAMP or values.shape[1] < 2:
+            return
+        with np.errstate(all="ignore"):
+            ramps = [rises_evenly(values[:500, place], 0.01) for place in (0, 1)]
+        if ramps == [True, False]:
+            raise CommandError(
+                f"{self.files.current_name}: column 0 rises evenly, like a time or a row number; "
+                "say --time-column 0 or --exclude 0, or --time-column none if it is a sensor"
+            )
