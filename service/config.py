@@ -1,5 +1,6 @@
 """The server's options. Flags beat SUBSPACE_CUSUM_* variables, which beat the TOML file."""
 
+import difflib
 import os
 import tomllib
 from pathlib import Path
@@ -14,23 +15,19 @@ from pydantic_settings import (
     SettingsConfigDict,
 )
 
-from detector_core.settings import Settings, parse_duration
+from detector_core.settings import Settings
+from service.connectors.config import Mqtt, Webhooks, with_paths_from
+from service.durations import Seconds
 from service.formats import DecodeLimits
 from service.streams.names import check_stream_name
 
 ENV_PREFIX = "SUBSPACE_CUSUM_"
 
 
-def _seconds(given: Any) -> Any:
-    is_duration = isinstance(given, str) and given.strip()[-1:].isalpha()
-    return parse_duration(given) if is_duration else given
-
-
 def _split_at_commas(given: Any) -> Any:
     return [part.strip() for part in given.split(",")] if isinstance(given, str) else given
 
 
-Seconds = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=200 * 366 * 86400)]
 Size = Annotated[ByteSize, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]
 Names = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_at_commas)]
@@ -99,6 +96,8 @@ class ServerConfig(BaseSettings):
     )
 
     streams: dict[str, Settings] = {}
+    mqtt: Mqtt = None
+    webhooks: Webhooks = ()
 
     @classmethod
     def settings_customise_sources(
@@ -170,6 +169,13 @@ def _read_file(path: Path) -> dict[str, Any]:
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         raise ValueError(f"{path} is not valid TOML in UTF-8: {error}") from error
     options = {name.replace("-", "_"): value for name, value in options.items()}
+    for name in options.keys() - ServerConfig.model_fields.keys():
+        # By name only, since the value of a misspelt option may be a secret.
+        close = difflib.get_close_matches(name, ServerConfig.model_fields, n=1)
+        mend = f"did you mean {close[0]!r}?" if close else "see serve --help"
+        raise ValueError(f"{path} has an unknown option {name!r}; {mend}")
+    for name in options.keys() & {"mqtt", "webhooks"}:
+        options[name] = with_paths_from(path.parent, options[name])
     for name in ("data_dir", "tls_cert", "tls_key"):
         if isinstance(options.get(name), str):
             options[name] = path.parent / Path(options[name]).expanduser()

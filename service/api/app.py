@@ -8,6 +8,7 @@ from starlette.types import ASGIApp
 
 from service.api import alarms, openapi, probes, samples, streams
 from service.api.access import Access
+from service.api.dashboard import install_dashboard
 from service.api.errors import install_error_handlers
 from service.api.gate import Gate
 from service.backend import Backend
@@ -38,6 +39,7 @@ def build_app(backend: Backend, access: Access) -> ASGIApp:
     app.state.access = access
     for module in (samples, streams, alarms, probes):
         app.include_router(module.router)
+    install_dashboard(app)
     install_error_handlers(app)
     openapi.complete_document(app)
     gate = Gate(app, samples.post_samples_directly, backend, access)

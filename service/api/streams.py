@@ -13,7 +13,7 @@ from service.api.schemas import StreamDetail, StreamPage, Trace
 from service.formats import FormatError, load_json
 from service.intake import Claim
 from service.problems import ProblemError, explain
-from service.store.store import Store
+from service.store.store import Store, StreamRow
 from service.streams import history
 from service.streams.local import require_stream_name, stream_not_found
 from service.streams.protocol import Reply
@@ -126,6 +126,9 @@ async def read_trace(
     channels: Annotated[
         bool, Query(description="Add each channel's lowest and highest value at every point.")
     ] = False,
+    channel: Annotated[
+        list[str] | None, Query(description="The same for this channel only; may be repeated.")
+    ] = None,
 ) -> Response:
     """The statistic and its threshold. Each point is the peak of the samples it stands for."""
     require_stream_name(name)
@@ -134,14 +137,22 @@ async def read_trace(
     def read() -> Response:
         if (row := store.stream(name)) is None:
             raise stream_not_found(name)
-        names = list(read_record(row)[0].channel_names or ()) if channels else None
-        width = len(names or ()) or 1
+        chosen = _choose_channels(row, channel) if channels or channel else None
+        width, shown = (chosen.width, len(chosen.places)) if chosen else (1, 1)
         stop = row.next_offset if end is None else min(end, row.next_offset)
-        start = max(0, stop - min(last, history.MAX_TRACE_VALUES // width))
-        most = min(points, _MAX_TRACE_POINTS // width)
-        return json_response(history.trace(store, row, start, stop, most, names))
+        start = max(0, stop - min(last, history.MAX_TRACE_VALUES // max(width, 1)))
+        most = min(points, _MAX_TRACE_POINTS // max(shown, 1))
+        return json_response(history.trace(store, row, range(start, stop), most, chosen))
 
     return await asyncio.to_thread(read)
+
+
+def _choose_channels(row: StreamRow, wanted: list[str] | None) -> history.Chosen:
+    places = {name: place for place, name in enumerate(read_record(row)[0].channel_names or ())}
+    for name in wanted or ():
+        if name not in places:
+            raise ProblemError("invalid_parameter", f"channel: the stream has no {name!r:.60}")
+    return history.Chosen({name: places[name] for name in wanted or places}, len(places))
 
 
 async def _read_object(request: Request) -> dict[str, Any]:

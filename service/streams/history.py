@@ -1,7 +1,7 @@
 """Reads stored samples and statistics back. Every function blocks."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,13 @@ from service.store.store import Store, StreamRow
 _PAGE_SAMPLES = 20_000
 _PAGE_VALUES = 2**21
 MAX_TRACE_VALUES = 2**25
+
+
+class Chosen(NamedTuple):
+    """Some of a stream's `width` channels: the place of each, by name."""
+
+    places: dict[str, int]
+    width: int
 
 
 def stretches(
@@ -30,17 +37,21 @@ def stretches(
 
 
 def trace(
-    store: Store, row: StreamRow, start: int, stop: int, points: int, names: list[str] | None
+    store: Store, row: StreamRow, span: range, points: int, channels: Chosen | None
 ) -> dict[str, Any]:
     """At most `points` buckets, each given by its peak, so that no alarm is averaged away."""
+    start, stop = span.start, span.stop
+    places = list(channels.places.values()) if channels else []
     # Buckets lie on multiples of their size, so that a chart does not shimmer as it scrolls.
     size = max(1, -(-(stop - start) // points))
     first_bucket = max(start // size, -(-stop // size) - points)
     start, count = max(start, first_bucket * size), max(0, -(-stop // size) - first_bucket)
     index, times = np.full(count, -1), np.zeros(count, np.int64)
     statistic, threshold = np.full(count, -np.inf), np.full(count, np.nan)
-    low, high = (np.full((count, len(names or ())), np.nan) for _ in range(2))
-    for stretch in stretches(store, row.key, start, stop, width=len(names) if names else None):
+    low, high = (np.full((count, len(places)), np.nan) for _ in range(2))
+    for stretch in stretches(
+        store, row.key, start, stop, width=channels.width if channels else None
+    ):
         buckets = stretch.indices // size - first_bucket
         edges = np.flatnonzero(np.diff(buckets, prepend=-1))
         touched = buckets[edges]
@@ -51,8 +62,9 @@ def trace(
         index[bucket], times[bucket] = stretch.indices[peak], stretch.times[peak]
         statistic[bucket], threshold[bucket] = heights[peak], stretch.threshold[peak]
         if stretch.values is not None:
-            low[touched] = np.fmin(low[touched], np.fmin.reduceat(stretch.values, edges))
-            high[touched] = np.fmax(high[touched], np.fmax.reduceat(stretch.values, edges))
+            values = stretch.values[:, places]
+            low[touched] = np.fmin(low[touched], np.fmin.reduceat(values, edges))
+            high[touched] = np.fmax(high[touched], np.fmax.reduceat(values, edges))
     held = index >= 0
     result = {
         "stream": row.name,
@@ -63,10 +75,10 @@ def trace(
         "statistic": statistic[held],
         "threshold": threshold[held],
     }
-    if names is not None:
+    if channels is not None:
         result["channels"] = [
             {"name": name, "min": low[held, place], "max": high[held, place]}
-            for place, name in enumerate(names)
+            for place, name in enumerate(channels.places)
         ]
     return result
 

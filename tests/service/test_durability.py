@@ -241,7 +241,7 @@ def test_a_damaged_stream_does_not_stop_the_others(server, damage):
 def test_a_second_server_and_a_newer_database_are_refused(server, start_server):
     with pytest.raises(ServerExitedError, match=r"^error: another server is using the data"):
         start_server("--data-dir", server.data_dir)
-    with pytest.raises(ServerExitedError, match="cannot listen on 127.0.0.1 port"):
+    with pytest.raises(ServerExitedError, match=r"cannot listen on 127\.0\.0\.1 port"):
         start_server("--port", server.port)
     server.stop()
     edit_database(server, "UPDATE counters SET value = 99 WHERE name = 'version'")

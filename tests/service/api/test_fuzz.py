@@ -1,6 +1,7 @@
 """No input produces a 500, and real replies match the OpenAPI document."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -68,7 +69,11 @@ def test_schemathesis_finds_no_fault(server, tmp_path):
     command += ["--seed", "1", "--max-examples", "20", "--generation-database", "none"]
     command += ["--checks", f"{checks},response_schema_conformance"]
     command += ["--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    (tmp_path / "hooks.py").write_text(
+        "import schemathesis\nschemathesis.serializer.alias('application/x-ndjson', 'text/plain')"
+    )
+    environment = os.environ | {"SCHEMATHESIS_HOOKS": "hooks"}
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-6000:] + result.stderr
     assert "passed" in result.stdout
 

@@ -129,6 +129,20 @@ def test_the_trace_keeps_the_peaks(server, points):
         assert trace["channels"][0]["max"][place] == np.nanmax(values[bucket, 0])
 
 
+def test_the_trace_gives_chosen_channels_and_an_earlier_stretch(server):
+    server.create("pump", channels=["a", "b", "c"])
+    assert server.http.get("/streams/pump/trace?channels=true").json()["index"] == []
+    server.post("pump", np.arange(30.0).reshape(10, 3))
+    trace = server.http.get("/streams/pump/trace?channel=c&channel=a&end=4&last=2").json()
+    assert [(each["name"], each["max"]) for each in trace["channels"]] == [
+        ("c", [8, 11]),
+        ("a", [6, 9]),
+    ]
+    assert_problem(
+        server.http.get("/streams/pump/trace?channel=d"), 422, "invalid_parameter", "'d'"
+    )
+
+
 def test_unknown_routes_and_methods_get_problem_documents(server):
     assert_problem(server.http.get("/stream"), 404, "not_found")
     response = server.http.request("OPTIONS", "/streams/x")
