@@ -6,8 +6,12 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
+from service.cluster.plan import terms_of
 from service.config import ServerConfig
+from service.connectors.running import run_connectors
 from service.intake import Intake
 from service.metrics import Metrics
 from service.problems import ProblemError
@@ -21,7 +25,12 @@ from service.streams.local import LocalStreams
 from service.streams.periodic import cancel, repeat
 from service.streams.protocol import Streams
 
+if TYPE_CHECKING:
+    from service.store.postgres.presence import Presence
+
 log = logging.getLogger(__name__)
+
+_LEAD_CHECK_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,8 +41,11 @@ class Backend:
     feed: EventFeed
     intake: Intake
     metrics: Metrics
+    presence: "Presence | None" = None  # on PostgreSQL
 
     async def why_not_ready(self) -> str | None:
+        if self.presence is not None and (reason := self.presence.why_absent):
+            return reason
         try:
             await asyncio.to_thread(self.store.last_event_id)
         except StoreError as error:
@@ -44,8 +56,7 @@ class Backend:
 @asynccontextmanager
 async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
     async with AsyncExitStack() as stack:
-        store = Store(SqliteDatabase(config.data_dir, sync=config.sync))
-        stack.callback(store.database.close)
+        store, presence = _open_store(config, stack)
         metrics = Metrics()
 
         def note_event(event: StoredEvent) -> None:
@@ -56,17 +67,47 @@ async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
         metrics.subscribers.set_function(lambda: feed.subscribers)
         await feed.start()
         stack.push_async_callback(feed.stop)
-        streams = LocalStreams(store, config)
-        metrics.loaded_streams.set_function(lambda: streams.loaded)
+        streams: Streams
+        if config.ray and presence is not None:
+            from service.cluster.actors import streams_on_ray
+
+            streams = await stack.enter_async_context(streams_on_ray(config, store, presence))
+        else:
+            streams = local = LocalStreams(store, config)
+            metrics.loaded_streams.set_function(lambda: local.loaded)
         await streams.start()
         stack.push_async_callback(streams.stop)
-        backend = Backend(config, store, streams, feed, Intake(streams, config, metrics), metrics)
+        intake = Intake(streams, config, metrics)
+        backend = Backend(config, store, streams, feed, intake, metrics, presence)
         await _declare_streams(backend)
-        await stack.enter_async_context(_run_once_per_database(backend))
+        await stack.enter_async_context(
+            _while_leading(backend, presence) if presence else _run_once_per_database(backend)
+        )
         yield backend
 
 
+def _open_store(config: ServerConfig, stack: AsyncExitStack) -> tuple[Store, "Presence | None"]:
+    if config.database is None:
+        embedded = SqliteDatabase(config.data_dir, sync=config.sync)
+        stack.callback(embedded.close)
+        return Store(embedded), None
+    if config.ray and not (find_spec("ray") and find_spec("psycopg")):
+        raise ValueError("--ray needs an extra: pip install 'subspace-cusum[cluster]'")
+    if not find_spec("psycopg"):
+        raise ValueError("--database needs an extra: pip install 'subspace-cusum[postgres]'")
+    from service.store.postgres.database import PostgresDatabase
+    from service.store.postgres.presence import Presence
+
+    database = PostgresDatabase(config.database.get_secret_value(), sync=config.sync)
+    stack.callback(database.close)
+    presence = Presence(database, terms_of(config) if config.ray else None)
+    stack.callback(presence.close)
+    return Store(database), presence
+
+
 async def _declare_streams(backend: Backend) -> None:
+    if backend.config.ray and backend.config.streams:
+        await _wait_for_actors(backend.streams)
     for name, settings in backend.config.streams.items():
         try:
             await backend.streams.declare(name, settings)
@@ -75,6 +116,41 @@ async def _declare_streams(backend: Backend) -> None:
                 raise ValueError(f"stream {name!r} in the configuration: {problem}") from problem
             # A damaged stream or a full disk is no reason to leave the other streams unwatched.
             log.error("cannot declare stream", extra={"stream": name, "cause": problem.detail})
+
+
+async def _wait_for_actors(streams: Streams) -> None:
+    log.info("waiting for the actors, to declare the configured streams")
+    while await streams.why_not_ready():
+        await asyncio.sleep(0.1)
+
+
+@asynccontextmanager
+async def _while_leading(backend: Backend, presence: "Presence") -> AsyncIterator[None]:
+    """Run what must run once, for as long as this server holds the database's lock on it."""
+    duties, changing = AsyncExitStack(), asyncio.Lock()
+    serving: object | None = None
+
+    async def follow_the_lead() -> None:
+        nonlocal serving
+        async with changing:
+            if serving is not None and serving is not presence.lead:
+                serving = None
+                await duties.aclose()
+                log.info("no longer running retention and the connectors")
+            if serving is None and (lead := presence.lead) is not None:
+                await duties.enter_async_context(_run_once_per_database(backend))
+                serving = lead
+                log.info("running retention and the connectors")
+
+    async with duties:
+        await follow_the_lead()
+        task = repeat(follow_the_lead, _LEAD_CHECK_SECONDS)
+        try:
+            yield
+        finally:
+            # Never in the middle of a change, which would leave connectors half started.
+            async with changing:
+                await cancel([task])
 
 
 @asynccontextmanager
@@ -90,6 +166,7 @@ async def _run_once_per_database(backend: Backend) -> AsyncIterator[None]:
 
     tasks = [repeat(apply_retention, 1.0)]
     try:
-        yield
+        async with run_connectors(backend):
+            yield
     finally:
         await cancel(tasks)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import orjson
@@ -13,6 +14,8 @@ from service.store.schema import add_to_counter, counter
 
 # Roughly what an event costs beyond its body, in columns and index entries.
 EVENT_OVERHEAD = 160
+RECEIPT_SECONDS = 300
+BATCH_COLUMNS = "stream, first_index, length, arrival, trace, samples, size"
 
 
 class StaleWriteError(Exception):
@@ -69,32 +72,29 @@ def write_changes(session: Session, changes: Sequence[Change]) -> list[list[Stor
     _advance_streams(session, changes)
     batches = [(change.key, *row, row.size) for change in changes for row in change.batches]
     if batches:
-        session.execute_many(
-            "INSERT INTO batches (stream, first_index, length, arrival, trace, samples, size)"
-            " VALUES (?, ?, ?, ?, ?, ?, ?)",
-            batches,
-        )
+        session.insert("batches", BATCH_COLUMNS, batches)
     for change in changes:
         if change.checkpoint is not None:
             _write_checkpoint(session, change, change.checkpoint)
     events = _append_events(session, changes)
     _write_receipts(session, changes, events)
-    for change in changes:
-        if change.deletes:
-            _delete_stream(session, change)
+    added = sum([len(event.body) + EVENT_OVERHEAD for raised in events for event in raised])
+    freed = [_delete_stream(session, change) for change in changes if change.deletes]
+    add_to_counter(session, "event_bytes", added - sum(freed))
+    created = [change for change in changes if change.builds_on is None]
+    add_to_counter(session, "streams", len(created) - len(freed))
     return events
 
 
 def _advance_streams(session: Session, changes: Sequence[Change]) -> None:
-    for change in changes:
-        if change.builds_on is None:
-            session.execute(
-                "INSERT INTO streams (key, name, revision) VALUES (?, ?, 0) ON CONFLICT DO NOTHING",
-                (change.key, change.name),
-            )
+    new = sorted((change.name, change.key) for change in changes if change.builds_on is None)
+    if new:
+        session.execute_many(
+            "INSERT INTO streams (name, key, revision) VALUES (?, ?, 0) ON CONFLICT DO NOTHING", new
+        )
     advanced = session.execute_many(
         "UPDATE streams SET revision = ?, next_offset = ?, state = ?, silent_at = ?, activity = ?,"
-        " held_bytes = held_bytes + ? WHERE key = ? AND revision = ?",
+        " held_bytes = held_bytes + ? WHERE key = ? AND revision = ? AND name IS NOT NULL",
         [
             (
                 change.revision,
@@ -106,7 +106,8 @@ def _advance_streams(session: Session, changes: Sequence[Change]) -> None:
                 change.key,
                 change.builds_on or 0,
             )
-            for change in changes
+            # The sort is stable, so each stream's own changes stay in order.
+            for change in sorted(changes, key=attrgetter("key"))
         ],
     )
     if advanced != len(changes):
@@ -147,13 +148,9 @@ def _append_events(session: Session, changes: Sequence[Change]) -> list[list[Sto
             body = orjson.dumps(event).decode()
             numbered.append(StoredEvent(event_id, name, kind, body))
             rows.append((*numbered[-1], fields["index"], now, *(keep or (None, None))))
-    session.execute_many(
-        "INSERT INTO events (id, stream, type, body, sample_index, stored_at, keep_from, keep_to)"
-        " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-        rows,
+    session.insert(
+        "events", "id, stream, type, body, sample_index, stored_at, keep_from, keep_to", rows
     )
-    length = sum(len(event.body) for numbered in stored for event in numbered)
-    add_to_counter(session, "event_bytes", length + count * EVENT_OVERHEAD)
     session.announce_events()
     return stored
 
@@ -168,21 +165,27 @@ def _newest_alarm(session: Session, name: str) -> int | None:
 def _write_receipts(
     session: Session, changes: Sequence[Change], events: list[list[StoredEvent]]
 ) -> None:
-    now = time.time_ns()
+    expires_at = time.time_ns() + RECEIPT_SECONDS * 10**9
     rows = [
-        (*change.receipt, now, raised[0].id if raised else 0, len(raised))
+        (*change.receipt, expires_at, raised[0].id if raised else 0, len(raised))
         for change, raised in zip(changes, events, strict=True)
         if change.receipt is not None
     ]
-    if rows and len(rows) != session.execute_many(
-        "INSERT INTO receipts (request, reply, stored_at, first_event, events)"
-        " VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
-        rows,
-    ):
+    if rows and insert_receipts(session, rows) != len(rows):
         raise RepeatedRequestError
 
 
-def _delete_stream(session: Session, change: Change) -> None:
+def insert_receipts(session: Session, rows: list[tuple[Any, ...]]) -> int:
+    """Count those that are new. The first receipt for a request stands."""
+    return session.execute_many(
+        "INSERT INTO receipts (request, reply, expires_at, first_event, events)"
+        " VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+        sorted(rows),
+    )
+
+
+def _delete_stream(session: Session, change: Change) -> int:
+    """Gives the bytes of its events."""
     # Gigabytes of samples would hold up every other stream here; retention sweeps them instead.
     session.execute("UPDATE streams SET name = NULL, silent_at = NULL WHERE key = ?", (change.key,))
     session.execute("DELETE FROM snapshots WHERE stream = ?", (change.key,))
@@ -191,4 +194,4 @@ def _delete_stream(session: Session, change: Change) -> None:
         (change.name,),
     )
     session.execute("DELETE FROM events WHERE stream = ?", (change.name,))
-    add_to_counter(session, "event_bytes", -(int(length) + count * EVENT_OVERHEAD))
+    return int(length + count * EVENT_OVERHEAD)

@@ -33,6 +33,9 @@ class Session(Protocol):
     def execute_many(self, sql: str, rows: Sequence[Sequence[Any]]) -> int:
         """Run a statement once a row, in order, and count the rows changed."""
 
+    def insert(self, table: str, columns: str, rows: Sequence[Sequence[Any]]) -> None:
+        """Add rows, in the engine's quickest way."""
+
     def announce_events(self) -> None:
         """Wake every listener once this transaction commits."""
 
@@ -45,6 +48,9 @@ class Database(Protocol):
 
     def read(self) -> AbstractContextManager[Session]:
         """A consistent view that neither waits for writers nor holds them up."""
+
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        """Run one query by itself."""
 
     def listen(self, wake: Callable[[], None]) -> None:
         """Call `wake`, from any thread, whenever new events may have been committed."""

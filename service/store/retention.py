@@ -1,19 +1,22 @@
 """Removes what is too old or over its size, oldest first, in short transactions."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from service.store.batches import BatchRow
-from service.store.changes import EVENT_OVERHEAD
-from service.store.database import CorruptError, Session
+from service.store.changes import BATCH_COLUMNS, EVENT_OVERHEAD
+from service.store.database import CorruptError, Database, Session
 from service.store.schema import add_to_counter, counter
-from service.store.store import Store
+from service.store.store import NO_LIMIT, Store
 
 # One step stays short, because ingest waits for it.
 _STEP_ROWS = 2000
 _STEP_BYTES = 16 * 2**20
 _STEP_EVENTS = 200
-_RECEIPT_NANOSECONDS = 600 * 10**9
+_STEP_STREAMS = 100
+_ROW_COLUMNS = "stream, first_index, length, size, kept_for"
 
 
 class Retention(NamedTuple):
@@ -23,139 +26,153 @@ class Retention(NamedTuple):
     event_bytes: int
 
 
-class _Expiring(NamedTuple):
+class _Row(NamedTuple):
+    """A row of samples, without them."""
+
     key: int
-    name: str
     first_index: int
     length: int
     size: int
+    kept_for: int | None
+
+
+class _Need(NamedTuple):
+    alarm: int
+    start: int
+    stop: int
+
+
+class _OvertakenError(Exception):
+    """Another process has pruned since this one looked."""
+
+
+class _Turn:
+    """Writes only while nobody else has pruned, so that what was read beforehand still holds."""
+
+    def __init__(self, database: Database) -> None:
+        self.rows = database.rows
+        self._database = database
+        self._number = counter(database, "retention_turn")
+
+    @contextmanager
+    def write(self) -> Iterator[Session]:
+        with self._database.write() as session:
+            if not session.execute(
+                "UPDATE counters SET value = value + 1 WHERE name = 'retention_turn' AND value = ?",
+                (self._number,),
+            ):
+                raise _OvertakenError
+            yield session
+        self._number += 1
 
 
 def prune_step(store: Store, retention: Retention, now: int) -> bool:
-    """Do a bounded piece of work; True if there may be more. One caller at a time."""
-    totals = store.totals()
-    steps = (
-        _sweep_deleted_stream(store),
-        _expire_samples(
-            store,
-            max(0, now - round(retention.sample_seconds * 1e9)),
-            totals.sample_bytes - retention.sample_bytes,
-        ),
-        _expire_events(
-            store,
-            now - round(retention.event_seconds * 1e9),
-            totals.event_bytes - retention.event_bytes,
-        ),
-        _release_kept_samples(store),
-        _expire_receipts(store, now - _RECEIPT_NANOSECONDS),
-    )
-    return any(steps)
-
-
-def _expire_samples(store: Store, cutoff: int, excess: int) -> bool:
-    with store.database.read() as session:
-        # Recovery replays what follows the snapshot, so that much always stays. CROSS JOIN makes
-        # SQLite walk the age index rather than sort.
-        oldest = session.rows(
-            "SELECT arrival, key, name, first_index, length, size FROM batches CROSS JOIN streams"
-            " WHERE key = stream AND kept_for IS NULL AND arrival < ? AND name IS NOT NULL"
-            " AND first_index + length <= snapshot_offset ORDER BY arrival LIMIT ?",
-            (cutoff if excess <= 0 else 2**63 - 1, _STEP_ROWS),
+    """Do a bounded piece of work; True if there may be more."""
+    turn = _Turn(store.database)
+    sample_cutoff = now - round(retention.sample_seconds * 1e9)
+    event_cutoff = now - round(retention.event_seconds * 1e9)
+    try:
+        # Bytes that are about to be freed anyway must not push out what is still wanted.
+        sweeping = _sweep_deleted_streams(turn)
+        releasing = _release_kept_samples(turn)
+        totals = store.totals()
+        sample_excess = 0 if sweeping else totals.sample_bytes - retention.sample_bytes
+        event_excess = 0 if sweeping or releasing else totals.event_bytes - retention.event_bytes
+        expiring = (
+            _expire_samples(turn, sample_cutoff, sample_excess),
+            _expire_events(turn, event_cutoff, event_excess),
+            _expire_receipts(turn, now),
         )
-    by_stream: dict[int, list[_Expiring]] = defaultdict(list)
-    freed = 0
+    except _OvertakenError:
+        return True
+    return sweeping or releasing or any(expiring)
+
+
+def _expire_samples(turn: _Turn, cutoff: int, excess: int) -> bool:
+    # Recovery replays what follows the snapshot, so that much always stays. CROSS JOIN makes
+    # SQLite walk the age index rather than sort.
+    oldest = turn.rows(
+        f"SELECT arrival, {_ROW_COLUMNS} FROM batches CROSS JOIN streams"
+        " WHERE key = stream AND kept_for IS NULL AND arrival < ? AND name IS NOT NULL"
+        " AND first_index + length <= snapshot_offset ORDER BY arrival, first_index"
+        " LIMIT ?",
+        (cutoff if excess <= 0 else NO_LIMIT, _STEP_ROWS),
+    )
+    rows, freed = [], 0
     for arrival, *columns in oldest:
         if freed >= _STEP_BYTES or (arrival >= cutoff and freed >= excess):
             break
-        row = _Expiring(*columns)
-        by_stream[row.key].append(row)
-        freed += row.size
-    if not by_stream:
+        rows.append(_Row(*columns))
+        freed += rows[-1].size
+    if not rows:
         return False
-    with store.database.write() as session:
-        # Streams first and counters last, as every writer locks them.
-        kept_bytes = sum(_remove_rows(session, by_stream[key]) for key in sorted(by_stream))
-        if kept_bytes:
-            add_to_counter(session, "event_bytes", kept_bytes)
+    with turn.write() as session:
+        kept = list(_parts_that_alarms_need(session, rows))
+        _delete_rows(session, rows)
+        if kept:
+            session.insert("batches", f"{BATCH_COLUMNS}, kept_for", kept)
+        _deduct(session, rows)
+        add_to_counter(session, "event_bytes", sum(row[-2] for row in kept))
     return True
 
 
-def _remove_rows(session: Session, rows: list[_Expiring]) -> int:
-    """Delete one stream's rows, but for the parts that alarms need; give the size of those."""
-    key, name = rows[0].key, rows[0].name
-    session.execute(
-        "UPDATE streams SET held_bytes = held_bytes - ? WHERE key = ?",
-        (sum(row.size for row in rows), key),
-    )
+def _parts_that_alarms_need(session: Session, rows: list[_Row]) -> Iterator[tuple[int, ...]]:
+    spans: dict[int, tuple[int, int]] = {}
+    for row in rows:
+        start, stop = spans.get(row.key, (row.first_index, 0))
+        spans[row.key] = min(start, row.first_index), max(stop, row.first_index + row.length)
+    needs: dict[int, list[_Need]] = defaultdict(list)
     alarms = session.rows(
-        "SELECT id, keep_from, keep_to FROM events WHERE stream = ? AND keep_to > ?"
-        " AND keep_from < ?",
-        (
-            name,
-            min(row.first_index for row in rows),
-            max(row.first_index + row.length for row in rows),
-        ),
+        f"WITH spans (stream_key, start, stop) AS (VALUES {', '.join(['(?, ?, ?)'] * len(spans))})"
+        " SELECT key, id, keep_from, keep_to FROM spans CROSS JOIN streams CROSS JOIN events"
+        " WHERE key = stream_key AND stream = name AND keep_to > start AND keep_from < stop",
+        [number for key, span in spans.items() for number in (key, *span)],
     )
-    kept = []
+    for key, *need in alarms:
+        needs[key].append(_Need(*need))
     for row in rows:
         stop = row.first_index + row.length
-        needs = [alarm for alarm in alarms if alarm[1] < stop and alarm[2] > row.first_index]
-        if needs and (part := _needed_part(session, row, needs)):
-            kept.append((key, *part, part.size, max(alarm[0] for alarm in needs)))
-    session.execute_many(
-        "DELETE FROM batches WHERE stream = ? AND first_index = ?",
-        [(key, row.first_index) for row in rows],
-    )
-    if kept:
-        session.execute_many(
-            "INSERT INTO batches (stream, first_index, length, arrival, trace, samples, size,"
-            " kept_for) VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            kept,
-        )
-    return sum(row[-2] for row in kept)
+        met = [need for need in needs[row.key] if need.start < stop and need.stop > row.first_index]
+        if met and (part := _needed_part(session, row, met)):
+            yield row.key, *part, part.size, max(need.alarm for need in met)
 
 
-def _needed_part(
-    session: Session, row: _Expiring, alarms: list[tuple[int, ...]]
-) -> BatchRow | None:
+def _needed_part(session: Session, row: _Row, needs: list[_Need]) -> BatchRow | None:
     (columns,) = session.rows(
         "SELECT first_index, length, arrival, trace, samples FROM batches"
         " WHERE stream = ? AND first_index = ?",
-        (row.key, row.first_index),
+        row[:2],
     )
     whole = BatchRow(*columns)
     try:
         whole.verify()
     except CorruptError:
         return None  # a damaged row must not stop retention for everyone
-    start = max(0, min(alarm[1] for alarm in alarms) - row.first_index)
-    return whole.part(start, min(row.length, max(alarm[2] for alarm in alarms) - row.first_index))
+    start = max(0, min(need.start for need in needs) - row.first_index)
+    return whole.part(start, min(row.length, max(need.stop for need in needs) - row.first_index))
 
 
-def _expire_events(store: Store, cutoff: int, excess: int) -> bool:
-    with store.database.read() as session:
-        if _kept_for_expired_events(session, 1):
-            return True  # those bytes are about to be freed, and may be all the excess
-        oldest = session.rows(
-            "SELECT id, stream, stored_at, length(body),"
-            " (SELECT coalesce(sum(size), 0) FROM batches WHERE kept_for = id)"
-            " FROM events ORDER BY id LIMIT ?",
-            (_STEP_EVENTS,),
-        )
-    newest_expired: dict[str, int] = {}
+def _expire_events(turn: _Turn, cutoff: int, excess: int) -> bool:
+    oldest = turn.rows(
+        "SELECT id, (SELECT key FROM streams WHERE name = events.stream), stored_at, length(body),"
+        " (SELECT coalesce(sum(size), 0) FROM batches WHERE kept_for = id)"
+        " FROM events ORDER BY id LIMIT ?",
+        (_STEP_EVENTS,),
+    )
+    newest_expired: dict[int, int] = {}
     freed = 0
-    for event_id, name, stored_at, length, kept_bytes in oldest:
+    for event_id, key, stored_at, length, kept_bytes in oldest:
         if stored_at >= cutoff and freed >= excess:
             break
-        newest_expired[name] = event_id
+        newest_expired[key] = event_id
         freed += length + EVENT_OVERHEAD + int(kept_bytes)
     if not newest_expired:
         return False
     through = max(newest_expired.values())
-    with store.database.write() as session:
+    with turn.write() as session:
         session.execute_many(
-            "UPDATE streams SET expired_event = ? WHERE name = ?",
-            [(event_id, name) for name, event_id in newest_expired.items()],
+            "UPDATE streams SET expired_event = ? WHERE key = ?",
+            [(newest_expired[key], key) for key in sorted(newest_expired)],
         )
         # Counted again, since a stream may have been deleted with its events meanwhile.
         lengths = session.rows("SELECT length(body) FROM events WHERE id <= ?", (through,))
@@ -165,68 +182,66 @@ def _expire_events(store: Store, cutoff: int, excess: int) -> bool:
     return True
 
 
-def _kept_for_expired_events(session: Session, limit: int) -> list[tuple[int, ...]]:
-    return session.rows(
-        "SELECT stream, first_index, size FROM batches WHERE kept_for <= ? LIMIT ?",
-        (counter(session, "expired_event"), limit),
+def _release_kept_samples(turn: _Turn) -> bool:
+    rows = _one_step_of(
+        turn, "kept_for <= (SELECT value FROM counters WHERE name = 'expired_event')"
     )
-
-
-def _release_kept_samples(store: Store) -> bool:
-    with store.database.read() as session:
-        rows = _one_step_of(_kept_for_expired_events(session, _STEP_ROWS))
     if rows:
-        with store.database.write() as session:
-            _delete_batches(session, rows)
-            add_to_counter(session, "event_bytes", -sum(row[2] for row in rows))
+        with turn.write() as session:
+            _delete_rows(session, rows)
+            _deduct(session, rows)
     return bool(rows)
 
 
-def _sweep_deleted_stream(store: Store) -> bool:
-    with store.database.read() as session:
-        deleted = session.rows("SELECT key FROM streams WHERE name IS NULL LIMIT 1")
-    if not deleted:
+def _sweep_deleted_streams(turn: _Turn) -> bool:
+    keys = turn.rows("SELECT key FROM streams WHERE name IS NULL LIMIT ?", (_STEP_STREAMS,))
+    if not keys:
         return False
-    ((key,),) = deleted
-    with store.database.write() as session:
-        rows = _one_step_of(
-            session.rows(
-                "SELECT stream, first_index, size, kept_for FROM batches WHERE stream = ? LIMIT ?",
-                (key, _STEP_ROWS),
-            )
-        )
-        if not rows:
-            session.execute("DELETE FROM streams WHERE key = ?", (key,))
-            return True
-        held = sum(row[2] for row in rows if row[3] is None)
-        session.execute("UPDATE streams SET held_bytes = held_bytes - ? WHERE key = ?", (held, key))
-        _delete_batches(session, rows)
-        add_to_counter(session, "event_bytes", held - sum(row[2] for row in rows))
+    markers = ", ".join("?" * len(keys))
+    rows = _one_step_of(turn, f"stream IN ({markers})", [key for (key,) in keys])
+    with turn.write() as session:
+        if rows:
+            _delete_rows(session, rows)
+            _deduct(session, rows)
+        else:
+            session.execute_many("DELETE FROM streams WHERE key = ?", sorted(keys))
     return True
 
 
-def _expire_receipts(store: Store, cutoff: int) -> bool:
-    with store.database.read() as session:
-        requests = session.rows(
-            "SELECT request FROM receipts WHERE stored_at < ? LIMIT ?", (cutoff, _STEP_ROWS)
-        )
-    if requests:
-        with store.database.write() as session:
-            session.execute_many("DELETE FROM receipts WHERE request = ?", requests)
-    return len(requests) == _STEP_ROWS
+def _expire_receipts(turn: _Turn, now: int) -> bool:
+    expired = "SELECT request FROM receipts WHERE expires_at < ? LIMIT ?"
+    if not turn.rows(expired, (now, 1)):
+        return False
+    with turn.write() as session:
+        removal = f"DELETE FROM receipts WHERE request IN ({expired})"
+        return session.execute(removal, (now, _STEP_ROWS)) == _STEP_ROWS
 
 
-def _one_step_of(rows: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
-    """The leading (stream, first_index, size, ...) rows that fit in one step."""
-    total = 0
-    for count, row in enumerate(rows, start=1):
-        total += row[2]
+def _one_step_of(turn: _Turn, condition: str, parameters: Sequence[int] = ()) -> list[_Row]:
+    rows, total = [], 0
+    query = f"SELECT {_ROW_COLUMNS} FROM batches WHERE {condition} LIMIT ?"
+    for columns in turn.rows(query, (*parameters, _STEP_ROWS)):
+        rows.append(_Row(*columns))
+        total += rows[-1].size
         if total >= _STEP_BYTES:
-            return rows[:count]
+            break
     return rows
 
 
-def _delete_batches(session: Session, rows: list[tuple[int, ...]]) -> None:
+def _delete_rows(session: Session, rows: list[_Row]) -> None:
     session.execute_many(
         "DELETE FROM batches WHERE stream = ? AND first_index = ?", [row[:2] for row in rows]
     )
+
+
+def _deduct(session: Session, rows: list[_Row]) -> None:
+    """Take rows off the accounts. Call it late, since it locks their streams against ingest."""
+    held: Counter[int] = Counter()
+    for row in rows:
+        if row.kept_for is None:
+            held[row.key] += row.size
+    session.execute_many(
+        "UPDATE streams SET held_bytes = held_bytes - ? WHERE key = ?",
+        [(held[key], key) for key in sorted(held)],
+    )
+    add_to_counter(session, "event_bytes", held.total() - sum(row.size for row in rows))

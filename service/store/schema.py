@@ -1,18 +1,22 @@
 """The tables, as one list of statements a version. Released versions are never edited."""
 
-from service.store.database import CannotOpenError, Session
+from service.store.database import CannotOpenError, Database, Session
 
-# Times are nanoseconds since 1970. {blob} is the engine's type for bytes.
+# Times are nanoseconds since 1970. {blob} is the engine's type for bytes, and {text} its type for
+# text that sorts by code point.
+#
+# Lest they deadlock, transactions lock rows in one order: the counter retention_turn, streams by
+# key, the counter last_event, receipts by request, and then the other counters as listed.
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
         "CREATE TABLE counters (name TEXT PRIMARY KEY, value BIGINT NOT NULL)",
-        """INSERT INTO counters VALUES
-            ('version', 0), ('last_event', 0), ('expired_event', 0), ('event_bytes', 0)""",
-        "CREATE TABLE cursors (name TEXT PRIMARY KEY, event BIGINT NOT NULL)",
+        """INSERT INTO counters VALUES ('version', 0), ('retention_turn', 0), ('last_event', 0),
+            ('expired_event', 0), ('event_bytes', 0), ('streams', 0)""",
+        "CREATE TABLE cursors (name {text} PRIMARY KEY, event BIGINT NOT NULL)",
         # A deleted stream keeps its row, without a name, until its samples have been swept.
         """CREATE TABLE streams (
             key BIGINT PRIMARY KEY,
-            name TEXT UNIQUE,
+            name {text} UNIQUE,
             revision BIGINT NOT NULL,
             next_offset BIGINT NOT NULL DEFAULT 0,
             snapshot_offset BIGINT NOT NULL DEFAULT 0,
@@ -40,12 +44,12 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             samples {blob} NOT NULL,
             PRIMARY KEY (stream, first_index)
         )""",
-        "CREATE INDEX batches_by_age ON batches (arrival) WHERE kept_for IS NULL",
+        "CREATE INDEX batches_by_age ON batches (arrival, first_index) WHERE kept_for IS NULL",
         "CREATE INDEX batches_by_alarm ON batches (kept_for) WHERE kept_for IS NOT NULL",
         """CREATE TABLE events (
             id BIGINT PRIMARY KEY,
-            stream TEXT NOT NULL,
-            type TEXT NOT NULL,
+            stream {text} NOT NULL,
+            type {text} NOT NULL,
             sample_index BIGINT NOT NULL,
             stored_at BIGINT NOT NULL,
             keep_from BIGINT,
@@ -55,40 +59,49 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "CREATE INDEX events_by_stream ON events (stream, id)",
         "CREATE INDEX events_by_type ON events (stream, type, id)",
         "CREATE INDEX events_by_samples ON events (stream, keep_to) WHERE keep_to IS NOT NULL",
+        # A receipt without a reply bars a request whose sender has given up on it.
         """CREATE TABLE receipts (
-            request TEXT PRIMARY KEY,
-            stored_at BIGINT NOT NULL,
-            reply TEXT NOT NULL,
+            request {text} PRIMARY KEY,
+            expires_at BIGINT NOT NULL,
+            reply TEXT,
             first_event BIGINT NOT NULL,
             events BIGINT NOT NULL
         )""",
-        "CREATE INDEX receipts_by_age ON receipts (stored_at)",
+        "CREATE INDEX receipts_by_age ON receipts (expires_at)",
     ),
 )
 VERSION = len(MIGRATIONS)
 TABLES = ("counters", "cursors", "streams", "snapshots", "batches", "events", "receipts")
 
 
-def counter(session: Session, name: str) -> int:
-    return int(session.rows("SELECT value FROM counters WHERE name = ?", (name,))[0][0])
+def counter(source: Session | Database, name: str) -> int:
+    return int(source.rows("SELECT value FROM counters WHERE name = ?", (name,))[0][0])
 
 
 def add_to_counter(session: Session, name: str, amount: int) -> None:
-    session.execute("UPDATE counters SET value = value + ? WHERE name = ?", (amount, name))
+    if amount:
+        session.execute("UPDATE counters SET value = value + ? WHERE name = ?", (amount, name))
 
 
-def check_version(found: int) -> None:
-    if found > VERSION:
+def stored_version(session: Session, tables: set[str]) -> int:
+    """0 where there are no tables yet. Refuses a database that this release must not touch."""
+    if not tables:
+        return 0
+    is_ours = {"counters", "streams"} <= tables
+    rows = session.rows("SELECT value FROM counters WHERE name = 'version'") if is_ours else []
+    if not rows:
+        raise CannotOpenError("it is some other program's database")
+    if (found := int(rows[0][0])) > VERSION:
         raise CannotOpenError(
             f"the database has format version {found}, but this release reads up to {VERSION}; "
             "upgrade subspace-cusum, or restore a backup made by this release"
         )
+    return found
 
 
-def migrate(session: Session, found: int, *, blob: str) -> None:
+def migrate(session: Session, found: int, *, blob: str, text: str) -> None:
     """Bring the tables from version `found` (0: none yet) up to date, in one transaction."""
-    check_version(found)
     for version, statements in enumerate(MIGRATIONS[found:], start=found + 1):
         for statement in statements:
-            session.execute(statement.format(blob=blob))
+            session.execute(statement.format(blob=blob, text=text))
         session.execute("UPDATE counters SET value = ? WHERE name = 'version'", (version,))

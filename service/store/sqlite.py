@@ -32,6 +32,15 @@ class SqliteSession:
     def execute_many(self, sql: str, rows: Sequence[Sequence[Any]]) -> int:
         return self._connection.executemany(sql, rows).rowcount
 
+    def insert(self, table: str, columns: str, rows: Sequence[Sequence[Any]]) -> None:
+        markers = ", ".join("?" * (columns.count(",") + 1))
+        self.execute_many(f"INSERT INTO {table} ({columns}) VALUES ({markers})", rows)
+
+    def scan(self, table: str) -> tuple[str, Iterator[tuple[Any, ...]]]:
+        """A table's columns, and its rows one at a time."""
+        cursor = self._connection.execute(f"SELECT * FROM {table}")
+        return ", ".join(column[0] for column in cursor.description), cursor
+
     def announce_events(self) -> None:
         self.has_events = True
 
@@ -57,7 +66,6 @@ class SqliteDatabase:
         try:
             # Look before any pragma writes, so that a file we refuse is left as it was.
             version = _stored_version(self._writer)
-            schema.check_version(version)
             self._writer.execute("PRAGMA page_size = 8192")
             self._writer.execute("PRAGMA journal_mode = WAL")
             self._writer.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
@@ -68,7 +76,7 @@ class SqliteDatabase:
             self._writer.execute("PRAGMA secure_delete = OFF")
             if version < schema.VERSION:
                 with self.write() as session:
-                    schema.migrate(session, version, blob="BLOB")
+                    schema.migrate(session, version, blob="BLOB", text="TEXT")
         except BaseException:
             self._writer.close()
             raise
@@ -100,6 +108,10 @@ class SqliteDatabase:
         finally:
             self._idle_readers.append(connection)
 
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        with self.read() as session:
+            return session.rows(sql, parameters)
+
     def listen(self, wake: Callable[[], None]) -> None:
         self._listeners.append(wake)
 
@@ -115,11 +127,15 @@ class SqliteDatabase:
         self._directory_lock.release()
 
 
+def existing_file(directory: Path) -> Path:
+    if not (path := directory / FILE_NAME).is_file():
+        raise CannotOpenError(f"there is no database at {path}; check --data-dir")
+    return path
+
+
 def back_up(directory: Path, destination: Path) -> None:
     """Make `destination` a data directory with a consistent copy, while a server runs or not."""
-    source, target = directory / FILE_NAME, destination / FILE_NAME
-    if not source.is_file():
-        raise CannotOpenError(f"there is no database at {source}; check --data-dir")
+    source, target = existing_file(directory), destination / FILE_NAME
     if target.exists():
         raise CannotOpenError(f"{target} exists; give a new directory")
     destination.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -155,9 +171,7 @@ def _lock_directory(directory: Path) -> FileLock:
 def _stored_version(connection: sqlite3.Connection) -> int:
     session = SqliteSession(connection)
     tables = {name for (name,) in session.rows("SELECT name FROM sqlite_master")}
-    if tables and "counters" not in tables:
-        raise CannotOpenError("it is some other program's database")
-    return schema.counter(session, "version") if tables else 0
+    return schema.stored_version(session, tables)
 
 
 @contextmanager

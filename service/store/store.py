@@ -1,10 +1,12 @@
 """Streams, samples and events, on any database. Every method blocks."""
 
+import re
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from service.store.batches import BatchRow
-from service.store.changes import Change, StoredEvent, write_changes
+from service.store.changes import Change, StoredEvent, insert_receipts, write_changes
 from service.store.database import CorruptError, Database
 from service.store.schema import counter
 
@@ -14,6 +16,9 @@ _STREAM_COLUMNS = (
 )
 _NAMED_STREAMS = "streams LEFT JOIN snapshots ON stream = key WHERE name IS NOT NULL"
 _EVENT_COLUMNS = "id, stream, type, body"
+_UNSTORABLE = re.compile("[\\x00\\ud800-\\udfff]")
+# Far longer than a receipt lasts, since the process that holds the request may be frozen.
+_BARRED_NANOSECONDS = 7 * 86400 * 10**9
 
 
 class StreamRow(NamedTuple):
@@ -60,26 +65,29 @@ class Store:
             return write_changes(session, changes)
 
     def stream(self, name: str) -> StreamRow | None:
-        rows = self._rows(f"SELECT {_STREAM_COLUMNS} FROM {_NAMED_STREAMS} AND name = ?", name)
+        rows = self._rows(
+            f"SELECT {_STREAM_COLUMNS} FROM {_NAMED_STREAMS} AND name = ?", _storable(name)
+        )
         return StreamRow(*rows[0]) if rows else None
 
     def streams(
         self, *, after: str = "", limit: int, search: str = "", state: str | None = None
     ) -> tuple[list[StreamRow], int]:
         """A page of streams by name, and how many match in all."""
-        pattern = search.replace("!", "!!").replace("%", "!%").replace("_", "!_")
-        matching = f"{_NAMED_STREAMS} AND lower(name) LIKE lower(?) ESCAPE '!' AND state LIKE ?"
+        # Only ASCII letters are folded, which is all that every engine does alike.
+        pattern = re.sub("[!%_]", r"!\g<0>", _storable(search).encode().lower().decode())
+        matching = f"{_NAMED_STREAMS} AND lower(name) LIKE ? ESCAPE '!' AND state LIKE ?"
         filters = (f"%{pattern}%", state or "%")
         with self.database.read() as session:
             total = session.rows(f"SELECT count(*) FROM {matching}", filters)[0][0]
             rows = session.rows(
                 f"SELECT {_STREAM_COLUMNS} FROM {matching} AND name > ? ORDER BY name LIMIT ?",
-                (*filters, after, limit),
+                (*filters, _storable(after), limit),
             )
         return [StreamRow(*row) for row in rows], total
 
     def stream_count(self) -> int:
-        return int(self._rows("SELECT count(name) FROM streams")[0][0])
+        return counter(self.database, "streams")
 
     def flagged_streams(self, flag: str) -> int:
         """How many streams have a flag of their activity set."""
@@ -125,7 +133,7 @@ class Store:
         parameters: list[Any] = [after, before]
         if selection.stream is not None:
             where += " AND stream = ?"
-            parameters.append(selection.stream)
+            parameters.append(_storable(selection.stream))
         if selection.types:
             where += f" AND type IN ({', '.join('?' * len(selection.types))})"
             parameters += sorted(selection.types)
@@ -140,14 +148,13 @@ class Store:
             else:
                 expired = session.rows(
                     "SELECT coalesce(max(expired_event), 0) FROM streams WHERE name = ?",
-                    (selection.stream,),
+                    (_storable(selection.stream),),
                 )[0][0]
             last_id = counter(session, "last_event")
         return EventPage([StoredEvent(*row) for row in rows], last_id, expired)
 
     def last_event_id(self) -> int:
-        with self.database.read() as session:
-            return counter(session, "last_event")
+        return counter(self.database, "last_event")
 
     def event(self, event_id: int) -> tuple[StoredEvent, tuple[int, int] | None] | None:
         """An event, and the span of samples that are kept with it."""
@@ -175,7 +182,9 @@ class Store:
     def receipt(self, request: str) -> tuple[str, list[StoredEvent]] | None:
         """The reply that an applied request got, and its events."""
         rows = self._rows(
-            "SELECT reply, first_event, events FROM receipts WHERE request = ?", request
+            "SELECT reply, first_event, events FROM receipts"
+            " WHERE request = ? AND reply IS NOT NULL",
+            request,
         )
         if not rows:
             return None
@@ -183,9 +192,15 @@ class Store:
         page = self.events(Selection(), after=first - 1, before=first + count, limit=count)
         return reply, page.events
 
+    def bar_requests(self, requests: Sequence[str]) -> None:
+        """See that none is applied from now on, so that `receipt` tells their fates for good."""
+        expires_at = time.time_ns() + _BARRED_NANOSECONDS
+        with self.database.write() as session:
+            insert_receipts(session, [(request, None, expires_at, 0, 0) for request in requests])
+
     def cursor(self, name: str) -> int | None:
         """The last event that a durable reader, such as a webhook, has dealt with."""
-        rows = self._rows("SELECT event FROM cursors WHERE name = ?", name)
+        rows = self._rows("SELECT event FROM cursors WHERE name = ?", _storable(name))
         return rows[0][0] if rows else None
 
     def save_cursor(self, name: str, event_id: int) -> None:
@@ -193,8 +208,17 @@ class Store:
             session.execute(
                 "INSERT INTO cursors (name, event) VALUES (?, ?)"
                 " ON CONFLICT (name) DO UPDATE SET event = excluded.event",
-                (name, event_id),
+                (_storable(name), event_id),
             )
+
+    def cursors(self, prefix: str) -> list[str]:
+        """The names that start with the prefix."""
+        names = self._rows("SELECT name FROM cursors ORDER BY name")
+        return [name for (name,) in names if name.startswith(prefix)]
+
+    def delete_cursor(self, name: str) -> None:
+        with self.database.write() as session:
+            session.execute("DELETE FROM cursors WHERE name = ?", (_storable(name),))
 
     def probe(self) -> None:
         """Raise StoreError unless a write of an ordinary batch's size succeeds."""
@@ -214,5 +238,9 @@ class Store:
             return Totals(dict(states), int(held), counter(session, "event_bytes"))
 
     def _rows(self, sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
-        with self.database.read() as session:
-            return session.rows(sql, parameters)
+        return self.database.rows(sql, parameters)
+
+
+def _storable(text: str) -> str:
+    """With what no engine takes as text replaced by a character that no stream's name holds."""
+    return _UNSTORABLE.sub("\ufffd", text)

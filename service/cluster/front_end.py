@@ -1,0 +1,75 @@
+"""The streams as a front end sees them: every call goes to the actor that has the stream."""
+
+import asyncio
+import itertools
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+from detector_core import Settings
+from service.cluster.host import Call
+from service.cluster.link import Actor, Link
+from service.cluster.plan import owner
+from service.formats import Batch
+from service.store.store import Store
+from service.streams.local import require_stream_name
+from service.streams.protocol import Reply
+
+
+class RemoteStreams:
+    """Implements Streams, given the actors by name in the order of their numbers."""
+
+    def __init__(self, store: Store, actors: Mapping[str, Actor]) -> None:
+        self._store = store
+        self._actors = actors
+        # Rising, so that new receipts fall side by side in their index.
+        sender = secrets.token_hex(8)
+        self._requests = (f"{sender}{number:012x}" for number in itertools.count())
+
+    async def start(self) -> None:
+        self._links = [Link(name, actor, self._store) for name, actor in self._actors.items()]
+
+    async def stop(self) -> None:
+        await asyncio.gather(*(link.close() for link in self._links))
+
+    async def why_not_ready(self) -> str | None:
+        reasons = await asyncio.gather(*(link.why_not_ready() for link in self._links))
+        first, *others = [reason for reason in reasons if reason] or [None]
+        return f"{first}; nor are {len(others)} more" if others else first
+
+    async def ingest(self, name: str, batch: Batch, request: str | None = None) -> Reply:
+        # An offset already makes a batch safe to repeat, and a receipt costs a row.
+        if request is None and batch.offset is None:
+            request = next(self._requests)
+        call = Call("ingest", name, (batch, request))
+        reply: Reply = await self._link(name).submit(call, batch.values.nbytes, request)
+        return reply
+
+    async def create(self, name: str, settings: Settings) -> tuple[bool, Reply]:
+        created, reply = await self._call("create", name, settings)
+        return created, reply
+
+    async def declare(self, name: str, settings: Settings) -> Reply:
+        return Reply(*await self._call("declare", name, settings))
+
+    async def retune(self, name: str, changes: dict[str, Any]) -> Reply:
+        return Reply(*await self._call("retune", name, changes))
+
+    async def rearm(self, name: str) -> Reply:
+        return Reply(*await self._call("rearm", name))
+
+    async def relearn(self, name: str) -> Reply:
+        return Reply(*await self._call("relearn", name))
+
+    async def describe(self, name: str) -> Reply:
+        return Reply(*await self._call("describe", name))
+
+    async def delete(self, name: str) -> None:
+        await self._call("delete", name)
+
+    def _call(self, method: str, name: str, *arguments: Any) -> asyncio.Future[Any]:
+        return self._link(name).submit(Call(method, name, arguments), None, None)
+
+    def _link(self, name: str) -> Link:
+        require_stream_name(name)
+        return self._links[owner(name, len(self._links))]

@@ -1,0 +1,1 @@
+"""The store on PostgreSQL. Importing a module of this package imports psycopg."""

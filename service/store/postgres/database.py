@@ -1,0 +1,132 @@
+"""A PostgreSQL database that any number of processes share."""
+
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import lru_cache, partial
+from typing import Any
+
+import psycopg
+
+from service.store import schema
+from service.store.database import CannotOpenError, StoreError
+from service.store.postgres.connections import Connections
+
+CHANNEL = "subspace_cusum"
+# The first key of the advisory lock on making the tables.
+_SCHEMA_LOCK = 0x53435553
+_TABLE_NAMES = (
+    "SELECT relname::text FROM pg_class WHERE relkind IN ('r', 'p')"
+    " AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())"
+)
+_ONLY_HERE = (
+    # One row: this database's identity, and what the servers that now use it have agreed on.
+    "CREATE TABLE deployment (id TEXT NOT NULL, terms TEXT NOT NULL)",
+    # Samples do not compress, and trying costs more than writing them.
+    "ALTER TABLE batches ALTER samples SET STORAGE EXTERNAL, ALTER trace SET STORAGE EXTERNAL",
+    "ALTER TABLE snapshots ALTER detector SET STORAGE EXTERNAL",
+    # Room on each page lets a row be rewritten without touching the indexes.
+    "ALTER TABLE streams SET (fillfactor = 50)",
+)
+
+
+class PostgresSession:
+    def __init__(self, cursor: psycopg.Cursor[Any], connections: Connections) -> None:
+        self._cursor = cursor
+        self._guard = partial(connections.guard, cursor.connection)
+
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        self.execute(sql, parameters)
+        return self._cursor.fetchall()
+
+    def execute(self, sql: str, parameters: Sequence[Any] = ()) -> int:
+        with self._guard():
+            return self._cursor.execute(_numbered(sql), parameters, binary=True).rowcount
+
+    def execute_many(self, sql: str, rows: Sequence[Sequence[Any]]) -> int:
+        if len(rows) <= 1:
+            return sum(self.execute(sql, row) for row in rows)
+        with self._guard():
+            self._cursor.executemany(_numbered(sql), rows)
+        return self._cursor.rowcount
+
+    def insert(self, table: str, columns: str, rows: Sequence[Sequence[Any]]) -> None:
+        if len(rows) == 1:
+            markers = ", ".join("?" * len(rows[0]))
+            self.execute(f"INSERT INTO {table} ({columns}) VALUES ({markers})", rows[0])
+            return
+        statement = f"COPY {table} ({columns}) FROM STDIN (FORMAT BINARY)"
+        with self._guard(), self._cursor.copy(statement) as copy:
+            for row in rows:
+                copy.write_row(row)
+
+    def announce_events(self) -> None:
+        self.execute(f"NOTIFY {CHANNEL}")
+
+
+class PostgresDatabase:
+    """Listeners are woken only while a `Presence` is open, since that holds the connection."""
+
+    def __init__(self, address: str, *, sync: bool = True, connections: int = 8) -> None:
+        self.connections = Connections(address, most=connections, sync=sync)
+        self._listeners: list[Callable[[], None]] = []
+        try:
+            self._prepare_tables()
+        except StoreError as error:
+            self.close()
+            raise CannotOpenError(f"cannot open the PostgreSQL database: {error}") from error
+
+    def _prepare_tables(self) -> None:
+        with self.write() as session:
+            session.execute(f"SELECT pg_advisory_xact_lock({_SCHEMA_LOCK}, 0)")
+            version = schema.stored_version(
+                session, {name for (name,) in session.rows(_TABLE_NAMES)}
+            )
+            schema.migrate(session, version, blob="BYTEA", text='TEXT COLLATE "C"')
+            if not version:
+                for statement in _ONLY_HERE:
+                    session.execute(statement)
+                session.insert("deployment", "id, terms", [(secrets.token_hex(8), "{}")])
+
+    def write(self) -> AbstractContextManager[PostgresSession]:
+        return self._transaction("BEGIN")
+
+    def read(self) -> AbstractContextManager[PostgresSession]:
+        return self._transaction("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        with self.connections.borrow(_numbered(sql), parameters) as cursor:
+            return cursor.fetchall()
+
+    def listen(self, wake: Callable[[], None]) -> None:
+        self._listeners.append(wake)
+
+    def wake_listeners(self) -> None:
+        for wake in self._listeners:
+            wake()
+
+    def disk_usage(self) -> tuple[int, int | None]:
+        sizes = " + ".join(f"pg_total_relation_size('{table}')" for table in schema.TABLES)
+        return self.rows(f"SELECT {sizes}")[0][0], None
+
+    def close(self) -> None:
+        self.connections.close()
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[PostgresSession]:
+        with self.connections.borrow(begin) as cursor:
+            session = PostgresSession(cursor, self.connections)
+            try:
+                yield session
+            except BaseException:
+                with suppress(StoreError):
+                    session.execute("ROLLBACK")
+                raise
+            session.execute("COMMIT")
+
+
+@lru_cache(maxsize=256)
+def _numbered(sql: str) -> str:
+    """With $1, $2, ... for the ? markers. No statement holds a ? of any other kind."""
+    first, *others = sql.split("?")
+    return first + "".join(f"${number}{part}" for number, part in enumerate(others, start=1))
