@@ -4,7 +4,6 @@ import json
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,8 +13,9 @@ import numpy as np
 import uvloop
 
 from benchmarks.load import post_request, replies_per_second
+from benchmarks.on_disk import durable_server
 from detector_core import Detector
-from tests.servers import Server, npy, receive, wait_until
+from tests.servers import npy, receive, wait_until
 
 ROUNDS = 5
 WIDE = {"channels": 64, "noise_power": 1, "window": 256}
@@ -96,11 +96,7 @@ def main():
     print("| what | ours | baseline | ratio (range) | must reach, aim |\n|---|---|---|---|---|")
     batches = list(np.random.default_rng(0).standard_normal((200, FRAME, 64)))
     frames = [npy(batch) for batch in batches]
-    # In the current directory, because the temporary one may be in memory, where a flush is free.
-    with (
-        tempfile.TemporaryDirectory(dir=".", prefix=".bench-") as directory,
-        Server(directory) as server,
-    ):
+    with durable_server() as server:
         for label, settings in [("known", {"noise_power": 1}), ("learned", {"warmup": 1500})]:
             what = f"one-sample JSON POSTs, 64 streams, {label} noise"
             row(what, "bare FastAPI", "/s", small_posts(server, label, settings), "0.4×, 0.7×")

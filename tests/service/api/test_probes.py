@@ -4,6 +4,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from service.problems import CATALOGUE
 from tests.servers import Server, wait_until
 from tests.signals import KNOWN_NOISE, assert_problem, episodes
 
@@ -56,3 +57,10 @@ def test_a_server_is_alive_but_not_ready_until_its_kernels_are(tmp_path):
         assert_problem(server.http.get("/readyz"), 503, "not_ready", "compiling")
     finally:
         server.close()
+
+
+def test_the_routes_page_names_every_route_and_error_code(server):
+    page = Path(__file__).parents[3].joinpath("docs/api.md").read_text()
+    paths = server.http.get("/openapi.json").json()["paths"]
+    assert [path for path in paths if f"{path}`" not in page] == []
+    assert [code for code in CATALOGUE if f"`{code}`" not in page] == []
