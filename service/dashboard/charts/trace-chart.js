@@ -1,0 +1,138 @@
+// The chart of a stream's channels and statistic. The server downsamples to the chart's width.
+
+import { request, streamPath } from "../api.js";
+import { element, fill } from "../dom.js";
+import { alarmLink } from "../links.js";
+import { showsUtc, theme } from "../preferences.js";
+import { count, number } from "../wording.js";
+import { buildFigure } from "./figure.js";
+import { loadPlotly } from "./plotly.js";
+
+const LANES = 24;
+const PIXELS_PER_POINT = 2;
+const CONFIG = { displayModeBar: false, showTips: false, doubleClick: false, typesetMath: false };
+
+export class TraceChart {
+  #stream;
+  #controls;
+  #signal;
+  #plot = element("div.plot", { role: "img" });
+  #frame = element("div.plot-frame", this.#plot);
+  #message = element("p.chart-message", "Loading…");
+  #legend = element("div.legend");
+  #pager = element("select", { "aria-label": "Channels shown", hidden: true });
+  #fetched = { key: null, trace: null };
+  #drawn = null;
+  #dragging = false;
+
+  /** `refresh` asks the page to call `show` again. */
+  constructor({ title, stream, controls, signal, refresh }) {
+    [this.#stream, this.#controls, this.#signal] = [stream, controls, signal];
+    controls.node.prepend(this.#pager);
+    const head = element("header", element("h2", title), controls.node);
+    const parts = [head, this.#message, this.#frame, this.#legend];
+    this.node = element("section.card.chart", { "aria-label": title }, parts);
+    this.#pager.addEventListener("change", refresh);
+    // Drawing anew would cancel a zoom that is being dragged out.
+    this.#plot.addEventListener("pointerdown", () => (this.#dragging = true));
+    for (const ending of ["pointerup", "pointercancel", "blur"]) {
+      window.addEventListener(ending, () => (this.#dragging = false), { signal });
+    }
+    const resizes = new ResizeObserver(refresh);
+    resizes.observe(this.#frame);
+    signal.addEventListener("abort", () => {
+      resizes.disconnect();
+      window.Plotly?.purge(this.#plot);
+    });
+  }
+
+  /** `names` are all the channels in the order wanted; `episodesIn(range)` may be asynchronous. */
+  async show({ detail, names, episodesIn, marks = [] }) {
+    this.#controls.follow(detail.next_offset, detail.sample_rate);
+    const shown = this.#page(names);
+    const width = this.#frame.clientWidth;
+    const asked = this.#controls.range;
+    const [plotly, trace, episodes] = await Promise.all([
+      loadPlotly(),
+      this.#fetch(detail, asked, shown, width),
+      episodesIn(asked),
+    ]);
+    this.#signal.throwIfAborted();
+    const isEmpty = !trace?.index.length;
+    this.#message.hidden = !isEmpty;
+    this.#plot.hidden = this.#legend.hidden = isEmpty;
+    if (isEmpty) {
+      fill(this.#message, detail.next_offset ? "No samples are kept here." : "No samples yet.");
+      return;
+    }
+    const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, theme(), showsUtc()]);
+    if (key === this.#drawn || this.#dragging) return;
+    // Rather than leave blank what retention has removed, begin with what is there.
+    const start = Math.max(asked[0], trace.index[0] - trace.samples_per_point);
+    const range = [start, Math.max(asked[1] - 1, start + 1)];
+    const inView = marks.filter(({ index }) => index >= range[0] && index <= range[1]);
+    const figure = buildFigure({ trace, names: shown, range, episodes, marks: inView, width });
+    await plotly.react(this.#plot, figure.data, figure.layout, CONFIG);
+    this.#signal.throwIfAborted();
+    if (this.#drawn === null) this.#listen();
+    this.#drawn = key;
+    this.#plot.ariaLabel = describe(trace, shown, episodes);
+    fill(this.#legend, legend(figure.isLogarithmic));
+  }
+
+  #page(names) {
+    const starts = Array.from({ length: Math.ceil(names.length / LANES) }, (_, n) => n * LANES);
+    const options = starts.map((start) => {
+      const span = `${count(start + 1)}–${count(Math.min(start + LANES, names.length))}`;
+      return element("option", { value: start }, `Channels ${span} of ${count(names.length)}`);
+    });
+    fill(this.#pager, options);
+    this.#pager.hidden = starts.length < 2;
+    return names.slice(Number(this.#pager.value), Number(this.#pager.value) + LANES);
+  }
+
+  async #fetch(detail, [start, stop], names, width) {
+    const end = Math.min(stop, detail.next_offset);
+    if (end <= start) return null;
+    const points = Math.max(50, Math.round(width / PIXELS_PER_POINT));
+    const query = { end, last: end - start, points, channels: true, channel: names };
+    const key = JSON.stringify([detail.created, width, query]);
+    if (key !== this.#fetched.key) {
+      const path = `${streamPath(this.#stream)}/trace`;
+      this.#fetched = { key, trace: await request(path, { query, signal: this.#signal }) };
+    }
+    return this.#fetched.trace;
+  }
+
+  #listen() {
+    this.#plot.on("plotly_relayout", (change) => {
+      const edges = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+      if (edges.every(Number.isFinite)) this.#controls.zoomTo(...edges);
+    });
+    this.#plot.on("plotly_doubleclick", () => this.#controls.reset());
+    this.#plot.on("plotly_click", ({ points: [point] }) => {
+      if (point.data.name === "alarms") location.hash = alarmLink(point.customdata);
+    });
+  }
+}
+
+function describe(trace, names, episodes) {
+  const statistics = trace.statistic.filter((value) => value !== null);
+  const peak = statistics.length
+    ? `The statistic peaks at ${number(Math.max(...statistics))}, and the threshold is ` +
+      `${number(trace.threshold.at(-1))}.`
+    : "There is no statistic here.";
+  return `${count(names.length, "channel")}. ${peak} ${count(episodes.length, "alarm")} in view.`;
+}
+
+function legend(isLogarithmic) {
+  const entry = (kind, text) => element("span", element(`i.key.${kind}`), text);
+  return [
+    entry("trace", "Channels, each on its own scale"),
+    entry("statistic", isLogarithmic ? "Statistic, logarithmic above the threshold" : "Statistic"),
+    entry("threshold", "Threshold"),
+    entry("detection", "Detection"),
+    entry("lead-in", "Since onset"),
+    entry("episode", "In alarm"),
+  ];
+}

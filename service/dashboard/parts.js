@@ -1,0 +1,61 @@
+// Small pieces that several pages share.
+
+import { element, fill } from "./dom.js";
+import { icon } from "./icons.js";
+import { capitalised, fullTime } from "./wording.js";
+
+export function badge(tone, shape, text) {
+  return element(`span.badge.${tone}`, icon(shape), text);
+}
+
+/** A stream that has stopped or is damaged does not get to look as if it were being watched. */
+export function stateBadges(stream) {
+  const fault = stream.damaged
+    ? badge("warning", "warning", "Damaged")
+    : stream.silent && badge("warning", "silent", "Silent");
+  if (fault && stream.state !== "alarm") return [fault];
+  return [badge(stream.state, stream.state, capitalised(stream.state)), fault];
+}
+
+/** A name from the data, kept from turning the text around it right to left. */
+export function userText(text) {
+  return element("bdi", text);
+}
+
+export function moment(time, text) {
+  return element("time", { datetime: time, title: fullTime(time) }, text);
+}
+
+export function card(title, ...children) {
+  return element("section.card", { "aria-label": title }, element("h2", title), children);
+}
+
+/** From `[label, value]` pairs; a pair that is false or has no value is left out. */
+export function facts(pairs) {
+  return pairs
+    .filter((pair) => pair && pair[1] !== null && pair[1] !== undefined)
+    .map(([label, ...value]) => element("div", element("dt", label), element("dd", value)));
+}
+
+/** A place for what went wrong, read out when it changes. */
+export function problemLine() {
+  const node = element("div.problem", { role: "alert" });
+  const show = (error) =>
+    fill(node, error ? [icon("warning"), element("span", capitalised(error.message))] : []);
+  return { node, show };
+}
+
+export function breadcrumbs(...links) {
+  const all = [["#/", "Streams"], ...links];
+  const items = all.map(([href, text]) => element("a", { href }, userText(text)));
+  return element("nav.breadcrumbs", { "aria-label": "Breadcrumb" }, items);
+}
+
+export function missingPage(title, explanation) {
+  return element(
+    "div.card.lone",
+    element("h1", title),
+    element("p.muted", explanation),
+    element("a.button", { href: "#/" }, "All streams"),
+  );
+}

@@ -1,0 +1,59 @@
+// A stream's design as a promise in plain words, and the values behind it.
+
+import { element } from "../dom.js";
+import { facts } from "../parts.js";
+import { count, howOften, length, number } from "../wording.js";
+
+export const METHODS = {
+  subspace: "Subspace-CUSUM",
+  adaptive: "Adaptive",
+  exact: "Exact CUSUM",
+  "largest-eigenvalue": "Largest eigenvalue",
+};
+export const AFTER_ALARM = {
+  hold: "Hold until it ends",
+  restart: "Restart at zero",
+  relearn: "Learn a new baseline",
+};
+
+export function designInWords(detail) {
+  const { design, settings, sample_rate: rate } = detail;
+  if (!design) return element("p.muted", "The design follows once the channels are known.");
+  const delay = design.expected_delay
+    ? `; a change of SNR ${number(design.snr)} is found in about ${length(design.expected_delay, rate)}`
+    : "";
+  const often = design.arl ? `One false alarm ${howOften(design.arl, rate)}` : "Hardly any false alarms";
+  const values = facts([
+    ["Method", METHODS[design.method] ?? design.method],
+    ["Threshold", number(design.threshold)],
+    design.drift > 0 && ["Drift", number(design.drift)],
+    design.window && ["Window", count(design.window, "sample")],
+    design.rank > 1 && ["Rank", design.rank],
+    design.hop > 1 && ["Hop", count(design.hop, "sample")],
+    rate && ["Sample rate", `${number(rate)} Hz`],
+    settings.band && ["Band", `${settings.band.map(number).join(" to ")} Hz`],
+    settings.known_subspace && ["Projected out", count(settings.known_subspace.length, "vector")],
+    ["After an alarm", AFTER_ALARM[settings.after_alarm]],
+  ]);
+  return [
+    element("p.promise", `${often}${delay}.`),
+    element("p.muted", grounds(detail)),
+    element("dl.values", values),
+  ];
+}
+
+/** What the promise rests on, so that it is not taken for more than it is. */
+function grounds({ design, model_design: model, calibration, settings, sample_rate: rate }) {
+  if (settings.noise_power) {
+    return `This holds for white Gaussian noise of the power given, ${number(settings.noise_power)}.`;
+  }
+  if (!calibration) return "These are the figures for ideal noise, until the baseline is learned.";
+  const sentences = [`Calibrated on ${length(calibration.samples, rate)} of this stream's quiet data.`];
+  if (design.arl > calibration.samples) sentences.push("Rarer false alarms are an extrapolation.");
+  if (design.snr > model.snr) {
+    sentences.push(`The noise is too unsteady to promise SNR ${number(model.snr)}, as was asked.`);
+  } else if (design.expected_delay > 1.2 * model.expected_delay) {
+    sentences.push(`In ideal noise the delay would be ${length(model.expected_delay, rate)}.`);
+  }
+  return sentences.join(" ");
+}

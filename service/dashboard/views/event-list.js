@@ -1,0 +1,74 @@
+// A list of events, newest first, that grows on request.
+
+import { arrange, element } from "../dom.js";
+import { alarmLink, streamLink } from "../links.js";
+import { badge, moment, userText } from "../parts.js";
+import { showsUtc } from "../preferences.js";
+import { capitalised, count, dateAndTime, duration, number, percent } from "../wording.js";
+
+const KINDS = {
+  alarm: { tone: "alarm", shape: "alarm", summary: alarmSummary },
+  clear: { tone: "plain", shape: "clear", summary: clearSummary },
+  warning: { tone: "warning", shape: "warning", summary: (event) => capitalised(event.message) },
+  ready: {
+    tone: "monitoring",
+    shape: "monitoring",
+    summary: (event) => `Baseline learned from ${count(event.samples, "sample")}`,
+  },
+};
+
+export function eventList({ step, namesStreams, refresh }) {
+  const list = element("ol.events");
+  const none = element("p.muted", { hidden: true }, "Nothing has happened yet.");
+  const more = element("button", { type: "button", hidden: true, onclick: grow }, "Show older");
+  let wanted = step;
+  let rows = new Map();
+
+  function grow() {
+    wanted += Math.max(step, 25);
+    refresh();
+  }
+
+  async function show(history) {
+    await history.holdAtLeast(wanted);
+    const entries = history.events.slice(0, wanted).map((event) => {
+      const key = `${event.id} ${event.time} ${showsUtc()}`;
+      return [key, rows.get(key) ?? row(event, namesStreams)];
+    });
+    rows = new Map(entries);
+    arrange(list, [...rows.values()]);
+    none.hidden = rows.size > 0;
+    more.hidden = !history.hasOlder && history.events.length <= wanted;
+  }
+
+  return { nodes: [list, none, more], show };
+}
+
+function row(event, namesStreams) {
+  const { tone, shape, summary } = KINDS[event.type];
+  return element(
+    "li",
+    badge(tone, shape, capitalised(event.type)),
+    moment(event.time, dateAndTime(event.time)),
+    namesStreams && element("a.stream", { href: streamLink(event.stream) }, userText(event.stream)),
+    element("span.summary", summary(event)),
+  );
+}
+
+function alarmSummary(event) {
+  const [{ name, share }] = event.channels;
+  return [
+    element("a", { href: alarmLink(event.id) }, `Alarm ${event.id}`),
+    `: SNR ${number(event.snr)}, led by `,
+    userText(name),
+    ` (${percent(share)})`,
+  ];
+}
+
+function clearSummary(event) {
+  return `Alarm ${event.alarm} ended after ${episodeLength(event)}; peak ${number(event.peak)}`;
+}
+
+export function episodeLength(clear) {
+  return clear.duration_seconds ? duration(clear.duration_seconds) : count(clear.duration, "sample");
+}

@@ -1,0 +1,146 @@
+// One stream: its chart, design, channels and events.
+
+import { request, streamPath } from "../api.js";
+import { TraceChart } from "../charts/trace-chart.js";
+import { roundSpan, WindowControls } from "../charts/window-controls.js";
+import { element, fill } from "../dom.js";
+import { EventHistory } from "../event-history.js";
+import { feed } from "../feed.js";
+import { alarmLink, streamLink } from "../links.js";
+import { breadcrumbs, card, facts, missingPage, moment } from "../parts.js";
+import { problemLine, stateBadges, userText } from "../parts.js";
+import { count, length, NOTHING, number, when } from "../wording.js";
+import { channelHealth } from "./channel-health.js";
+import { designInWords } from "./design-words.js";
+import { eventList } from "./event-list.js";
+import { streamActions } from "./stream-actions.js";
+import { arrivalRate, lastSample, shownStatistic } from "./stream-table.js";
+
+export function showStream(page) {
+  const { subject: name, signal } = page;
+  const refreshSoon = () => soon();
+  const problem = problemLine();
+  const actions = streamActions(page, refreshSoon);
+  const events = eventList({ step: 8, namesStreams: false, refresh: refreshSoon });
+  const history = new EventHistory({ stream: name, types: "all", signal });
+  const state = element("span.badges", { role: "status" });
+  const figures = element("dl.figures");
+  const warmUp = element("div");
+  const chartPlace = element("div");
+  const design = element("div");
+  const channels = element("div");
+  const details = element(
+    "div",
+    { hidden: true },
+    figures,
+    warmUp,
+    chartPlace,
+    element(
+      "div.columns",
+      element("div", card("Design", design), card("Channel health", channels)),
+      card("Events", events.nodes),
+    ),
+  );
+  const title = element("div.title", element("h1", userText(name)), state);
+  const heading = element("div.heading", title, actions.node);
+  const content = element("div", breadcrumbs(), heading, actions.outcome, problem.node, details);
+  const gone = missingPage("No such stream", ["The server has no stream named ", userText(name), "."]);
+  let chart = null;
+  let historyOf = null;
+
+  async function refresh() {
+    const detail = await request(streamPath(name), { signal });
+    [gone.hidden, content.hidden, details.hidden] = [true, false, false];
+    actions.show(detail);
+    fill(state, stateBadges(detail));
+    fill(figures, keyFigures(detail));
+    fill(warmUp, detail.warmup && warmUpProgress(detail));
+    fill(design, designInWords(detail));
+    fill(channels, channelHealth(detail));
+    const version = [detail.created, detail.state, detail.last_alarm?.id].join();
+    if (historyOf !== version) await readHistory(version);
+    await events.show(history);
+    chart ??= newChart(detail);
+    const openUntil = detail.state === "alarm" ? detail.next_offset : null;
+    await chart.show({
+      detail,
+      names: detail.channels.map((channel) => channel.name),
+      episodesIn: (range) => history.episodesIn(range, openUntil),
+    });
+    problem.show(null);
+  }
+
+  async function readHistory(version) {
+    // Noted first, so that news during the read is not overwritten.
+    historyOf = version;
+    await history.refresh().catch((error) => {
+      historyOf = null;
+      throw error;
+    });
+  }
+
+  function newChart({ design, sample_rate: rate }) {
+    const wanted = Math.max(10 * (design?.expected_delay ?? 0), 3000);
+    const home = { last: roundSpan(wanted, rate), end: null };
+    const controls = new WindowControls(home, windowIn(page.query), ({ last, end }) => {
+      window.history.replaceState(null, "", streamLink(name, end ? { last, end } : { last }));
+      soon();
+    });
+    const made = new TraceChart({ title: "Signals", stream: name, controls, signal, refresh: soon });
+    chartPlace.append(made.node);
+    return made;
+  }
+
+  function onProblem(error) {
+    const isGone = ["stream_not_found", "invalid_stream_name", "not_found"].includes(error.code);
+    [gone.hidden, content.hidden] = [!isGone, isGone];
+    if (error.code === "stream_damaged") {
+      details.hidden = true;
+      fill(state, stateBadges({ damaged: true }));
+      actions.show(null);
+    }
+    problem.show(error);
+  }
+
+  const concerns = (event) => event.stream === name;
+  feed.addEventListener("event", ({ detail }) => concerns(detail) && (historyOf = null), { signal });
+  feed.addEventListener("resumed", () => (historyOf = null), { signal });
+  page.setTitle(name);
+  gone.hidden = true;
+  page.root.append(content, gone);
+  const soon = page.keepFresh(refresh, { every: 300, onProblem, concerns });
+}
+
+function windowIn(query) {
+  const [last, end] = ["last", "end"].map((name) => Number(query.get(name)));
+  if (!Number.isSafeInteger(last) || last < 1) return null;
+  return { last, end: Number.isSafeInteger(end) && end > 0 ? end : null };
+}
+
+function keyFigures(detail) {
+  const alarm = detail.last_alarm;
+  const watching = detail.state !== "learning";
+  const threshold = watching && detail.threshold && element("small", ` / ${number(detail.threshold)}`);
+  const link = alarm && { href: alarmLink(alarm.id) };
+  return facts([
+    ["Statistic / threshold", number(watching ? shownStatistic(detail) : null), threshold],
+    ["Last alarm", alarm ? element("a", link, moment(alarm.time, when(alarm.time))) : "None"],
+    ["Last sample", lastSample(detail) ?? "None"],
+    ["Rate", arrivalRate(detail) ?? NOTHING],
+    ["Samples", count(detail.next_offset)],
+  ]);
+}
+
+function warmUpProgress({ warmup: { seen, needed }, sample_rate: rate }) {
+  const title = "Learning the baseline";
+  if (!needed) return card(title, element("p.muted", "Waiting for the first sample."));
+  const left = rate && seen < needed ? `, about ${length(needed - seen, rate)} to go` : "";
+  return card(
+    title,
+    element("progress", { max: needed, value: seen, "aria-label": "Warm-up" }),
+    element(
+      "p.muted",
+      `${count(seen)} of ${count(needed, "sample")}${left}. No alarm is raised until it is done.`,
+    ),
+  );
+}
