@@ -303,9 +303,12 @@ def with_paths_from(folder: Path, value: Any) -> Any:
         return [with_paths_from(folder, item) for item in value]
     if not isinstance(value, dict):
         return value
-    return {
-        name: folder / Path(item).expanduser()
-        if name.replace("-", "_") in _PATH_KEYS and isinstance(item, str)
-        else with_paths_from(folder, item)
-        for name, item in value.items()
-    }
+    anchored: dict[str, Any] = {}
+    for name, item in value.items():
+        if name == "headers" and isinstance(item, dict):
+            anchored[name] = {key: with_paths_from(folder, each) for key, each in item.items()}
+        elif name.replace("-", "_") in _PATH_KEYS and isinstance(item, str):
+            anchored[name] = folder / Path(item).expanduser()
+        else:
+            anchored[name] = with_paths_from(folder, item)
+    return anchored

@@ -5,6 +5,7 @@ import logging
 import re
 import threading
 import time
+from collections.abc import Callable
 from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 
 # Each save is a flush that ingest may wait behind, so a burst of events shares one.
 _SAVE_EVERY_SECONDS = 0.25
-_LAST_SAVE_SECONDS = 5.0
+_STORE_SECONDS = 2.0
 _OUTCOMES = ("delivered", "failed", "abandoned", "expired")
 
 
@@ -54,21 +55,22 @@ class Cursor:
         self._name = name
         self._saved: int | None = None
         self._moved = asyncio.Event()
-        # A cancelled save goes on in its thread, and must not overtake the next.
-        self._saving = threading.Lock()
+        # A cancelled call goes on in its thread, and must not overtake the next.
+        self._turn = threading.Lock()
 
     def load(self) -> int:
         """Blocks. A new cursor starts at the newest event, so that history pages nobody."""
-        if self.position is None:
-            self._saved = self._store.cursor(self._name)
-            self.position = self._store.last_event_id() if self._saved is None else self._saved
+        with self._turn:
+            if self.position is None:
+                self._saved = self._store.cursor(self._name)
+                self.position = self._store.last_event_id() if self._saved is None else self._saved
         with suppress(StoreError):
             self.save()
         return self.position
 
     def save(self) -> None:
         """Blocks."""
-        with self._saving:
+        with self._turn:
             if (position := self.position) is not None and position != self._saved:
                 self._store.save_cursor(self._name, position)
                 self._saved = position
@@ -103,15 +105,13 @@ class Outlet:
 
     async def start(self) -> None:
         # Now rather than in the task, so that a new cursor precedes the first request's events.
-        with suppress(StoreError):
-            await asyncio.to_thread(self._cursor.load)
+        await _briefly(self._cursor.load)
         self._tasks = [asyncio.create_task(run()) for run in (self._run, self._cursor.keep_saved)]
 
     async def stop(self) -> None:
         await cancel(self._tasks)
         self._failing.set(0)
-        with suppress(StoreError, TimeoutError):
-            await asyncio.wait_for(asyncio.to_thread(self._cursor.save), _LAST_SAVE_SECONDS)
+        await _briefly(self._cursor.save)
         await self._sender.close()
 
     async def _run(self) -> None:
@@ -146,7 +146,8 @@ class Outlet:
 
     async def _deliver(self, event: StoredEvent) -> None:
         backoff, began = Backoff(self._config.max_backoff), time.monotonic()
-        about, failures = self._about | {"event": event.id}, 0
+        about: dict[str, Any] = self._about | {"event": event.id}
+        failures = 0
         while (failure := await self._attempt(event)) is not None:
             failures += 1
             self._count["failed"].inc()
@@ -171,3 +172,9 @@ class Outlet:
         except TimeoutError:
             return DeliveryError(f"no answer within {self._config.timeout:g} s")
         return None
+
+
+async def _briefly(call: Callable[[], object]) -> None:
+    """A database that is away must keep the server neither from starting nor from stopping."""
+    with suppress(StoreError, TimeoutError):
+        await asyncio.wait_for(asyncio.to_thread(call), _STORE_SECONDS)

@@ -55,7 +55,7 @@ class WebhookSender:
         headers.update({name: value.get_secret_value() for name, value in config.headers.items()})
         return httpx.AsyncClient(
             headers=headers,
-            verify=config.tls() if config.uses_tls else False,
+            verify=config.tls(),
             proxy=config.proxy.get_secret_value() if config.proxy else None,
             trust_env=False,
             follow_redirects=False,

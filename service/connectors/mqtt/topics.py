@@ -55,7 +55,7 @@ def captures(topic_filter: str, topic: str) -> list[str] | None:
     """What each wildcard stands for in the topic, or None if the filter does not match."""
     if _hides(topic_filter, topic):
         return None
-    levels, found = topic.split("/"), []
+    levels, found = topic.split("/"), list[str]()
     for position, (wanted, level) in enumerate(zip_longest(topic_filter.split("/"), levels)):
         if wanted == "#":
             return [*found, "/".join(levels[position:])]
@@ -70,7 +70,9 @@ def covers(wide: str, narrow: str) -> bool:
     """Whether `wide` matches every topic that `narrow` does."""
     if _hides(wide, narrow):
         return False
-    for outer, inner in zip_longest(wide.split("/"), narrow.split("/")):
+    # Every topic has a first level.
+    levels = ["+", "#"] if narrow == "#" else narrow.split("/")
+    for outer, inner in zip_longest(wide.split("/"), levels):
         if outer == "#":
             return True
         if inner in (None, "#") or outer not in ("+", inner):

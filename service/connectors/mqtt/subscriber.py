@@ -1,0 +1,120 @@
+"""Keeps a persistent subscription alive, and passes its messages to the inbox."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from service.connectors.config import MqttConfig
+from service.connectors.metrics import ConnectorMetrics
+from service.connectors.mqtt.connection import BrokerError, Connection
+from service.connectors.mqtt.identity import client_id
+from service.connectors.mqtt.inbox import Inbox
+from service.connectors.pacing import Backoff, SparseLog, ask_store
+from service.streams.periodic import cancel
+
+if TYPE_CHECKING:
+    from service.backend import Backend
+
+log = logging.getLogger(__name__)
+
+_LONGEST_PAUSE_SECONDS = 10.0
+# Two clients with one id throw each other out at once, so only a lasting connection is a success.
+_LASTING_SECONDS = 5.0
+_DRAIN_SECONDS = 5.0
+
+
+class Subscriber:
+    def __init__(self, backend: "Backend", config: MqttConfig) -> None:
+        self._store = backend.store
+        self._config = config
+        self._inbox = Inbox(backend, config)
+        self._subscribed = ConnectorMetrics.within(backend.metrics).subscribed
+        self._warnings = SparseLog(log)
+        self._about: dict[str, Any] = {"address": config.address}
+        self._connection: Connection | None = None
+
+    async def start(self) -> None:
+        self._task = asyncio.create_task(self._run())
+
+    async def stop(self) -> None:
+        """Store and acknowledge what is in hand, so that the broker repeats none of it."""
+        await cancel([self._task])
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._inbox.drain(), _DRAIN_SECONDS)
+        await self._inbox.abandon()
+        await self._disconnect()
+
+    async def _disconnect(self) -> None:
+        if self._connection is not None:
+            await self._connection.close()
+
+    async def _run(self) -> None:
+        name = self._about["client_id"] = await ask_store(client_id, self._store, self._config)
+        backoff = Backoff(_LONGEST_PAUSE_SECONDS)
+        while True:
+            began = time.monotonic()
+            try:
+                self._connection = Connection(self._config, name, persistent=True)
+                await self._listen(self._connection, name)
+            except* BrokerError as errors:
+                cause = str(errors.exceptions[0])
+                self._warnings.warn("no connection to the broker", cause=cause, **self._about)
+            except* Exception:
+                log.exception("unexpected failure", extra=self._about)
+            await self._disconnect()
+            if time.monotonic() - began > _LASTING_SECONDS:
+                backoff.reset()
+            await asyncio.sleep(backoff.next_pause())
+
+    async def _listen(self, connection: Connection, name: str) -> None:
+        resumed = await connection.open()
+        self._inbox.attach(connection, resumed=resumed)
+        log.info("connected to the broker", extra=self._about | {"resumed": resumed})
+        async with asyncio.TaskGroup() as tasks:
+            # Side by side, since the broker's answer may queue behind the session's backlog.
+            tasks.create_task(self._hold_subscriptions(connection, name, resumed))
+            while True:
+                await self._inbox.wait_for_room()
+                for message in await connection.receive():
+                    self._inbox.add(message)
+
+    async def _hold_subscriptions(self, connection: Connection, name: str, resumed: bool) -> None:
+        try:
+            # If the connection ends, `receive` says so once its last messages are taken.
+            with suppress(BrokerError):
+                await self._update_session(connection, f"mqtt-filter/{name} ", resumed)
+                self._subscribed.set(1)
+                await asyncio.shield(connection.closed)
+        finally:
+            self._subscribed.set(0)
+
+    async def _update_session(self, connection: Connection, prefix: str, resumed: bool) -> None:
+        """A session keeps its filters and cannot list them, so the database remembers them."""
+        store, wanted = self._store, self._config.filters
+        known = [key.removeprefix(prefix) for key in await ask_store(store.cursors, prefix)]
+        if known and not resumed:
+            log.warning("the broker has lost the session and its messages", extra=self._about)
+        for topic_filter in set(wanted) - set(known):
+            await ask_store(store.save_cursor, prefix + topic_filter, 0)
+        refused = await self._subscribe(connection, wanted)
+        if stale := sorted(set(known) - set(wanted)):
+            await connection.unsubscribe(stale)
+            for topic_filter in stale:
+                await ask_store(store.delete_cursor, prefix + topic_filter)
+        while refused:
+            await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
+            refused = await self._subscribe(connection, refused)
+
+    async def _subscribe(self, connection: Connection, filters: list[str]) -> list[str]:
+        """Gives the filters that the broker refused."""
+        refused = []
+        for topic_filter, verdict in zip(filters, await connection.subscribe(filters), strict=True):
+            about = self._about | {"topic": topic_filter}
+            if verdict.is_failure:
+                log.error("subscription refused", extra=about | {"cause": str(verdict)})
+                refused.append(topic_filter)
+            elif verdict.value == 0:
+                log.warning("the broker grants only QoS 0, so messages can be lost", extra=about)
+        return refused

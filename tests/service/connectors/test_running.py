@@ -1,0 +1,43 @@
+import asyncio
+import threading
+
+from service.backend import run_backend
+from service.config import ServerConfig
+from service.connectors.running import run_connectors
+from service.formats import Batch
+from tests.servers import wait_until
+from tests.signals import KNOWN_NOISE, episodes
+
+
+def test_connectors_can_be_left_and_entered_again(tmp_path, broker, receiver):
+    config = ServerConfig(data_dir=tmp_path / "data", streams={"pump": KNOWN_NOISE})
+    connected = ServerConfig(
+        mqtt={"url": broker.url, "subscribe": {"topic": "pump"}, "publish": {"topic": "events"}},
+        webhooks={"name": "pager", "url": receiver.url},
+    )
+    values = episodes(4).reshape(4, -1, 3)
+
+    async def take_turns():
+        async with run_backend(config) as backend:
+            config.mqtt, config.webhooks = connected.mqtt, connected.webhooks
+
+            async def until(value, series, **labels):
+                read = backend.metrics.registry.get_sample_value
+                await asyncio.to_thread(
+                    wait_until, lambda: read(f"subspace_cusum_{series}", labels) == value, series
+                )
+
+            for turn, delivered in enumerate((2, 6)):
+                async with run_connectors(backend):
+                    await until(1, "mqtt_subscribed")
+                    await asyncio.to_thread(broker.publish, [("pump", values[2 * turn].tolist())])
+                    for outlet in ("mqtt", "webhook/pager"):
+                        await until(
+                            delivered, "deliveries_total", outlet=outlet, outcome="delivered"
+                        )
+                await until(0, "mqtt_subscribed")
+                await backend.streams.ingest("pump", Batch(values[2 * turn + 1]))
+
+    asyncio.run(take_turns())
+    assert [event["id"] for event in receiver.events()] == [1, 2, 3, 4, 5, 6]
+    wait_until(lambda: all(each.name != "mqtt" for each in threading.enumerate()), "the threads")
