@@ -1,77 +1,85 @@
-"""A group of consecutive windows, one a lane, and the running covariance that they share.
+"""Up to eight windows, one a lane, as one operator that multiplies by all their covariances.
 
-    lane 0   hhhhhhhSSSSSSSSSSSSS             S: samples in every window, summed in `shared`
-    lane 1    hhhhhhSSSSSSSSSSSSSt            h, t: the head and tail, which only some windows
-    lane 7          SSSSSSSSSSSSSttttttt            hold, and which the solvers add for themselves
+    lane 0   hhhhhhhSSSSSSSSSSSSS          S: samples in every window, whose covariance is kept
+    lane 1    hhhhhhSSSSSSSSSSSSSt         h, t: head and tail samples, applied one by one to
+    lane 7          SSSSSSSSSSSSSttttttt         the lanes that hold them
 
-Groups sit at fixed positions in the stream, and the shared samples have all arrived once the
-first window has, so a window's result does not depend on how many of its group are complete.
+The shared samples have all arrived once the first window has, so a window's result does not
+depend on how many others of its group are complete.
 """
 
 from typing import NamedTuple
 
 from detector_core.arrays import Floats
-from detector_core.compiled import kernel
-from detector_core.methods.subspace.lanes import LANES, LaneArray, as_lanes
-from detector_core.methods.subspace.vectors import add_product
-
-SMALLEST_TRACE = 1e-305  # whose reciprocal is still finite
-PANEL = 128  # samples added to the covariance in one pass over it
-_WEAR_LIMIT = 4096.0  # keeps the rounding error of the running sum near 1e-12 of its trace
+from detector_core.methods.subspace.lanes import (
+    LaneArray,
+    Lanes,
+    Mask,
+    lane_function,
+    lane_numbers,
+    where,
+)
+from detector_core.methods.subspace.panels import (
+    LANES,
+    add_product,
+    row_product,
+    set_block_product,
+    set_symmetric_product,
+    symmetric_trace,
+)
 
 
 class Group(NamedTuple):
     """Lane j's window is `samples[j * hop : j * hop + window]`."""
 
-    samples: Floats  # padded with channels of zeros to whole lanes
-    shared: Floats  # sum of outer products of samples[head : head + shared_count]
-    dimension: int
+    samples: Floats  # padded with channels of zeros to a multiple of LANES
+    shared: Floats  # the covariance of samples[head : head + shared_count], in panels
     window: int
     hop: int
-    head: int  # where the last lane's window starts
+    head: int
     shared_count: int  # zero when no covariance is kept
+    first: int  # the first and last lane to be solved now
+    last: int
 
 
-@kernel(inline=True)
-def shared_trace(shared: Floats) -> float:
-    """The energy of the shared samples."""
-    total = 0.0
-    for channel in range(len(shared)):
-        total += shared[channel, channel]
-    return total
+@lane_function
+def multiply(group: Group, vector: LaneArray, product: LaneArray, work: LaneArray) -> None:
+    """Each window's covariance times its lane of `vector`."""
+    if group.shared_count:
+        set_symmetric_product(product, group.shared, vector)
+    else:
+        for channel in range(len(product)):
+            product[channel] = 0.0
+    for start, stop in _own_spans(group):
+        for row in range(start, stop, LANES):
+            block, count = group.samples[row : row + LANES], min(LANES, stop - row)
+            set_block_product(work, block, vector)
+            for offset in range(count):
+                work[offset] = where(_holds(group, row + offset, work[0]), work[offset], 0.0)
+            add_product(product, block.T, work[:count], len(product))
 
 
-@kernel()
-def slide_shared(
-    shared: Floats, samples: Floats, count: int, step: int, wear: float, scratch: LaneArray
-) -> float:
-    """Move the sum of outer products from `samples[:count]` to `samples[step : step + count]`.
-
-    Each update leaves a rounding error in proportion to the trace at that time. `wear` adds those
-    traces up, and is returned. Once it dwarfs the present trace, because a huge sample has left or
-    simply with age, the sum is rebuilt. Infinite wear asks for that at once.
-    """
-    if 2 * step < count and wear < 1e308:
-        _add_outer_products(shared, samples[count : count + step], 1.0, scratch)
-        wear += shared_trace(shared)
-        _add_outer_products(shared, samples[:step], -1.0, scratch)
-        if wear / _WEAR_LIMIT <= shared_trace(shared):
-            return wear
-    for row in range(len(shared)):
-        for column in range(len(shared)):
-            shared[row, column] = 0.0
-    for start in range(step, step + count, PANEL):
-        _add_outer_products(shared, samples[start : min(start + PANEL, step + count)], 1.0, scratch)
-    return 0.0
+@lane_function
+def traces(group: Group, like: Lanes) -> Lanes:
+    """The energy in each window."""
+    trace = symmetric_trace(group.shared, group.samples.shape[1]) if group.shared_count else 0.0
+    for start, stop in _own_spans(group):
+        for row in range(start, stop):
+            energy = row_product(group.samples[row], group.samples[row])
+            trace += where(_holds(group, row, like), energy, 0.0)
+    return trace
 
 
-@kernel()
-def _add_outer_products(shared: Floats, samples: Floats, sign: float, scratch: LaneArray) -> None:
-    # Here the lanes run along the channels.
-    shared_lanes, sample_lanes = as_lanes(shared), as_lanes(samples)
-    for start in range(0, len(samples), PANEL):
-        count = min(PANEL, len(samples) - start)
-        for block in range(len(shared) // LANES):
-            for row in range(count):
-                scratch[row] = sign * sample_lanes[start + row, block]
-            add_product(shared_lanes[:, block], samples[start : start + count].T, scratch[:count])
+@lane_function
+def _own_spans(group: Group) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The samples of the lanes to be solved that come before and after the shared ones."""
+    start, stop = group.first * group.hop, group.last * group.hop + group.window
+    if group.shared_count:
+        return (start, group.head), (group.head + group.shared_count, stop)
+    return (start, stop), (stop, stop)
+
+
+@lane_function
+def _holds(group: Group, row: int, like: Lanes) -> Mask:
+    starts = lane_numbers(like) * group.hop
+    return (starts <= row) & (starts + group.window > row)

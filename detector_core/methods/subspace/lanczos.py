@@ -1,4 +1,4 @@
-"""The iterative solver, for many channels: Lanczos steps, reading the covariance once for all.
+"""The leading eigenvectors of a group's large covariances, by Lanczos steps.
 
 Every window starts from a pseudo-random vector. The last window's eigenvector would save a few
 steps, but it has seen the sample being scored, and it can be orthogonal to a new leader.
@@ -6,16 +6,14 @@ steps, but it has seen the sample being scored, and it can be orthogonal to a ne
 
 import numpy as np
 
-from detector_core.compiled import kernel
-from detector_core.methods.subspace.group import SMALLEST_TRACE, Group, shared_trace
+from detector_core.methods.subspace.group import Group, multiply, traces
 from detector_core.methods.subspace.lanes import (
     LaneArray,
     Lanes,
-    Mask,
     any_lane,
+    lane_function,
     lane_numbers,
     maximum,
-    spread,
     sqrt,
     where,
 )
@@ -24,13 +22,7 @@ from detector_core.methods.subspace.tridiagonal import (
     inverse_iteration,
     leading_eigenvalue,
 )
-from detector_core.methods.subspace.vectors import (
-    BLOCK,
-    add_product,
-    dot,
-    orthonormalise,
-    project_out,
-)
+from detector_core.methods.subspace.vectors import SMALLEST_TRACE, dot, orthonormalise, project_out
 
 # The angle to the eigenvector is at most the residual over the gap: under 1e-6 at a gap of 0.1%.
 _RESIDUAL = 9e-10
@@ -38,52 +30,55 @@ _MAX_STEPS = 512  # enough for that gap by the Kaniel-Paige bound, however the r
 _STEPS_A_CHECK = 4
 
 
-@kernel(inline=True)
+@lane_function
 def lanczos_scratch(width: int) -> int:
-    """Lanes of scratch space that `lanczos_directions` needs. Most are never touched."""
+    """Lanes of scratch space that `leading_eigenvectors` needs. Most are never touched."""
     return (_MAX_STEPS + 1) * (width + 5)
 
 
-@kernel()
-def lanczos_directions(
-    group: Group, first: int, last: int, seed: int, directions: LaneArray, scratch: LaneArray
-) -> None:
-    """Fill lanes `first` to `last` of `directions` with their windows' leading eigenvectors."""
-    size, width, length = group.dimension, group.samples.shape[1], _MAX_STEPS + 1
+@lane_function
+def leading_eigenvectors(
+    group: Group, seed: int, directions: LaneArray, scratch: LaneArray
+) -> Lanes:
+    """Fill `directions` with orthonormal eigenvectors, and return the last one's eigenvalue."""
+    size, width, length = directions.shape[1], group.samples.shape[1], _MAX_STEPS + 1
     rows = scratch[: 5 * length].reshape((5, length))
     diagonal, coupling, ritz, accepted, work = rows[0], rows[1], rows[2], rows[3], rows[4]
     basis = scratch[5 * length : lanczos_scratch(width)].reshape((length, width))
-    scale = 1.0 / maximum(_trace(group, first, last), SMALLEST_TRACE)
+    lanes, eigenvalue = lane_numbers(work[0]), 0.0
+    trace = traces(group, lanes)
+    scale = 1.0 / maximum(trace, SMALLEST_TRACE)
     for order in range(len(directions)):
-        _fill_random(directions[order], size, seed + order)
+        vector = directions[order]
+        _fill_random(vector, size, seed + order)
         orthonormalise(directions, order, size)
         for channel in range(width):
-            basis[0, channel] = directions[order, channel] if channel < size else spread(0.0)
-        coupling[0] = spread(0.0)
-        unsolved = (lane_numbers() > first - 1) & (lane_numbers() <= last)
-        steps = 0
-        while any_lane(unsolved):
+            basis[0, channel] = vector[channel] if channel < size else 0.0
+        coupling[0] = 0.0
+        unsolved, steps = (lanes > group.first - 1) & (lanes <= group.last), 0
+        while any_lane(unsolved) and steps < _MAX_STEPS:
             for _ in range(_STEPS_A_CHECK):
-                _multiply(group, first, last, basis[steps], basis[steps + 1], work)
+                multiply(group, basis[steps], basis[steps + 1], work)
                 _extend_basis(basis, steps, scale, diagonal, coupling, directions[:order], size)
-                accepted[steps] = spread(0.0)
+                accepted[steps] = 0.0
                 steps += 1
-            excess = _excess_residual(diagonal, coupling, steps, ritz, work)
+            estimate, residual = _best_in_basis(diagonal, coupling, steps, ritz, work)
             # A lane keeps the first answer that passes, however long its neighbours go on.
             for step in range(steps):
                 accepted[step] = where(unsolved, ritz[step], accepted[step])
-            unsolved = unsolved & (excess > (1.0 if steps < _MAX_STEPS else np.inf))
-        vector = directions[order]
+            eigenvalue = where(unsolved, estimate, eigenvalue)
+            unsolved = unsolved & (residual > _RESIDUAL * estimate + 0.1 * ROUNDING)
         for channel in range(size):
-            vector[channel] = spread(0.0)
+            vector[channel] = 0.0
         for step in range(steps):
             weight = accepted[step]
             for channel in range(size):
                 vector[channel] += weight * basis[step, channel]
         orthonormalise(directions, order, size)
+    return eigenvalue * trace
 
 
-@kernel()
+@lane_function
 def _extend_basis(
     basis: LaneArray,
     step: int,
@@ -98,15 +93,24 @@ def _extend_basis(
     The basis stays orthogonal until an eigenvector converges (Paige), so three terms are enough.
     """
     previous, current, following = basis[max(step - 1, 0)], basis[step], basis[step + 1]
-    along, behind = spread(0.0), coupling[step]
-    for channel in range(size):
-        entry = scale * following[channel] - behind * previous[channel]
-        following[channel] = entry
-        along += entry * current[channel]
-    for channel in range(size):
-        following[channel] -= along * current[channel]
-    project_out(following, found, len(found), size)
-    length = sqrt(dot(following, following, size))
+    behind, even, odd = coupling[step], 0.0, 0.0  # two sums, so that neither waits for the other
+    for pair in range(len(current) // 2):
+        left, right = 2 * pair, 2 * pair + 1
+        following[left] = scale * following[left] - behind * previous[left]
+        even += following[left] * current[left]
+        following[right] = scale * following[right] - behind * previous[right]
+        odd += following[right] * current[right]
+    along, even, odd = even + odd, 0.0, 0.0
+    for pair in range(len(current) // 2):
+        left, right = 2 * pair, 2 * pair + 1
+        following[left] -= along * current[left]
+        even += following[left] * following[left]
+        following[right] -= along * current[right]
+        odd += following[right] * following[right]
+    length = sqrt(even + odd)
+    if len(found):
+        project_out(following, found, len(found), size)
+        length = sqrt(dot(following, following, size))
     exhausted = length <= 0.1 * ROUNDING
     diagonal[step], coupling[step + 1] = along, where(exhausted, 0.0, length)
     inverse = where(exhausted, 0.0, 1.0 / length)
@@ -114,71 +118,25 @@ def _extend_basis(
         following[channel] *= inverse
 
 
-@kernel()
-def _excess_residual(
+@lane_function
+def _best_in_basis(
     diagonal: LaneArray, coupling: LaneArray, steps: int, ritz: LaneArray, work: LaneArray
-) -> Lanes:
-    """Fill `ritz` with the best vector in the basis; return its residual over the one allowed."""
+) -> tuple[Lanes, Lanes]:
+    """Fill `ritz` with the leading vector's coordinates; return its eigenvalue and residual."""
     # Starting from the first basis vector passes over the copies of an eigenvalue that rounding
     # breeds after convergence: they have no part in it.
     for step in range(steps):
-        ritz[step] = spread(1.0 if step == 0 else 0.0)
+        ritz[step] = 1.0 if step == 0 else 0.0
     eigenvalue = leading_eigenvalue(diagonal, coupling, steps)
     inverse_iteration(diagonal, coupling, steps, eigenvalue, ritz, work)
-    residual: Lanes = coupling[steps] * abs(ritz[steps - 1]) / sqrt(dot(ritz, ritz, steps))
-    return residual / (_RESIDUAL * eigenvalue + 0.1 * ROUNDING)
+    return eigenvalue, coupling[steps] * abs(ritz[steps - 1]) / sqrt(dot(ritz, ritz, steps))
 
 
-@kernel()
-def _multiply(
-    group: Group, first: int, last: int, vector: LaneArray, product: LaneArray, work: LaneArray
-) -> None:
-    """Each window's covariance times its lane of `vector`."""
-    for channel in range(len(product)):
-        product[channel] = spread(0.0)
-    if group.shared_count:
-        add_product(product, group.shared, vector)
-    for start, stop in _own_spans(group, first, last):
-        for row in range(start, stop, BLOCK):
-            block, count = group.samples[row : row + BLOCK], min(BLOCK, stop - row)
-            for offset in range(BLOCK):
-                work[offset] = spread(0.0)
-            add_product(work, block, vector)
-            for offset in range(count):
-                work[offset] = where(_holds(group, row + offset), work[offset], 0.0)
-            add_product(product, block.T, work[:count])
-
-
-@kernel()
-def _trace(group: Group, first: int, last: int) -> Lanes:
-    trace = spread(shared_trace(group.shared))
-    for start, stop in _own_spans(group, first, last):
-        for row in range(start, stop):
-            energy = 0.0
-            for channel in range(group.dimension):
-                energy += group.samples[row, channel] * group.samples[row, channel]
-            trace += where(_holds(group, row), energy, 0.0)
-    return trace
-
-
-@kernel(inline=True)
-def _own_spans(group: Group, first: int, last: int) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The samples of windows `first` to `last` that come before and after the shared ones."""
-    start, stop = first * group.hop, last * group.hop + group.window
-    return (start, min(group.head, stop)), (group.head + group.shared_count, stop)
-
-
-@kernel(inline=True)
-def _holds(group: Group, row: int) -> Mask:
-    starts = lane_numbers() * group.hop
-    return (starts <= row) & (starts + group.window > row)
-
-
-@kernel()
+@lane_function
 def _fill_random(vector: LaneArray, size: int, seed: int) -> None:
     """Uniform numbers about zero, from the SplitMix64 generator."""
     for channel in range(size):
         bits = np.uint64(seed * size + channel + 1) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        vector[channel] = spread(float(bits >> np.uint64(11)) - 2.0**52 + 0.5)
+        vector[channel] = float(bits >> np.uint64(11)) - 2.0**52 + 0.5

@@ -1,99 +1,123 @@
-"""A Numba number that holds eight floats, so that scalar code solves eight problems at once.
+"""A Numba number that holds several floats, so that scalar code solves several problems at once.
 
 `Lanes` is LLVM's portable vector type, which becomes whatever vector instructions the machine
-has. No arithmetic mixes lanes, so a lane's result never depends on its neighbours. The functions
-here exist only inside compiled kernels.
+has. A plain number beside it counts in every lane. The functions here exist only in compiled code.
 """
 
 # Numba's extension interface and llvmlite are mostly untyped.
-# mypy: disable-error-code="no-untyped-call, import-untyped"
+# mypy: disable-error-code="no-untyped-call, no-untyped-def, import-untyped, untyped-decorator"
 
 import operator
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core.typeconv.castgraph import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
 from numba.np.arrayobj import populate_array
 
-from detector_core.arrays import Floats
+from detector_core.compiled import Function
 
-LANES = 8
+# These have no counterpart in Python, so Numba checks their use and mypy cannot.
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any  # one truth value a lane, from comparing Lanes
+LaneArray: TypeAlias = Any
 
-Operand: TypeAlias = "Lanes | float"
-LaneArray: TypeAlias = Any  # a Numba array of Lanes, which has no counterpart in Python
-
-
-class Mask(Protocol):
-    """One truth value a lane."""
-
-    def __and__(self, other: "Mask") -> "Mask": ...
-    def __or__(self, other: "Mask") -> "Mask": ...
-
-
-class Lanes(Protocol):
-    """One float a lane. A plain number as the other operand counts in every lane."""
-
-    def __add__(self, other: Operand) -> "Lanes": ...
-    def __sub__(self, other: Operand) -> "Lanes": ...
-    def __mul__(self, other: Operand) -> "Lanes": ...
-    def __truediv__(self, other: Operand) -> "Lanes": ...
-    def __radd__(self, other: float) -> "Lanes": ...
-    def __rsub__(self, other: float) -> "Lanes": ...
-    def __rmul__(self, other: float) -> "Lanes": ...
-    def __rtruediv__(self, other: float) -> "Lanes": ...
-    def __neg__(self) -> "Lanes": ...
-    def __abs__(self) -> "Lanes": ...
-    def __gt__(self, other: Operand) -> Mask: ...
-    def __le__(self, other: Operand) -> Mask: ...
-
-
-class _VectorType(types.Type):
-    """What Numba knows of Lanes and Mask."""
-
-
-_LANES, _MASK = _VectorType("lanes"), _VectorType("lane_mask")
-_FLOATS, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
 _INDEX = ir.IntType(32)
+_intrinsic: Any = intrinsic(prefer_literal=True)
 
 
-@register_model(_VectorType)
+def lane_function(function: Function) -> Function:
+    """Compile a part of a kernel. It is inlined, and neither allocates nor counts references."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast("Function", numba.njit(error_model="numpy", forceinline=True, **options)(function))
+
+
+class _LanesType(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"lanes{count}")
+
+    def unify(self, context, other):
+        return self if isinstance(other, types.Number) else None
+
+    def can_convert_from(self, context, other):
+        return Conversion.safe if isinstance(other, types.Number) else None
+
+
+class _MaskType(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"mask{count}")
+
+
+@register_model(_LanesType)
+@register_model(_MaskType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS if numba_type == _LANES else _BITS)
+    def __init__(self, manager, kind) -> None:
+        element = ir.DoubleType() if isinstance(kind, _LanesType) else ir.IntType(1)
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _widen(context: Any, builder: Any, numba_type: Any, value: Any) -> Any:
-    if isinstance(numba_type, _VectorType):
-        return value
-    number = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(_FLOATS(ir.Undefined), number, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+def _shuffle(builder, left, right, picks):
+    return builder.shuffle_vector(left, right, ir.VectorType(_INDEX, len(picks))(picks))
+
+
+@lower_cast(types.Number, _LanesType)
+def _spread(context, builder, source, target, value):
+    number = context.cast(builder, value, source, types.float64)
+    first = builder.insert_element(context.get_value_type(target)(None), number, _INDEX(0))
+    return _shuffle(builder, first, first, [0] * target.count)
 
 
 def _define(function: Any, result: Any, emit: Callable[..., Any], *signatures: Any) -> None:
-    """Teach Numba `function` on vectors: `emit` gets the builder and the widened arguments."""
+    """Teach Numba `function` on vectors. `emit` gets the builder, and the arguments as vectors."""
 
-    def infer(*given: Any) -> Any:
-        kinds = tuple(types.Number if isinstance(kind, types.Number) else kind for kind in given)
-        return result if kinds in signatures else None
+    def count(kinds):
+        return next(kind.count for kind in kinds if not isinstance(kind, types.Number))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(signature.args, values, strict=True)
-        return emit(builder, *(_widen(context, builder, kind, value) for kind, value in pairs))
+    def infer(*kinds):
+        if any(all(map(isinstance, kinds, signature)) for signature in signatures):
+            return types.boolean if result is bool else result(count(kinds))
+        return None
+
+    def lower(context, builder, signature, values):
+        lanes = _LanesType(count(signature.args))
+        vectors = [
+            context.cast(builder, value, kind, lanes) if isinstance(kind, types.Number) else value
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        return emit(builder, *vectors)
 
     # Numba reads the number of arguments from the signature of the function that infers.
     typers: list[Callable[..., Any]] = [
-        lambda: infer(),
         lambda a: infer(a),
         lambda a, b: infer(a, b),
         lambda a, b, c: infer(a, b, c),
     ]
-    type_callable(function)(lambda context: typers[len(signatures[0])])
+    type_callable(function)(lambda context: typers[len(signatures[0]) - 1])
     for signature in signatures:
         lower_builtin(function, *signature)(lower)
+
+
+def _defined(result: Any, *signatures: Any) -> Callable[[Any], Callable[..., Any]]:
+    """Make a function that emits LLVM instructions callable from compiled code."""
+
+    def define(emit: Any) -> Any:
+        _define(emit, result, emit, *signatures)
+        return emit
+
+    return define
 
 
 def _instruction(name: str) -> Callable[..., Any]:
@@ -105,105 +129,98 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
 
 
-def _llvm_function(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *values: Any) -> Any:
-        signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
-        symbol = f"llvm.{name}.v{LANES}f64"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, signature, symbol), values
-        )
-
-    return emit
+def _call(builder, name, value):
+    signature = ir.FunctionType(value.type, [value.type])
+    symbol = f"llvm.{name}.v{value.type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), [value])
 
 
-def spread(value: float) -> Lanes:
-    """The same value in every lane."""
-    raise NotImplementedError
-
-
-def lane_numbers() -> Lanes:
-    """0, 1, 2, ..."""
-    raise NotImplementedError
-
-
-def sqrt(value: Lanes) -> Lanes:
-    """The square root."""
-    raise NotImplementedError
-
-
-def maximum(left: Lanes, right: Operand) -> Lanes:
-    """The larger of the two; `right` where either is NaN."""
-    raise NotImplementedError
-
-
-def where(mask: Mask, if_true: Operand, if_false: Operand) -> Lanes:
-    """Choose lane by lane."""
-    raise NotImplementedError
-
-
-def any_lane(mask: Mask) -> bool:
-    """Whether the mask holds in some lane."""
-    raise NotImplementedError
-
-
-def _emit_maximum(builder: Any, left: Any, right: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
-
-
-def _emit_any(builder: Any, mask: Any) -> Any:
-    packed = builder.bitcast(mask, ir.IntType(LANES))
-    return builder.icmp_unsigned("!=", packed, packed.type(0))
-
-
-_PAIRS = (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)
+_ONE = (_LanesType,)
+_PAIRS = (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)
 for _name, _operators in {
     "fadd": (operator.add, operator.iadd),
     "fsub": (operator.sub, operator.isub),
     "fmul": (operator.mul, operator.imul),
-    "fdiv": (operator.truediv, operator.itruediv),
+    "fdiv": (operator.truediv,),
 }.items():
     for _operator in _operators:
-        _define(_operator, _LANES, _instruction(_name), *_PAIRS)
-_define(operator.neg, _LANES, _instruction("fneg"), (_LANES,))
-_define(operator.gt, _MASK, _comparison(">"), *_PAIRS)
-_define(operator.le, _MASK, _comparison("<="), *_PAIRS)
-_define(operator.and_, _MASK, ir.IRBuilder.and_, (_MASK, _MASK))
-_define(operator.or_, _MASK, ir.IRBuilder.or_, (_MASK, _MASK))
-_define(abs, _LANES, _llvm_function("fabs"), (_LANES,))
-_define(sqrt, _LANES, _llvm_function("sqrt"), (_LANES,))
-_define(maximum, _LANES, _emit_maximum, *_PAIRS)
-_define(any_lane, types.boolean, _emit_any, (_MASK,))
-_define(spread, _LANES, lambda builder, value: value, (types.Number,))
-_define(lane_numbers, _LANES, lambda builder: _FLOATS([float(n) for n in range(LANES)]), ())
-_CHOICES = [(_MASK, *pair) for pair in (*_PAIRS, (types.Number, types.Number))]
-_define(where, _LANES, ir.IRBuilder.select, *_CHOICES)
+        _define(_operator, _LanesType, _instruction(_name), *_PAIRS)
+_define(operator.neg, _LanesType, _instruction("fneg"), _ONE)
+_define(abs, _LanesType, lambda builder, value: _call(builder, "fabs", value), _ONE)
+_define(operator.gt, _MaskType, _comparison(">"), *_PAIRS)
+_define(operator.le, _MaskType, _comparison("<="), *_PAIRS)
+_define(operator.and_, _MaskType, ir.IRBuilder.and_, (_MaskType, _MaskType))
+_define(operator.invert, _MaskType, ir.IRBuilder.not_, (_MaskType,))
 
 
-def _view(typing_context: Any, floats: Any, in_lanes: bool) -> Any:
-    """A view of a C-ordered array that holds no reference, and so costs nothing to slice."""
-    if floats.layout != "C" or floats.dtype != types.float64:
+@_defined(_LanesType, _ONE)
+def sqrt(builder, value):
+    """The square root."""
+    return _call(builder, "sqrt", value)
+
+
+@_defined(_LanesType, *_PAIRS)
+def maximum(builder, left, right):
+    """The larger of the two; `right` where either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+@_defined(_LanesType, *[(_MaskType, *pair) for pair in (*_PAIRS, (types.Number, types.Number))])
+def where(builder, mask, if_true, if_false):
+    """Choose lane by lane."""
+    return builder.select(mask, if_true, if_false)
+
+
+@_defined(bool, (_MaskType,))
+def any_lane(builder, mask):
+    """Whether the mask holds in some lane."""
+    packed = builder.bitcast(mask, ir.IntType(mask.type.count))
+    return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+
+@_defined(_LanesType, _ONE)
+def lane_numbers(builder, like):
+    """0, 1, 2, ..., in as many lanes as `like` has."""
+    return like.type([float(lane) for lane in range(like.type.count)])
+
+
+@_defined(_LanesType, _ONE)
+def running_sum(builder, value):
+    """The sum of each lane and those before it: the only arithmetic that mixes lanes."""
+    count, shift = value.type.count, 1
+    while shift < count:
+        picks = [count - shift + lane for lane in range(count)]
+        value = builder.fadd(value, _shuffle(builder, value.type(None), value, picks))
+        shift *= 2
+    return value
+
+
+@_intrinsic
+def in_lane(typing_context, value, lane):
+    """The float in one lane."""
+    return types.float64(value, lane), lambda _, builder, __, given: builder.extract_element(*given)
+
+
+@_intrinsic
+def as_lanes(typing_context, floats, count):
+    """View each `count` floats along the last axis of a C-ordered array as one `Lanes`.
+
+    The view holds no reference: the caller of the kernel must keep the array alive.
+    """
+    if not isinstance(count, types.IntegerLiteral) or floats.layout != "C":
         return None
-    result = types.Array(_LANES if in_lanes else types.float64, floats.ndim, "C", aligned=False)
+    lanes = count.literal_value
+    result = types.Array(_LanesType(lanes), floats.ndim, "C", aligned=False)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context, builder, signature, values):
         source = context.make_array(floats)(context, builder, values[0])
         view = context.make_array(result)(context, builder)
         shape = cgutils.unpack_tuple(builder, source.shape)
         strides = cgutils.unpack_tuple(builder, source.strides)
-        if in_lanes:
-            shape[-1] = builder.udiv(shape[-1], shape[-1].type(LANES))
-            strides[-1] = strides[-1].type(8 * LANES)
+        shape[-1] = builder.udiv(shape[-1], shape[-1].type(lanes))
+        strides[-1] = strides[-1].type(8 * lanes)
         data = builder.bitcast(source.data, view.data.type)
         populate_array(view, data, shape, strides, strides[-1], meminfo=None)
         return view._getvalue()
 
-    return result(floats), emit
-
-
-# Both views are valid only while the caller of the kernel holds the array.
-as_lanes = cast(
-    "Callable[[Floats], LaneArray]", intrinsic(lambda context, floats: _view(context, floats, True))
-)
-borrow = cast(
-    "Callable[[Floats], Floats]", intrinsic(lambda context, floats: _view(context, floats, False))
-)
+    return result(floats, count), emit

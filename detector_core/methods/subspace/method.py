@@ -1,6 +1,7 @@
 """Subspace-CUSUM: each sample's energy along the leading directions of the samples after it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,21 +9,20 @@ from numpy.typing import NDArray
 
 from detector_core.arrays import Floats
 from detector_core.methods.protocol import Rule
-from detector_core.methods.subspace.lanes import LANES
-from detector_core.methods.subspace.scoring import OLDEST, POSITION, score_samples
+from detector_core.methods.subspace import narrow, panels, wide
+from detector_core.methods.subspace.buffer import ANCHOR, OLDEST, OVERHANG, POSITION, STRIDE
 
-LARGEST_DIRECT = 40  # the dimension up to which reflections beat Lanczos steps
+LARGEST_NARROW = 40  # the dimension up to which reflections beat Lanczos steps
 
 
 class _Layout(NamedTuple):
     """How the kernel goes about a stream of given sizes."""
 
-    direct: bool
-    group_size: int  # windows solved side by side
-    shared_count: int  # samples in the running covariance
-    shared_width: int
-    capacity: int  # samples that the buffer holds
-    width: int  # the dimension, rounded up to whole lanes
+    is_narrow: bool
+    stride: int  # samples that one group of windows scores
+    shared_count: int  # samples in the wide path's covariance
+    buffer_shape: tuple[int, int]
+    covariance_shape: tuple[int, int]
 
 
 def _lay_out(dimension: int, window: int, rank: int, hop: int) -> _Layout:
@@ -31,36 +31,36 @@ def _lay_out(dimension: int, window: int, rank: int, hop: int) -> _Layout:
             "expected dimension, window, rank and hop of at least 1, and rank at most dimension; "
             f"got {dimension}, {window}, {rank} and {hop}"
         )
-    direct = dimension <= LARGEST_DIRECT
+    is_narrow = dimension <= LARGEST_NARROW and hop == 1
     # Windows a long hop apart share too little to be worth solving together.
-    group_size = min(LANES, 1 + max(dimension, 64) // (4 * hop))
-    shared_count = max(window - (group_size - 1) * hop, 0)
-    if not direct and 2 * shared_count < dimension:
-        shared_count = 0  # multiplying by the samples twice is cheaper than by their covariance
-    width = -(-dimension // LANES) * LANES
-    needed = window + hop - 1 + group_size * hop + LANES
-    # The spare rows make it rare to have to move the samples back to the start of the buffer.
-    capacity = needed + max(needed // 4, 32)
-    shared_width = width if direct or shared_count else 0
-    return _Layout(direct, group_size, shared_count, shared_width, capacity, width)
-
-
-def _aligned_zeros(rows: int, columns: int) -> Floats:
-    """A matrix whose rows start on cache lines."""
-    block = np.zeros(rows * columns + LANES)
-    skip = -block.ctypes.data // 8 % LANES
-    return block[skip : skip + rows * columns].reshape(rows, columns)
+    lanes = narrow.LANES if is_narrow else min(panels.LANES, 1 + max(dimension, 64) // (4 * hop))
+    stride = lanes * hop
+    rows = window + hop - 1 + stride + OVERHANG
+    rows += max(rows // 4, 48)  # so that samples seldom have to move back to the buffer's start
+    if is_narrow:
+        return _Layout(True, stride, 0, (dimension, rows), (dimension, dimension))
+    count = -(-dimension // panels.LANES)
+    width, shared_count = count * panels.LANES, window + hop - stride
+    if (
+        2 * shared_count < dimension
+    ):  # multiplying by the samples twice is cheaper than by their sum
+        return _Layout(False, stride, 0, (rows, width), (0, panels.LANES))
+    return _Layout(
+        False, stride, shared_count, (rows, width), (width * (count + 1) // 2, panels.LANES)
+    )
 
 
 def memory_needed(dimension: int, window: int, rank: int = 1, hop: int = 1) -> int:
-    """Bytes of arrays that one `SubspaceCusum` keeps between calls."""
+    """Bytes that one `SubspaceCusum` keeps between calls."""
     layout = _lay_out(dimension, window, rank, hop)
-    return 8 * (layout.capacity * layout.width + layout.shared_width**2 + rank * dimension + 24)
+    floats = math.prod(layout.buffer_shape) + math.prod(layout.covariance_shape) + rank * dimension
+    return 8 * floats + 2048  # and the Python objects
 
 
 def compile_kernels() -> None:
-    """Compile both solvers, or load them from the cache."""
-    SubspaceCusum(1, 1).score(np.zeros((2, 1)))
+    """Compile both paths, or load them from the cache."""
+    for hop in (1, 2):
+        SubspaceCusum(1, 1, hop=hop).score(np.zeros((1, 1)))
 
 
 class SubspaceCusum:
@@ -71,6 +71,9 @@ class SubspaceCusum:
     that follows the run. Either way a sample is no part of its own window, so on white noise the
     scores are independent and chi-square with `rank` degrees of freedom.
 
+    With `eigenvalue`, the score is instead the largest eigenvalue of the window's sum of outer
+    products, for the largest-eigenvalue chart to build on.
+
     >>> method = SubspaceCusum(dimension=2, window=2)
     >>> method.score(np.array([[3.0, 4.0], [1.0, 0.0], [2.0, 0.0]])).round(6)
     array([nan, nan,  9.])
@@ -78,58 +81,72 @@ class SubspaceCusum:
 
     rule = Rule.CUSUM
 
-    def __init__(self, dimension: int, window: int, rank: int = 1, hop: int = 1) -> None:
+    def __init__(
+        self, dimension: int, window: int, rank: int = 1, hop: int = 1, *, eigenvalue: bool = False
+    ) -> None:
+        if eigenvalue and (rank, hop) != (1, 1):
+            raise ValueError(f"eigenvalue needs rank 1 and hop 1, got {rank} and {hop}")
         layout = _lay_out(dimension, window, rank, hop)
         self.lag = window + hop - 1
-        self._dimension, self._stride = dimension, layout.group_size * hop
         self._plan = np.array(
-            [window, hop, layout.group_size, layout.shared_count, layout.direct, 0, 0], np.int64
+            [window, hop, rank, layout.stride, layout.shared_count, eigenvalue, 0, 0, -1], np.int64
         )
-        self._recent = _aligned_zeros(layout.capacity, layout.width)
-        self._shared = _aligned_zeros(layout.shared_width, layout.shared_width)
-        self._directions = np.zeros((rank, dimension))
-        self._wear = np.array([np.inf])  # so that the first group builds its covariance
+        buffer = _aligned_zeros(layout.buffer_shape)
+        self._recent = buffer.T if layout.is_narrow else buffer[:, :dimension]
+        self._arrays = {
+            "covariance": _aligned_zeros(layout.covariance_shape),
+            "wear": np.array([np.inf]),  # so that the first window builds its covariance
+        }
+        self._kernel: Callable[..., Floats] = narrow.score_narrow
+        if not layout.is_narrow:
+            self._kernel = wide.score_wide
+            self._arrays["directions"] = np.zeros((rank, dimension))
+        self._arguments = (self._plan, buffer, *self._arrays.values())
 
     def score(self, white: Floats) -> Floats:
         """The projected energy of sample i - lag, for each arriving sample i."""
         if not white.flags.carray:  # any other kind of array would be compiled for afresh
             white = white.copy()
-        return score_samples(
-            white, self._plan, self._recent, self._shared, self._directions, self._wear
-        )
+        return self._kernel(white, *self._arguments)
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Copies of all that `load` needs to carry on with identical scores."""
-        position, size = int(self._plan[POSITION]), self._dimension
+        position = int(self._plan[POSITION])
         stop = position - self._plan[OLDEST]
         return {
             "position": np.array(position, np.int64),
-            "recent": self._recent[stop - self._samples_needed(position) : stop, :size].copy(),
-            "directions": self._directions.copy(),
-            "covariance": self._shared[:size, :size].copy(),
-            "wear": self._wear.copy(),
-        }
+            "anchor": np.array(self._plan[ANCHOR]),
+            "recent": self._recent[stop - self._samples_needed(position) : stop].copy(),
+        } | {name: array.copy() for name, array in self._arrays.items()}
 
     def load(self, state: Mapping[str, NDArray[Any]]) -> None:
         """Take over the state of a method that was built with the same arguments."""
-        size = self._dimension
-        position = int(_checked(state, "position", ()))
-        if position < 0:
-            raise ValueError(f"expected a position of at least 0, got {position}")
-        recent = _checked(state, "recent", (self._samples_needed(position), size))
-        directions = _checked(state, "directions", self._directions.shape)
-        covariance = _checked(state, "covariance", self._shared[:size, :size].shape)
-        self._wear[:] = _checked(state, "wear", (1,))
-        self._plan[POSITION], self._plan[OLDEST] = position, position - len(recent)
-        self._recent[: len(recent), :size] = recent
-        self._directions[:] = directions
-        self._shared[:size, :size] = covariance
+        position, anchor = int(_checked(state, "position", ())), int(_checked(state, "anchor", ()))
+        if not 0 <= position < 2**62:
+            raise ValueError(f"expected a position from 0 to 2**62, got {position}")
+        count = self._samples_needed(position)
+        if not -1 <= anchor <= max(count - self.lag, -1):
+            raise ValueError(f"expected an anchor among the windows already complete, got {anchor}")
+        recent = _checked(state, "recent", (count, self._recent.shape[1]))
+        arrays = {name: _checked(state, name, own.shape) for name, own in self._arrays.items()}
+        self._plan[[POSITION, OLDEST, ANCHOR]] = position, position - count, anchor
+        self._recent[:count] = recent
+        for name, array in arrays.items():
+            self._arrays[name][:] = array
 
     def _samples_needed(self, position: int) -> int:
         """How far back the first sample that the present group scores lies."""
         if position < self.lag:
             return position
-        return self.lag + (position - self.lag) % self._stride
+        return self.lag + (position - self.lag) % int(self._plan[STRIDE])
+
+
+def _aligned_zeros(shape: tuple[int, int]) -> Floats:
+    """A matrix that starts on a cache line."""
+    size = math.prod(shape)
+    block = np.zeros(size + 7)
+    skip = -block.ctypes.data // 8 % 8
+    return block[skip : skip + size].reshape(shape)
 
 
 def _checked(state: Mapping[str, NDArray[Any]], name: str, shape: tuple[int, ...]) -> NDArray[Any]:

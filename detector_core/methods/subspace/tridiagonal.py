@@ -4,13 +4,12 @@ The matrix has norm at most about one. Row i holds `diagonal[i]`, and `coupling[
 i - 1, so `coupling[0]` is zero.
 """
 
-from detector_core.compiled import kernel
 from detector_core.methods.subspace.lanes import (
     LaneArray,
     Lanes,
     any_lane,
+    lane_function,
     maximum,
-    spread,
     sqrt,
     where,
 )
@@ -21,10 +20,10 @@ _SHORT_OF_ROOT = 1 - 1e-6  # keeps rounding from carrying a step past the eigenv
 _MAX_STEPS = 400  # only a many-fold eigenvalue needs more than ten
 
 
-@kernel()
+@lane_function
 def leading_eigenvalue(diagonal: LaneArray, coupling: LaneArray, size: int) -> Lanes:
     """A tight upper bound, by Laguerre's method, which descends on the largest root from above."""
-    bound, below = spread(0.0), spread(0.0)
+    bound, below = abs(diagonal[0]), 0.0
     for row in range(size - 1, -1, -1):  # Gershgorin's discs
         bound = maximum(bound, diagonal[row] + abs(coupling[row]) + below)
         below = abs(coupling[row])
@@ -39,11 +38,11 @@ def leading_eigenvalue(diagonal: LaneArray, coupling: LaneArray, size: int) -> L
     return bound + ROUNDING
 
 
-@kernel(inline=True)
+@lane_function
 def _laguerre_step(diagonal: LaneArray, coupling: LaneArray, size: int, point: Lanes) -> Lanes:
     # The characteristic polynomial, its slope and half its curvature, by the three-term recurrence.
-    value, slope, bend = point - diagonal[0], spread(1.0), spread(0.0)
-    last_value, last_slope, last_bend = spread(1.0), spread(0.0), spread(0.0)
+    value, slope, bend = point - diagonal[0], 1.0, 0.0
+    last_value, last_slope, last_bend = 1.0, 0.0, 0.0
     for row in range(1, size):
         gap, tie = point - diagonal[row], coupling[row] * coupling[row]
         bend, last_bend = gap * bend + (slope - tie * last_bend), bend
@@ -52,12 +51,12 @@ def _laguerre_step(diagonal: LaneArray, coupling: LaneArray, size: int, point: L
         if row % 8 == 0:  # only ratios matter, and a long product would underflow
             scale = 1.0 / last_value
             value, slope, bend = value * scale, slope * scale, bend * scale
-            last_value, last_slope, last_bend = spread(1.0), last_slope * scale, last_bend * scale
+            last_value, last_slope, last_bend = 1.0, last_slope * scale, last_bend * scale
     scatter = (size - 1) * ((size - 1) * slope * slope - 2 * size * value * bend)
     return maximum(size * value / (slope + sqrt(maximum(scatter, 0.0))), 0.0)
 
 
-@kernel()
+@lane_function
 def inverse_iteration(
     diagonal: LaneArray,
     coupling: LaneArray,
@@ -70,13 +69,13 @@ def inverse_iteration(
 
     `bound` less the matrix is positive definite, so elimination needs no row exchanges.
     """
-    inverse = spread(0.0)
+    inverse = 0.0
     for row in range(size):
         pivot = bound - diagonal[row] - coupling[row] * coupling[row] * inverse
         inverse = 1.0 / maximum(pivot, 0.1 * ROUNDING)
         pivots[row] = inverse
     for _ in range(2):
-        carried = spread(0.0)
+        carried = 0.0
         for row in range(size):
             carried = vector[row] * pivots[row] + coupling[row] * pivots[row] * carried
             vector[row] = carried
