@@ -11,8 +11,12 @@ demo: install
 
 install: .venv/has-plot,mseed,mqtt
 
-test: .venv/has-test
+test: install .venv/has-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --ignore tests/cluster $(ARGS)
+
+# Ray runs only in a network namespace that has nothing but loopback.
+test-cluster: .venv/has-dev
+	tests/cluster/isolated $(BIN)/pytest tests/cluster $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check

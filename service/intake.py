@@ -78,8 +78,8 @@ class Intake:
                 async with self._large_decodes:
                     batch = await asyncio.to_thread(decode_body, *arguments)
         except FormatError as error:
-            # An empty array asks for next_offset. Text without a row is more likely a mistake.
-            if error.code != "no_samples" or not plain:
+            # An empty array asks for next_offset. An empty body is more likely a mistake.
+            if error.code != "no_samples" or not body.strip():
                 raise samples_problem(error) from error
             batch = Batch(np.empty((0, 0)))
         return _with_instructions(batch, told)

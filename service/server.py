@@ -51,7 +51,8 @@ async def _serve(config: ServerConfig, companion: Companion | None) -> None:
                 signal.signal(number, lambda *_: setattr(server, "should_exit", True))
             scheme = "https" if config.tls_cert else "http"
             url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}{config.root_path}"
-            log.info("listening", extra={"url": url, "data_dir": str(config.data_dir)})
+            kept_in = "PostgreSQL" if config.database else str(config.data_dir)
+            log.info("listening", extra={"url": url, "store": kept_in})
             tasks = [asyncio.create_task(_announce_ready(backend))]
             if companion is not None:
                 tasks.append(asyncio.create_task(companion(backend, url)))

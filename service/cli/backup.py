@@ -21,7 +21,10 @@ def backup(
     """
     from service.store.sqlite import back_up
 
-    source = config_from(flags).data_dir
+    config = config_from(flags)
+    if config.database:
+        raise CommandError("the data is in PostgreSQL, since database is set; use pg_dump")
+    source = config.data_dir
     try:
         back_up(source, destination)
     except StoreError as error:
