@@ -16,9 +16,9 @@ from service.store.batches import BatchRow, Clock, Run
 from service.store.changes import Change, Checkpoint, NewEvent, Receipt
 from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
+from service.streams.feeding import PartlyFedError, feed, recover
 from service.streams.limits import MemoryBudget, memory_for
 from service.streams.record import Activity, Profile, iso_time, read_record, summarise
-from service.streams.recovery import recover, time_arguments
 from service.streams.stamping import stamp, stream_warning
 from service.streams.timing import batch_timing
 
@@ -66,6 +66,8 @@ class LiveStream:
         self._snapshot_offset = 0
         self._log_bytes_left = _MIN_LOG_BYTES
         self._snapshot_due = 0
+        # The warm-up cannot end, which is slow, before this offset.
+        self._learns_at = 0
         # From a random start, so that a discarded copy's revisions never match this one's.
         self._first_revision = self._next_revision = _unseeded.getrandbits(62) + 1
         self._loaded_revision: int | None = None
@@ -123,7 +125,7 @@ class LiveStream:
         return (
             self._detector is not None
             and width is not None
-            and self.state != "learning"
+            and (self.state != "learning" or self.next_offset + len(batch) < self._learns_at)
             and not self.diverged
             and len(batch.values) * width * max(width, 16) <= _LIGHT_WORK
         )
@@ -149,9 +151,10 @@ class LiveStream:
             arrival=now,
         )
         try:
-            update = detector.update(values, **time_arguments(timing))
-        except DetectorError as error:
-            raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
+            run, raised = feed(detector, values, timing)
+        except PartlyFedError:
+            self.diverged = True
+            raise
         self._detector = detector
         events = []
         if self.activity.silent:
@@ -159,13 +162,15 @@ class LiveStream:
             events = self._warning(
                 "stream_resumed", f"samples arrive again, after none since {since}"
             )
-        if update.events:
-            events += self._stamped(update.events, now)
-        run = Run(values, update.statistic, update.threshold, timing)
+        if raised:
+            events += self._stamped(raised, now)
         rows = list(run.as_rows(first_index, now))
         self._note_batch(run, rate, now)
         self._log_bytes_left -= sum([row.size for row in rows])
         change = self._change(events, rows, checkpoint=renamed or self._is_snapshot_due(now))
+        if self.state == "learning" and self.next_offset >= self._learns_at:
+            warmup = detector.status()["warmup"]
+            self._learns_at = self.next_offset + warmup["needed"] - warmup["seen"]
         reply = {"accepted": len(values), "next_offset": self.next_offset, "state": self.state}
         if request is not None:
             change.receipt = Receipt(request, orjson.dumps(reply).decode())
@@ -209,6 +214,7 @@ class LiveStream:
     def save(self, events: Sequence[Event] = ()) -> Outcome:
         """Store a snapshot: replay knows only samples, so every other change needs one."""
         status = self.detector.status()
+        self._learns_at = 0
         self.activity.statistic = status["statistic"]
         self.activity.threshold = status["design"] and status["design"]["threshold"]
         change = self._change(self._stamped(events, time.time_ns()), checkpoint=True)

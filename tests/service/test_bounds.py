@@ -50,6 +50,17 @@ def test_deep_json_is_refused(server):
         assert_problem(server.http.request(method, "/streams/x", content=body), 413, "too_large")
 
 
+def test_a_batch_of_too_many_events_is_refused_whole(server):
+    settings, values = CHATTY | {"channels": 100}, episodes(3, channels=100)
+    server.create("chatty", **settings)
+    server.post("chatty", values[:100])
+    response = server.http.post("/streams/chatty", content=npy(loud(20_000, 100)))
+    assert_problem(response, 413, "too_large", "events")
+    assert server.post("chatty", values[100:])["next_offset"] == len(values)
+    expected = library_events(settings, values)
+    assert as_the_library_gives(server.events()) == as_the_library_gives(expected)
+
+
 def test_settings_over_a_limit_are_refused(start_server):
     server = start_server("--max-channels", 500, "--max-streams", 2, "--max-stream-memory", "50MB")
     for settings, limit in [

@@ -1,0 +1,80 @@
+"""Hands samples to a detector, in the same way when they are new and when they are replayed."""
+
+from typing import Any
+
+import numpy as np
+
+import detector_core
+from detector_core import DetectorError, Event
+from detector_core.arrays import Floats
+from service.problems import ProblemError
+from service.store.batches import Clock, Run, Timing
+from service.store.database import CorruptError
+from service.store.store import Store
+
+_PIECE_VALUES = 2**17
+# An alarm names every channel, so the events of a loud batch can far outweigh its samples.
+_MAX_EVENT_BYTES = 2**26
+_BYTES_AN_EVENT, _BYTES_A_CHANNEL = 300, 70
+
+
+class PartlyFedError(ProblemError):
+    """A batch was refused after the detector had taken some of it, so the detector is spoilt."""
+
+
+def feed(
+    detector: "detector_core.Detector", values: Floats, timing: Timing
+) -> tuple[Run, list[Event]]:
+    length, width = values.shape
+    piece = max(1, _PIECE_VALUES // width)
+    if length <= piece:
+        try:
+            events, statistic, threshold = detector.update(values, **_time_arguments(timing))
+        except DetectorError as error:
+            raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
+        return Run(values, statistic, threshold, timing), events
+    run, events = Run(values, np.empty(length), np.empty(length), timing), []
+    for start in range(0, length, piece):
+        span, times = (
+            slice(start, start + piece),
+            _time_arguments(timing.part(start, start + piece)),
+        )
+        try:
+            raised, run.statistic[span], run.threshold[span] = detector.update(
+                values[span], **times
+            )
+        except DetectorError as error:
+            raise PartlyFedError("invalid_samples", str(error), {"reason": error.code}) from error
+        events += raised
+        if len(events) * (_BYTES_AN_EVENT + width * _BYTES_A_CHANNEL) > _MAX_EVENT_BYTES:
+            raise PartlyFedError(
+                "too_large",
+                f"this batch raises over {len(events)} events, too many for one reply; send "
+                "smaller batches, or use after_alarm 'hold'",
+            )
+    return run, events
+
+
+def recover(store: Store, key: int, next_offset: int) -> "detector_core.Detector":
+    """From the snapshot and the samples since. Raises CorruptError unless all are there."""
+    try:
+        detector = detector_core.Detector.restore(store.snapshot(key))
+        for row in store.batches(key, detector.position, next_offset):
+            if row.first_index != detector.position:
+                break
+            row.verify()
+            # The events of these samples were stored together with them.
+            detector.update(row.values(), **_time_arguments(row.timing()))
+    except (ValueError, TypeError) as error:
+        raise CorruptError(str(error)) from error
+    if detector.position != next_offset:
+        raise CorruptError(f"the samples from index {detector.position} are missing")
+    return detector
+
+
+def _time_arguments(timing: Timing) -> dict[str, Any]:
+    if timing.listed is not None:
+        return {"times": timing.listed.view("datetime64[ns]")}
+    if timing.clock is Clock.STARTED:
+        return {"start_time": np.datetime64(timing.first, "ns")}
+    return {}
