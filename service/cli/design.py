@@ -20,7 +20,7 @@ def design(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     **flags: Any,
 ) -> None:
-    """Print the window, drift, threshold and delay that some settings give.
+    """Print the window, drift, threshold and delay for some settings.
 
     The values are for white Gaussian noise. A learned baseline recalibrates them on real noise.
     """

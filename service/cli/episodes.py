@@ -44,7 +44,10 @@ def print_episodes(episodes: list[Episode], sample_rate: float | None, holds: bo
     for cells_of_row in zip(*columns.values(), strict=True):
         table.add_row(*map(Text, cells_of_row))
     # In a file or a pipe, an episode stays on one line.
-    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+    console = Console(width=None if sys.stdout.isatty() else 1000)
+    with console.capture() as drawn:
+        console.print(table)
+    print(*map(str.rstrip, drawn.get().splitlines()), sep="\n")
 
 
 def _lasted(clear: Event | None, sample_rate: float | None) -> str:

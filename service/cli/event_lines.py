@@ -35,7 +35,7 @@ def leading_channels(alarm: Event) -> str:
     """The channels that carry most of an alarm's pattern."""
     first, *rest = alarm["channels"][:3]
     shown = [first, *(channel for channel in rest if channel["share"] >= 0.05)]
-    return ", ".join(f"{channel['name']} {channel['share']:.0%}" for channel in shown)
+    return ", ".join(f"{channel['name']} ({channel['share']:.0%})" for channel in shown)
 
 
 def duration(seconds: float) -> str:

@@ -19,7 +19,7 @@ Command = Callable[..., None]
 
 FilesArgument = Annotated[
     list[Path] | None,
-    typer.Argument(metavar="FILE...", help="Standard input if none, or for -.", show_default=False),
+    typer.Argument(metavar="FILE", help="Standard input if none, or for -.", show_default=False),
 ]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print each event as a line of JSON.")]
 UrlFlag = Annotated[

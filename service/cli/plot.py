@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import EngFormatter
 
 from detector_core.arrays import Floats
 from service.cli.envelope import Envelope
@@ -92,7 +92,7 @@ def _choose_axis(samples: int, rate: float | None, times: Times | None) -> _Axis
     units = [("Days", 86400), ("Hours", 3600), ("Minutes", 60), ("Seconds", 1)]
     unit, size = next((each for each in units if samples / rate >= 10 * each[1]), units[-1])
     start = "" if times is None else f" from {str(times[0])[:19].replace('T', ' ')} UTC"
-    return _Axis(1 / rate / size, f"{unit} of samples{start}")
+    return _Axis(1 / rate / size, f"{unit} recorded{start}")
 
 
 def _shares(episodes: list[Episode], names: tuple[str, ...]) -> Floats:
@@ -111,6 +111,7 @@ def _label(text: str, longest: int = 28) -> str:
 
 
 def _draw_traces(axes: Axes, places: Floats, low: Floats, high: Floats, names: list[str]) -> None:
+    thickness = 0.45 if len(places) > 1500 else 0.7
     for row in range(len(names)):
         # One stroke from low to high and on to the next bin shows both slow and fast signals.
         stroke = np.column_stack([low[:, row], high[:, row]]).ravel()
@@ -122,7 +123,7 @@ def _draw_traces(axes: Axes, places: Floats, low: Floats, high: Floats, names: l
         # A large event is clipped, so that it does not flatten the noise.
         reach = min(spread.max(), 8 * np.quantile(spread, 0.8)) or spread.max() or 1.0
         offsets = np.clip((stroke - middle) / reach, -1, 1)
-        axes.plot(np.repeat(places, 2), row - 0.46 * offsets, color=_INK, linewidth=0.45)
+        axes.plot(np.repeat(places, 2), row - 0.46 * offsets, color=_INK, linewidth=thickness)
     axes.set_yticks(range(len(names)), list(map(_label, names)))
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
@@ -137,8 +138,11 @@ def _draw_statistic(axes: Axes, places: Floats, statistic: Floats, threshold: Fl
         usual = float(np.nanmedian(threshold[watched]))
         top = max(np.nanmax(statistic), np.nanmax(threshold[watched]))
         if top > 8 * usual > 0:
-            axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual / 3)))
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            lowest, highest = int(np.ceil(np.log10(usual / 3))), int(np.log10(top))
+            axes.set_yscale("symlog", linthresh=10.0**lowest, linscale=1.3)
+            powers = range(lowest, highest + 1, (highest - lowest) // 7 + 1)
+            axes.set_yticks([0, *(10.0**power for power in powers)])
+            axes.yaxis.set_major_formatter(EngFormatter(sep="", useMathText=False))
     axes.set_ylim(bottom=0)
     axes.set_ylabel("Statistic")
 
@@ -187,9 +191,10 @@ def _draw_shares(axes: Axes, shares: Floats, numbered: list[int]) -> None:
     axes.imshow(shares, cmap="Reds", vmin=0, vmax=darkest, aspect="auto")
     for (row, column), share in np.ndenumerate(shares):
         if share >= 0.02:
-            colour = "white" if share > 0.6 * darkest else _INK
+            colour = "white" if share > 0.5 * darkest else _INK
             axes.text(column, row, f"{100 * share:.0f}", ha="center", va="center", color=colour)
-    axes.set_xticks(range(len(numbered)), [str(number + 1) for number in numbered])
+    labels = [str(number + 1) for number in numbered]
+    axes.set_xticks(range(len(numbered)), labels, fontweight="bold")
     axes.xaxis.tick_top()
     axes.tick_params(length=0, labelcolor=_ALARM)
     axes.set(yticks=[], xlabel="Channel share, %")

@@ -29,7 +29,7 @@ def watch(
     ] = None,
     retry_for: RetryFlag = None,
 ) -> None:
-    """Print a server's alarms as they come, missing none through outages.
+    """Print a server's alarms as they come, through outages.
 
     The token comes from SUBSPACE_CUSUM_TOKEN.
     """

@@ -107,7 +107,7 @@ class Survey:
             return None
         if not self._others_fluctuate(place):
             return None
-        return "ramp" if hint == "unnamed" and not (counts and numbers[0] < 1e8) else "row number"
+        return "ramp" if is_epoch or (hint == "unnamed" and not counts) else "row number"
 
     def _numbers(self, place: int) -> Floats | None:
         cells = self._cells_of(place)

@@ -13,7 +13,7 @@ from service.formats.reading import Reading
 from service.formats.rows import SURVEYED_ROWS, RowReader
 
 # An array under one of these keys is one sample, as in {"time": ..., "values": [1, 2, 3]}.
-_SAMPLE_KEYS = ("values", "value", "sample", "data", "readings")
+SAMPLE_KEYS = ("values", "value", "sample", "data", "readings")
 _SPARE_KEYS = 64
 
 
@@ -113,7 +113,7 @@ class JsonRows:
         for key, value in record.items():
             if isinstance(value, dict):
                 flat |= self._flattened(value, row, f"{prefix}{key[:300]}.")
-            elif isinstance(value, list) and not prefix and key in _SAMPLE_KEYS:
+            elif isinstance(value, list) and not prefix and key in SAMPLE_KEYS:
                 self._check_width(len(value))
                 flat |= {str(place): item for place, item in enumerate(value)}
             elif not isinstance(value, list):

@@ -11,7 +11,7 @@ from service.formats.clock import Clock
 from service.formats.column_names import hint_of
 from service.formats.date_spellings import spelling_of
 from service.formats.errors import FormatError, listed, shown
-from service.formats.json_rows import JsonRows
+from service.formats.json_rows import SAMPLE_KEYS, JsonRows
 from service.formats.json_text import parse_values
 from service.formats.numbers import CellError
 from service.formats.reading import Reading
@@ -138,13 +138,18 @@ def _rows_in(value: list[Any] | dict[str, Any]) -> list[Any]:
         return _split_frame(value)
     tables = [
         part
-        for key, part in value.items()
-        if type(part) is list and part and type(part[0]) in (list, dict) and key != "channels"
+        for part in value.values()
+        if type(part) is list and part and type(part[0]) in (list, dict)
     ]
-    if len(tables) == 1:
+    if tables:
         # Samples wrapped in a reply, as in {"status": "ok", "data": [...]}.
+        arrays = sum(type(part) is list for part in value.values())
+        if arrays > 1 or not value.keys().isdisjoint(_ENVELOPE_KEYS):
+            raise FormatError(
+                "malformed", f'expected the samples under "samples", got {listed(list(value))}'
+            )
         return tables[0]
-    if kinds == {list}:
+    if kinds == {list} and not (len(value) == 1 and value.keys() <= set(SAMPLE_KEYS)):
         return [dict(zip(value, row, strict=True)) for row in _transposed(list(value.values()))]
     if kinds == {dict}:
         return _indexed_frame(value) or [value]
@@ -154,6 +159,8 @@ def _rows_in(value: list[Any] | dict[str, Any]) -> list[Any]:
 def _transposed(columns: list[Any]) -> list[Any]:
     if set(map(type, columns)) != {list} or len(set(map(len, columns))) != 1:
         raise FormatError("wrong_width", "expected an array of the same length for each channel")
+    if not columns[0]:
+        raise FormatError("no_samples", "expected at least one sample, got empty channels")
     return list(map(list, zip(*columns, strict=True)))
 
 

@@ -26,6 +26,13 @@ _LONGEST_SILENCE = 10_000
 
 
 @dataclass
+class _Run:
+    start: int
+    samples: int
+    places: list[int]
+
+
+@dataclass
 class _Segment:
     """Records of one channel that follow each other without a gap."""
 
@@ -150,20 +157,19 @@ def _segments(trace: Trace, channel: int, rate: float) -> Iterator[_Segment]:
     ratio = ratio if rate <= trace.rate else 1 / ratio
     period = 1e9 * float(ratio) / rate
     records = trace.records()
-    run: list[int] = []
-    run_start = run_samples = 0
+    runs: list[_Run] = []
     for place, (start, count) in enumerate(records[:, :2].tolist()):
-        lateness = (start - run_start) / period - run_samples
-        if run and lateness + count <= 0.5:
-            continue
-        if run and abs(lateness) > 0.5:
-            yield _Segment(channel, records[run], ratio)
-            run = []
-        if not run:
-            run_start, run_samples = start, 0
-        run.append(place)
-        run_samples += count
-    yield _Segment(channel, records[run], ratio)
+        # The records of runs that overlap come interleaved.
+        lateness = [((start - run.start) / period - run.samples, run) for run in runs[-4:]]
+        run = next((run for late, run in lateness if abs(late) <= 0.5), None)
+        if run is None:
+            if any(late + count <= 0.5 for late, _ in lateness):
+                continue
+            runs.append(run := _Run(start, 0, []))
+        run.places.append(place)
+        run.samples += count
+    for run in runs:
+        yield _Segment(channel, records[run.places], ratio)
 
 
 def _place_on_grid(segments: list[_Segment], rate: float, reading: Reading) -> int:

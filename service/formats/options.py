@@ -64,7 +64,7 @@ class ReadOptions(BaseModel):
         None,
         ge=1e-6,
         le=1e6,
-        description="Common rate in Hz for miniSEED channels; by default the commonest.",
+        description="Common rate in Hz for miniSEED channels; by default their lowest.",
     )
 
     @field_validator("columns", "exclude", "missing", mode="before")

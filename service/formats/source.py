@@ -24,7 +24,10 @@ GZIP_MAGIC = b"\x1f\x8b"
 
 
 class Source:
-    """Chunks that can be read once. `file` holds the same bytes, where they allow seeking."""
+    """Chunks that can be read once. An empty one says that a pipe has no more for now.
+
+    `file` holds the same bytes, where they allow seeking.
+    """
 
     def __init__(self, chunks: Iterable[bytes], file: IO[bytes] | None = None) -> None:
         self._chunks = iter(chunks)
@@ -94,7 +97,7 @@ def _gunzip(chunks: Iterable[bytes], limits: DecodeLimits) -> Iterator[bytes]:
                 if len(pending) == CHUNK_BYTES:
                     yield bytes(pending)
                     pending.clear()
-        if pending:
+        if pending or not chunk:
             yield bytes(pending)
     if not member.eof:
         raise FormatError("malformed", "the gzip data is cut short")
@@ -122,7 +125,7 @@ def _pipe_chunks(pipe: IO[bytes]) -> Iterator[bytes]:
         try:
             piece = arrived.get(timeout=max(deadline - time.monotonic(), 0) if pending else None)
         except queue.Empty:
-            yield pending
+            yield from (pending, b"")
             pending = b""
             continue
         if isinstance(piece, OSError):
@@ -132,7 +135,7 @@ def _pipe_chunks(pipe: IO[bytes]) -> Iterator[bytes]:
         if not pending:
             deadline = time.monotonic() + _LINGER_SECONDS
         pending += piece
-        if len(pending) >= CHUNK_BYTES:
+        if len(pending) > CHUNK_BYTES:
             yield pending[:CHUNK_BYTES]
             pending = pending[CHUNK_BYTES:]
             deadline = time.monotonic() + _LINGER_SECONDS

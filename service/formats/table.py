@@ -103,8 +103,8 @@ class _Table:
         swapped = numbers.mark == "comma"
         if self._footer or (swapped and self._delimiter == ",") or not self._is_plain(text):
             return None
-        # Until a cell shows the decimal mark, only whole numbers are safe to read.
-        types = dict.fromkeys(plan.channels, "f8" if numbers.mark else "i8")
+        # Never as integers: NumPy's parser for those misreads, or crashes on, non-ASCII text.
+        types = dict.fromkeys(plan.channels, "f8")
         types |= dict.fromkeys(plan.time, f"U{LONGEST_TIME + 1}")
         try:
             table = np.loadtxt(
@@ -118,9 +118,13 @@ class _Table:
         except ValueError:
             return None
         # An unclosed quote swallows lines.
-        if '"' in text and len(table) != text.count("\n"):
+        if '"' in text and len(table) != text.strip().count("\n") + 1:
             return None
         if any((table[str(place)] != "").any() for place in plan.blank):
+            return None
+        # Until the decimal mark is settled, only whole numbers are safe to take.
+        in_times = (np.strings.count(table[str(place)], ".").sum() for place in plan.time)
+        if numbers.mark is None and "." in text and text.count(".") != sum(in_times):
             return None
         values = np.empty((len(table), len(plan.channels)))
         for channel, place in enumerate(plan.channels):

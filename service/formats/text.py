@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from service.formats.errors import FormatError, option, shown
 from service.formats.reading import Reading
-from service.formats.source import Source
+from service.formats.source import CHUNK_BYTES, Source
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -26,13 +26,14 @@ _FOREIGN_WORD = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|(?<![A-Za-z])[\xc0-\xff]{2
 
 
 def decode_text(source: Source, reading: Reading) -> Iterator[str]:
-    """The source as text in chunks, with every line ending in a bare line feed."""
+    """The source as text in chunks, with every line, the last too, ending in a line feed."""
     head = source.peek()
     if head[:1] in (b"\xef", b"\xfe", b"\xff", b"\0"):
         head = source.peek(4)
     encoding = _marked_encoding(head) or reading.options.encoding or _unmarked_wide(head)
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
     line_ends = io.IncrementalNewlineDecoder(None, translate=True)
+    pending = ""
     for chunk in source:
         try:
             text = decoder.decode(chunk)
@@ -47,9 +48,13 @@ def decode_text(source: Source, reading: Reading) -> Iterator[str]:
                 raise _undecodable(encoding, second_error) from None
         if encoding is None and not text.isascii():
             encoding = "utf-8"
-        yield line_ends.decode(_cleaned(text))
+        pending += line_ends.decode(_cleaned(text))
+        # A short file comes in one piece, so that all of it has a say in its layout.
+        if not chunk or len(pending) >= CHUNK_BYTES:
+            yield pending
+            pending = ""
     try:
-        yield line_ends.decode(decoder.decode(b"", final=True), final=True)
+        yield pending + line_ends.decode(decoder.decode(b"", final=True), final=True) + "\n"
     except UnicodeError as error:
         raise _undecodable(encoding or "utf-8", error) from None
 
