@@ -10,23 +10,20 @@ import orjson
 import detector_core
 from detector_core import DetectorError, Event, Settings
 from service.config import ServerConfig
-from service.formats import Batch, FormatError, match_channels
+from service.formats import Batch
 from service.problems import ProblemError, explain
-from service.store.batches import BatchRow, Clock, Run
+from service.store.batches import BatchRow
 from service.store.changes import Change, Checkpoint, NewEvent, Receipt
 from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
+from service.streams.channels import channels_settled_by, values_in_order
 from service.streams.feeding import PartlyFedError, feed, recover
 from service.streams.limits import MemoryBudget, memory_for
 from service.streams.record import Activity, Profile, iso_time, read_record, summarise
+from service.streams.snapshot_schedule import SnapshotSchedule
 from service.streams.stamping import stamp, stream_warning
 from service.streams.timing import batch_timing
 
-# A snapshot is due once the samples since the last outweigh it severalfold, which bounds both
-# the cost of snapshots and the replay after a crash.
-_LOG_PER_SNAPSHOT = 8
-_MIN_LOG_BYTES = 2**20
-_MAX_LOG_BYTES = 2**28
 # Samples times channels squared, for about a fifth of a millisecond.
 _LIGHT_WORK = 50_000
 _unseeded = random.SystemRandom()
@@ -64,8 +61,7 @@ class LiveStream:
         self._detector: detector_core.Detector | None = None
         self._silent_at: int | None = None
         self._snapshot_offset = 0
-        self._log_bytes_left = _MIN_LOG_BYTES
-        self._snapshot_due = 0
+        self._schedule = SnapshotSchedule(around.config.keep_samples)
         # The warm-up cannot end, which is slow, before this offset.
         self._learns_at = 0
         # From a random start, so that a discarded copy's revisions never match this one's.
@@ -135,12 +131,11 @@ class LiveStream:
         skip = 0 if batch.offset is None else first_index - batch.offset
         if skip < 0:
             return Outcome(offset_ahead(first_index - skip, first_index))
-        if skip >= len(batch.values):
-            self._values_of(batch)
+        values = values_in_order(batch, self.detector)
+        if skip >= len(values):
             return Outcome({"accepted": 0, "next_offset": first_index, "state": self.state})
         now = time.time_ns()
-        detector, values, renamed = self._detector_for(batch)
-        values = values[skip:] if skip else values
+        detector, values = self._detector_for(batch), values[skip:]
         rate = detector.settings.sample_rate
         timing = batch_timing(
             batch,
@@ -155,19 +150,15 @@ class LiveStream:
         except PartlyFedError:
             self.diverged = True
             raise
-        self._detector = detector
-        events = []
-        if self.activity.silent:
-            since = iso_time(self.activity.last_arrival)
-            events = self._warning(
-                "stream_resumed", f"samples arrive again, after none since {since}"
-            )
-        if raised:
-            events += self._stamped(raised, now)
+        settled, self._detector = detector is not self._detector, detector
+        events = self._resumption() + self._stamped(raised, now)
         rows = list(run.as_rows(first_index, now))
-        self._note_batch(run, rate, now)
-        self._log_bytes_left -= sum([row.size for row in rows])
-        change = self._change(events, rows, checkpoint=renamed or self._is_snapshot_due(now))
+        self.activity.note_run(run, first_index, now)
+        self.next_offset += len(values)
+        span = len(values) / rate if rate else 0.0
+        self._silent_at = now + self.activity.patience(span, self._around.config.silent_after)
+        due = self._schedule.is_due_after(sum([row.size for row in rows]), now)
+        change = self._change(events, rows, checkpoint=settled or due)
         if self.state == "learning" and self.next_offset >= self._learns_at:
             warmup = detector.status()["warmup"]
             self._learns_at = self.next_offset + warmup["needed"] - warmup["seen"]
@@ -187,9 +178,8 @@ class LiveStream:
         if "channels" in changes and changes["channels"] is None:
             changes = changes | {"channels": detector.settings.channels}
         try:
-            Settings.model_validate(
-                dict.fromkeys(changes)
-            )  # the names alone, before they are keywords
+            # First the names alone, since not every text can be a keyword.
+            Settings.model_validate(dict.fromkeys(changes))
             settings = self.settings.changed(**changes)
             sized = settings.changed(channels=settings.channels or self._profile.channel_count)
             self._around.budget.reserve(self.name, memory_for(sized, self._around.config))
@@ -200,6 +190,7 @@ class LiveStream:
         except ValueError as error:
             raise ProblemError("invalid_settings", explain(error)) from error
         self._profile.settings = settings.model_dump(exclude_defaults=True)
+        self.activity.restart_clock(self.next_offset - 1)
         return self.save(events)
 
     def rearm(self) -> Outcome:
@@ -261,50 +252,23 @@ class LiveStream:
         except ValueError as error:
             raise ProblemError("invalid_settings", explain(error)) from error
 
-    def _values_of(self, batch: Batch) -> Any:
+    def _detector_for(self, batch: Batch) -> "detector_core.Detector":
+        """A copy if the batch settles the channels, since it may yet be refused."""
+        channels = channels_settled_by(batch, self.detector)
+        if channels is None:
+            return self.detector
+        if not self.next_offset:
+            try:
+                settings = self.settings.changed(channels=channels)
+            except ValueError as error:
+                raise ProblemError("invalid_samples", explain(error)) from error
+            return self._new_detector(settings)
+        detector = detector_core.Detector.restore(self.detector.snapshot())
         try:
-            return match_channels(batch, self.detector.channel_names)
-        except FormatError as error:
-            raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
-
-    def _detector_for(self, batch: Batch) -> tuple["detector_core.Detector", Any, bool]:
-        """The detector to feed, the values in its order, and whether it is a new one."""
-        detector, values = self.detector, self._values_of(batch)
-        if self.next_offset and batch.names is None:
-            return detector, values, False
-        named = isinstance(detector.settings.channels, tuple)
-        if named or (detector.channel_names and values is not batch.values):
-            return detector, values, False
-        # The first batch settles the width, and the first with names settles those. This is done
-        # on a copy, in case the batch is refused after all.
-        channels = batch.names or values.shape[1]
-        if channels == detector.settings.channels:
-            return detector, values, False
-        try:
-            if not self.next_offset:
-                return self._new_detector(self.settings.changed(channels=channels)), values, True
-            detector = detector_core.Detector.restore(detector.snapshot())
             detector.retune(channels=channels)
         except ValueError as error:
             raise ProblemError("invalid_samples", explain(error)) from error
-        return detector, values, True
-
-    def _note_batch(self, run: Run, sample_rate: float | None, now: int) -> None:
-        activity, length, timing = self.activity, len(run.values), run.timing
-        activity.note_arrival(now, length)
-        activity.statistic, activity.threshold = run.statistic.item(-1), run.threshold.item(-1)
-        activity.last_time = timing.at(length - 1)
-        if timing.clock is Clock.STARTED:
-            activity.clock = (self.next_offset, timing.first)
-        elif timing.clock is Clock.LISTED:
-            activity.clock = (self.next_offset + length - 1, activity.last_time)
-        self.next_offset += length
-        rhythm = max(activity.long_pause, 1e9 * length / sample_rate if sample_rate else 0.0)
-        patience = max(self._around.config.silent_after * 1e9, 3 * rhythm)
-        self._silent_at = now + round(min(patience, 2.0**61))
-
-    def _is_snapshot_due(self, now: int) -> bool:
-        return self._log_bytes_left <= 0 or now >= self._snapshot_due
+        return detector
 
     def _change(
         self,
@@ -335,12 +299,7 @@ class LiveStream:
         snapshot = self.detector.snapshot()
         self._profile.channel_names = self.detector.channel_names
         self._snapshot_offset = self.next_offset
-        self._log_bytes_left = min(
-            max(_LOG_PER_SNAPSHOT * len(snapshot), _MIN_LOG_BYTES), _MAX_LOG_BYTES
-        )
-        # Retention cannot remove what follows the snapshot, so a slow stream needs one by age.
-        lifetime = min(self._around.config.keep_samples / 2, 3600.0)
-        self._snapshot_due = time.time_ns() + round(lifetime * 1e9)
+        self._schedule.note_snapshot(len(snapshot), time.time_ns())
         return Checkpoint(orjson.dumps(self._profile).decode(), snapshot)
 
     def _stamped(self, events: Iterable[Event], now: int) -> list[NewEvent]:
@@ -352,6 +311,12 @@ class LiveStream:
             return rows[0].arrival if rows else self.activity.last_arrival or now
 
         return [stamp(event, now, arrival_of, self._around.config.alarm_margin) for event in events]
+
+    def _resumption(self) -> list[NewEvent]:
+        if not self.activity.silent:
+            return []
+        since = iso_time(self.activity.last_arrival)
+        return self._warning("stream_resumed", f"samples arrive again, after none since {since}")
 
     def _warning(self, code: str, message: str) -> list[NewEvent]:
         return [stream_warning(code, message, self.next_offset, time.time_ns())]

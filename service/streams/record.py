@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 
 from detector_core import events
+from service.store.batches import Clock, Run
 from service.store.store import StreamRow
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -50,7 +51,14 @@ class Activity:
     silent: bool = False
     damaged: bool = False
 
-    def note_arrival(self, now: int, length: int) -> None:
+    def note_run(self, run: Run, first_index: int, now: int) -> None:
+        length, timing = len(run.values), run.timing
+        self.statistic, self.threshold = run.statistic.item(-1), run.threshold.item(-1)
+        self.last_time = timing.at(length - 1)
+        if timing.clock is Clock.STARTED:
+            self.clock = (first_index, timing.first)
+        elif timing.clock is Clock.LISTED:
+            self.clock = (first_index + length - 1, self.last_time)
         if self.last_arrival is not None:
             pause = max(now - self.last_arrival, 0)
             self.mean_pause += _SMOOTHING * (pause - self.mean_pause)
@@ -59,6 +67,16 @@ class Activity:
             self.long_pause = max(pause, (1 - _SMOOTHING) * self.long_pause)
         self.last_arrival = now
         self.silent = False
+
+    def restart_clock(self, last_index: int) -> None:
+        """Count from the newest sample, so that a new sample rate leaves the past alone."""
+        if self.clock is not None and self.last_time is not None:
+            self.clock = (last_index, self.last_time)
+
+    def patience(self, batch_seconds: float, least_seconds: float) -> int:
+        """How long to wait for the next batch before calling the stream silent."""
+        rhythm = max(self.long_pause, batch_seconds * 1e9)
+        return round(min(max(least_seconds * 1e9, 3 * rhythm), 2.0**61))
 
     def summary(self) -> dict[str, Any]:
         return {

@@ -123,6 +123,19 @@ def test_events_are_the_librarys_with_the_datas_own_times(server):
     assert trace["time"] == ["2026-01-05T10:00:39.980Z"]
 
 
+def test_the_trace_and_the_events_agree_on_time_across_a_change_of_rate(server):
+    values = episodes(2)
+    server.create("clocked", **KNOWN_NOISE | {"sample_rate": 10})
+    times = (1.7e9 + np.arange(100) / 10).tolist()
+    server.http.post("/streams/clocked", json={"samples": values[:100].tolist(), "times": times})
+    events = server.post("clocked", values[100:1000])["events"]
+    server.http.patch("/streams/clocked", json={"sample_rate": 40}).raise_for_status()
+    events += server.post("clocked", values[1000:])["events"]
+    trace = server.http.get("/streams/clocked/trace?points=2000").json()
+    assert len(events) == 4
+    assert [event["time"] for event in events] == [trace["time"][each["index"]] for each in events]
+
+
 def test_without_times_events_carry_the_time_of_arrival(server):
     values = episodes()
     onset = library_events(KNOWN_NOISE, values)[0]["onset_index"]
