@@ -4,12 +4,9 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from scipy.optimize import brentq
-
 from detector_core.design import adaptive, largest_eigenvalue, subspace
 from detector_core.design.paper import paper_values
 from detector_core.design.run_length import (
-    LOG_LONGEST_RUN,
     average_run_length,
     drift_for,
     tail_exponent,
@@ -108,15 +105,10 @@ def _exact(request: _Request) -> Design:
 
 def _adaptive(request: _Request) -> Design:
     dimension, snr, arl = request[:3]
-
-    def log_arl(threshold: float) -> float:
-        return threshold - math.log(adaptive.alarm_rate_factor(dimension, threshold))
-
     if request.threshold is None:
-        threshold = float(brentq(lambda level: log_arl(level) - math.log(arl), 0, math.log(arl)))
+        threshold = adaptive.threshold_for(dimension, arl)
     else:
-        threshold = request.threshold
-        arl = math.exp(min(log_arl(threshold), LOG_LONGEST_RUN))
+        threshold, arl = request.threshold, adaptive.run_length(dimension, request.threshold)
     return Design(
         method="adaptive",
         dimension=dimension,
@@ -125,7 +117,7 @@ def _adaptive(request: _Request) -> Design:
         drift=0.0,
         threshold=threshold,
         arl=arl,
-        expected_delay=adaptive.expected_delay(dimension, threshold, snr),
+        expected_delay=min(adaptive.expected_delay(dimension, threshold, snr), arl),
         oracle_delay=_oracle_delay(snr, 1, arl),
     )
 

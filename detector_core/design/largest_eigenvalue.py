@@ -130,7 +130,7 @@ def _simulate_curve(
 
     chart, random = LargestEigenvalue(dimension, window), np.random.default_rng(_SEED)
     block = 2**18 // dimension
-    blocks = [random.standard_normal((min(block, n), dimension)) for n in range(samples, 0, -block)]
+    blocks = (random.standard_normal((min(block, n), dimension)) for n in range(samples, 0, -block))
     scores = np.concatenate([chart.score(noise) for noise in blocks])[window - 1 :]
     levels, log_waits = [], []
     for level in np.quantile(scores, 1 - np.geomspace(0.9, 1e-4, 48)):

@@ -111,7 +111,9 @@ def advance(
         trace = lanes.multiply_add(kept_before, lanes.load(bank, TRACE), energy)
         lanes.store(bank, TRACE, trace)
         _add_and_multiply(bank, sample, kept_before, product)
-        _predict(bank, len(sample), _turn_direction(bank, product, trace), trace)
+        # One power step can fall short of the eigenvalue, which is at least the sample's energy.
+        eigenvalue = lanes.larger(_turn_direction(bank, product, trace), energy)
+        _predict(bank, len(sample), eigenvalue, trace)
 
 
 @kernel(inline=True)

@@ -7,38 +7,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from detector_core.arrays import Floats
-from detector_core.compiled import kernel
 from detector_core.methods.protocol import Rule
+from detector_core.methods.subspace import SubspaceCusum
 
 
 class LargestEigenvalue:
-    """Scores each arrival by the largest eigenvalue of the last `window` samples' covariance."""
+    """Scores each arrival by the largest eigenvalue of the last `window` samples' covariance.
+
+    >>> chart = LargestEigenvalue(dimension=2, window=2)
+    >>> chart.score(np.array([[4.0, 0.0], [0.0, 2.0], [0.0, 2.0]])).round(6)
+    array([nan,  8.,  4.])
+    """
 
     rule = Rule.CHART
     lag = 0
 
     def __init__(self, dimension: int, window: int) -> None:
-        self._window, self._recent = window, np.zeros((0, dimension))
+        self._window = window
+        self._solver = SubspaceCusum(dimension, window, eigenvalue=True)
+        # The solver's first window follows a sample to be scored, which the chart has no use for.
+        self._solver.score(np.zeros((1, dimension)))
 
     def score(self, white: Floats) -> Floats:
         """NaN until the window is full."""
-        samples = np.concatenate([self._recent, white])
-        self._recent = samples[max(len(samples) - self._window + 1, 0) :].copy()
-        return _eigenvalues(samples, self._window)[len(samples) - len(white) :]
+        return self._solver.score(white) / self._window
 
     def state(self) -> dict[str, NDArray[Any]]:
-        """A copy of the window."""
-        return {"recent": self._recent.copy()}
+        """A copy of the window and its running covariance."""
+        return self._solver.state()
 
     def load(self, state: Mapping[str, NDArray[Any]]) -> None:
-        """Take over another chart's window."""
-        self._recent = state["recent"].copy()
-
-
-@kernel()
-def _eigenvalues(samples: Floats, window: int) -> Floats:
-    scores = np.full(len(samples), np.nan)
-    for end in range(window, len(samples) + 1):
-        block = samples[end - window : end].copy()
-        scores[end - 1] = np.linalg.eigvalsh(block.T @ block)[-1] / window
-    return scores
+        """Take over the state of a chart of the same size."""
+        self._solver.load(state)
