@@ -12,7 +12,7 @@ from detector_core.methods.protocol import Rule
 from detector_core.methods.subspace import narrow, panels, wide
 from detector_core.methods.subspace.buffer import ANCHOR, OLDEST, OVERHANG, POSITION, STRIDE
 
-LARGEST_NARROW = 40  # the dimension up to which reflections beat Lanczos steps
+LARGEST_NARROW = 32  # the dimension up to which reflections beat Lanczos steps
 
 
 class _Layout(NamedTuple):
@@ -32,9 +32,7 @@ def _lay_out(dimension: int, window: int, rank: int, hop: int) -> _Layout:
             f"got {dimension}, {window}, {rank} and {hop}"
         )
     is_narrow = dimension <= LARGEST_NARROW and hop == 1
-    # Windows a long hop apart share too little to be worth solving together.
-    lanes = narrow.LANES if is_narrow else min(panels.LANES, 1 + max(dimension, 64) // (4 * hop))
-    stride = lanes * hop
+    stride = narrow.LANES if is_narrow else hop * _windows_together(dimension, window, hop)
     rows = window + hop - 1 + stride + OVERHANG
     rows += max(rows // 4, 48)  # so that samples seldom have to move back to the buffer's start
     if is_narrow:
@@ -48,6 +46,11 @@ def _lay_out(dimension: int, window: int, rank: int, hop: int) -> _Layout:
     return _Layout(
         False, stride, shared_count, (rows, width), (width * (count + 1) // 2, panels.LANES)
     )
+
+
+def _windows_together(dimension: int, window: int, hop: int) -> int:
+    """Windows a long hop apart share too little to be worth solving side by side."""
+    return 1 if hop > window else min(panels.LANES, 1 + max(dimension, 64) // (4 * hop))
 
 
 def memory_needed(dimension: int, window: int, rank: int = 1, hop: int = 1) -> int:
@@ -97,7 +100,7 @@ class SubspaceCusum:
             "covariance": _aligned_zeros(layout.covariance_shape),
             "wear": np.array([np.inf]),  # so that the first window builds its covariance
         }
-        self._kernel: Callable[..., Floats] = narrow.score_narrow
+        self._kernel: Callable[..., None] = narrow.score_narrow
         if not layout.is_narrow:
             self._kernel = wide.score_wide
             self._arrays["directions"] = np.zeros((rank, dimension))
@@ -107,7 +110,9 @@ class SubspaceCusum:
         """The projected energy of sample i - lag, for each arriving sample i."""
         if not white.flags.carray:  # any other kind of array would be compiled for afresh
             white = white.copy()
-        return self._kernel(white, *self._arguments)
+        scores = np.empty(len(white))  # quicker than having the kernel hand back an array
+        self._kernel(white, scores, *self._arguments)
+        return scores
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Copies of all that `load` needs to carry on with identical scores."""

@@ -39,27 +39,31 @@ _WEAR_LIMIT = 65536.0  # keeps the running sum's rounding error under 1e-11 of i
 
 @kernel()
 def score_narrow(
-    white: Floats, plan: Integers, channels: Floats, covariance: Floats, wear: Floats
-) -> Floats:
-    """One score for each row of `white`. `channels` buffers the samples, a row a channel."""
+    white: Floats,
+    scores: Floats,
+    plan: Integers,
+    channels: Floats,
+    covariance: Floats,
+    wear: Floats,
+) -> None:
+    """Give each row of `white` a score. `channels` buffers the samples, a row a channel."""
     size = len(channels)
     if white.shape[1] != size:
         raise ValueError("expected samples of the dimension that the method was built for")
     scratch = np.empty((2 * size + plan[RANK] + 3 + WORK_ROWS) * size * LANES + 8)
-    scores = np.empty(len(white))
-    _score(white, plan, channels, covariance, wear, scratch, scores)
-    return scores
+    # A call of its own, so that `scratch` outlives the views of it.
+    _score(white, scores, plan, channels, covariance, wear, scratch)
 
 
 @lane_function
 def _score(
     white: Floats,
+    scores: Floats,
     plan: Integers,
     channels: Floats,
     covariance: Floats,
     wear: Floats,
     scratch: Floats,
-    scores: Floats,
 ) -> None:
     size, window = len(channels), plan[WINDOW]
     rows = as_lanes(scratch[to_cache_line(scratch) :], LANES).reshape((-1, size))

@@ -24,27 +24,32 @@ _WEAR_LIMIT = 4096.0  # keeps the running sum's rounding error under 1e-12 of it
 
 @kernel()
 def score_wide(
-    white: Floats, plan: Integers, recent: Floats, shared: Floats, wear: Floats, latest: Floats
-) -> Floats:
-    """One score for each row of `white`. `latest` holds the directions now in force."""
+    white: Floats,
+    scores: Floats,
+    plan: Integers,
+    recent: Floats,
+    shared: Floats,
+    wear: Floats,
+    latest: Floats,
+) -> None:
+    """Give each row of `white` a score. `latest` holds the directions now in force."""
     if white.shape[1] != latest.shape[1]:
         raise ValueError("expected samples of the dimension that the method was built for")
     scratch = np.empty((latest.size + lanczos_scratch(recent.shape[1]) + 1) * LANES)
-    scores = np.empty(len(white))
-    _score(white, plan, recent, shared, wear, latest, scratch, scores)
-    return scores
+    # A call of its own, so that `scratch` outlives the views of it.
+    _score(white, scores, plan, recent, shared, wear, latest, scratch)
 
 
 @lane_function
 def _score(
     white: Floats,
+    scores: Floats,
     plan: Integers,
     recent: Floats,
     shared: Floats,
     wear: Floats,
     latest: Floats,
     scratch: Floats,
-    scores: Floats,
 ) -> None:
     window, hop, stride, shared_count = plan[WINDOW], plan[HOP], plan[STRIDE], plan[SHARED_COUNT]
     rank, size = latest.shape
