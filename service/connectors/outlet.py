@@ -9,9 +9,9 @@ from collections.abc import Callable
 from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
-from service.connectors.config import OutletConfig
 from service.connectors.metrics import ConnectorMetrics
 from service.connectors.pacing import Backoff, SparseLog, ask_store
+from service.connectors.tables import OutletConfig
 from service.problems import ProblemError
 from service.store.changes import StoredEvent
 from service.store.database import StoreError

@@ -17,7 +17,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from service.connectors.config import MqttConfig
+from service.connectors.mqtt.config import MqttConfig
 
 _CONNECT_SECONDS = 15.0
 _GOODBYE_SECONDS = 1.0

@@ -3,7 +3,7 @@
 import secrets
 import threading
 
-from service.connectors.config import MqttConfig
+from service.connectors.mqtt.config import MqttConfig
 from service.store.store import Store
 
 _NAME = "mqtt-identity"

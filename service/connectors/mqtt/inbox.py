@@ -9,8 +9,8 @@ from functools import lru_cache
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from service.connectors.config import MqttConfig, Subscription
 from service.connectors.metrics import ConnectorMetrics
+from service.connectors.mqtt.config import MqttConfig, Subscription
 from service.connectors.mqtt.connection import Connection, Message
 from service.connectors.mqtt.ingest import Arrival, MessageWriter, Verdict
 from service.connectors.pacing import SparseLog

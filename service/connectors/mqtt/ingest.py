@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
-from service.connectors.config import Subscription
+from service.connectors.mqtt.config import Subscription
 from service.connectors.mqtt.connection import Message
 from service.connectors.mqtt.offsets import OffsetBridge
 from service.connectors.pacing import Backoff, SparseLog

@@ -1,7 +1,7 @@
 """Publishes events at QoS 1, on a connection that a backlog of samples cannot hold up."""
 
-from service.connectors.config import MqttConfig, Publication
 from service.connectors.mqtt import topics
+from service.connectors.mqtt.config import MqttConfig, Publication
 from service.connectors.mqtt.connection import BrokerError, Connection
 from service.connectors.mqtt.identity import client_id
 from service.connectors.outlet import DeliveryError

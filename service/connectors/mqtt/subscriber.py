@@ -6,8 +6,8 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from service.connectors.config import MqttConfig
 from service.connectors.metrics import ConnectorMetrics
+from service.connectors.mqtt.config import MqttConfig
 from service.connectors.mqtt.connection import BrokerError, Connection
 from service.connectors.mqtt.identity import client_id
 from service.connectors.mqtt.inbox import Inbox

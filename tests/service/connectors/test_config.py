@@ -6,7 +6,8 @@ import pytest
 
 from service.cli.failure import explain
 from service.config import ServerConfig
-from service.connectors.config import MqttConfig, Publication, Subscription, WebhookConfig
+from service.connectors.config import WebhookConfig
+from service.connectors.mqtt.config import MqttConfig, Publication, Subscription
 
 ROOT = Path(__file__).parents[3]
 KEY = "whsec_" + "hush" * 8

@@ -1,0 +1,121 @@
+"""The [mqtt] table of the configuration file."""
+
+from importlib.util import find_spec
+from itertools import combinations
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
+
+from detector_core.settings import Settings
+from service.connectors.credentials import Secret
+from service.connectors.mqtt import topics
+from service.connectors.tables import OutletConfig, Peer, Table, as_list, split_url
+from service.durations import Seconds
+from service.formats import ReadOptions
+from service.streams.names import check_stream_name
+
+
+class Publication(OutletConfig):
+    topic: str
+    retain: bool = False
+
+    @field_validator("topic")
+    @classmethod
+    def _check_topic(cls, topic: str) -> str:
+        topics.check_topic(topic)
+        topics.check_template(topic, ("stream", "type"))
+        return topic
+
+
+class Subscription(Table):
+    topic: str
+    stream: str = "{topic}"
+    settings: Settings | None = None
+    read: ReadOptions = Field(default_factory=ReadOptions)
+
+    @model_validator(mode="after")
+    def _check_templates(self) -> Self:
+        topics.check_filter(self.topic)
+        wildcards = range(1, self.topic.count("+") + self.topic.count("#") + 1)
+        topics.check_template(self.stream, ("topic", *map(str, wildcards)))
+        check_stream_name(self.stream)
+        return self
+
+    def stream_for(self, topic: str) -> str | None:
+        """None unless the topic matches. The name is not yet known to be valid."""
+        if (found := topics.captures(self.topic, topic)) is None:
+            return None
+        values = {str(number): text for number, text in enumerate(found, 1)}
+        return topics.fill(self.stream, values | {"topic": topic}).replace("/", ".")
+
+
+class MqttConfig(Peer):
+    username: Secret | None = None
+    password: Secret | None = None
+    client_id: Annotated[str, Field(pattern=r"^[!-~]{1,200}$")] | None = None
+    protocol: Annotated[Literal["5", "3.1.1"], BeforeValidator(str)] = "5"
+    keepalive: Annotated[Seconds, Field(ge=1, le=65535)] = 30.0
+    session_expiry: Annotated[Seconds, Field(ge=1, lt=2**32)] = 30 * 86400.0
+    max_in_flight: Annotated[int, Field(ge=1, le=65535)] = 1000
+    subscribe: Annotated[tuple[Subscription, ...], BeforeValidator(as_list)] = ()
+    publish: Publication | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: SecretStr) -> SecretStr:
+        parts = split_url(url, "mqtt", "mqtts")
+        if "@" in parts.netloc or parts.path.strip("/") or parts.query or parts.fragment:
+            raise ValueError("expected only a host and port; use username, password and topic")
+        return url
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.password and not self.username:
+            raise ValueError("password needs username")
+        if not self.subscribe and not self.publish:
+            raise ValueError("expected [[mqtt.subscribe]] or [mqtt.publish]")
+        self._check_overlaps()
+        if self.publish:
+            self._check_loops(self.publish)
+        if find_spec("paho") is None or find_spec("paho.mqtt") is None:
+            raise ValueError("MQTT needs the mqtt extra; add it with: pip install paho-mqtt")
+        return self
+
+    @property
+    def filters(self) -> list[str]:
+        """What to ask of the broker, which may send a copy for each filter that matches."""
+        every = [rule.topic for rule in self.subscribe]
+        return [
+            narrow
+            for narrow in every
+            if not any(wide != narrow and topics.covers(wide, narrow) for wide in every)
+        ]
+
+    def _check_overlaps(self) -> None:
+        for earlier, later in combinations([rule.topic for rule in self.subscribe], 2):
+            if topics.covers(earlier, later):
+                raise ValueError(
+                    f"the topic {later!r} would never apply, since {earlier!r} comes first"
+                )
+        for one, other in combinations(self.filters, 2):
+            if topics.overlap(one, other):
+                raise ValueError(
+                    f"the topics {one!r} and {other!r} partly overlap, so some messages would "
+                    "come twice; narrow one of them"
+                )
+
+    def _check_loops(self, publish: Publication) -> None:
+        for kind in publish.types:
+            published = topics.fill(publish.topic, {"stream": topics.ANY_NAME, "type": kind})
+            for topic_filter in self.filters:
+                if topics.overlap(topic_filter, published):
+                    raise ValueError(
+                        f"events published to {publish.topic!r} would come back as samples "
+                        f"through {topic_filter!r}; publish them elsewhere"
+                    )
