@@ -136,6 +136,8 @@ def _join(address: str, namespace: str) -> None:
             f"cannot join Ray at {address}: {' '.join(str(error).split())}; this machine must be "
             "one of its nodes: ray start --address HEAD --num-cpus 0"
         ) from error
+    # Ray adds a field of its own to every record.
+    logging.setLogRecordFactory(logging.LogRecord)
 
 
 def _leave(presence: Presence) -> None:
@@ -147,7 +149,7 @@ def _leave(presence: Presence) -> None:
 
 def _retire_actors(keep: Sequence[str]) -> None:
     """Let this database's other actors store their snapshots, and end them."""
-    handles = []
+    handles: list[Any] = []
     for name in ray.util.list_named_actors():
         if name not in keep:
             with suppress(ValueError):  # another front end got there first

@@ -33,9 +33,10 @@ class RemoteStreams:
         await asyncio.gather(*(link.close() for link in self._links))
 
     async def why_not_ready(self) -> str | None:
-        reasons = await asyncio.gather(*(link.why_not_ready() for link in self._links))
-        first, *others = [reason for reason in reasons if reason] or [None]
-        return f"{first}; nor are {len(others)} more" if others else first
+        answers = await asyncio.gather(*(link.why_not_ready() for link in self._links))
+        if reasons := [reason for reason in answers if reason]:
+            return f"{len(reasons)} of {len(answers)} actors are not ready; {reasons[0]}"
+        return None
 
     async def ingest(self, name: str, batch: Batch, request: str | None = None) -> Reply:
         # An offset already makes a batch safe to repeat, and a receipt costs a row.

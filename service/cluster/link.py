@@ -29,7 +29,7 @@ _SHARED_STREAM_BYTES = 2**18
 _PARCEL_BYTES = 2**22
 # A call may rightly take minutes. It is given up only if the actor answers nothing else either.
 _SLOW_SECONDS = 1.0
-ANSWER_SECONDS = 8.0
+_ANSWER_SECONDS = 8.0
 _CHECK_SECONDS = 0.25
 
 
@@ -85,7 +85,7 @@ class Link:
     async def why_not_ready(self) -> str | None:
         # One that is away is being asked all the time, and its answer may take long.
         reason = self._why_away or await self._ask_actor()
-        return reason and f"actor {self._name} is not ready: {reason}"
+        return reason and f"{self._name}: {reason}"
 
     async def close(self) -> None:
         """Finish what was accepted."""
@@ -155,7 +155,7 @@ class Link:
                 await asyncio.wait([answer, self._checking()], return_when=asyncio.FIRST_COMPLETED)
                 if not answer.done() and self._why_away is not None:
                     raise AwayError(self._why_away)
-            return answer.result()
+            return list(answer.result())
         finally:
             answer.cancel()
 
@@ -185,10 +185,10 @@ class Link:
 
         async def check() -> str | None:
             try:
-                async with asyncio.timeout(ANSWER_SECONDS):
+                async with asyncio.timeout(_ANSWER_SECONDS):
                     health = await self._actor.health()
             except TimeoutError:
-                health = Health(False, f"no answer came in {ANSWER_SECONDS:.0f} s")
+                health = Health(False, f"no answer came in {_ANSWER_SECONDS:.0f} s")
             except AwayError as error:
                 health = Health(False, str(error))
             self._note(None if health.takes_calls else health.why_not_ready)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from service.store.batches import BatchRow
 from service.store.changes import BATCH_COLUMNS, EVENT_OVERHEAD
@@ -17,6 +17,7 @@ _STEP_BYTES = 16 * 2**20
 _STEP_EVENTS = 200
 _STEP_STREAMS = 100
 _ROW_COLUMNS = "stream, first_index, length, size, kept_for"
+_FOR_EXPIRED_EVENTS = "kept_for <= (SELECT value FROM counters WHERE name = 'expired_event')"
 
 
 class Retention(NamedTuple):
@@ -72,20 +73,34 @@ def prune_step(store: Store, retention: Retention, now: int) -> bool:
     sample_cutoff = now - round(retention.sample_seconds * 1e9)
     event_cutoff = now - round(retention.event_seconds * 1e9)
     try:
-        # Bytes that are about to be freed anyway must not push out what is still wanted.
-        sweeping = _sweep_deleted_streams(turn)
-        releasing = _release_kept_samples(turn)
-        totals = store.totals()
-        sample_excess = 0 if sweeping else totals.sample_bytes - retention.sample_bytes
-        event_excess = 0 if sweeping or releasing else totals.event_bytes - retention.event_bytes
-        expiring = (
-            _expire_samples(turn, sample_cutoff, sample_excess),
-            _expire_events(turn, event_cutoff, event_excess),
+        sample_bytes, event_bytes = _wanted_bytes(turn, retention)
+        steps = (
+            _sweep_deleted_streams(turn),
+            _release_kept_samples(turn),
+            _expire_samples(turn, sample_cutoff, sample_bytes - retention.sample_bytes),
+            _expire_events(turn, event_cutoff, event_bytes - retention.event_bytes),
             _expire_receipts(turn, now),
         )
     except _OvertakenError:
         return True
-    return sweeping or releasing or any(expiring)
+    return any(steps)
+
+
+def _wanted_bytes(turn: _Turn, retention: Retention) -> tuple[int, int]:
+    """Of samples and of events. What is about to be freed anyway must not push out the rest."""
+    ((samples, events),) = turn.rows(
+        "SELECT (SELECT coalesce(sum(held_bytes), 0) FROM streams WHERE name IS NOT NULL), value"
+        " FROM counters WHERE name = 'event_bytes'"
+    )
+    if events > retention.event_bytes:
+        ((events,),) = turn.rows(
+            "SELECT value"
+            f" - (SELECT coalesce(sum(size), 0) FROM batches WHERE {_FOR_EXPIRED_EVENTS})"
+            " - (SELECT coalesce(sum(size), 0) FROM streams CROSS JOIN batches WHERE name IS NULL"
+            f"  AND stream = key AND NOT {_FOR_EXPIRED_EVENTS})"
+            " FROM counters WHERE name = 'event_bytes'"
+        )
+    return int(samples), int(events)
 
 
 def _expire_samples(turn: _Turn, cutoff: int, excess: int) -> bool:
@@ -109,14 +124,13 @@ def _expire_samples(turn: _Turn, cutoff: int, excess: int) -> bool:
     with turn.write() as session:
         kept = list(_parts_that_alarms_need(session, rows))
         _delete_rows(session, rows)
-        if kept:
-            session.insert("batches", f"{BATCH_COLUMNS}, kept_for", kept)
+        session.insert("batches", f"{BATCH_COLUMNS}, kept_for", kept)
         _deduct(session, rows)
         add_to_counter(session, "event_bytes", sum(row[-2] for row in kept))
     return True
 
 
-def _parts_that_alarms_need(session: Session, rows: list[_Row]) -> Iterator[tuple[int, ...]]:
+def _parts_that_alarms_need(session: Session, rows: list[_Row]) -> Iterator[tuple[Any, ...]]:
     spans: dict[int, tuple[int, int]] = {}
     for row in rows:
         start, stop = spans.get(row.key, (row.first_index, 0))
@@ -183,9 +197,7 @@ def _expire_events(turn: _Turn, cutoff: int, excess: int) -> bool:
 
 
 def _release_kept_samples(turn: _Turn) -> bool:
-    rows = _one_step_of(
-        turn, "kept_for <= (SELECT value FROM counters WHERE name = 'expired_event')"
-    )
+    rows = _one_step_of(turn, _FOR_EXPIRED_EVENTS)
     if rows:
         with turn.write() as session:
             _delete_rows(session, rows)

@@ -9,7 +9,7 @@ from typing import Any
 import psycopg
 
 from service.store import schema
-from service.store.database import CannotOpenError, StoreError
+from service.store.database import CannotOpenError, CorruptError, StoreError
 from service.store.postgres.connections import Connections
 
 CHANNEL = "subspace_cusum"
@@ -19,6 +19,7 @@ _TABLE_NAMES = (
     "SELECT relname::text FROM pg_class WHERE relkind IN ('r', 'p')"
     " AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())"
 )
+_TYPE_NAMES: dict[type, str] = {int: "int8", str: "text", bytes: "bytea"}
 _ONLY_HERE = (
     # One row: this database's identity, and what the servers that now use it have agreed on.
     "CREATE TABLE deployment (id TEXT NOT NULL, terms TEXT NOT NULL)",
@@ -51,12 +52,15 @@ class PostgresSession:
         return self._cursor.rowcount
 
     def insert(self, table: str, columns: str, rows: Sequence[Sequence[Any]]) -> None:
+        if not rows:
+            return
         if len(rows) == 1:
             markers = ", ".join("?" * len(rows[0]))
             self.execute(f"INSERT INTO {table} ({columns}) VALUES ({markers})", rows[0])
             return
         statement = f"COPY {table} ({columns}) FROM STDIN (FORMAT BINARY)"
         with self._guard(), self._cursor.copy(statement) as copy:
+            copy.set_types([_type_of(column) for column in zip(*rows, strict=True)])
             for row in rows:
                 copy.write_row(row)
 
@@ -123,6 +127,14 @@ class PostgresDatabase:
                     session.execute("ROLLBACK")
                 raise
             session.execute("COMMIT")
+
+
+def _type_of(column: Sequence[Any]) -> str:
+    """A binary copy would take a wrong type's bytes for the column's own."""
+    kinds = set(map(type, column)) - {type(None)} or {int}
+    if len(kinds) > 1 or (name := _TYPE_NAMES.get(kinds.pop())) is None:
+        raise CorruptError("a column holds a value of the wrong type")
+    return name
 
 
 @lru_cache(maxsize=256)
