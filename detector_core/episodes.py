@@ -44,6 +44,7 @@ EPISODE = np.dtype(
         ("fall", "f8"),
         ("surge", "f8"),
         # Quiet data for the calibration: the block in hand, the one before, and those accepted.
+        ("excursion", "f8"),
         ("block_count", "i8"),
         ("block_sum", "f8"),
         ("block_peak", "f8"),
@@ -126,7 +127,11 @@ def _gather(episode: Any, step: float, statistic: float) -> int:
     if episode["block_count"] <= 0:
         return NOTHING
     episode["block_sum"] += step + episode["drift"]
-    episode["block_peak"] = max(episode["block_peak"], statistic)
+    # An excursion counts once, when it is over, however many blocks it has spanned.
+    episode["excursion"] = max(episode["excursion"], statistic)
+    over = (episode["age"] == 0) | (episode["rule"] == _CHART)
+    episode["block_peak"] = max(episode["block_peak"], episode["excursion"] * over)
+    episode["excursion"] *= not over
     if episode["block_count"] < episode["block"]:
         return NOTHING
     episode["quiet_count"] += episode["waiting_count"]

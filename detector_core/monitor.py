@@ -13,18 +13,17 @@ from detector_core.baseline.conditioner import Conditioner, tracking_rate
 from detector_core.baseline.known import KnownNoise
 from detector_core.design import Design, PaperValues
 from detector_core.events import Alarm, ChannelShare, Clear, Event
-from detector_core.methods import build_method
 from detector_core.methods.protocol import Rule
 from detector_core.pattern import find_pattern, unit_vector
 from detector_core.settings import Settings
 from detector_core.snapshot import State, columns_of, records_from
 from detector_core.timestamps import NO_TIME, to_datetime
-from detector_core.tuning import Tuning, for_design, in_stream_samples
+from detector_core.tuning import Tuning, in_stream_samples, method_for
 
 LONGEST_RECALL = 4096
 _SHORTEST_RECALL = 256
 _SHORTEST_BLOCK = 256
-_SETTLE = 128
+_SETTLE = 256
 _FEWEST_STEPS = 3  # on real noise, fewer samples than this never raise an alarm
 
 
@@ -62,9 +61,7 @@ class Monitor:
         self.settings, self.names, self.baseline = settings, names, baseline
         self.model, self.calibration = model, _ = tuning
         self._direction = white_direction(settings, baseline)
-        self.method = build_method(
-            for_design(settings, model), model, model.dimension, self._direction
-        )
+        self.method = method_for(settings, model, self._direction)
         self.alarm: tuple[int, int] | None = None  # the open episode's index and time
         self.episode = np.zeros(1, episodes.EPISODE)
         self._shown = math.nan  # the statistic between kept samples
@@ -77,8 +74,9 @@ class Monitor:
 
     def _set_rules(self) -> None:
         model, calibration, episode = self.model, self.calibration, self.episode[0]
-        design = calibration.design(model, self.settings) if calibration else model
-        power = calibration.power(model) if calibration else 1.0
+        tuning = Tuning(model, calibration)
+        allowance = tuning.allowance()
+        design, power = tuning.design(self.settings, allowance), allowance.power * allowance.margin
         self.design = in_stream_samples(design, self.baseline.stride)
         self.threshold = design.threshold
         rule = self.method.rule
@@ -91,11 +89,11 @@ class Monitor:
         episode["settle"] = _SETTLE + 2 * (model.window or 0)
         if rule == Rule.CUSUM:
             episode["slow_clear"] = max(design.threshold, 2 * model.threshold * power)
-            episode["quick_clear"] = model.threshold * power / 3
+            episode["quick_clear"] = design.threshold / 3
             episode["faint_excess"] = 4 * max(design.drift - model.rank * power, 0.01)
         else:
             # The adaptive bank has about two thresholds of its own odds to lose.
-            episode["slow_clear"] = episode["quick_clear"] = min(model.threshold, 40.0) + 1
+            episode["slow_clear"] = episode["quick_clear"] = design.threshold + 1
             episode["faint_excess"] = 1.0
         block = max(_SHORTEST_BLOCK, round(2 * model.expected_delay))
         # Alarms hide the peaks above them, so frequent ones would leave a false picture.

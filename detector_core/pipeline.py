@@ -16,7 +16,7 @@ from detector_core.monitor import Monitor, Span, white_direction
 from detector_core.settings import Settings
 from detector_core.snapshot import State
 from detector_core.timestamps import to_datetime
-from detector_core.tuning import Tuning, model_design, tune
+from detector_core.tuning import Tuning, model_design, tune, with_window
 
 HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
 _FAULT_CODES = {
@@ -137,8 +137,10 @@ class Pipeline:
         if old is None:
             for code, channels in (("channel_flat", flat), ("glitch", glitched)):
                 events += self.faults.about_channels(code, index, time, channels, self.names)
-        held_out = np.clip(lesson.held_out[lesson.quiet], -6e4, 6e4)
-        tuning = tune(settings, held_out, self.stride, white_direction(settings, conditioner))
+        held_out = np.clip(lesson.held_out[lesson.typical], -6e4, 6e4)
+        tuning = tune(
+            settings, held_out, lesson.unrest, self.stride, white_direction(settings, conditioner)
+        )
         self.monitor = Monitor(settings, self.names, conditioner, tuning)
         self.monitor.method.score(held_out[-max(self.monitor.method.lag, 1) :])
         self._held_out = held_out[-max(HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
@@ -166,14 +168,21 @@ class Pipeline:
             return new
         new.needed, new.stride, new.warmup = self.needed, self.stride, self.warmup
         new._held_out = self._held_out
-        if self._held_out is None:
+        if self._held_out is None or old.calibration is None:
             tuning = Tuning(model_design(settings, self.dimension, 1), None)
         elif all(getattr(settings, name) == getattr(self.settings, name) for name in _SHAPE_SCORES):
-            model = model_design(settings, self.dimension, self.stride, old.model.snr)
+            model = model_design(settings, self.dimension, self.stride, snr=old.model.snr)
+            model = with_window(settings, model, self.stride, old.model.window)
             tuning = Tuning(model, old.calibration)
         else:
             direction = white_direction(settings, old.baseline)
-            tuning = tune(settings, self._held_out.astype(float), self.stride, direction)
+            tuning = tune(
+                settings,
+                self._held_out.astype(float),
+                old.calibration.unrest,
+                self.stride,
+                direction,
+            )
         new.monitor = Monitor(settings, names, old.baseline, tuning)
         new.monitor.follow_on(old)
         return new

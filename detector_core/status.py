@@ -34,8 +34,7 @@ def describe(pipeline: Pipeline, position: int) -> State:
     if monitor.calibration is not None:
         status["calibration"] = {
             "samples": monitor.calibration.samples * pipeline.stride,
-            "power": monitor.calibration.power(monitor.model),
-            "tail_factor": monitor.calibration.tail_factor(monitor.model),
+            **monitor.calibration.allowance(monitor.model)._asdict(),
             "stride": pipeline.stride,
         }
     return status | {

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from detector_core.arrays import Floats
-from detector_core.baseline.calibration import Calibration
-from detector_core.design import Design, design_for
+from detector_core.baseline.calibration import Allowance, Calibration
+from detector_core.design import Design, design_for, subspace
 from detector_core.methods import build_method
-from detector_core.methods.protocol import Rule
+from detector_core.methods.protocol import Method, Rule
 from detector_core.settings import Settings
 
+FEWEST_WINDOWS = 25  # in a warm-up; with fewer, their scores say too little about the noise
 _PATIENCE = 2.5  # a change counts as detectable within this many times the model's delay
-_FEWEST_WINDOWS = 8  # in the warm-up; with fewer there is nothing to calibrate on
-_DOUBLINGS = 10
+_DOUBLINGS = 12
 _HIGHEST_SNR = 1e6
+_NO_ALLOWANCE = Allowance(1.0, 1.0, 1.0)
 
 
 class Tuning(NamedTuple):
@@ -25,18 +26,97 @@ class Tuning(NamedTuple):
     model: Design
     calibration: Calibration | None
 
+    def allowance(self) -> Allowance:
+        """The factors by which real noise raises the model's values."""
+        return self.calibration.allowance(self.model) if self.calibration else _NO_ALLOWANCE
 
-def model_design(
-    settings: Settings, dimension: int, stride: int, snr: float | None = None
-) -> Design:
+    def design(self, settings: Settings, allowance: Allowance) -> Design:
+        """The design in force. Its `snr` is raised until such a change would beat the drift."""
+        model = self.model
+        if self.calibration is None:
+            return model
+        drift = settings.drift or self.drift(allowance)
+        threshold = settings.threshold or model.threshold * allowance.for_threshold
+        snr = model.snr
+        while snr < _HIGHEST_SNR and self._climb(snr, drift) < self._model_climb() / 8:
+            snr *= 2
+        return replace(
+            model,
+            snr=snr,
+            drift=drift,
+            threshold=threshold,
+            expected_delay=self.delay(snr, drift, threshold),
+            changed_score=model.changed_score and self._climb(snr, 0.0),
+            tail_exponent=model.tail_exponent and model.tail_exponent / allowance.for_threshold,
+        )
+
+    def drift(self, allowance: Allowance) -> float:
+        """The calibrated drift."""
+        if self.model.method != "adaptive":
+            return self.model.drift * allowance.for_drift
+        # Its scores are log-likelihood ratios, so changes too weak to trust are charged off.
+        too_weak = (_information(self.model.snr) - _information(1.0)) / 2
+        return self._excess() + too_weak + _information(allowance.for_drift**2 - 1)
+
+    def delay(self, snr: float, drift: float, threshold: float) -> float:
+        """The model's delay, stretched by the higher threshold and the slower climb to it."""
+        model, climb = self.model, self._climb(snr, drift)
+        if climb <= 0:
+            return math.inf
+        wait = model.window if model.method == "subspace" and model.window else 0
+        stretch = threshold / model.threshold * self._model_climb() / climb
+        return wait + max((model.expected_delay - wait) * stretch, 1.0)
+
+    def _excess(self) -> float:
+        """How far the noise's mean score lies above the model's."""
+        if self.calibration is None or self.model.method == "largest-eigenvalue":
+            return 0.0
+        return max(self.calibration.mean - (self.model.rank if self.model.drift else 0), 0.0)
+
+    def _climb(self, snr: float, drift: float) -> float:
+        return _changed_score(self.model, snr) + self._excess() - drift
+
+    def _model_climb(self) -> float:
+        # The adaptive method's delay is quoted for an SNR of 1, whatever it is calibrated for.
+        snr = 1.0 if self.model.method == "adaptive" else self.model.snr
+        return max(_changed_score(self.model, snr) - self.model.drift, 1e-9)
+
+
+def _changed_score(model: Design, snr: float) -> float:
+    """The mean score after a change; for the chart, what the change adds to it."""
+    if model.method == "subspace" and model.window:
+        return model.rank * subspace.score_power(model.dimension, model.window, snr, model.rank)
+    if model.method == "adaptive":
+        return _information(snr)
+    return 1 + snr if model.method == "exact" else snr
+
+
+def _information(snr: float) -> float:
+    """Kullback-Leibler information in each sample of a change of known direction."""
+    return (snr - math.log1p(snr)) / 2
+
+
+def model_design(settings: Settings, dimension: int, stride: int, **changes: float) -> Design:
     """The design on white Gaussian noise, in samples of which one in `stride` is kept."""
-    changes: dict[str, float] = {"snr": snr or settings.snr}
     if stride > 1:
         changes["arl"] = max(settings.arl / stride, 10.0)
         changes["hop"] = math.ceil(settings.hop / stride)
         if settings.window is not None:
             changes["window"] = max(math.ceil(settings.window / stride), settings.rank)
-    return design_for(settings.model_copy(update=changes), dimension)
+    return design_for(settings.model_copy(update=changes) if changes else settings, dimension)
+
+
+def with_window(settings: Settings, model: Design, stride: int, window: int | None) -> Design:
+    """A shorter window needs a lower drift. A longer one keeps it, and spends its gain on speed."""
+    if window is None or model.window is None or window == model.window:
+        return model
+    if window < model.window or model.method != "subspace":
+        return model_design(settings, model.dimension, stride, snr=model.snr, window=window)
+    longer = replace(model, window=window)
+    delay = subspace.expected_delay(
+        model.dimension, window, model.snr, model.rank, model.drift, model.threshold, model.hop
+    )
+    return replace(longer, expected_delay=delay, changed_score=_changed_score(longer, model.snr))
 
 
 def in_stream_samples(design: Design, stride: int) -> Design:
@@ -54,41 +134,66 @@ def in_stream_samples(design: Design, stride: int) -> Design:
     )
 
 
-def tune(settings: Settings, held_out: Floats, stride: int, direction: Floats | None) -> Tuning:
+def method_for(settings: Settings, model: Design, direction: Floats | None) -> Method:
+    """A fresh method for a design in kept samples."""
+    kept = settings.model_copy(update={"hop": model.hop})
+    return build_method(kept, model, model.dimension, direction)
+
+
+def tune(
+    settings: Settings, held_out: Floats, unrest: float, stride: int, direction: Floats | None
+) -> Tuning:
     """Double the SNR from the one asked for until a change that strong would be caught in time."""
     count, dimension = held_out.shape
-    asked = model_design(settings, dimension, stride)
+    longest = max(count // FEWEST_WINDOWS, settings.rank)
+    patience = _PATIENCE * model_design(settings, dimension, stride).expected_delay
+
+    def calibrated(model: Design) -> Tuning:
+        method = method_for(settings, model, direction)
+        scores = method.score(held_out)
+        scores = scores[~np.isnan(scores)]
+        calibration = Calibration.begin(scores, count, unrest)
+        tuning = Tuning(model, calibration)
+        calibration.measure_peaks(scores, method.rule, tuning.drift(tuning.allowance()))
+        if method.rule == Rule.CHART:
+            white = np.random.default_rng(0).standard_normal(held_out.shape)
+            scores = method_for(settings, model, direction).score(white)
+            calibration.compare_with(scores[~np.isnan(scores)], model.arl)
+        return tuning
+
     tried: list[tuple[float, Tuning]] = []
     for doublings in range(_DOUBLINGS + 1):
         snr = min(settings.snr * 2**doublings, _HIGHEST_SNR)
-        model = model_design(settings, dimension, stride, snr)
-        too_long = settings.window is None and (model.window or 0) * _FEWEST_WINDOWS > count
-        if too_long and doublings < _DOUBLINGS:
-            continue
-        calibration = _calibrate(settings, model, held_out, direction)
-        delay = calibration.design(model, settings).expected_delay
-        overridden = settings.threshold is not None or settings.drift is not None
-        if overridden or delay <= _PATIENCE * asked.expected_delay:
-            return Tuning(model, calibration)
-        tried.append((delay, Tuning(model, calibration)))
-    return min(tried, key=lambda attempt: attempt[0])[1]
+        model = model_design(settings, dimension, stride, snr=snr)
+        if settings.window is None and model.window:
+            model = with_window(settings, model, stride, min(model.window, longest))
+        tuning = calibrated(model)
+        if settings.threshold is not None or settings.drift is not None:
+            return tuning
+        if settings.window is None and (longer := _longer_window(tuning, longest)):
+            tuning = calibrated(with_window(settings, model, stride, longer))
+        delay = _calibrated_delay(tuning, tuning.allowance())
+        if delay <= patience:
+            return tuning
+        tried.append((delay, tuning))
+    return min(reversed(tried), key=lambda attempt: attempt[0])[1]
 
 
-def _calibrate(
-    settings: Settings, model: Design, held_out: Floats, direction: Floats | None
-) -> Calibration:
-    def scores_of(white: Floats) -> tuple[Floats, Rule]:
-        method = build_method(for_design(settings, model), model, model.dimension, direction)
-        scores = method.score(white)
-        return scores[~np.isnan(scores)], method.rule
-
-    scores, rule = scores_of(held_out)
-    white = None
-    if rule == Rule.CHART:
-        white = scores_of(np.random.default_rng(0).standard_normal(held_out.shape))[0]
-    return Calibration.from_scores(scores, len(held_out), rule, model, settings, white)
+def _calibrated_delay(tuning: Tuning, allowance: Allowance) -> float:
+    threshold = tuning.model.threshold * allowance.for_threshold
+    return tuning.delay(tuning.model.snr, tuning.drift(allowance), threshold)
 
 
-def for_design(settings: Settings, model: Design) -> Settings:
-    """The settings as a method must see them, with `hop` in kept samples."""
-    return settings.model_copy(update={"hop": model.hop})
+def _longer_window(tuning: Tuning, longest: int) -> int | None:
+    """A high threshold takes long to reach, so a surer direction may be worth a longer wait."""
+    model, allowance = tuning.model, tuning.allowance()
+    if model.method != "subspace" or model.window is None:
+        return None
+    drift, threshold = tuning.drift(allowance), model.threshold * allowance.for_threshold
+
+    def delay(window: int) -> float:
+        climb = tuning._replace(model=replace(model, window=window))._climb(model.snr, drift)
+        return window + threshold / climb if climb > 0 else math.inf
+
+    best = min((min(factor * model.window, longest) for factor in (1, 2, 3, 4)), key=delay)
+    return best if delay(best) < 0.9 * delay(model.window) else None

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from detector_core.arrays import Flags, Floats, Integers, Records
-from detector_core.baseline.robust import column_mean, column_quantile, column_spread
+from detector_core.baseline.robust import column_mean, column_quantile, column_spread, unrest
 from detector_core.baseline.screen import CHANNEL, LARGEST_VALUE
 
 MAX_ORDER = 32
@@ -13,11 +13,16 @@ _ENOUGH_VALUES = 50
 _FEWEST_RUNS = 5
 _ROWS_PER_WEIGHT = 20
 _OUTLIER = 6.0
+_WILD_GAIN = 10.0
+_WATER_LEVEL = 1.0
+_FLOOR = 0.5  # of the innovations' standard deviation
 _SHORTEST_FLAT = 16
 _LEAST_INNOVATION = 1e-6  # of the spread: a noiseless tone is predictable only to rounding
 
 
-def fit_channels(rows: Floats, ignored: Flags, known: Floats | None) -> tuple[Records, Floats]:
+def fit_channels(
+    rows: Floats, ignored: Flags, known: Floats | None, band: tuple[float, float] | None
+) -> tuple[Records, Floats, float]:
     """The channel records and weights that `screen` takes, fitted to the rows not ignored.
 
     With `known` (vectors, k; possibly none), all channels share one filter, which is the only way
@@ -36,8 +41,9 @@ def fit_channels(rows: Floats, ignored: Flags, known: Floats | None) -> tuple[Re
     values[:, np.count_nonzero(~np.isnan(values), axis=0) < enough] = np.nan
     for _ in range(2):
         mean = column_mean(values)
-        weights = _fit_weights(values - mean, None if known is None else known / spread)
-        residuals = _residuals(values - mean, weights)
+        weights, residuals, plain = _fit_tame(
+            values - mean, None if known is None else known / spread, band
+        )
         limit = _OUTLIER * np.fmax(column_spread(residuals), step)
         outliers = np.abs(residuals) > limit
         if not outliers.any():
@@ -55,7 +61,7 @@ def fit_channels(rows: Floats, ignored: Flags, known: Floats | None) -> tuple[Re
     channels["dead"] = ~modelled
     channels["last_raw"] = np.nan
     channels["careful"] = weights.shape[1] + 1
-    return channels, weights
+    return channels, weights, unrest(plain)
 
 
 def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
@@ -64,7 +70,7 @@ def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
     Returns half the usual step of each channel that mostly repeats, and zero for the others.
     """
     steps = np.zeros(values.shape[1])
-    channels["repeat_limit"], channels["flat_limit"] = 1, _SHORTEST_FLAT
+    channels["repeat_limit"], channels["flat_limit"] = 2, _SHORTEST_FLAT
     for c, column in enumerate(values.T):
         present = np.flatnonzero(~np.isnan(column))
         changes = np.diff(column[present])
@@ -75,7 +81,7 @@ def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
         lengths = np.diff(starts, append=len(present))
         usual = _usual_longest_run(lengths)
         flat = max(_SHORTEST_FLAT, 4 * usual)
-        channels["repeat_limit"][c], channels["flat_limit"][c] = 2 * usual - 1, flat
+        channels["repeat_limit"][c], channels["flat_limit"][c] = 2 * usual, flat
         column[present[np.repeat(lengths >= flat, lengths)]] = np.nan
         if usual > 2:
             steps[c] = np.quantile(np.abs(changes[changes != 0]), 0.5, method="lower") / 2
@@ -85,6 +91,36 @@ def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
 def _usual_longest_run(lengths: Integers) -> int:
     """The run that 99% stay within; the two longest never count, as they may be faults."""
     return int(np.sort(lengths)[min(math.ceil(0.99 * len(lengths)), len(lengths) - 2) - 1])
+
+
+def _fit_tame(
+    values: Floats, known: Floats | None, band: tuple[float, float] | None
+) -> tuple[Floats, Floats, Floats]:
+    """Weights and residuals, of a filter that does not dig into the spectrum's empty parts.
+
+    Undoing an anti-alias filter takes huge weights, which turn any slip into a burst. A little
+    added white noise fills such holes and leaves the rest of the spectrum alone.
+    """
+    weights = _fit_weights(values, known)
+    residuals = plain = _residuals(values, weights)
+    wild = (weights**2).sum(axis=1) > _WILD_GAIN
+    floor = _FLOOR * wild
+    if band is not None:
+        floor = np.maximum(floor, np.sqrt(_WATER_LEVEL * _band_density(weights, band)))
+    if floor.any() and weights.any():
+        floor = floor * np.nan_to_num(column_spread(residuals))
+        dither = np.random.default_rng(0).standard_normal(values.shape)
+        weights = _fit_weights(values + floor * dither, known)
+        residuals = _residuals(values, weights)
+    return weights, residuals, plain
+
+
+def _band_density(weights: Floats, band: tuple[float, float]) -> Floats:
+    """Each channel's mean power density in the band, relative to that of its innovations."""
+    lags = np.arange(weights.shape[1], 0, -1)
+    turns = np.exp(-2j * np.pi * np.outer(lags, np.linspace(*band, 64)))
+    density: Floats = (1 / np.maximum(np.abs(1 - weights @ turns) ** 2, 1e-24)).mean(axis=1)
+    return density
 
 
 def _fit_weights(values: Floats, known: Floats | None) -> Floats:

@@ -35,12 +35,12 @@ def best_stride(band: tuple[float, float] | None, sample_rate: float | None) -> 
     return 1
 
 
-def design_filter(band: tuple[float, float], sample_rate: float) -> Floats:
+def design_filter(band: tuple[float, float]) -> Floats:
     """Gain for unit output power, decay of the ringing, and each section's two feedback terms."""
-    _, poles, gain = signal.butter(_SECTIONS, band, "bandpass", fs=sample_rate, output="zpk")
+    _, poles, gain = signal.butter(_SECTIONS, band, "bandpass", fs=1.0, output="zpk")
     upper = poles[np.argsort(poles.imag)][_SECTIONS:]
     feedback = np.column_stack([-2 * upper.real, np.abs(upper) ** 2])
-    passed = 2 * (band[1] - band[0]) / sample_rate
+    passed = 2 * (band[1] - band[0])
     decay = min(float(feedback[:, 1].max()), 1 - 1e-9)
     return np.array([gain / math.sqrt(passed), decay, *feedback.ravel()])
 

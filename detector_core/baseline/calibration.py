@@ -6,8 +6,8 @@ power, give the weight of the tail. docs/real-noise.md explains the extrapolatio
 """
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,50 +15,85 @@ from detector_core import episodes
 from detector_core.arrays import Floats
 from detector_core.design import Design
 from detector_core.methods.protocol import Rule
-from detector_core.settings import Settings
 
 _SLOTS = 32
-_RANK = 3  # the peak that is used: two events among the quiet data then change little
+_PEAKS_USED = 3
+_LAGS = 8
+_STANDARD_ERRORS = 1.5  # the false-alarm rate is exponential in the power, so err on the high side
 _ROWS_PER_CHANNEL = 10  # with only this many, fresh data may have twice the power
-_STEEPEST_TAIL = 1 / 3  # the threshold grows at most with this power of the run length
-_LEAST_REACH = 5  # the peak used recurs at least this many times in an ARL
+_TAIL_EXPONENT = 1 / 3  # in bursty noise, peaks grow with this power of the time watched
+_MOST_UNSEEN = 4.0
+_LEAST_REACH = 5  # the peaks used recur at least this many times in an ARL
+_DRIFT_EXPONENT = 1 / 4  # bursts are long as well as high, so the drift takes a part of the factor
+# Between these bounds the noise goes from possibly steady to surely bursty.
+_PEAK_RATIO_BOUNDS = (1.4, 2.0)
+_UNREST_BOUNDS = (2.5, 4.0)
+
+
+class Allowance(NamedTuple):
+    """The factors by which real noise raises the model's values; each is at least 1."""
+
+    power: float
+    margin: float
+    tail: float
+
+    @property
+    def for_drift(self) -> float:
+        """The noise power that the drift allows for."""
+        return self.power * max(self.margin, float(self.tail**_DRIFT_EXPONENT))
+
+    @property
+    def for_threshold(self) -> float:
+        """The noise power that the threshold allows for."""
+        return self.power * max(self.margin, self.tail)
 
 
 @dataclass
 class Calibration:
-    """The evidence: for each stretch of quiet scores, its length, sum and highest statistic."""
+    """The evidence: for each stretch of quiet scores, its length, sum and highest excursion."""
 
+    samples: int
+    unrest: float
+    correlation_time: float
     slot_length: int
-    counts: list[int] = field(default_factory=list)
-    sums: list[float] = field(default_factory=list)
-    peaks: list[float] = field(default_factory=list)
-    samples: int = 0
+    counts: list[int]
+    sums: list[float]
+    peaks: list[float]
     white_peak: tuple[float, float] | None = None  # the chart's: a peak and its return period
 
     @classmethod
-    def from_scores(
-        cls,
-        scores: Floats,
-        samples: int,
-        rule: Rule,
-        model: Design,
-        settings: Settings,
-        white: Floats | None,
-    ) -> Self:
-        """Calibrate on held-out scores; the chart also needs those of `white` noise."""
-        parts = [part for part in np.array_split(scores, _SLOTS // 2) if len(part)]
-        calibration = cls(
-            slot_length=max(1, 2 * len(scores) // _SLOTS),
-            counts=[len(part) for part in parts],
-            sums=[float(part.sum()) for part in parts],
-            samples=samples,
+    def begin(cls, scores: Floats, samples: int, unrest: float) -> Self:
+        """From the scores of so many held-out samples; `measure_peaks` completes it."""
+        parts = _parts(scores)
+        counts, sums = [len(part) for part in parts], [float(part.sum()) for part in parts]
+        return cls(
+            samples,
+            unrest,
+            _correlation_time(scores),
+            max(counts, default=1),
+            counts,
+            sums,
+            peaks=[],
         )
-        drift = calibration._drift(model, settings)
-        calibration.peaks = _peaks(scores, rule, drift, len(parts))
-        if white is not None and parts:
-            reference = replace(calibration, peaks=_peaks(white, rule, 0.0, len(parts)))
-            calibration.white_peak = reference._high_peak(model.arl)
-        return calibration
+
+    def measure_peaks(self, scores: Floats, rule: Rule, drift: float) -> None:
+        """Find the highest excursion that ends in each stretch, by the detector's own rules."""
+        episode = np.zeros(1, episodes.EPISODE)
+        episode["rule"], episode["drift"], episode["block"] = rule, drift, len(scores) + 1
+        episode["threshold"] = episode["largest_step"] = math.inf
+        no_ring, self.peaks = np.empty((1, 0), np.float32), []
+        for part in _parts(scores):
+            episodes.advance(part.copy(), np.empty((len(part), 0)), no_ring, episode, 0)
+            self.peaks.append(float(episode["block_peak"][0]))
+            episode["block_peak"] = 0.0
+        if self.peaks:
+            self.peaks[-1] = max(self.peaks[-1], float(episode["excursion"][0]))
+
+    def compare_with(self, white_scores: Floats, arl: float) -> None:
+        """The chart has no formula for its peaks on white noise, so it measures them."""
+        reference = replace(self)
+        reference.measure_peaks(white_scores, Rule.CHART, 0.0)
+        self.white_peak = reference._high_peak(arl) if reference.peaks else None
 
     def add(self, count: int, total: float, peak: float, arl: float) -> None:
         """Take in a quiet stretch. Stretches grow, until the oldest must be forgotten instead."""
@@ -68,7 +103,7 @@ class Calibration:
         self.samples += count
         if len(self.counts) < _SLOTS:
             return
-        if 2 * self.slot_length * _LEAST_REACH * 4 > arl:
+        if 2 * sum(self.counts) > arl:
             del self.counts[0], self.sums[0], self.peaks[0]
             return
         self.counts = [a + b for a, b in zip(self.counts[::2], self.counts[1::2], strict=True)]
@@ -76,96 +111,67 @@ class Calibration:
         self.peaks = list(map(max, self.peaks[::2], self.peaks[1::2]))
         self.slot_length = max(2 * self.slot_length, self.counts[-1])
 
-    def design(self, model: Design, settings: Settings) -> Design:
-        """The model's design with calibrated values, except where the settings override them."""
-        drift = self._drift(model, settings)
-        threshold = settings.threshold or (
-            model.threshold * self.power(model) * self.tail_factor(model)
-        )
-        return replace(
-            model,
-            drift=drift,
-            threshold=threshold,
-            expected_delay=self._delay(model, drift, threshold),
-        )
-
-    def power(self, model: Design) -> float:
-        """The noise power to allow for: the measured one, with a margin for having few rows."""
-        measured = self._mean() / model.rank if model.tail_exponent else 1.0
-        margin = 1 + _ROWS_PER_CHANNEL * model.dimension / max(self.samples, model.dimension)
-        return max(measured, 1.0) * margin
-
-    def tail_factor(self, model: Design) -> float:
-        """By how much the noise's bursts raise the threshold for the ARL asked."""
-        if not self.peaks:
-            return 1.0
-        peak, period = self._high_peak(model.arl)
-        gaussian, scatter = self._gaussian_peak(model, period)
-        ratio = peak / self.power(model) / (gaussian + scatter)
-        if ratio <= 1.0:
-            return 1.0
-        # The ratio is 1 for a single sample, and is taken to grow as a power of the run length.
-        growth = min(math.log(ratio) / math.log(max(period, 2.0)), _STEEPEST_TAIL)
-        return float(ratio * max(model.arl / period, 1.0) ** growth)
-
-    def _mean(self) -> float:
+    @property
+    def mean(self) -> float:
+        """The mean score of the noise."""
         return sum(self.sums) / max(sum(self.counts), 1)
 
-    def _drift(self, model: Design, settings: Settings) -> float:
-        if settings.drift is not None:
-            return settings.drift
-        if model.method == "adaptive":
-            # Its scores are log-likelihood ratios, so changes too weak to trust are charged off.
-            weakest = model.snr * self.power(model)
-            return max(self._mean(), 0.0) + (_information(weakest) - _information(1.0)) / 3
-        return model.drift * self.power(model)
+    def allowance(self, model: Design) -> Allowance:
+        """What the evidence so far calls for."""
+        power = 1.0
+        if model.tail_exponent is not None:  # the scores are energies
+            error = math.sqrt(2 / max(sum(self.counts) * model.rank, 1))
+            power = max(self.mean / model.rank * (1 + _STANDARD_ERRORS * error), 1.0)
+        elif model.method == "adaptive":  # its ratios count correlated evidence more than once
+            power = math.sqrt(self.correlation_time)
+        margin = 1 + _ROWS_PER_CHANNEL * model.dimension / max(self.samples, model.dimension)
+        return Allowance(power, margin, self._tail(model, power) if self.peaks else 1.0)
+
+    def _tail(self, model: Design, power: float) -> float:
+        """By how much the noise's bursts, seen and as yet unseen, raise the threshold."""
+        peak, period = self._high_peak(model.arl)
+        seen = max(peak / power / self._gaussian_peak(model, period), 1.0)
+        bursty = max(_ramp(seen, *_PEAK_RATIO_BOUNDS), _ramp(self.unrest, *_UNREST_BOUNDS))
+        unseen = min(max(model.arl / period, 1.0) ** _TAIL_EXPONENT, _MOST_UNSEEN) ** bursty
+        # A long reach rests on few peaks and already expects bursts, so they count for half there.
+        near = min(unseen, _LEAST_REACH**_TAIL_EXPONENT)
+        steady = self.correlation_time if self.white_peak is None else 1.0
+        return float(max(seen * near, math.sqrt(seen) * unseen, steady))
 
     def _high_peak(self, arl: float) -> tuple[float, float]:
-        """A high peak of the statistic, and the mean number of samples between such peaks."""
-        slots, count = len(self.peaks), sum(self.counts)
-        rank = max(1, min(max(_RANK, math.ceil(_LEAST_REACH * count / arl)), slots // 2))
-        period = count / slots / -math.log1p(-rank / (slots + 1))
-        return sorted(self.peaks)[-rank], period
+        """The geometric mean of the highest peaks, and the mean time between peaks that high."""
+        count = sum(self.counts)
+        used = min(max(_PEAKS_USED, math.ceil(2 * _LEAST_REACH * count / arl)), len(self.peaks))
+        logs = [math.log(max(peak, 1e-9)) for peak in sorted(self.peaks)[-used:]]
+        # The peak of rank j is passed about j - 1/2 times in all.
+        passes = math.exp((math.lgamma(used + 0.5) - math.lgamma(0.5)) / used)
+        return math.exp(sum(logs) / used), count / passes
 
-    def _gaussian_peak(self, model: Design, period: float) -> tuple[float, float]:
-        """The model's peak for a return period, and the scatter of an estimate of it."""
+    def _gaussian_peak(self, model: Design, period: float) -> float:
+        """The peak that white Gaussian noise reaches once in a period."""
         if self.white_peak is not None:
             peak, its_period = self.white_peak
             slope = max(model.threshold - peak, 0.0) / max(math.log(model.arl / its_period), 1.0)
-            return max(peak + slope * math.log(period / its_period), 1.0), slope
+            return max(peak + slope * math.log(period / its_period), 1.0)
         exponent = model.tail_exponent or 1.0
         log_odds = exponent * model.threshold + math.log(period / model.arl)
-        return float(np.logaddexp(0.0, log_odds)) / exponent, 0.5 / exponent
-
-    def _delay(self, model: Design, drift: float, threshold: float) -> float:
-        """The model's delay, stretched by the higher threshold and the slower climb to it."""
-        if model.method == "adaptive":
-            climb = _information(model.snr)
-            wait, slower = 0.0, climb - drift + max(self._mean(), 0.0)
-            model_climbing = model.expected_delay * _information(1.0) / climb
-        elif model.changed_score is None:
-            wait, climb = 0.0, 1 + model.snr
-            return model.expected_delay * (threshold / model.threshold) ** 2
-        else:
-            wait, climb = float(model.window or 0), model.changed_score - model.drift
-            slower = model.changed_score + max(self._mean() - model.rank, 0.0) - drift
-            model_climbing = max(model.expected_delay - wait, 1.0)
-        if slower <= 0 or climb <= 0:
-            return model.arl
-        return min(wait + model_climbing * threshold / model.threshold * climb / slower, model.arl)
+        return max(float(np.logaddexp(0.0, log_odds)) / exponent, 1.0)
 
 
-def _information(snr: float) -> float:
-    """Kullback-Leibler information in each sample of a change of known direction."""
-    return (snr - math.log1p(snr)) / 2
+def _correlation_time(scores: Floats) -> float:
+    """How many scores are worth one independent score. A sum's variance grows by this factor."""
+    if len(scores) < 4 * _LAGS:
+        return 1.0
+    centred = scores - scores.mean()
+    covariances = sum(float(np.sum(centred[lag:] * centred[:-lag])) for lag in range(1, _LAGS + 1))
+    error = 2 * math.sqrt(_LAGS / len(scores))
+    estimate = 1 + 2 * covariances / max(float(np.sum(centred**2)), 1e-300)
+    return estimate if estimate > 1 + error else 1.0
 
 
-def _peaks(scores: Floats, rule: Rule, drift: float, parts: int) -> list[float]:
-    episode = np.zeros(1, episodes.EPISODE)
-    episode["rule"], episode["drift"] = rule, drift
-    episode["threshold"] = episode["largest_step"] = math.inf
-    statistic = scores.copy()
-    episodes.advance(
-        statistic, np.empty((len(scores), 0)), np.empty((1, 0), np.float32), episode, 0
-    )
-    return [float(part.max()) for part in np.array_split(statistic, max(parts, 1)) if len(part)]
+def _ramp(value: float, low: float, high: float) -> float:
+    return min(max((value - low) / (high - low), 0.0), 1.0)
+
+
+def _parts(scores: Floats) -> list[Floats]:
+    return [part for part in np.array_split(scores, _SLOTS // 2) if len(part)]

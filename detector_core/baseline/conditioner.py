@@ -9,7 +9,7 @@ from detector_core.arrays import Flags, Floats, Integers, Records
 from detector_core.baseline import bandpass, screen
 from detector_core.baseline.autoregression import fit_channels
 from detector_core.baseline.mixing import GAIN_CLIP, follow_gains, mix
-from detector_core.baseline.robust import column_mean, column_spread, loud_stretches
+from detector_core.baseline.robust import column_mean, column_spread, habitual, loud_stretches
 from detector_core.baseline.whitening import fit_whitening
 from detector_core.design import Design
 from detector_core.settings import Settings
@@ -112,6 +112,8 @@ class Lesson(NamedTuple):
     held_out: Floats
     quiet: Flags
     loud: Flags
+    typical: Flags
+    unrest: float
     faults: Integers
 
 
@@ -135,17 +137,18 @@ def _fit(rows: Floats, settings: Settings, stride: int, rate: float, loud: Flags
     width = rows.shape[1]
     known = np.array(settings.known_subspace or np.zeros((0, width)), float)
     known /= np.abs(known).max(axis=1, keepdims=True)
-    keep_patterns = len(known) > 0 or settings.direction is not None
+    keep_patterns = bool(len(known) or settings.direction or settings.band)
     ignored = np.repeat(loud, stride)[: len(rows)]
-    channels, weights = fit_channels(rows, ignored, known if keep_patterns else None)
-    band, sample_rate = settings.band, settings.sample_rate
+    rate_hz = settings.sample_rate or 1.0
+    band = settings.band and (settings.band[0] / rate_hz, settings.band[1] / rate_hz)
+    channels, weights, unrest = fit_channels(rows, ignored, known if keep_patterns else None, band)
     conditioner = Conditioner(
         channels=channels,
         weights=weights,
         history=np.zeros_like(weights),
         errors=np.repeat(100 * channels["variance"][:, None], weights.shape[1], axis=1),
         repay=0.0 if len(known) else _REPAY,
-        band_terms=bandpass.design_filter(band, sample_rate) if band and sample_rate else None,
+        band_terms=band and bandpass.design_filter(band),
         band_memory=np.zeros((width, bandpass.MEMORY if band else 0)),
         stride=stride,
         until_kept=0,
@@ -173,7 +176,8 @@ def _fit(rows: Floats, settings: Settings, stride: int, rate: float, loud: Flags
     np.divide(1, usual, out=conditioner.usual_inverse, where=usual > 0.1)
     frozen_in_events = np.where(quiet[:, None], doubts, 1.0)
     follow_gains(held_out, frozen_in_events, conditioner.gains, conditioner.usual_inverse, rate)
-    return Lesson(conditioner, held_out, quiet, loud, faults)
+    typical = quiet | informative & habitual(loud, (held_out**2).mean(axis=1))
+    return Lesson(conditioner, held_out, quiet, loud, typical, unrest, faults)
 
 
 def _in_noise_units(vectors: Floats, channels: Records) -> Floats:

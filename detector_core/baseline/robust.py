@@ -1,13 +1,16 @@
 """Statistics of columns that NaN, glitches and events must not spoil."""
 
 import numpy as np
-from scipy.ndimage import binary_propagation
+from scipy.ndimage import binary_propagation, label
 
 from detector_core.arrays import Flags, Floats
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _BLOCK = 16
 _FEWEST_BLOCKS = 8
+_HABIT = 3
+_TOO_LOUD_FOR_NOISE = 30.0
+_LAG_WEIGHTS = (4, 3, 2, 1)
 
 
 def column_quantile(values: Floats, fraction: float = 0.5) -> Floats:
@@ -51,3 +54,40 @@ def loud_stretches(energy: Floats) -> Flags:
     loud = np.convolve(loud, np.ones(3), "same") > 0
     samples: Flags = loud[np.minimum(np.arange(len(energy)) // _BLOCK, blocks - 1)]
     return samples
+
+
+def habitual(loud: Flags, energy: Floats) -> Flags:
+    """The loud stretches that are a habit of the noise: one or two are events, but more are not."""
+    labels, count = label(loud)
+    means = np.bincount(labels, energy, count + 1) / np.maximum(np.bincount(labels), 1)
+    moderate = means < _TOO_LOUD_FOR_NOISE
+    moderate[0] = False
+    stretches: Flags = moderate[labels] & (moderate.sum() >= _HABIT)
+    return stretches
+
+
+def unrest(residuals: Floats) -> float:
+    """How far the power of white residuals wanders, in standard errors of a steady noise's.
+
+    The log power of successive blocks is tested for correlation, which neither heavy tails nor
+    coarse steps produce, only a noise level that comes and goes.
+    """
+    size = min(max(len(residuals) // 150, 8), 32)
+    blocks = len(residuals) // size
+    if blocks < 2 * _FEWEST_BLOCKS:
+        return 0.0
+    squares = residuals[: blocks * size].reshape(blocks, size, -1).swapaxes(0, 1) ** 2
+    power = column_mean(squares.reshape(size, -1)).reshape(blocks, -1)
+    levels = np.log(np.where(power > 0, power, np.nan))
+    levels -= column_mean(levels)
+    levels = np.nan_to_num(levels) / np.sqrt(np.maximum(column_mean(levels**2), 1e-12))
+    alive = float((levels**2).sum() / blocks)
+    # Taking out the mean leaves a correlation of -1 / blocks at every lag.
+    total = sum(
+        weight * ((levels[lag:] * levels[:-lag]).sum() + alive)
+        for lag, weight in enumerate(_LAG_WEIGHTS, start=1)
+    )
+    # Channels that share their noise count as fewer, so the error is larger.
+    scatter = levels.T @ levels if levels.shape[1] < blocks else levels @ levels.T
+    shared = max(float((scatter**2).sum()) / blocks**2 - alive * (alive - 1) / blocks, alive, 1.0)
+    return float(total / np.sqrt(blocks * shared * sum(weight**2 for weight in _LAG_WEIGHTS)))

@@ -31,7 +31,8 @@ CHANNEL = np.dtype(
         ("repeats", "i8"),
         ("filled", "i8"),
         ("careful", "i8"),
-        ("suspect", "f8"),
+        ("suspect", "f8"),  # the innovation of a sample withheld until the next explains it
+        ("surprise", "f8"),
         ("owed", "f8"),
         ("glitch_wait", "i8"),
         ("dead", "i8"),
@@ -43,7 +44,7 @@ CHANNEL = np.dtype(
 LARGEST_VALUE = 1e15
 GLITCH_DELAY = 3  # calm samples that tell a glitch from the first swing of an event
 _SUSPECT = 6.0**2  # Gaussian noise gets this far twice in a billion samples
-_REPORTED = 10.0**2
+_REPORTED = 10.0**2 / _SUSPECT
 _LOUDNESS_RATE = 1 / 8
 _LEVEL_CLIP = 3.0
 _LONG_FILL = 8
@@ -157,14 +158,13 @@ def _examine(
     innovation = line[depth] - prediction - channel["level"]
     limit = _SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
     if usable and channel["suspect"]:
-        if _resolve_suspect(channel, innovation, limit, repay):
-            line[depth - 1] += channel["suspect"]
-            errors[depth - 1] = 0.0
-            prediction, error = _predict(channel, weights, line, errors)
-            innovation = line[depth] - prediction - channel["level"]
-        channel["suspect"] = 0.0
+        _resolve_suspect(
+            channel, innovation, limit, weights[-1], line[:depth], errors[:depth], repay
+        )
+        prediction, error = _predict(channel, weights, line, errors)
+        innovation = line[depth] - prediction - channel["level"]
     elif usable and innovation * innovation > limit:
-        channel["suspect"], usable = innovation, False
+        channel["suspect"], channel["surprise"], usable = innovation, innovation**2 / limit, False
     if not usable:
         channel["filled"] += 1
         channel["careful"] = depth + 1
@@ -203,20 +203,35 @@ def _fill_error(channel: Any, error: float) -> float:
 
 
 @kernel(inline=True)
-def _resolve_suspect(channel: Any, innovation: float, limit: float, repay: float) -> bool:
-    """Whether the withheld sample was real, judged by the innovation that follows it."""
-    suspect = channel["suspect"]
-    large = suspect * suspect > _REPORTED * max(channel["least_surprise"], channel["loudness"])
-    if innovation * innovation <= max(min(limit, suspect * suspect / 4), suspect * suspect / 1e4):
-        if large and not channel["dead"] and not channel["glitch_wait"]:
+def _resolve_suspect(
+    channel: Any,
+    innovation: float,
+    limit: float,
+    last_weight: float,
+    history: Floats,
+    errors: Floats,
+    repay: float,
+) -> None:
+    """Judge the withheld sample by the next one: a glitch, or the start of something real."""
+    suspect, channel["suspect"] = channel["suspect"], 0.0
+    large = channel["surprise"] > _REPORTED
+    back_to_normal = innovation**2 <= max(min(limit, suspect**2 / 4), suspect**2 / 1e4)
+    if back_to_normal and innovation**2 <= (innovation - last_weight * suspect) ** 2 + 1.0:
+        if not large:
+            errors[-1] = max(errors[-1], suspect**2 / 4)  # it may yet have been real
+        elif not channel["dead"] and not channel["glitch_wait"]:
             channel["glitch_wait"] = GLITCH_DELAY
-        return False
+        return
     channel["glitch_wait"] = 0
-    channel["loudness"] = max(channel["loudness"], suspect * suspect)
-    # On a smooth channel, the first sample of a step is nearly all the evidence of it.
-    if large and repay and channel["filled"] == 1:
-        channel["owed"] += suspect
-    return True
+    channel["loudness"] = max(channel["loudness"], 1.0) * channel["surprise"] * _SUSPECT
+    if channel["filled"] == 1:
+        history[-1] += suspect
+        errors[-1] = 0.0
+        # On a smooth channel, the first sample of a step is nearly all the evidence of it.
+        if large and repay:
+            channel["owed"] += math.copysign(math.sqrt(channel["surprise"] * _SUSPECT), suspect)
+    else:
+        errors[-1] = max(errors[-1], suspect**2)
 
 
 @kernel(inline=True)

@@ -8,6 +8,7 @@ from detector_core.arrays import Floats
 from detector_core.baseline.bandpass import best_stride
 from detector_core.design.choice import window_for
 from detector_core.settings import Settings
+from detector_core.tuning import FEWEST_WINDOWS
 
 _SHORTEST_DEFAULT = 1000
 _ROWS_PER_CHANNEL = 100
@@ -23,7 +24,8 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     wanted = max(_SHORTEST_DEFAULT, _ROWS_PER_CHANNEL * width)
     if settings.method in ("subspace", "largest-eigenvalue"):
         window = window_for(settings, width - len(settings.known_subspace or ()))
-        wanted = max(wanted, 100 * math.ceil(window / (stride if settings.window else 1) / 10))
+        kept = window / (stride if settings.window else 1)
+        wanted = max(wanted, 100 * math.ceil(kept * FEWEST_WINDOWS / 100))
     length = min(wanted * stride, max(_DEFAULT_VALUES // width, 2 * width))
     return length, min(stride, max(1, length // _FEWEST_KEPT))
 

@@ -1,0 +1,53 @@
+"""The detectors that operators use today: ObsPy's STA/LTA coincidence trigger, and PCA."""
+
+import warnings
+
+import numpy as np
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # ObsPy's imports use deprecated interfaces
+    from obspy import Stream, Trace
+    from obspy.signal.filter import bandpass
+    from obspy.signal.trigger import coincidence_trigger
+
+PCA_COMPONENTS = 11
+PCA_RUN = 6
+
+
+def band_passed(samples, band, sample_rate):
+    centred = samples - samples[:100].mean(axis=0)
+    if band is None:
+        return centred
+    return np.column_stack([bandpass(column, *band, sample_rate) for column in centred.T])
+
+
+def sta_lta_seconds(filtered, sample_rate, short=2.0, long=40.0, on=3.5, coinciding=None):
+    """Trigger times of recursive STA/LTA, by default with half the channels coinciding."""
+    header = {"sampling_rate": sample_rate}
+    traces = [
+        Trace(np.ascontiguousarray(column, float), header | {"station": f"S{number}"})
+        for number, column in enumerate(filtered.T)
+    ]
+    coinciding = coinciding or max(2, len(traces) // 2)
+    triggers = coincidence_trigger(
+        "recstalta", on, 1.0, Stream(traces), coinciding, sta=short, lta=long
+    )
+    return np.array([trigger["time"].timestamp for trigger in triggers])
+
+
+def pca_alarm_rows(training, normal, run):
+    """Rows at which T² or Q begins six exceedances of its tenth-highest value on `normal`."""
+    mean, scale = training.mean(axis=0), training.std(axis=0, ddof=1)
+    _, sizes, directions = np.linalg.svd((training - mean) / scale, full_matrices=False)
+    variances = sizes[:PCA_COMPONENTS] ** 2 / (len(training) - 1)
+
+    def statistics(rows):
+        scaled = (rows - mean) / scale
+        energies = (scaled @ directions[:PCA_COMPONENTS].T) ** 2
+        residual = (scaled**2).sum(axis=1) - energies.sum(axis=1)
+        return np.column_stack([(energies / variances).sum(axis=1), residual])
+
+    above = statistics(run) > np.sort(statistics(normal), axis=0)[-10]
+    windows = np.lib.stride_tricks.sliding_window_view(above, PCA_RUN, axis=0)
+    alarmed = windows.all(axis=2).any(axis=1)
+    return np.flatnonzero(alarmed & ~np.concatenate([[False], alarmed[:-1]]))
