@@ -62,6 +62,15 @@ def delay_from_zero(scores: Floats, design: Design) -> Estimate:
     return Estimate.of([float(part.mean()) for part in np.array_split(runs, _SEGMENTS)])
 
 
+def delay_after_noise(
+    settings: Settings, dimension: int, snr: float, runs: int, random: np.random.Generator
+) -> Estimate:
+    """The delay of a change of rank 1 that follows noise."""
+    method, design = method_for(settings, dimension)
+    sources = gaussian(random, dimension), gaussian(random, dimension, snr)
+    return delays_after_noise(method, [design], *sources, runs)[0]
+
+
 def delays_after_noise(
     method: Method, designs: list[Design], noise: Source, changed: Source, runs: int
 ) -> list[Estimate]:

@@ -2,23 +2,25 @@
 
 The chart's windows overlap, so its run length has no exact form. A seeded simulation of bounded
 cost measures it where alarms are frequent, and the known shape of the eigenvalue's tail carries it
-on to where they are rare. Where even that simulation would be too dear, the tail stands alone.
+on to where they are rare. Where even that simulation would be too dear, a small chart stands in.
 """
 
 import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammainc, ndtr
+from scipy.special import gammainc, ndtr, roots_hermitenorm
 
 from detector_core.arrays import Floats
 
 _SEED = 2018
-_BUDGET_MICROSECONDS = 4e5
-_MOST_SAMPLES = 1_000_000
+_BUDGET_MICROSECONDS = 6e5
+_MOST_SAMPLES = 2_000_000
 _FEWEST_ALARMS = 400  # at the highest simulated level, for a standard error near 7%
+_STAND_IN = 5, 40  # the largest dimension and window of the chart that stands in for a dear one
 _LONGEST_WINDOW = 2**24
 _TRIALS_A_WINDOW = 2.5  # independent chances to alarm that a sliding window gives in its length
+_NORMAL_NODES, _NORMAL_WEIGHTS = roots_hermitenorm(7)
 
 
 @lru_cache(maxsize=1024)
@@ -50,13 +52,17 @@ def run_length(dimension: int, window: int, threshold: float) -> float:
 
 def expected_delay(dimension: int, window: int, threshold: float, snr: float, arl: float) -> float:
     """Roughly, the wait until the energy along the true direction fills the window far enough."""
-    needed = (window - 0.5) * (1 + _spike_at(dimension, window, threshold))
-    steps = min(window, 64)
-    changed = np.arange(steps) * (window / steps)
-    changed = np.append(changed, window)
+    rows, columns = window - 0.5, dimension - 0.5
+    spike = max(_spike_at(dimension, window, threshold), 1e-9)
+    # The noise in the other directions moves the eigenvalue too, as if it moved the threshold.
+    slope = max(1 - columns / (rows * spike**2), 0.5)
+    jitter = math.sqrt(2 * (dimension - 1)) * (1 + 1 / spike) / slope
+    needed = np.maximum(rows * (1 + spike) + jitter * _NORMAL_NODES[:, None], 0)
+    changed = np.linspace(0, window, min(window, 64) + 1)
     mean, half_variance = window + snr * changed, window + snr * (2 + snr) * changed
     # The chance of still lying below, from the gamma law with the energy's mean and variance.
-    below = gammainc(mean**2 / half_variance / 2, needed * mean / half_variance / 2)
+    shape, rate = mean**2 / half_variance / 2, mean / half_variance / 2
+    below = _NORMAL_WEIGHTS @ gammainc(shape, rate * needed) / _NORMAL_WEIGHTS.sum()
     filling = float(np.trapezoid(below, changed)) + 0.5
     last = min(max(float(below[-1]), 1e-300), 1 - 1e-16)
     trial = max(window / _TRIALS_A_WINDOW, 1.0)
@@ -109,18 +115,36 @@ def _tail_curve(dimension: int, window: int) -> tuple[Floats, Floats]:
 def _run_length_curve(dimension: int, window: int) -> tuple[Floats, Floats]:
     """The simulated curve, continued by the tail."""
     levels, log_waits = _tail_curve(dimension, window)
-    microseconds = 0.15 + dimension / 40 + dimension**2 / 400
+    microseconds = 0.1 + dimension / 60 + dimension**2 / 450
     samples = min(_MOST_SAMPLES, int(_BUDGET_MICROSECONDS / microseconds))
     longest = math.log(max(samples - window, 1) / _FEWEST_ALARMS)
-    if longest < log_waits[0]:
-        return levels, log_waits
-    low_levels, low_waits = _simulate_curve(dimension, window, samples, longest)
-    correction = low_waits[-1] - np.interp(low_levels[-1], levels, log_waits)
+    if longest >= log_waits[0]:
+        low_levels, low_waits = _simulate_curve(dimension, window, samples, longest)
+        log_waits = log_waits + low_waits[-1] - np.interp(low_levels[-1], levels, log_waits)
+    else:
+        low_levels, low_waits = _borrow_curve(dimension, window)
     beyond = levels > low_levels[-1]
     return (
         np.concatenate([low_levels, levels[beyond]]),
-        np.concatenate([low_waits, log_waits[beyond] + correction]),
+        np.concatenate([low_waits, np.maximum(log_waits[beyond], low_waits[-1])]),
     )
+
+
+def _borrow_curve(dimension: int, window: int) -> tuple[Floats, Floats]:
+    """The curve below the tail, from a small chart: near its edge every spectrum moves alike."""
+
+    def landmarks(dimension: int, window: int) -> tuple[float, float, float]:
+        levels, log_waits = _tail_curve(dimension, window)
+        edge = (math.sqrt(window - 0.5) + math.sqrt(dimension - 0.5)) ** 2 / window
+        return edge, levels[0] - edge, log_waits[0]
+
+    small = min(dimension, _STAND_IN[0]), min(window, _STAND_IN[1])
+    levels, log_waits = _run_length_curve(*small)
+    small_edge, small_reach, small_wait = landmarks(*small)
+    edge, reach, log_wait = landmarks(dimension, window)
+    heights = (levels - small_edge) / small_reach
+    below = heights < 1
+    return edge + reach * heights[below], np.maximum(log_waits[below] + log_wait - small_wait, 0)
 
 
 def _simulate_curve(
