@@ -12,8 +12,9 @@ import httpx
 import numpy as np
 import pytest
 
+from tests.postgres import free_port
 from tests.servers import require_programs, wait_until
-from tests.service.connectors.peers import Receiver, free_port
+from tests.service.connectors.peers import Receiver
 from tests.service.dashboard.conftest import browser  # noqa: F401
 from tests.signals import KNOWN_NOISE, as_the_library_gives, episodes, library_events
 

@@ -63,6 +63,9 @@ class Subscriber:
                 self._warnings.warn("no connection to the broker", cause=cause, **self._about)
             except* Exception:
                 log.exception("unexpected failure", extra=self._about)
+            # A task group that is already failing swallows a cancellation.
+            if self._task.cancelling():
+                return
             await self._disconnect()
             if time.monotonic() - began > _LASTING_SECONDS:
                 backoff.reset()

@@ -18,13 +18,9 @@ from typing import NamedTuple
 import trustme
 from paho.mqtt import client as paho
 
+from tests.postgres import free_port
 from tests.recordings import missing
 from tests.servers import wait_until
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 def write_certificates(folder):
@@ -41,7 +37,7 @@ def write_certificates(folder):
 class Broker:
     """Mosquitto. `port` takes the given listener's options; `open_port` takes anyone."""
 
-    def __init__(self, folder, *listener_options, general=("max_queued_messages 100000",)):
+    def __init__(self, folder, *listener_options, queue=100_000, logs="all"):
         # Debian puts it in sbin, which an ordinary user's PATH lacks.
         self._program = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
         if self._program is None:
@@ -59,8 +55,8 @@ class Broker:
             "persistence true",
             f"persistence_location {folder}/",
             "set_tcp_nodelay true",
-            "log_type all",
-            *general,
+            f"log_type {logs}",
+            f"max_queued_messages {queue}",
             f"listener {self.open_port} 127.0.0.1",
             "allow_anonymous true",
             *([f"listener {self.port} 127.0.0.1", *listener_options] if listener_options else []),

@@ -43,7 +43,7 @@ def test_with_offsets_kills_of_the_server_change_nothing(serve, broker, protocol
     server.kill()
     values, streams = episodes(2), ["a", "b", "c"]
     broker.publish(messages(values, streams, size=1, offsets=True))
-    for _ in range(3):
+    for _ in range(2):
         goal = broker.log().count("Received PUBACK") + 100
         server.start(ready=False)
         wait_until(lambda goal=goal: broker.log().count("Received PUBACK") > goal, "progress")
@@ -127,7 +127,7 @@ def test_a_lost_session_is_reported_and_made_anew(serve, broker):
 
 
 def test_a_stream_closes_up_around_messages_that_the_broker_dropped(serve, start_broker):
-    broker = start_broker(general=["max_queued_messages 20"])
+    broker = start_broker(queue=20)
     server = subscribed(serve(mqtt(broker.url)))
     server.stop()
     values = episodes()

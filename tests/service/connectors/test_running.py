@@ -5,7 +5,9 @@ from service.backend import run_backend
 from service.config import ServerConfig
 from service.connectors.running import run_connectors
 from service.formats import Batch
+from tests.postgres import Postgres
 from tests.servers import wait_until
+from tests.service.connectors.plant import assert_holds, messages, mqtt, subscribed
 from tests.signals import KNOWN_NOISE, episodes
 
 
@@ -41,3 +43,20 @@ def test_connectors_can_be_left_and_entered_again(tmp_path, broker, receiver):
     asyncio.run(take_turns())
     assert [event["id"] for event in receiver.events()] == [1, 2, 3, 4, 5, 6]
     wait_until(lambda: all(each.name != "mqtt" for each in threading.enumerate()), "the threads")
+
+
+def test_connectors_outlast_a_crash_of_postgresql(serve, broker, receiver):
+    text = mqtt(broker.url) + f'[[webhooks]]\nname = "pager"\nurl = "{receiver.url}"'
+    values = episodes(2)
+    with Postgres() as postgres:
+        server = subscribed(serve(text, env={"SUBSPACE_CUSUM_DATABASE": postgres.new_database()}))
+        broker.publish(messages(values, offsets=True, stop=1000))
+        assert receiver.wait_for(2) == server.events()
+        postgres.crash()
+        broker.publish(messages(values, offsets=True, start=1000))
+        wait_until(lambda: server.metric("mqtt_subscribed") == 0, "the loss of the lock")
+        postgres.start()
+        assert_holds(subscribed(server), values)
+        assert server.logged("connected to the broker")[-1]["resumed"]
+        wait_until(lambda: receiver.events()[-1] == server.events()[-1], "the last webhook")
+        assert list({event["id"]: event for event in receiver.events()}.values()) == server.events()

@@ -1,5 +1,6 @@
 import base64
 import sqlite3
+import time
 from contextlib import closing
 from itertools import pairwise
 
@@ -7,8 +8,8 @@ import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from service.store.sqlite import FILE_NAME
+from tests.postgres import free_port
 from tests.servers import wait_until
-from tests.service.connectors.peers import free_port
 from tests.signals import CHATTY, KNOWN_NOISE, episodes, loud
 
 SECRET, NEXT_SECRET, OTHER_SECRET = (
@@ -180,10 +181,11 @@ def test_https_needs_a_trusted_certificate(serve, start_receiver, certificates):
 
 def test_give_up_after_passes_over_an_event_that_is_never_taken(serve, receiver):
     receiver.answer = 400
-    server = serve(webhook(receiver.url, "give_up_after = 0.2"))
+    server = serve(webhook(receiver.url, "give_up_after = 0.5"))
+    began = time.monotonic()
     (refused,) = raise_alarms(server, 1)
     assert wait_until(lambda: server.logged("event abandoned"))[0]["event"] == refused["id"]
-    assert len(receiver.requests) > 1
+    assert time.monotonic() - began >= 0.5
     receiver.requests.clear()
     receiver.answer = 200
     taken = raise_alarms(server, 1)
