@@ -76,6 +76,10 @@ def advance(
     episode = episodes[0]
     outcome, stop = NOTHING, start
     while stop < len(scores) and outcome == NOTHING:
+        if episode["rule"] == _CUSUM and not episode["open"]:
+            stop = _coast(episode, scores, stop)
+            if stop == len(scores):
+                break
         score = scores[stop]
         if not math.isnan(score):
             outcome = _follow(episode, score) if episode["open"] else _watch(episode, score)
@@ -90,6 +94,34 @@ def advance(
     episode["taken"] += stop - start
     episode["outcome"] = outcome
     return -1 if outcome == NOTHING else stop - 1
+
+
+@kernel(inline=True)
+def _coast(episode: Any, scores: Floats, t: int) -> int:
+    """`_watch` for a CUSUM, kept in registers until a sample needs more; returns that sample."""
+    drift, threshold, largest = episode["drift"], episode["threshold"], episode["largest_step"]
+    statistic, age, count = episode["statistic"], episode["age"], episode["block_count"]
+    total, peak, excursion = episode["block_sum"], episode["block_peak"], episode["excursion"]
+    gathers, start, stop = episode["block"] > 0, t, len(scores)
+    if gathers:
+        stop = min(stop, t + episode["block"] - count - 1)
+    while t < stop:
+        step = scores[t] - drift
+        reached = max(statistic, 0.0) + step
+        if not (reached < threshold and step <= largest):  # NaN too
+            break
+        scores[t] = statistic = reached
+        age = (age + 1) * (reached > 0.0)
+        t += 1
+        if gathers and count + t - start > 0:
+            total += step + drift
+            excursion = max(excursion, reached)
+            peak = max(peak, excursion * (reached <= 0.0))
+            excursion *= reached > 0.0
+    episode["statistic"], episode["age"] = statistic, age
+    episode["block_count"] += (t - start) * gathers
+    episode["block_sum"], episode["block_peak"], episode["excursion"] = total, peak, excursion
+    return t
 
 
 @kernel(inline=True)
@@ -177,6 +209,17 @@ def _surges(episode: Any, score: float) -> bool:
         episode["age"] = 0
     episode["level"] += (score - episode["level"]) / min(episode["length"], _LEVEL_MEMORY)
     return bool(episode["surge"] >= episode["threshold"])
+
+
+@kernel()
+def spread(kept: Floats, first: int, stride: int, shown: float, statistic: Floats) -> float:
+    """Give every sample the statistic of the latest kept one, and return the last."""
+    source = 0
+    for t in range(len(statistic)):
+        if t == first:
+            shown, source, first = kept[source], source + 1, first + stride
+        statistic[t] = shown
+    return shown
 
 
 @kernel()

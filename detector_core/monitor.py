@@ -9,7 +9,7 @@ import numpy as np
 from detector_core import episodes
 from detector_core.arrays import Floats, Integers
 from detector_core.baseline.calibration import Calibration
-from detector_core.baseline.conditioner import Conditioner, tracking_rate
+from detector_core.baseline.conditioner import Conditioner
 from detector_core.baseline.known import KnownNoise
 from detector_core.design import Design, PaperValues
 from detector_core.events import Alarm, ChannelShare, Clear, Event
@@ -18,7 +18,7 @@ from detector_core.pattern import find_pattern, unit_vector
 from detector_core.settings import Settings
 from detector_core.snapshot import State, columns_of, records_from
 from detector_core.timestamps import NO_TIME, to_datetime
-from detector_core.tuning import Tuning, in_stream_samples, method_for
+from detector_core.tuning import Tuning, in_stream_samples, method_for, tracking_rate
 
 LONGEST_RECALL = 4096
 _SHORTEST_RECALL = 256
@@ -149,12 +149,7 @@ class Monitor:
                 white, faults = self.baseline.whiten(rows[:taken], rate)
                 method.score(white)
                 break
-        if stride == 1:
-            span.statistic[:taken] = scores[:taken]
-        else:
-            shown = np.repeat(np.concatenate([[self._shown], scores[:start]]), stride)
-            span.statistic[:taken] = shown[stride - first :][:taken]
-            self._shown = float(shown[-1])
+        self._shown = episodes.spread(scores, first, stride, self._shown, span.statistic[:taken])
         return taken, faults
 
     def _note_times(self, span: Span, first: int, start: int, end: int) -> None:

@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 
 from detector_core.arrays import Floats, Integers
-from detector_core.baseline import screen
-from detector_core.baseline.conditioner import Conditioner, learn, tracking_rate
+from detector_core.baseline.channel import FLAT, GLITCH, RECOVERED
+from detector_core.baseline.conditioner import Conditioner
 from detector_core.baseline.known import KnownNoise
+from detector_core.baseline.learning import learn
 from detector_core.baseline.warmup import Warmup, plan_warmup
 from detector_core.events import Event, Ready
 from detector_core.faults import FaultLog
@@ -16,13 +17,13 @@ from detector_core.monitor import Monitor, Span, white_direction
 from detector_core.settings import Settings
 from detector_core.snapshot import State
 from detector_core.timestamps import to_datetime
-from detector_core.tuning import Tuning, model_design, tune, with_window
+from detector_core.tuning import Tuning, model_design, tracking_rate, tune, with_window
 
 HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
 _FAULT_CODES = {
-    screen.GLITCH: "glitch",
-    screen.FLAT: "channel_flat",
-    screen.RECOVERED: "channel_recovered",
+    GLITCH: "glitch",
+    FLAT: "channel_flat",
+    RECOVERED: "channel_recovered",
 }
 _SHAPE_SCORES = ("method", "snr", "rank", "window", "drift", "hop", "direction")
 
@@ -103,7 +104,7 @@ class Pipeline:
             events += self.faults.about_channels(
                 _FAULT_CODES[kind], span.position + row, time, channels, self.names
             )
-            if kind == screen.RECOVERED and not self.warmup and not self.modelled()[channels].all():
+            if kind == RECOVERED and not self.warmup and not self.modelled()[channels].all():
                 self._begin_warmup()
                 learn_from = row
         return learn_from
@@ -133,11 +134,11 @@ class Pipeline:
             self._keep_waiting(old)
             return
         flat = np.flatnonzero((conditioner.channels["dead"] > 0) & ~np.isnan(rows).all(axis=0))
-        glitched = np.unique(lesson.faults[lesson.faults[:, 2] == screen.GLITCH, 1])
+        glitched = np.unique(lesson.faults[lesson.faults[:, 2] == GLITCH, 1])
         if old is None:
             for code, channels in (("channel_flat", flat), ("glitch", glitched)):
                 events += self.faults.about_channels(code, index, time, channels, self.names)
-        held_out = np.clip(lesson.held_out[lesson.typical], -6e4, 6e4)
+        held_out = np.clip(lesson.noise(), -6e4, 6e4)
         tuning = tune(
             settings, held_out, lesson.unrest, self.stride, white_direction(settings, conditioner)
         )

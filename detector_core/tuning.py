@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,12 @@ from detector_core.settings import Settings
 
 FEWEST_WINDOWS = 25  # in a warm-up; with fewer, their scores say too little about the noise
 _PATIENCE = 2.5  # a change counts as detectable within this many times the model's delay
+_SHORTEST_TRACKING = 1000
+_DELAYS_TRACKED = 8
 _DOUBLINGS = 12
 _HIGHEST_SNR = 1e6
 _NO_ALLOWANCE = Allowance(1.0, 1.0, 1.0)
+_score_power = lru_cache(maxsize=1024)(subspace.score_power)  # asked again at every review
 
 
 class Tuning(NamedTuple):
@@ -85,7 +89,7 @@ class Tuning(NamedTuple):
 def _changed_score(model: Design, snr: float) -> float:
     """The mean score after a change; for the chart, what the change adds to it."""
     if model.method == "subspace" and model.window:
-        return model.rank * subspace.score_power(model.dimension, model.window, snr, model.rank)
+        return model.rank * _score_power(model.dimension, model.window, snr, model.rank)
     if model.method == "adaptive":
         return _information(snr)
     return 1 + snr if model.method == "exact" else snr
@@ -132,6 +136,11 @@ def in_stream_samples(design: Design, stride: int) -> Design:
         oracle_delay=design.oracle_delay and design.oracle_delay * stride,
         paper=None,
     )
+
+
+def tracking_rate(model: Design) -> float:
+    """How fast level and gain follow the noise: too slowly to hide the weakest change."""
+    return 1 / max(_SHORTEST_TRACKING, _DELAYS_TRACKED * model.expected_delay)
 
 
 def method_for(settings: Settings, model: Design, direction: Floats | None) -> Method:

@@ -11,7 +11,9 @@ import numpy as np
 from scipy import signal
 
 from detector_core.arrays import Floats
+from detector_core.baseline.screen import GROUP
 from detector_core.compiled import kernel
+from detector_core.methods.subspace.lanes import as_lanes, where
 
 _SECTIONS = 4
 MEMORY = 2 * _SECTIONS + 3  # two past values into and out of each section, and the doubt
@@ -47,31 +49,34 @@ def design_filter(band: tuple[float, float]) -> Floats:
 
 @kernel()
 def filter_band(
-    rows: Floats, doubts: Floats, terms: Floats, memory: Floats, first: int, stride: int
-) -> tuple[Floats, Floats]:
-    """Filtered samples `first`, `first + stride`, ... and their doubts; `memory` is (k, MEMORY)."""
-    count, width = rows.shape
-    kept = (count - first + stride - 1) // stride
-    filtered, filtered_doubts = np.empty((kept, width)), np.empty((kept, width))
+    innovations: Floats, doubts: Floats, terms: Floats, memories: Floats, first: int, stride: int
+) -> int:
+    """Filter in place, move rows `first`, `first + stride`, ... to the front, and count them.
+
+    `memories` is (MEMORY, padded k).
+    """
+    rows, row_doubts = as_lanes(innovations, GROUP), as_lanes(doubts, GROUP)
+    memory, kept = as_lanes(memories, GROUP), 0
     gain, decay, a1, a2, b1, b2, c1, c2, d1, d2 = terms
-    for c in range(width):
-        x1, x2, p1, p2, q1, q2, r1, r2, s1, s2, doubt = memory[c]
-        due, out = first, 0
-        for t in range(count):
+    for g in range(rows.shape[1]):
+        x1, x2, p1, p2 = memory[0, g], memory[1, g], memory[2, g], memory[3, g]
+        q1, q2, r1, r2 = memory[4, g], memory[5, g], memory[6, g], memory[7, g]
+        s1, s2, doubt = memory[8, g], memory[9, g], memory[10, g]
+        due, kept = first, 0
+        for t in range(len(rows)):
             # Every section has its zeros at 0 Hz and at half the sample rate: x[t] - x[t - 2].
-            x = gain * rows[t, c]
-            p = x - x2 + _NOT_DENORMAL - a2 * p2 - a1 * p1
-            q = p - p2 + _NOT_DENORMAL - b2 * q2 - b1 * q1
-            r = q - q2 + _NOT_DENORMAL - c2 * r2 - c1 * r1
-            s = r - r2 + _NOT_DENORMAL - d2 * s2 - d1 * s1
+            x = gain * rows[t, g]
+            p = x - (x2 + _NOT_DENORMAL + a2 * p2) - a1 * p1
+            q = p - (p2 + _NOT_DENORMAL + b2 * q2) - b1 * q1
+            r = q - (q2 + _NOT_DENORMAL + c2 * r2) - c1 * r1
+            s = r - (r2 + _NOT_DENORMAL + d2 * s2) - d1 * s1
             x2, x1, p2, p1, q2, q1, r2, r1, s2, s1 = x1, x, p1, p, q1, q, r1, r, s1, s
-            if doubt or doubts[t, c]:
-                doubt = decay * doubt + (1.0 - decay) * doubts[t, c]
-                if doubt < _NO_DOUBT * (1.0 - decay):
-                    doubt = 0.0
+            doubt = decay * doubt + (1.0 - decay) * row_doubts[t, g]
             if t == due:
-                filtered[out, c], filtered_doubts[out, c] = s, doubt
-                due, out = due + stride, out + 1
-        for slot, value in enumerate((x1, x2, p1, p2, q1, q2, r1, r2, s1, s2, doubt)):
-            memory[c, slot] = value
-    return filtered, filtered_doubts
+                doubt = where(doubt > _NO_DOUBT * (1.0 - decay), doubt, 0.0)
+                rows[kept, g], row_doubts[kept, g] = s, doubt
+                due, kept = due + stride, kept + 1
+        memory[0, g], memory[1, g], memory[2, g], memory[3, g] = x1, x2, p1, p2
+        memory[4, g], memory[5, g], memory[6, g], memory[7, g] = q1, q2, r1, r2
+        memory[8, g], memory[9, g], memory[10, g] = s1, s2, doubt
+    return kept

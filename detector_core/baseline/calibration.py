@@ -155,7 +155,7 @@ class Calibration:
             return max(peak + slope * math.log(period / its_period), 1.0)
         exponent = model.tail_exponent or 1.0
         log_odds = exponent * model.threshold + math.log(period / model.arl)
-        return max(float(np.logaddexp(0.0, log_odds)) / exponent, 1.0)
+        return max((max(log_odds, 0.0) + math.log1p(math.exp(-abs(log_odds)))) / exponent, 1.0)
 
 
 def _correlation_time(scores: Floats) -> float:

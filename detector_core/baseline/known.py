@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from detector_core.arrays import Floats, Integers
-from detector_core.baseline.mixing import LARGEST_WHITE, mix
+from detector_core.baseline.mixing import LARGEST_WHITE, in_slabs, mixed
 from detector_core.baseline.whitening import complement
 from detector_core.compiled import kernel
 
@@ -22,6 +22,7 @@ class KnownNoise:
     def __init__(self, noise_power: float, basis: Floats | None) -> None:
         self.scale = 1 / math.sqrt(noise_power)
         self.basis = basis
+        self._slabs = np.zeros(0) if basis is None else in_slabs(basis)
 
     @staticmethod
     def basis_outside(known_subspace: tuple[tuple[float, ...], ...] | None) -> Floats | None:
@@ -36,7 +37,7 @@ class KnownNoise:
         white = np.empty(rows.shape)
         scale_rows(rows, self.scale, white)
         if self.basis is not None:
-            white = mix(white, np.isnan(rows) * _UNKNOWN, self.basis)
+            white = mixed(white, np.isnan(rows) * _UNKNOWN, self._slabs, self.basis.shape[1])
         return white, _NO_FAULTS
 
     def to_white(self, direction: Floats) -> Floats:

@@ -1,272 +1,154 @@
-"""Each channel's innovations: what its own past does not predict, with sensor faults taken out.
-
-A sample that is missing, stuck or a suspected glitch is replaced by its prediction. Beside each
-innovation goes its doubt, the share of its variance that such replacements have made unknown.
-"""
-
-import math
-from typing import Any
+"""Innovations: what each channel's own past does not predict. Eight channels go side by side."""
 
 import numpy as np
 
 from detector_core.arrays import Floats, Integers, Records
+from detector_core.baseline.channel import (
+    LARGEST_VALUE,
+    LEVEL_CLIP,
+    LOUDNESS_RATE,
+    SUSPECT,
+    examine,
+)
 from detector_core.compiled import kernel
-
-GLITCH, FLAT, RECOVERED = 1, 2, 3
-
-CHANNEL = np.dtype(
-    [
-        # Fitted to the warm-up. Values are in units of the innovations' standard deviation.
-        ("centre", "f8"),
-        ("inverse_scale", "f8"),  # zero for a channel that the warm-up gave no model for
-        ("order", "i8"),
-        ("variance", "f8"),
-        ("least_surprise", "f8"),
-        ("repeat_limit", "i8"),
-        ("flat_limit", "i8"),
-        # Running.
-        ("level", "f8"),
-        ("loudness", "f8"),
-        ("last_raw", "f8"),
-        ("repeats", "i8"),
-        ("filled", "i8"),
-        ("careful", "i8"),
-        ("suspect", "f8"),  # the innovation of a sample withheld until the next explains it
-        ("surprise", "f8"),
-        ("owed", "f8"),
-        ("glitch_wait", "i8"),
-        ("dead", "i8"),
-        ("liveliness", "f8"),
-    ],
-    align=True,
+from detector_core.methods.subspace.lanes import (
+    Lanes,
+    any_lane,
+    as_lanes,
+    lane_function,
+    maximum,
+    where,
 )
 
-LARGEST_VALUE = 1e15
-GLITCH_DELAY = 3  # calm samples that tell a glitch from the first swing of an event
-_SUSPECT = 6.0**2  # Gaussian noise gets this far twice in a billion samples
-_REPORTED = 10.0**2 / _SUSPECT
-_LOUDNESS_RATE = 1 / 8
-_LEVEL_CLIP = 3.0
-_LONG_FILL = 8
-_CHUNK = 256
+GROUP = 8
+_CENTRE, _INVERSE_SCALE, _LEAST, _PRESENT, _LEVEL, _LOUDNESS, _LAST, _CAREFUL, _ODD = range(9)
+
+
+def padded(width: int) -> int:
+    """The width rounded up to whole groups."""
+    return -(-width // GROUP) * GROUP
+
+
+@lane_function
+def minimum(left: Lanes, right: Lanes) -> Lanes:
+    """The smaller of the two."""
+    return where(right > left, left, right)
 
 
 @kernel()
 def screen(
     rows: Floats,
     channels: Records,
-    weights: Floats,
-    history: Floats,
-    errors: Floats,
-    level_rate: float,
-    repay: float,
-) -> tuple[Floats, Floats, Integers]:
-    """Innovations (n, k), their doubts (n, k), and faults as rows of (sample, channel, kind).
-
-    `weights`, `history` and `errors` (the variances of the history's fills) are (k, depth),
-    oldest first. `repay` is the share of a withheld step that each later sample gives back.
-    """
-    count, depth = len(rows), history.shape[1]
-    innovations, doubts = np.zeros(rows.shape), np.zeros(rows.shape)
-    faults, found = np.empty(((count // 2 + 1) * len(channels), 3), np.int64), 0
-    longest = min(count, _CHUNK)
-    line, line_errors = np.empty(depth + longest), np.empty(depth + longest)
-    predictions = np.empty(longest)
-    for start in range(0, count, _CHUNK):
-        size = min(_CHUNK, count - start)
-        for c in range(len(channels)):
-            channel, raw = channels[c], rows[start : start + size, c]
-            for j in range(depth):
-                line[j], line_errors[j] = history[c, j], errors[c, j]
-            _predict_all(channel, raw, weights[c], line, line_errors, predictions)
-            t = 0
-            while t < size:
-                if channel["careful"] == 0:
-                    out = innovations[start : start + size, c]
-                    t = _pass_ordinary(channel, raw, line[depth:], predictions, out, t, level_rate)
-                    if t == size:
-                        break
-                innovation, doubt, fault = _examine(
-                    channel, raw[t], weights[c], line[t:], line_errors[t:], level_rate, repay
-                )
-                innovations[start + t, c], doubts[start + t, c] = innovation, doubt
-                if fault and found < len(faults):
-                    faults[found, 0], faults[found, 1], faults[found, 2] = start + t, c, fault
-                    found += 1
-                t += 1
-            for j in range(depth):
-                history[c, j], errors[c, j] = line[size + j], line_errors[size + j]
-    return innovations, doubts, faults[:found]
-
-
-@kernel(inline=True)
-def _predict_all(
-    channel: Any, raw: Floats, weights: Floats, line: Floats, errors: Floats, predictions: Floats
-) -> None:
-    """Predict a whole chunk in vector code, on the bet that none of it needs replacing."""
-    depth = len(weights)
-    values, value_errors = line[depth:], errors[depth:]
-    centre, inverse_scale = channel["centre"], channel["inverse_scale"]
-    for t in range(len(raw)):
-        values[t] = min(max((raw[t] - centre) * inverse_scale, -LARGEST_VALUE), LARGEST_VALUE)
-        value_errors[t] = predictions[t] = 0.0
-    for j in range(depth - channel["order"], depth):
-        weight, lagged = weights[j], line[j:]
-        for t in range(len(raw)):
-            predictions[t] += weight * lagged[t]
-
-
-@kernel(inline=True)
-def _pass_ordinary(
-    channel: Any, raw: Floats, values: Floats, predictions: Floats, out: Floats, t: int, rate: float
-) -> int:
-    """`_examine` for samples with nothing odd about them; returns the first that has."""
-    level, loudness, last = channel["level"], channel["loudness"], channel["last_raw"]
-    least = channel["least_surprise"]
-    while t < len(raw):
-        innovation = values[t] - predictions[t] - level
-        energy = innovation * innovation
-        if raw[t] == last or math.isnan(raw[t]) or energy > _SUSPECT * max(least, loudness):
-            break
-        out[t], last = innovation, raw[t]
-        level += rate * min(max(innovation, -_LEVEL_CLIP), _LEVEL_CLIP)
-        loudness += _LOUDNESS_RATE * (energy - loudness)
-        t += 1
-    channel["level"], channel["loudness"], channel["last_raw"] = level, loudness, last
-    return t
-
-
-@kernel()
-def _examine(
-    channel: Any,
-    raw: float,
-    weights: Floats,
-    line: Floats,
-    errors: Floats,
+    predictors: Floats,
     rate: float,
     repay: float,
-) -> tuple[float, float, int]:
-    """One sample, which stands at `line[depth]`: its innovation, doubt and fault."""
-    depth = len(weights)
-    fault = _check_life(channel, raw)
-    if channel["inverse_scale"] == 0.0:
-        line[depth], channel["careful"] = 0.0, 1
-        return 0.0, 0.0, fault
-    prediction, error = _predict(channel, weights, line, errors)
-    stuck = channel["repeats"] >= (1 if channel["suspect"] else channel["repeat_limit"])
-    usable = not (math.isnan(raw) or stuck)
-    innovation = line[depth] - prediction - channel["level"]
-    limit = _SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
-    if usable and channel["suspect"]:
-        _resolve_suspect(
-            channel, innovation, limit, weights[-1], line[:depth], errors[:depth], repay
-        )
-        prediction, error = _predict(channel, weights, line, errors)
-        innovation = line[depth] - prediction - channel["level"]
-    elif usable and innovation * innovation > limit:
-        channel["suspect"], channel["surprise"], usable = innovation, innovation**2 / limit, False
-    if not usable:
-        channel["filled"] += 1
-        channel["careful"] = depth + 1
-        line[depth] = prediction + channel["level"]
-        errors[depth] = _fill_error(channel, error)
-        return 0.0, 1.0, fault
-    innovation /= 1.0 + error
-    channel["filled"] = 0
-    channel["level"] += rate * min(max(innovation, -_LEVEL_CLIP), _LEVEL_CLIP)
-    channel["loudness"] += _LOUDNESS_RATE * (innovation * innovation - channel["loudness"])
-    if channel["glitch_wait"] and not fault:
-        channel["glitch_wait"] -= 1
-        fault = 0 if channel["glitch_wait"] else GLITCH
-    repaid = channel["owed"] * repay
-    channel["owed"] = channel["owed"] - repaid if abs(repaid) > 0.1 else 0.0
-    unsettled = channel["repeats"] or channel["glitch_wait"] or channel["owed"] or channel["dead"]
-    channel["careful"] = max(channel["careful"] - 1, 1 if unsettled else 0)
-    return innovation + repaid, error / (1.0 + error), fault
+    innovations: Floats,
+    doubts: Floats,
+    faults: Integers,
+) -> int:
+    """Fill `innovations` and `doubts` (n, padded k), and count the `faults` (row, channel, kind).
+
+    `predictors` (3, depth, padded k) holds the weights, the latest values and the variances of
+    those that were filled in, oldest first. The level follows the innovations at `rate`, and
+    `repay` is the share of a withheld step that each later sample gives back.
+    """
+    count, depth, found = len(rows), predictors.shape[1], 0
+    work = np.empty((4, max(depth + count, _ODD + 1), GROUP))
+    raws, line, errors, table = work[0], work[1], work[2], work[3]
+    for first in range(0, len(channels), GROUP):
+        size = min(GROUP, len(channels) - first)
+        table[: _ODD + 1] = 0.0
+        for lane in range(GROUP):
+            for j in range(depth):
+                line[j, lane] = predictors[1, j, first + lane]
+                errors[j, lane] = predictors[2, j, first + lane]
+        raw_lanes = as_lanes(raws, GROUP)
+        for t in range(count):
+            raw_lanes[t, 0] = 0.0
+            for lane in range(size):
+                raws[t, lane] = rows[t, first + lane]
+        for lane in range(size):
+            _to_table(channels, first + lane, table, lane)
+        t = _pass(work, predictors, first // GROUP, rate, innovations, doubts, 0, count)
+        while t < count:
+            for lane in range(size):
+                if not table[_ODD, lane]:
+                    continue
+                c = first + lane
+                _from_table(channels, c, table, lane)
+                own = predictors[0, :, c], line[t:, lane], errors[t:, lane]
+                innovations[t, c], doubts[t, c], fault = examine(
+                    channels[c], raws[t, lane], own[0], own[1], own[2], rate, repay
+                )
+                _to_table(channels, c, table, lane)
+                if fault and found < len(faults):
+                    faults[found, 0], faults[found, 1], faults[found, 2] = t, c, fault
+                    found += 1
+            t = _pass(work, predictors, first // GROUP, rate, innovations, doubts, t + 1, count)
+        for lane in range(size):
+            _from_table(channels, first + lane, table, lane)
+            for j in range(depth):
+                predictors[1, j, first + lane] = line[count + j, lane]
+                predictors[2, j, first + lane] = errors[count + j, lane]
+    return found
 
 
-@kernel(inline=True)
-def _predict(channel: Any, weights: Floats, line: Floats, errors: Floats) -> tuple[float, float]:
-    """The next value, summed in the order of `_predict_all`, and the variance that fills add."""
-    prediction = error = 0.0
-    for j in range(len(weights) - channel["order"], len(weights)):
-        prediction += weights[j] * line[j]
-        error += weights[j] * weights[j] * errors[j]
-    return prediction, error
+@lane_function
+def _to_table(channels: Records, c: int, table: Floats, lane: int) -> None:
+    channel = channels[c]
+    table[_CENTRE, lane], table[_INVERSE_SCALE, lane] = channel["centre"], channel["inverse_scale"]
+    table[_LEAST, lane], table[_PRESENT, lane] = channel["least_surprise"], 1.0
+    table[_LEVEL, lane], table[_LOUDNESS, lane] = channel["level"], channel["loudness"]
+    table[_LAST, lane], table[_CAREFUL, lane] = channel["last_raw"], channel["careful"]
 
 
-@kernel(inline=True)
-def _fill_error(channel: Any, error: float) -> float:
-    # After a long outage the level itself may have moved, so the fill is worth nothing.
-    variance: float = channel["variance"]
-    return 100.0 * variance if channel["filled"] > _LONG_FILL else min(1.0 + error, variance)
+@lane_function
+def _from_table(channels: Records, c: int, table: Floats, lane: int) -> None:
+    channel = channels[c]
+    channel["level"], channel["loudness"] = table[_LEVEL, lane], table[_LOUDNESS, lane]
+    channel["last_raw"] = table[_LAST, lane]
 
 
-@kernel(inline=True)
-def _resolve_suspect(
-    channel: Any,
-    innovation: float,
-    limit: float,
-    last_weight: float,
-    history: Floats,
-    errors: Floats,
-    repay: float,
-) -> None:
-    """Judge the withheld sample by the next one: a glitch, or the start of something real."""
-    suspect, channel["suspect"] = channel["suspect"], 0.0
-    large = channel["surprise"] > _REPORTED
-    back_to_normal = innovation**2 <= max(min(limit, suspect**2 / 4), suspect**2 / 1e4)
-    if back_to_normal and innovation**2 <= (innovation - last_weight * suspect) ** 2 + 1.0:
-        if not large:
-            errors[-1] = max(errors[-1], suspect**2 / 4)  # it may yet have been real
-        elif not channel["dead"] and not channel["glitch_wait"]:
-            channel["glitch_wait"] = GLITCH_DELAY
-        return
-    channel["glitch_wait"] = 0
-    channel["loudness"] = max(channel["loudness"], 1.0) * channel["surprise"] * _SUSPECT
-    if channel["filled"] == 1:
-        history[-1] += suspect
-        errors[-1] = 0.0
-        # On a smooth channel, the first sample of a step is nearly all the evidence of it.
-        if large and repay:
-            channel["owed"] += math.copysign(math.sqrt(channel["surprise"] * _SUSPECT), suspect)
-    else:
-        errors[-1] = max(errors[-1], suspect**2)
-
-
-@kernel(inline=True)
-def _check_life(channel: Any, raw: float) -> int:
-    """Count repeats, and notice a channel going flat or coming back."""
-    if math.isnan(raw):
-        if channel["filled"] >= channel["flat_limit"]:
-            channel["dead"], channel["liveliness"] = 1, 0.0
-        return 0
-    changed = raw != channel["last_raw"]
-    channel["repeats"] = 0 if changed else channel["repeats"] + 1
-    channel["last_raw"] = raw
-    if channel["repeats"] + 1 == channel["flat_limit"] and not channel["dead"]:
-        channel["dead"], channel["liveliness"], channel["suspect"] = 1, 0.0, 0.0
-        return FLAT
-    if channel["dead"]:
-        # One flicker is not life: that takes several changes close together.
-        channel["liveliness"] = channel["liveliness"] * (1 - 1 / channel["flat_limit"]) + changed
-        if channel["liveliness"] > 3.0:
-            channel["dead"] = 0
-            return RECOVERED
-    return 0
-
-
-@kernel()
-def skip(count: int, channels: Records, weights: Floats, history: Floats, errors: Floats) -> None:
-    """Carry the predictors across `count` samples that never arrived."""
-    depth = history.shape[1]
-    for c in range(len(channels)):
-        channel = channels[c]
-        for _ in range(min(count, depth + _LONG_FILL)):
-            prediction, error = _predict(channel, weights[c], history[c], errors[c])
-            for j in range(depth - 1):
-                history[c, j], errors[c, j] = history[c, j + 1], errors[c, j + 1]
-            channel["filled"] += 1
-            history[c, depth - 1] = prediction + channel["level"]
-            errors[c, depth - 1] = _fill_error(channel, error)
-        channel["careful"], channel["suspect"], channel["filled"] = depth + 1, 0.0, 0
+@lane_function
+def _pass(
+    work: Floats,
+    predictors: Floats,
+    group: int,
+    rate: float,
+    innovations: Floats,
+    doubts: Floats,
+    t: int,
+    count: int,
+) -> int:
+    """Take ordinary samples from `t` on. Return the first row with odd lanes, left for `examine`."""
+    lanes, weights = as_lanes(work, GROUP), as_lanes(predictors, GROUP)
+    out, out_doubts = as_lanes(innovations, GROUP), as_lanes(doubts, GROUP)
+    raws, line, errors, table, depth = 0, 1, 2, 3, predictors.shape[1]
+    centre, inverse_scale = lanes[table, _CENTRE, 0], lanes[table, _INVERSE_SCALE, 0]
+    level, loudness = lanes[table, _LEVEL, 0], lanes[table, _LOUDNESS, 0]
+    last, least = lanes[table, _LAST, 0], lanes[table, _LEAST, 0]
+    present, settled = lanes[table, _PRESENT, 0] > 0.0, lanes[table, _CAREFUL, 0] <= 0.0
+    while t < count:
+        raw = lanes[raws, t, 0]
+        value = maximum(minimum((raw - centre) * inverse_scale, LARGEST_VALUE), -LARGEST_VALUE)
+        lanes[line, depth + t, 0] = value
+        lanes[errors, depth + t, 0] = 0.0
+        for j in range(depth):
+            value -= weights[0, j, group] * lanes[line, t + j, 0]
+        innovation = value - level
+        energy = innovation * innovation
+        out[t, group], out_doubts[t, group] = innovation, 0.0
+        varies = abs(raw - last) > 0.0  # false for NaN too
+        odd = present & ~(settled & varies & (energy <= SUSPECT * maximum(least, loudness)))
+        new_level = level + rate * maximum(minimum(innovation, LEVEL_CLIP), -LEVEL_CLIP)
+        new_loudness = loudness + LOUDNESS_RATE * (energy - loudness)
+        if any_lane(odd):
+            lanes[table, _ODD, 0] = where(odd, 1.0, 0.0)
+            level, loudness = where(odd, level, new_level), where(odd, loudness, new_loudness)
+            last = where(odd, last, raw)
+            break
+        level, loudness, last = new_level, new_loudness, raw
+        t += 1
+    lanes[table, _LEVEL, 0], lanes[table, _LOUDNESS, 0] = level, loudness
+    lanes[table, _LAST, 0] = last
+    return t

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from scipy.optimize import isotonic_regression
 
 from detector_core.arrays import Flags, Floats
-from detector_core.baseline.mixing import mix
+from detector_core.baseline.mixing import in_slabs, mixed
 
 _WEAKEST = 1e-4  # of a channel's own power; duplicates leave directions with none at all
 
@@ -57,7 +57,12 @@ def fit_whitening(rows: Floats, doubts: Floats, quiet: Flags, known: Floats) -> 
         return matrix
 
     held_out = [
-        mix(rows[fold] - mean * (1 - doubts[fold]), doubts[fold], matrix_from(vectors))
+        mixed(
+            rows[fold] - mean * (1 - doubts[fold]),
+            doubts[fold],
+            in_slabs(matrix_from(vectors)),
+            len(scatter),
+        )
         for fold, mean, vectors in zip(folds, fold_means, fold_vectors, strict=True)
     ]
     vectors = np.linalg.eigh(scatter)[1]
