@@ -11,7 +11,7 @@ depend on how many others of its group are complete.
 from typing import NamedTuple
 
 from detector_core.arrays import Floats
-from detector_core.methods.subspace.lanes import (
+from detector_core.lanes import (
     LaneArray,
     Lanes,
     Mask,

@@ -1,6 +1,6 @@
 """The leading eigenpair of a small matrix, by reflecting it to tridiagonal form."""
 
-from detector_core.methods.subspace.lanes import LaneArray, Lanes, lane_function, sqrt, where
+from detector_core.lanes import LaneArray, Lanes, lane_function, sqrt, where
 from detector_core.methods.subspace.tridiagonal import inverse_iteration, leading_eigenvalue
 from detector_core.methods.subspace.vectors import dot
 
@@ -22,7 +22,7 @@ def leading_eigenpair(matrix: LaneArray, vector: LaneArray, scratch: LaneArray) 
         sign = where(coupling[row] > 0.0, sign, -sign)
         vector[row] = sign
     eigenvalue = leading_eigenvalue(diagonal, coupling, size)
-    inverse_iteration(diagonal, coupling, size, eigenvalue, vector, work)
+    inverse_iteration(diagonal, coupling, size, eigenvalue, vector, work, 2)
     for row in range(2, size):  # undo the reflections
         along = weights[row] * dot(matrix[row], vector, row)
         for column in range(row):

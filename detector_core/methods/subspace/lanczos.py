@@ -6,8 +6,7 @@ steps, but it has seen the sample being scored, and it can be orthogonal to a ne
 
 import numpy as np
 
-from detector_core.methods.subspace.group import Group, multiply, traces
-from detector_core.methods.subspace.lanes import (
+from detector_core.lanes import (
     LaneArray,
     Lanes,
     any_lane,
@@ -17,6 +16,7 @@ from detector_core.methods.subspace.lanes import (
     sqrt,
     where,
 )
+from detector_core.methods.subspace.group import Group, multiply, traces
 from detector_core.methods.subspace.tridiagonal import (
     ROUNDING,
     inverse_iteration,
@@ -124,11 +124,12 @@ def _best_in_basis(
 ) -> tuple[Lanes, Lanes]:
     """Fill `ritz` with the leading vector's coordinates; return its eigenvalue and residual."""
     # Starting from the first basis vector passes over the copies of an eigenvalue that rounding
-    # breeds after convergence: they have no part in it.
+    # breeds after convergence: they have no part in it. The leader's part can be small too, which
+    # takes a third iteration.
     for step in range(steps):
         ritz[step] = 1.0 if step == 0 else 0.0
     eigenvalue = leading_eigenvalue(diagonal, coupling, steps)
-    inverse_iteration(diagonal, coupling, steps, eigenvalue, ritz, work)
+    inverse_iteration(diagonal, coupling, steps, eigenvalue, ritz, work, 3)
     return eigenvalue, coupling[steps] * abs(ritz[steps - 1]) / sqrt(dot(ritz, ritz, steps))
 
 

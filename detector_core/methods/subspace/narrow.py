@@ -9,17 +9,7 @@ import numpy as np
 
 from detector_core.arrays import Floats, Integers
 from detector_core.compiled import kernel
-from detector_core.methods.subspace.buffer import (
-    ANCHOR,
-    EIGENVALUE,
-    POSITION,
-    RANK,
-    WINDOW,
-    take_samples,
-    to_cache_line,
-)
-from detector_core.methods.subspace.householder import WORK_ROWS, leading_eigenpair
-from detector_core.methods.subspace.lanes import (
+from detector_core.lanes import (
     LaneArray,
     Lanes,
     any_lane,
@@ -31,6 +21,16 @@ from detector_core.methods.subspace.lanes import (
     running_sum,
     where,
 )
+from detector_core.methods.subspace.buffer import (
+    ANCHOR,
+    EIGENVALUE,
+    POSITION,
+    RANK,
+    WINDOW,
+    take_samples,
+    to_cache_line,
+)
+from detector_core.methods.subspace.householder import WORK_ROWS, leading_eigenpair
 from detector_core.methods.subspace.vectors import SMALLEST_TRACE, dot, orthonormalise
 
 LANES = 16  # more than one register, so that one half works while the other waits for a division

@@ -7,12 +7,11 @@ they are written out.
 """
 
 from detector_core.arrays import Floats
-from detector_core.methods.subspace.lanes import (
+from detector_core.lanes import (
     LaneArray,
     as_lanes,
-    in_lane,
     lane_function,
-    running_sum,
+    lane_sum,
 )
 from detector_core.methods.subspace.vectors import dot
 
@@ -114,5 +113,5 @@ def set_block_product(product: LaneArray, block: Floats, vector: LaneArray) -> N
 def row_product(left: Floats, right: Floats) -> float:
     """The inner product of two padded rows."""
     left_lanes, right_lanes = as_lanes(left, LANES), as_lanes(right, LANES)
-    total: float = in_lane(running_sum(dot(left_lanes, right_lanes, len(left_lanes))), LANES - 1)
+    total: float = lane_sum(dot(left_lanes, right_lanes, len(left_lanes)))
     return total

@@ -4,9 +4,10 @@ The matrix has norm at most about one. Row i holds `diagonal[i]`, and `coupling[
 i - 1, so `coupling[0]` is zero.
 """
 
-from detector_core.methods.subspace.lanes import (
+from detector_core.lanes import (
     LaneArray,
     Lanes,
+    Mask,
     any_lane,
     lane_function,
     maximum,
@@ -15,7 +16,7 @@ from detector_core.methods.subspace.lanes import (
 )
 
 ROUNDING = 1e-14  # anything smaller is noise, beside a matrix of norm one
-_LAST_STEP = 1e-7  # of the eigenvalue; convergence is cubic, so far less error remains
+_ACCURACY = 2e-8  # of the eigenvalue; each inverse iteration gains this over the relative gap
 _SHORT_OF_ROOT = 1 - 1e-6  # keeps rounding from carrying a step past the eigenvalue
 _MAX_STEPS = 400  # only a many-fold eigenvalue needs more than ten
 
@@ -27,19 +28,22 @@ def leading_eigenvalue(diagonal: LaneArray, coupling: LaneArray, size: int) -> L
     for row in range(size - 1, -1, -1):  # Gershgorin's discs
         bound = maximum(bound, diagonal[row] + abs(coupling[row]) + below)
         below = abs(coupling[row])
-    bound = bound * (1 + _LAST_STEP) + ROUNDING
+    bound = bound * (1 + _ACCURACY) + ROUNDING
     moving = bound > 0.0
     for _ in range(_MAX_STEPS):
-        step = _laguerre_step(diagonal, coupling, size, bound)
+        step, is_rough = _laguerre_step(diagonal, coupling, size, bound)
         bound = where(moving, bound - _SHORT_OF_ROOT * step, bound)
-        moving = moving & (step > _LAST_STEP * bound + ROUNDING)
+        moving = moving & is_rough & (step > _ACCURACY * bound + ROUNDING)
         if not any_lane(moving):
             break
     return bound + ROUNDING
 
 
 @lane_function
-def _laguerre_step(diagonal: LaneArray, coupling: LaneArray, size: int, point: Lanes) -> Lanes:
+def _laguerre_step(
+    diagonal: LaneArray, coupling: LaneArray, size: int, point: Lanes
+) -> tuple[Lanes, Mask]:
+    """The step from `point` towards the root, and whether it may stop too far short."""
     # The characteristic polynomial, its slope and half its curvature, by the three-term recurrence.
     value, slope, bend = point - diagonal[0], 1.0, 0.0
     last_value, last_slope, last_bend = 1.0, 0.0, 0.0
@@ -53,7 +57,9 @@ def _laguerre_step(diagonal: LaneArray, coupling: LaneArray, size: int, point: L
             value, slope, bend = value * scale, slope * scale, bend * scale
             last_value, last_slope, last_bend = 1.0, last_slope * scale, last_bend * scale
     scatter = (size - 1) * ((size - 1) * slope * slope - 2 * size * value * bend)
-    return maximum(size * value / (slope + sqrt(maximum(scatter, 0.0))), 0.0)
+    step = maximum(size * value / (slope + sqrt(maximum(scatter, 0.0))), 0.0)
+    # Convergence is cubic: at most step**3 * (bend / slope)**2 remains.
+    return step, step * (step * bend) * (step * bend) > _ACCURACY * point * slope * slope
 
 
 @lane_function
@@ -64,6 +70,7 @@ def inverse_iteration(
     bound: Lanes,
     vector: LaneArray,
     pivots: LaneArray,
+    iterations: int,
 ) -> None:
     """Turn `vector` into the eigenvector just under `bound`, not normalised.
 
@@ -74,7 +81,7 @@ def inverse_iteration(
         pivot = bound - diagonal[row] - coupling[row] * coupling[row] * inverse
         inverse = 1.0 / maximum(pivot, 0.1 * ROUNDING)
         pivots[row] = inverse
-    for _ in range(2):
+    for _ in range(iterations):
         carried = 0.0
         for row in range(size):
             carried = vector[row] * pivots[row] + coupling[row] * pivots[row] * carried

@@ -4,6 +4,7 @@ import numpy as np
 
 from detector_core.arrays import Floats, Integers
 from detector_core.compiled import kernel
+from detector_core.lanes import LaneArray, as_lanes, in_lane, lane_function
 from detector_core.methods.subspace.buffer import (
     EIGENVALUE,
     HOP,
@@ -16,7 +17,6 @@ from detector_core.methods.subspace.buffer import (
 )
 from detector_core.methods.subspace.group import Group
 from detector_core.methods.subspace.lanczos import lanczos_scratch, leading_eigenvectors
-from detector_core.methods.subspace.lanes import LaneArray, as_lanes, in_lane, lane_function
 from detector_core.methods.subspace.panels import LANES, add_outer_products, symmetric_trace
 
 _WEAR_LIMIT = 4096.0  # keeps the running sum's rounding error under 1e-12 of its trace
