@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from detector_core.arrays import Flags, Floats, Integers, Records
-from detector_core.baseline.robust import column_mean, column_quantile, column_spread, unrest
 from detector_core.baseline.channel import CHANNEL, LARGEST_VALUE
+from detector_core.baseline.robust import column_mean, column_quantile, column_spread, unrest
 
 MAX_ORDER = 32
 _ENOUGH_VALUES = 50

@@ -13,7 +13,7 @@ from scipy import signal
 from detector_core.arrays import Floats
 from detector_core.baseline.screen import GROUP
 from detector_core.compiled import kernel
-from detector_core.methods.lanes import as_lanes, where
+from detector_core.lanes import as_lanes, where
 
 _SECTIONS = 4
 MEMORY = 2 * _SECTIONS + 3  # two past values into and out of each section, and the doubt

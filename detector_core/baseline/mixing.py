@@ -5,7 +5,7 @@ import numpy as np
 from detector_core.arrays import Floats
 from detector_core.baseline.screen import GROUP, minimum, padded
 from detector_core.compiled import kernel
-from detector_core.methods.lanes import any_lane, as_lanes, lane_function, where
+from detector_core.lanes import any_lane, as_lanes, lane_function, where
 
 GAIN_CLIP = 3.0**2
 TRUSTED = 0.1  # the doubt below which a value may move a gain

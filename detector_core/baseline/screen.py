@@ -11,7 +11,7 @@ from detector_core.baseline.channel import (
     examine,
 )
 from detector_core.compiled import kernel
-from detector_core.methods.lanes import (
+from detector_core.lanes import (
     Lanes,
     any_lane,
     as_lanes,
