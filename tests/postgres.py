@@ -42,8 +42,9 @@ class Postgres:
         self._numbers = itertools.count()
         self._process = None
         self.port = free_port()
-        # Not pytest's directory, which only its owner may enter.
-        self._directory = Path(tempfile.mkdtemp(prefix="subspace-cusum-postgres-"))
+        # Not pytest's directory, which only its owner may enter. /tmp may be in memory.
+        parent = "/var/tmp" if durable else None
+        self._directory = Path(tempfile.mkdtemp(prefix="subspace-cusum-postgres-", dir=parent))
         self._as_user = {"cwd": self._directory}
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root
             nobody = pwd.getpwnam("nobody")
