@@ -62,8 +62,8 @@ def check_false_alarms(report: Report) -> None:
         ratios = [Estimate(counted.mean / _FREQUENT_ARL, counted.error / _FREQUENT_ARL)]
         for arl in RARE_ARLS:
             threshold = design_for(settings.changed(arl=arl), dimension).threshold
-            rounds = report.scaled(min(600, 4000 / dimension), least=3)
-            factor = rare_alarms.rate_factor(dimension, threshold, rounds, random)
+            runs = report.scaled(min(5000, 32_000 / dimension))
+            factor = rare_alarms.rate_factor(dimension, threshold, runs, random)
             ratio = math.exp(threshold) / factor.mean / arl
             ratios.append(Estimate(ratio, ratio * factor.error / factor.mean))
         rows.append([dimension, *ratios])

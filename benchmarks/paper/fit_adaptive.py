@@ -30,7 +30,7 @@ def _effort(dimension: int) -> int:
 
 def _rate_factors(grid: Grid, random: np.random.Generator) -> Measured:
     return {
-        (k, threshold): rare_alarms.rate_factor(k, threshold, _effort(k), random).mean
+        (k, threshold): rare_alarms.rate_factor(k, threshold, 8 * _effort(k), random).mean
         for k, threshold in track(list(itertools.product(*grid)), "false alarms")
     }
 

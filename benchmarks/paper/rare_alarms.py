@@ -12,52 +12,61 @@ import numpy as np
 
 from benchmarks.paper.simulation import Estimate
 from detector_core.arrays import Floats
-from detector_core.methods.adaptive import ACROSS, ALONG, DIRECTION, AdaptiveBank, Table, advance
-from detector_core.methods.adaptive_lanes import WIDTH
+from detector_core.methods.adaptive import (
+    ACROSS,
+    ALONG,
+    DIRECTION,
+    ODDS,
+    WIDTH,
+    AdaptiveBank,
+    Table,
+    advance,
+)
+
+_SETTLING_RUNS = 32  # of noise alone, before the first change
 
 
 def rate_factor(
-    dimension: int, threshold: float, rounds: int, random: np.random.Generator
+    dimension: int, threshold: float, runs: int, random: np.random.Generator
 ) -> Estimate:
-    """exp(threshold) / ARL under restarts. Each round draws one change from each member."""
+    """exp(threshold) / ARL under restarts."""
     quiet = AdaptiveBank(dimension).state()["bank"]
-    return Estimate.of(_simulate(quiet, dimension, threshold, rounds, random).mean(axis=1))
+    return Estimate.of(_simulate(quiet, dimension, threshold, runs, random))
 
 
 # Not cached on disk: the cache would outlive changes to the kernel that this calls.
 @numba.njit
 def _simulate(
-    quiet: Table, dimension: int, threshold: float, rounds: int, random: np.random.Generator
+    quiet: Table, dimension: int, threshold: float, runs: int, random: np.random.Generator
 ) -> Floats:
     sample, product = np.empty(dimension, np.float32), np.empty((dimension, WIDTH), np.float32)
     white, score, ceiling = np.empty((1, dimension)), np.empty(1), math.exp(threshold)
 
-    def step(bank: Table, statistic: float, member: int) -> float:
-        """Draw a sample as this member predicts it, or noise for -1, and take it."""
-        projection = 0.0
+    def step(bank: Table, statistic: float, changed: bool) -> float:
+        """Draw a sample of noise, or one as the bank predicts it, and take it."""
         for channel in range(dimension):
             white[0, channel] = random.standard_normal()
-            projection += white[0, channel] * bank[DIRECTION + channel, member]
-        if member >= 0:
+        if changed:
+            member, pick = 0, random.random() * bank[ODDS].sum() - bank[ODDS, 0]
+            while pick > 0 and member < WIDTH - 1:
+                member += 1
+                pick -= bank[ODDS, member]
+            direction = bank[DIRECTION : DIRECTION + dimension, member]
             across = math.sqrt(bank[ACROSS, member])
-            extra = (math.sqrt(bank[ALONG, member]) - across) * projection
-            for channel in range(dimension):
-                white[0, channel] *= across
-                white[0, channel] += extra * bank[DIRECTION + channel, member]
+            extra = (math.sqrt(bank[ALONG, member]) - across) * (white[0] * direction).sum()
+            white[0] = across * white[0] + extra * direction
         advance(white, bank, ceiling, sample, product, score)
         return np.logaddexp(statistic, 0.0) + score[0]
 
-    factors = np.empty((rounds, WIDTH))
-    level = -np.inf
-    for run in range(-4, rounds):
-        for member in range(WIDTH):
-            for _ in range(random.integers(1, 20 + dimension)):
-                level = step(quiet, level, -1)
-                if level >= threshold:
-                    level = -np.inf
-            if run >= 0:
-                bank, statistic = quiet.copy(), level
-                while statistic < threshold:
-                    statistic = step(bank, statistic, member)
-                factors[run, member] = math.exp(threshold - statistic)
+    factors, level = np.empty(runs), -np.inf
+    for run in range(-_SETTLING_RUNS, runs):
+        for _ in range(random.integers(1, 20 + dimension)):
+            level = step(quiet, level, False)
+            if level >= threshold:
+                level = -np.inf
+        if run >= 0:
+            bank, statistic = quiet.copy(), level
+            while statistic < threshold:
+                statistic = step(bank, statistic, True)
+            factors[run] = math.exp(threshold - statistic)
     return factors

@@ -12,9 +12,6 @@ from scipy.optimize import brentq
 from detector_core.design.overlap import overlap
 from detector_core.design.run_length import LOG_LONGEST_RUN
 
-# The strengths of change that the bank's members stand for, each with the same prior weight.
-MEMBER_SNRS = (0.4, 0.7, 1.1, 1.9, 3.6, 7.5, 16.0, 36.0)
-
 # Regenerate both with: python -m benchmarks.paper.fit_adaptive
 OVERSHOOT = (0.362, 0.884, 0.6, 1.462, 2.262)
 CLIMB = (0.791, -1.742)

@@ -14,16 +14,35 @@ from numpy.typing import NDArray
 
 from detector_core.arrays import Floats
 from detector_core.compiled import kernel
-from detector_core.design.adaptive import MEMBER_SNRS
-from detector_core.methods import adaptive_lanes as lanes
-from detector_core.methods.adaptive_lanes import WIDTH, Lanes
+from detector_core.lanes import (
+    LaneArray,
+    Lanes,
+    as_lanes,
+    exp,
+    lane_function,
+    lane_maximum,
+    lane_sum,
+    log,
+    maximum,
+    sqrt,
+)
 from detector_core.methods.protocol import Rule
 
 Table = NDArray[np.float32]
 
-# The bank is one table with a column for each member. These rows come first, then a row for each
-# channel of the direction, then the lower triangle of the scatter matrix.
-SNR, LONGEST_MEMORY, ODDS, KEPT, TRACE, ALONG, ACROSS, DIRECTION = range(8)
+# The strengths of change that the members stand for, each with the same prior weight.
+MEMBER_SNRS = (0.4, 0.7, 1.1, 1.9, 3.6, 7.5, 16.0, 36.0)
+WIDTH = len(MEMBER_SNRS)
+
+# The bank is one table with a column for each member. Its rows:
+SNR = 0
+LONGEST_MEMORY = 1  # in samples
+ODDS = 2  # that this member's change has begun by the next sample
+KEPT = 3  # the share of the scatter that the next sample leaves
+TRACE = 4  # of the scatter
+ALONG = 5  # predicted power along the direction
+ACROSS = 6  # and in every other direction
+DIRECTION = 7  # a row a channel, followed by the lower triangle of the scatter matrix
 
 # Limits that keep single precision in range, and away from denormal numbers, which are slow.
 _HIGHEST_CEILING = 70.0
@@ -99,24 +118,25 @@ def _aligned_table(rows: int) -> Table:
 
 @kernel()
 def advance(
-    white: Floats, bank: Table, most_odds: float, sample: Table, product: Table, scores: Floats
+    white: Floats, table: Table, most_odds: float, sample: Table, scratch: Table, scores: Floats
 ) -> None:
-    """Score each sample, then learn from it. `sample` and `product` are scratch space."""
+    """Score each sample, then learn from it. `sample` and `scratch` are working space."""
+    bank, product = as_lanes(table, WIDTH).reshape(-1), as_lanes(scratch, WIDTH).reshape(-1)
     for row in range(len(white)):
         energy, excess = _take_sample(white, row, sample)
-        kept_before = lanes.load(bank, KEPT)
-        score = _reweigh(bank, _log_ratios(bank, sample, energy), most_odds)
+        kept_before = bank[KEPT]
+        score = _reweigh(bank, _exponents(bank, sample, energy), most_odds)
         # By Jensen's inequality this is at most the score of the sample at its full size.
         scores[row] = score * excess
-        trace = lanes.multiply_add(kept_before, lanes.load(bank, TRACE), energy)
-        lanes.store(bank, TRACE, trace)
+        trace = kept_before * bank[TRACE] + energy
+        bank[TRACE] = trace
         _add_and_multiply(bank, sample, kept_before, product)
         # One power step can fall short of the eigenvalue, which is at least the sample's energy.
-        eigenvalue = lanes.larger(_turn_direction(bank, product, trace), energy)
+        eigenvalue = maximum(_turn_direction(bank, product, trace), energy)
         _predict(bank, len(sample), eigenvalue, trace)
 
 
-@kernel(inline=True)
+@lane_function
 def _take_sample(white: Floats, row: int, sample: Table) -> tuple[float, float]:
     """Copy a sample, shrunk if huge; return its new energy and the factor that it shrank by."""
     energy = 0.0
@@ -139,87 +159,85 @@ def _take_sample(white: Floats, row: int, sample: Table) -> tuple[float, float]:
     return energy, excess
 
 
-@kernel(inline=True)
-def _log_ratios(bank: Table, sample: Table, energy: float) -> Lanes:
-    """Each member's log-likelihood ratio, for its powers along and across its direction."""
-    projection = lanes.spread(0.0)
+@lane_function
+def _exponents(bank: LaneArray, sample: Table, energy: float) -> Lanes:
+    """Each member's likelihood ratio is the exponential of this, over the root of its ALONG."""
+    projection = 0.0
     for channel in range(len(sample)):
-        direction = lanes.load(bank, DIRECTION + channel)
-        projection = lanes.multiply_add(direction, sample[channel], projection)
-    along, across = lanes.load(bank, ALONG), lanes.load(bank, ACROSS)
+        projection += bank[DIRECTION + channel] * sample[channel]
+    along, across = bank[ALONG], bank[ACROSS]
     gain_along, gain_across = (along - 1) / along, (across - 1) / across
     fit = projection * projection * (gain_along - gain_across) + energy * gain_across
-    return 0.5 * (fit - lanes.log(along) - (len(sample) - 1) * lanes.log(across))
+    return 0.5 * (fit - (len(sample) - 1) * log(across))
 
 
-@kernel(inline=True)
-def _reweigh(bank: Table, log_ratios: Lanes, most_odds: float) -> float:
+@lane_function
+def _reweigh(bank: LaneArray, exponents: Lanes, most_odds: float) -> float:
     """Take each member's Shiryaev-Roberts step, and return the score of their mixture."""
-    before = lanes.load(bank, ODDS)
-    best = lanes.largest(log_ratios)
-    after = before * lanes.exp(lanes.larger(log_ratios - best, -80.0))
-    total = lanes.total(after)
+    before = bank[ODDS]
+    best = np.float64(lane_maximum(exponents))
+    after = before * exp(maximum(exponents - best, -80.0)) / sqrt(bank[ALONG])
+    total = np.float64(lane_sum(after))
     odds = after * min(math.exp(min(best, 80.0)), most_odds / total)
     # The chance that the change came before this moment rather than at it is also the share of
     # the past that is worth keeping, so a member forgets as soon as its story stops fitting.
     with_new_change = odds + 1 / WIDTH
-    kept = odds / with_new_change * (1 - 1 / lanes.load(bank, LONGEST_MEMORY))
-    lanes.store(bank, ODDS, with_new_change)
-    lanes.store(bank, KEPT, lanes.larger(kept, _TINY_VALUE))
-    return float(best + math.log(total / lanes.total(before)))
+    kept = odds / with_new_change * (1 - 1 / bank[LONGEST_MEMORY])
+    bank[ODDS] = with_new_change
+    bank[KEPT] = maximum(kept, _TINY_VALUE)
+    return float(best + math.log(total / lane_sum(before)))
 
 
-@kernel(inline=True)
-def _add_and_multiply(bank: Table, sample: Table, kept: Lanes, product: Table) -> None:
+@lane_function
+def _add_and_multiply(bank: LaneArray, sample: Table, kept: Lanes, product: LaneArray) -> None:
     """In one pass, add the sample to the fading scatter and multiply that by the direction."""
     cell = DIRECTION + len(sample)
     for row in range(len(sample)):
-        value = lanes.spread(sample[row])
-        direction = lanes.load(bank, DIRECTION + row)
-        total = lanes.spread(0.0)
+        value = sample[row]
+        direction = bank[DIRECTION + row]
+        total = 0.0
         for column in range(row):
-            scatter = lanes.multiply_add(kept, lanes.load(bank, cell), value * sample[column])
-            lanes.store(bank, cell, scatter)
-            total = lanes.multiply_add(scatter, lanes.load(bank, DIRECTION + column), total)
-            mirrored = lanes.multiply_add(scatter, direction, lanes.load(product, column))
-            lanes.store(product, column, mirrored)
+            scatter = kept * bank[cell] + value * sample[column]
+            bank[cell] = scatter
+            total += scatter * bank[DIRECTION + column]
+            product[column] += scatter * direction
             cell += 1
-        scatter = lanes.multiply_add(kept, lanes.load(bank, cell), value * value)
-        lanes.store(bank, cell, scatter)
-        lanes.store(product, row, lanes.multiply_add(scatter, direction, total))
+        scatter = kept * bank[cell] + value * value
+        bank[cell] = scatter
+        product[row] = scatter * direction + total
         cell += 1
 
 
-@kernel(inline=True)
-def _turn_direction(bank: Table, product: Table, trace: Lanes) -> Lanes:
+@lane_function
+def _turn_direction(bank: LaneArray, product: LaneArray, trace: Lanes) -> Lanes:
     """Finish one step of power iteration, and return its estimate of the largest eigenvalue."""
     # Half the mean eigenvalue is the largest shift that can never favour the smallest one.
     shift = trace * (0.5 / len(product))
-    squared_length = lanes.spread(0.0)
+    squared_length = 0.0
     for channel in range(len(product)):
-        shifted = lanes.load(product, channel) - shift * lanes.load(bank, DIRECTION + channel)
+        shifted = product[channel] - shift * bank[DIRECTION + channel]
         shifted = shifted + _TINY_PRODUCT
-        lanes.store(product, channel, shifted)
-        squared_length = lanes.multiply_add(shifted, shifted, squared_length)
-    length = lanes.sqrt(lanes.larger(squared_length, _TINY_PRODUCT**2))
+        product[channel] = shifted
+        squared_length += shifted * shifted
+    length = sqrt(maximum(squared_length, _TINY_PRODUCT**2))
     inverse = 1 / length
     for channel in range(len(product)):
-        lanes.store(bank, DIRECTION + channel, lanes.load(product, channel) * inverse)
+        bank[DIRECTION + channel] = product[channel] * inverse
     return length + shift
 
 
-@kernel(inline=True)
-def _predict(bank: Table, dimension: int, eigenvalue: Lanes, trace: Lanes) -> None:
+@lane_function
+def _predict(bank: LaneArray, dimension: int, eigenvalue: Lanes, trace: Lanes) -> None:
     """Share each member's signal power between its direction and the others.
 
     Given the scatter, the true direction has close to a Watson distribution about the estimate.
     The share q along it solves concentration = (dimension * q - 1) / (q * (1 - q)).
     """
-    snr = lanes.load(bank, SNR)
-    gap = lanes.larger(dimension * eigenvalue - trace, 0.0) * (1 / max(dimension - 1, 1))
-    concentration = gap * lanes.load(bank, KEPT) * snr / (1 + snr)
+    snr = bank[SNR]
+    gap = maximum(dimension * eigenvalue - trace, 0.0) * (1 / max(dimension - 1, 1))
+    concentration = gap * bank[KEPT] * snr / (1 + snr)
     surplus = concentration - dimension
-    root = lanes.sqrt(surplus * surplus + 4 * concentration)
+    root = sqrt(surplus * surplus + 4 * concentration)
     across = 2 * snr / (concentration + dimension + root)
-    lanes.store(bank, ACROSS, 1 + across)
-    lanes.store(bank, ALONG, 1 + snr - (dimension - 1) * across)
+    bank[ACROSS] = 1 + across
+    bank[ALONG] = 1 + snr - (dimension - 1) * across
