@@ -26,4 +26,4 @@ def demo(**flags: Any) -> None:
 
     with tempfile.TemporaryDirectory(prefix="subspace-cusum-demo-") as directory:
         own = {"data_dir": directory, "log_level": "warning", "keep_samples": "1h", "sync": False}
-        run_server(_GivenOptionsOnly(**shared, **own), run_simulated_array)
+        run_server(_GivenOptionsOnly(**shared | own), run_simulated_array)

@@ -2,7 +2,8 @@
 
 import { request, streamPath } from "./api.js";
 
-const PAGE = 200;
+// The first page is read again at every event, and a wide array's alarms are long.
+const PAGE = { first: 20, older: 200 };
 const MOST = 5000;
 
 export class EventHistory {
@@ -22,7 +23,9 @@ export class EventHistory {
   async refresh() {
     const page = await this.#read(null);
     const oldest = page.events.at(-1);
-    const joint = this.events.findIndex(({ id, time }) => id === oldest?.id && time === oldest.time);
+    const joint = this.events.findIndex(
+      ({ id, time }) => id === oldest?.id && time === oldest.time,
+    );
     const older = page.next === null || joint < 0 ? [] : this.events.slice(joint + 1);
     const kept = older.slice(0, MOST);
     this.hasOlder = older.length ? this.hasOlder || kept.length < older.length : page.next !== null;
@@ -34,17 +37,22 @@ export class EventHistory {
   }
 
   /** The episodes that touch a range of samples, oldest first. An open one runs to `openUntil`. */
-  async episodesIn([from, to], openUntil) {
-    while (this.hasOlder && this.events.length < MOST && !this.#reaches(from)) {
+  async episodesIn(range, openUntil) {
+    while (
+      this.hasOlder &&
+      this.events.length < MOST &&
+      !this.#reaches(range[0], openUntil !== null)
+    ) {
       await this.#readOlder();
     }
-    return episodesOf(this.events.toReversed(), openUntil).filter(
-      (episode) => episode.stop >= from && episode.onset <= to,
-    );
+    return episodesOf(this.events.toReversed(), range, openUntil);
   }
 
-  #reaches(index) {
-    return this.events.some((event) => event.type === "alarm" && event.index <= index);
+  /** Whether the events go back to this sample, and to the alarm of any episode under way there. */
+  #reaches(index, isOpen) {
+    const oldest = this.events.findLast(({ type }) => type === "alarm" || type === "clear");
+    const lacksAlarm = oldest ? oldest.type === "clear" && oldest.index >= index : isOpen;
+    return this.events.at(-1).index <= index && !lacksAlarm;
   }
 
   async #readOlder() {
@@ -54,7 +62,8 @@ export class EventHistory {
   }
 
   async #read(before) {
-    const query = { order: "newest", types: this.#types, limit: PAGE, before };
+    const limit = before === null ? PAGE.first : PAGE.older;
+    const query = { order: "newest", types: this.#types, limit, before };
     const page = await request(this.#path, { query, signal: this.#signal });
     // For a wide array these are nearly all of an event, and lists do not show them.
     for (const event of page.events.filter(({ type }) => type === "alarm")) {
@@ -65,14 +74,15 @@ export class EventHistory {
 }
 
 /** From events, oldest first. An alarm that is not held open has no length. */
-export function episodesOf(events, openUntil) {
+export function episodesOf(events, [from, to], openUntil) {
   const ends = new Map(events.map((event) => [event.alarm, event.index]));
   const alarms = events.filter((event) => event.type === "alarm");
-  return alarms.map((alarm) => ({
+  const episodes = alarms.map((alarm) => ({
     id: alarm.id,
     onset: alarm.onset_index,
     start: alarm.index,
     stop: ends.get(alarm.id) ?? (alarm === alarms.at(-1) ? openUntil : null) ?? alarm.index,
     threshold: alarm.threshold,
   }));
+  return episodes.filter((episode) => episode.stop >= from && episode.onset <= to);
 }

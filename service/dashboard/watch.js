@@ -36,6 +36,7 @@ export function watchServer(signal) {
   const check = () => lost || soon();
   trouble.addEventListener("unreachable", check, { signal });
   feed.addEventListener("event", check, { signal });
+  feed.addEventListener("resumed", check, { signal });
   window.addEventListener("online", soon, { signal });
   announceAlarms(signal);
   followEvents(signal, check);

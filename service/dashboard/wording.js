@@ -48,7 +48,7 @@ function unitFor(seconds, least) {
 export function duration(seconds) {
   const unit = unitFor(seconds, 0.995);
   const amount = seconds / unit.seconds;
-  return `${(amount < 100 ? twoDigits : whole).format(amount)} ${unit.short}`;
+  return `${(amount < 100 ? twoDigits : whole).format(amount)}\u00a0${unit.short}`;
 }
 
 /** A number of samples, as a duration where the rate is known. */

@@ -1,49 +1,63 @@
 // Turns a trace from the server into a figure: channel lanes above the statistic, on one time axis.
 
 import { count, number, timeOfDay } from "../wording.js";
+import { laneLabels } from "./lane-labels.js";
 import { literal } from "./plotly.js";
 import { statisticScale } from "./statistic-scale.js";
 import { timeAxis } from "./time-axis.js";
 
 const NARROW = 600;
 const GAP = 18;
-const MARGIN = { t: 22, b: 58, r: 10 };
-const LETTER_WIDTH = 7;
-const LANE_FILL = 0.44;
+const MARGIN = { t: 22, b: 20, r: 10 };
+const TICK_WIDTH = 48;
+const LANE = { least: 16, most: 80 };
+// Lanes shrink so that the statistic is in sight without scrolling, where they can.
+const PAGE_ABOVE = 370;
+const NO_STATISTIC = "No statistic yet: still warming up";
+const LANE_FILL = 0.47;
 const COLOURS = ["text", "muted", "line", "surface", "trace", "accent", "alarm"];
 
 /** `episodes` are `{id, onset, start, stop}` and `marks` are `{index, text, leads}`, in samples. */
-export function buildFigure({ trace, names, range, episodes, marks, width }) {
+export function buildFigure({ trace, range, episodes, marks, width, screenHeight }) {
+  const names = trace.channels.map((channel) => channel.name);
   const colours = themeColours();
   const narrow = width < NARROW;
-  const labels = shortened(names, narrow ? 9 : 24);
-  const left = 14 + LETTER_WIDTH * Math.max(6, ...labels.map((label) => label.length));
+  const family = getComputedStyle(document.body).fontFamily;
+  const fitted = laneLabels(names, `12px ${family}`, narrow ? 64 : 190);
+  const left = 10 + Math.max(fitted.width, TICK_WIDTH);
   const pixels = width - left - MARGIN.r;
-  const lanesHeight = names.length * Math.min(72, Math.max(20, 340 / names.length));
-  const statisticHeight = narrow ? 140 : 180;
+  const statisticHeight = screenHeight < 900 ? 150 : 200;
+  const room = screenHeight - PAGE_ABOVE - statisticHeight;
+  const lanesHeight = names.length * Math.min(LANE.most, Math.max(LANE.least, room / names.length));
   const inner = lanesHeight + GAP + statisticHeight;
   const scale = statisticScale(trace.statistic, trace.threshold);
+  const hasStatistic = trace.statistic.some((value) => value !== null);
+  const ticks = hasStatistic ? scale.ticks : [0];
   const axis = timeAxis(trace.index, trace.time, range, pixels);
   const places = trace.index.map((at, point) => place(at, trace.time[point], axis));
-  const channels = new Map(trace.channels?.map((channel) => [channel.name, channel]));
+  const foot = axis.labels.some((label) => label.includes("<br>")) ? 38 : 24;
   const still = { fixedrange: true, zeroline: false, tickmode: "array", ticklabelstandoff: 6 };
   const data = [
-    ...names.map((name, lane) => laneLine(trace, channels.get(name), lane, places, colours)),
+    ...trace.channels.map((channel, lane) => laneLine(trace, channel, lane, places, colours)),
     ...statisticLines(trace, scale, places, colours),
     alarmPoints(trace, episodes, scale, (range[1] - range[0]) / pixels, colours),
   ];
   const layout = {
     width,
-    height: inner + MARGIN.t + MARGIN.b,
-    margin: { ...MARGIN, l: left, autoexpand: false },
+    height: inner + MARGIN.t + MARGIN.b + foot,
+    margin: { ...MARGIN, b: MARGIN.b + foot, l: left, autoexpand: false },
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "rgba(0,0,0,0)",
-    font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: colours.muted },
+    font: { family, size: 12, color: colours.muted },
     showlegend: false,
     // On a touch screen, a drag must scroll the page.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     hovermode: "closest",
-    hoverlabel: { bgcolor: colours.surface, bordercolor: colours.line, font: { color: colours.text } },
+    hoverlabel: {
+      bgcolor: colours.surface,
+      bordercolor: colours.line,
+      font: { color: colours.text },
+    },
     xaxis: {
       ...grid(colours),
       anchor: "y",
@@ -53,6 +67,7 @@ export function buildFigure({ trace, names, range, episodes, marks, width }) {
       ticktext: axis.labels,
       tickangle: 0,
       ticklabelstandoff: 4,
+      ticklabeloverflow: "hide past div",
       showline: true,
       linecolor: colours.line,
       showspikes: true,
@@ -66,8 +81,8 @@ export function buildFigure({ trace, names, range, episodes, marks, width }) {
       ...grid(colours),
       domain: [0, statisticHeight / inner],
       range: [0, 1],
-      tickvals: scale.ticks.map(scale.height),
-      ticktext: scale.ticks.map(number),
+      tickvals: ticks.map(scale.height),
+      ticktext: ticks.map(number),
     },
     yaxis2: {
       ...still,
@@ -75,15 +90,16 @@ export function buildFigure({ trace, names, range, episodes, marks, width }) {
       domain: [1 - Math.max(lanesHeight, 1) / inner, 1],
       range: [0.5 - names.length, 0.5],
       tickvals: names.map((_, lane) => -lane),
-      ticktext: labels.map(literal),
+      ticktext: fitted.labels.map(literal),
     },
     shapes: [
       ...shading(episodes, range, pixels, colours),
       ...marks.map((mark) => markLine(mark, colours)),
     ],
     annotations: [
-      { ...onPaper, x: 1, y: 0, xanchor: "right", yanchor: "top", yshift: -38, text: axis.title },
+      { ...onPaper, x: 1, y: 0, xanchor: "right", yanchor: "top", yshift: -foot, text: axis.title },
       ...marks.map((mark) => markLabel(mark, colours)),
+      ...(hasStatistic ? [] : [{ ...onPaper, yref: "y", x: 0.5, y: 0.4, text: NO_STATISTIC }]),
     ],
   };
   return { data, layout, isLogarithmic: scale.isLogarithmic };
@@ -97,52 +113,58 @@ function place(index, time, axis) {
   return axis.title === "Sample" ? sample : `${timeOfDay(time, 3)}, ${sample}`;
 }
 
-/** Keeps both ends of a long name, since channels tend to differ at one or the other. */
-function shortened(names, most) {
-  return names.map((name) => {
-    const letters = [...name];
-    if (letters.length <= most) return name;
-    const head = Math.ceil((most - 1) / 2);
-    return `${letters.slice(0, head).join("")}…${letters.slice(head + 1 - most).join("")}`;
-  });
-}
-
-/** A channel scaled to its own lane, zigzagging between each point's lowest and highest value. */
+/** A channel scaled to its own lane: a line, or a band where a point stands for several samples. */
 function laneLine(trace, channel, lane, places, colours) {
-  const [x, y, customdata] = [[], [], []];
   const size = trace.samples_per_point;
-  const held = [...(channel?.min ?? []), ...(channel?.max ?? [])].filter((value) => value !== null);
+  const runs = unbrokenRuns(trace, channel);
+  const held = runs.flat();
   // Halved first, since the span of two huge numbers overflows.
-  const [low, high] = [Math.min(...held) / 2, Math.max(...held) / 2];
-  const [middle, reach] = [low + high, high - low || 1];
-  let previous = 0;
+  const low = Math.min(...held.map((point) => channel.min[point])) / 2;
+  const high = Math.max(...held.map((point) => channel.max[point])) / 2;
+  const [x, y, customdata] = [[], [], []];
 
-  function add(position, value, point) {
-    x.push(position);
-    y.push(value === null ? null : (LANE_FILL * (value - middle)) / reach - lane);
+  function add(point, value) {
+    x.push(bucketOf(trace, point) * size + (size - 1) / 2);
+    y.push(value === null ? null : LANE_FILL * ((value - low - high) / (high - low || 1)) - lane);
     customdata.push([value, places[point]]);
   }
 
-  channel?.min.forEach((lowest, point) => {
-    const bucket = Math.floor(trace.index[point] / size);
-    const position = bucket * size + (size - 1) / 2;
-    if (position - x.at(-1) > size) add(position, null, point);
-    const highest = channel.max[point];
-    const ends = size === 1 ? [lowest] : [lowest, highest];
-    // Beginning with the end nearer the last value draws a slow wave as a line, not as a saw.
-    if (previous > lowest / 2 + highest / 2) ends.reverse();
-    for (const value of ends) add(position, value, point);
-    previous = ends.at(-1);
-  });
+  for (const run of runs) {
+    for (const point of run) add(point, channel.max[point]);
+    if (size > 1) for (const point of run.toReversed()) add(point, channel.min[point]);
+    add(run[0], null);
+  }
+  const readout = `%{customdata[0]:.6~g}<br>${size > 1 ? "near " : ""}%{customdata[1]}`;
   return {
     x,
     y,
     customdata,
     yaxis: "y2",
-    mode: "lines",
-    line: { color: colours.trace, width: 1, simplify: false },
-    hovertemplate: `${literal(channel?.name ?? "")}: %{customdata[0]:.6~g}<br>%{customdata[1]}<extra></extra>`,
+    // A sample between two gaps makes no line.
+    mode: runs.some((run) => run.length === 1) ? "lines+markers" : "lines",
+    marker: { size: 2 },
+    line: { color: colours.trace, width: size > 1 ? 0.75 : 1, simplify: false },
+    fill: size > 1 ? "toself" : "none",
+    fillcolor: colours.trace,
+    hoveron: "points",
+    hovertemplate: `${literal(channel.name)}: ${readout}<extra></extra>`,
   };
+}
+
+function bucketOf(trace, point) {
+  return Math.floor(trace.index[point] / trace.samples_per_point);
+}
+
+/** Lists of neighbouring points. A missing value ends one, and so does a stretch no longer kept. */
+function unbrokenRuns(trace, channel) {
+  const runs = [];
+  channel.min.forEach((value, point) => {
+    if (value === null) return;
+    const before = runs.at(-1)?.at(-1);
+    if (bucketOf(trace, point) - bucketOf(trace, before) === 1) runs.at(-1).push(point);
+    else runs.push([point]);
+  });
+  return runs;
 }
 
 function statisticLines(trace, scale, places, colours) {
@@ -208,8 +230,16 @@ function shading(episodes, range, pixels, colours) {
   }
 
   return [
-    ...shape("lead-ins", episodes.map((episode) => [episode.onset, episode.start]), 0.06),
-    ...shape("episodes", episodes.map((episode) => [episode.start, episode.stop]), 0.15),
+    ...shape(
+      "lead-ins",
+      episodes.map((episode) => [episode.onset, episode.start]),
+      0.06,
+    ),
+    ...shape(
+      "episodes",
+      episodes.map((episode) => [episode.start, episode.stop]),
+      0.15,
+    ),
   ];
 }
 

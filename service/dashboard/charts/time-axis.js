@@ -6,15 +6,15 @@ import { count, dateAndTime, timeOfDay, zoneName, zoneShift } from "../wording.j
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 const STEPS = [
   ...[1, 2, 5, 10, 20, 50, 100, 200, 500],
-  ...[1, 2, 5, 10, 15, 30].map((each) => each * SECOND),
-  ...[1, 2, 5, 10, 15, 30].map((each) => each * MINUTE),
+  ...[1, 2, 5, 10, 15, 20, 30].map((each) => each * SECOND),
+  ...[1, 2, 5, 10, 15, 20, 30].map((each) => each * MINUTE),
   ...[1, 2, 3, 6, 12].map((each) => each * HOUR),
 ];
-const LABEL_WIDTH = 88;
+const LABEL_WIDTH = 76;
 
 /** `{positions, labels, title}` for points at `indexes` with `times`, over `range` and `pixels`. */
 export function timeAxis(indexes, times, range, pixels) {
-  const most = Math.max(2, Math.floor(pixels / LABEL_WIDTH));
+  const most = Math.min(Math.max(2, pixels / LABEL_WIDTH), 12);
   const moments = times.map((time) => Date.parse(time));
   // A few large batches without times of their own say nothing about when a sample was taken.
   if (new Set(moments).size < Math.max(2, Math.min(2 * most, moments.length / 2))) {

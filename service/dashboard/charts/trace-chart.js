@@ -8,7 +8,7 @@ import { count, number } from "../wording.js";
 import { buildFigure } from "./figure.js";
 import { loadPlotly } from "./plotly.js";
 
-const LANES = 24;
+const LANES = 20;
 const PIXELS_PER_POINT = 2;
 const CONFIG = { displayModeBar: false, showTips: false, doubleClick: false, typesetMath: false };
 
@@ -65,13 +65,15 @@ export class TraceChart {
       fill(this.#message, detail.next_offset ? "No samples are kept here." : "No samples yet.");
       return;
     }
-    const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, theme(), showsUtc()]);
+    const screenHeight = document.documentElement.clientHeight;
+    const looks = [screenHeight, theme(), showsUtc()];
+    const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, looks]);
     if (key === this.#drawn || this.#dragging) return;
     // Rather than leave blank what retention has removed, begin with what is there.
     const start = Math.max(asked[0], trace.index[0] - trace.samples_per_point);
     const range = [start, Math.max(asked[1] - 1, start + 1)];
     const inView = marks.filter(({ index }) => index >= range[0] && index <= range[1]);
-    const figure = buildFigure({ trace, names: shown, range, episodes, marks: inView, width });
+    const figure = buildFigure({ trace, range, episodes, marks: inView, width, screenHeight });
     await plotly.react(this.#plot, figure.data, figure.layout, CONFIG);
     this.#signal.throwIfAborted();
     if (this.#drawn === null) this.#listen();
@@ -94,7 +96,8 @@ export class TraceChart {
   async #fetch(detail, [start, stop], names, width) {
     const end = Math.min(stop, detail.next_offset);
     if (end <= start) return null;
-    const points = Math.max(50, Math.round(width / PIXELS_PER_POINT));
+    // Where every sample fits, the waveform itself beats its envelope.
+    const points = end - start <= width ? end - start : Math.ceil(width / PIXELS_PER_POINT) + 1;
     const query = { end, last: end - start, points, channels: true, channel: names };
     const key = JSON.stringify([detail.created, width, query]);
     if (key !== this.#fetched.key) {

@@ -98,7 +98,10 @@ export class WindowControls {
     const round = spansFor(this.#rate);
     const spans = [...new Set([...round, last])].sort((one, other) => one - other);
     const unit = round === SAMPLES ? null : this.#rate;
-    fill(this.#spans, spans.map((span) => element("option", { value: span }, length(span, unit))));
+    fill(
+      this.#spans,
+      spans.map((span) => element("option", { value: span }, length(span, unit))),
+    );
     // Setting it anew would undo a choice that is being made in the open list.
     if (this.#spans.value !== String(last)) this.#spans.value = last;
     this.#earlier.ariaDisabled = this.range[0] <= 0;

@@ -3,16 +3,25 @@
 import { request, streamPath } from "../api.js";
 import { TraceChart } from "../charts/trace-chart.js";
 import { WindowControls } from "../charts/window-controls.js";
-import { element, fill } from "../dom.js";
+import { arrange, element, fill } from "../dom.js";
 import { episodesOf } from "../event-history.js";
 import { icon } from "../icons.js";
 import { streamLink } from "../links.js";
-import { badge, breadcrumbs, card, facts, missingPage, moment } from "../parts.js";
-import { problemLine, userText } from "../parts.js";
-import { count, fullTime, length, number, percent, timeOfDay } from "../wording.js";
+import {
+  badge,
+  breadcrumbs,
+  card,
+  facts,
+  missingPage,
+  moment,
+  problemLine,
+  userText,
+} from "../parts.js";
+import { count, fullTime, length, NOTHING, number, percent, timeOfDay } from "../wording.js";
 import { episodeLength } from "./event-list.js";
 
-const SHARES_SHOWN = 24;
+const NEIGHBOURS = 40;
+const SHARES = { most: 24, least: 0.005 };
 // By default the server keeps a thousand samples on either side for as long as the alarm.
 const MARGIN = { least: 400, most: 1000 };
 const NOT_THERE = ["event_not_found", "stream_not_found", "invalid_parameter", "not_found"];
@@ -26,29 +35,27 @@ export function showAlarm(page) {
     "It may have passed out of retention, or its stream may have been deleted.",
   );
   let alarm = null;
-  let sequel = null;
+  let around = null;
   let parts = null;
 
   async function refresh() {
     alarm ??= await readAlarm(page.subject, signal);
     if (!alarm) return showGone();
     parts ??= layOut(alarm, top, problem, { signal, refresh: soon });
-    const path = streamPath(alarm.stream);
-    const detail = await request(path, { signal });
-    // The next alarm or clear of the stream tells how this one ended.
-    const query = { since: alarm.id, limit: 1 };
-    sequel ??= (await request(`${path}/alarms`, { query, signal })).events[0];
-    const clear = sequel?.alarm === alarm.id ? sequel : null;
-    const isOpen = !sequel && detail.state === "alarm";
+    const detail = await describeStream(alarm, signal);
+    const version = `${detail.state} ${detail.last_alarm?.id}`;
+    if (around?.version !== version) around = { version, ...(await neighbours(alarm, signal)) };
+    const clear = around.events.find((event) => event.alarm === alarm.id);
+    const openUntil = around.reachesNow && detail.state === "alarm" ? detail.next_offset : null;
+    const isOpen = openUntil !== null && around.events.at(-1) === alarm;
     page.setTitle(`Alarm ${alarm.id} on ${alarm.stream}`);
     fill(parts.state, stateOf(clear, isOpen));
     fill(parts.figures, keyFigures(alarm, clear, isOpen, detail.sample_rate));
     fill(parts.record, record(alarm, clear));
-    const episodes = episodesOf(clear ? [alarm, clear] : [alarm], isOpen ? detail.next_offset : null);
     await parts.chart.show({
       detail,
       names: currentNames(alarm, detail),
-      episodesIn: () => episodes,
+      episodesIn: (range) => episodesOf(around.events, range, openUntil),
       marks: [
         { index: alarm.onset_index, text: "Onset", leads: true },
         { index: alarm.index, text: "Detected", leads: false },
@@ -59,7 +66,7 @@ export function showAlarm(page) {
 
   function showGone() {
     page.setTitle("No such alarm");
-    if (!gone.isConnected) page.root.replaceChildren(gone);
+    arrange(page.root, [gone]);
   }
 
   page.setTitle("Alarm");
@@ -74,6 +81,27 @@ export function showAlarm(page) {
 async function readAlarm(id, signal) {
   const event = /^\d+$/.test(id) ? await request(`alarms/${id}`, { signal }) : null;
   return event?.type === "alarm" ? event : null;
+}
+
+/** A damaged stream cannot be described, but its alarms and their samples can still be read. */
+async function describeStream(alarm, signal) {
+  try {
+    return await request(streamPath(alarm.stream), { signal });
+  } catch (error) {
+    if (error.code !== "stream_damaged") throw error;
+    return { channels: alarm.channels, next_offset: alarm.index + MARGIN.most };
+  }
+}
+
+/** The alarms and clears on both sides of this one, oldest first. */
+async function neighbours(alarm, signal) {
+  const path = `${streamPath(alarm.stream)}/alarms`;
+  const read = (query) => request(path, { query: { ...query, limit: NEIGHBOURS }, signal });
+  const [before, after] = await Promise.all([
+    read({ before: alarm.id, order: "newest" }),
+    read({ since: alarm.id }),
+  ]);
+  return { events: [...before.events.reverse(), alarm, ...after.events], reachesNow: !after.next };
 }
 
 function layOut(alarm, top, problem, { signal, refresh }) {
@@ -98,12 +126,20 @@ function layOut(alarm, top, problem, { signal, refresh }) {
   );
   top.append(
     breadcrumbs([streamLink(alarm.stream), alarm.stream]),
-    element("div.heading", element("div.title", element("h1", `Alarm ${alarm.id}`), parts.state), buttons),
+    element(
+      "div.heading",
+      element("div.title", element("h1", `Alarm ${alarm.id}`), parts.state),
+      buttons,
+    ),
     failure.node,
     problem.node,
     parts.figures,
     parts.chart.node,
-    element("div.columns", card("Channels that carry it", shares(alarm)), card("Record", parts.record)),
+    element(
+      "div.columns",
+      card("Channels that carry it", shares(alarm)),
+      card("Record", parts.record),
+    ),
   );
   return parts;
 }
@@ -129,7 +165,7 @@ function keyFigures(alarm, clear, isOpen, rate) {
     ["Detected", moment(alarm.time, timeOfDay(alarm.time, 2))],
     ["Delay", length(alarm.index - alarm.onset_index, rate)],
     ["SNR", number(alarm.snr)],
-    ["Lasted", clear ? episodeLength(clear) : isOpen ? "Ongoing" : "Not held"],
+    ["Lasted", clear ? episodeLength(clear) : isOpen ? "Ongoing" : NOTHING],
   ]);
 }
 
@@ -147,9 +183,12 @@ function record(alarm, clear) {
 }
 
 function shares({ channels }) {
-  const rest = channels.slice(SHARES_SHOWN);
+  const shown = channels
+    .slice(0, SHARES.most)
+    .filter(({ share }, n) => !n || share >= SHARES.least);
+  const rest = channels.slice(shown.length);
   const restShare = rest.reduce((sum, { share }) => sum + share, 0);
-  const rows = channels.slice(0, SHARES_SHOWN).map(({ name, share }) => {
+  const rows = shown.map(({ name, share }) => {
     const bar = element("span.bar");
     bar.style.width = `${(100 * share) / channels[0].share}%`;
     return element("li", userText(name), element("span", bar), element("span", percent(share)));
@@ -157,7 +196,7 @@ function shares({ channels }) {
   return [
     element("ol.shares", rows),
     rest.length > 0 &&
-      element("p.muted", `The other ${count(rest.length, "channel")}: ${percent(restShare)} together.`),
+      element("p.muted", `${count(rest.length, "other channel")}: ${percent(restShare)}`),
   ];
 }
 

@@ -31,5 +31,11 @@ function chip({ name, health, noise }) {
   const title = noise ? `Noise: ${number(noise)} RMS` : null;
   if (health === "ok") return element("li", { title }, icon("clear"), userText(name));
   const tone = health === "learning" ? "learning" : "warning";
-  return element(`li.${tone}`, { title }, icon(tone), userText(name), element("b", fromCode(health)));
+  return element(
+    `li.${tone}`,
+    { title },
+    icon(tone),
+    userText(name),
+    element("b", fromCode(health)),
+  );
 }

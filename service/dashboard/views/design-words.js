@@ -19,10 +19,6 @@ export const AFTER_ALARM = {
 export function designInWords(detail) {
   const { design, settings, sample_rate: rate } = detail;
   if (!design) return element("p.muted", "The design follows once the channels are known.");
-  const delay = design.expected_delay
-    ? `; a change of SNR ${number(design.snr)} is found in about ${length(design.expected_delay, rate)}`
-    : "";
-  const often = design.arl ? `One false alarm ${howOften(design.arl, rate)}` : "Hardly any false alarms";
   const values = facts([
     ["Method", METHODS[design.method] ?? design.method],
     ["Threshold", number(design.threshold)],
@@ -36,10 +32,18 @@ export function designInWords(detail) {
     ["After an alarm", AFTER_ALARM[settings.after_alarm]],
   ]);
   return [
-    element("p.promise", `${often}${delay}.`),
+    element("p.promise", promise(design, rate)),
     element("p.muted", grounds(detail)),
     element("dl.values", values),
   ];
+}
+
+function promise({ arl, snr, expected_delay: delay }, rate) {
+  const often = arl ? `One false alarm ${howOften(arl, rate)}` : "Hardly any false alarms";
+  // An alarm that takes about as long as a false one has found nothing.
+  const found =
+    delay && !(delay > arl / 2) ? `is found in about ${length(delay, rate)}` : "is missed";
+  return `${often}; a change of SNR ${number(snr)} ${found}.`;
 }
 
 /** What the promise rests on, so that it is not taken for more than it is. */
@@ -48,10 +52,12 @@ function grounds({ design, model_design: model, calibration, settings, sample_ra
     return `This holds for white Gaussian noise of the power given, ${number(settings.noise_power)}.`;
   }
   if (!calibration) return "These are the figures for ideal noise, until the baseline is learned.";
-  const sentences = [`Calibrated on ${length(calibration.samples, rate)} of this stream's quiet data.`];
+  const sentences = [
+    `Calibrated on ${length(calibration.samples, rate)} of this stream's quiet data.`,
+  ];
   if (design.arl > calibration.samples) sentences.push("Rarer false alarms are an extrapolation.");
   if (design.snr > model.snr) {
-    sentences.push(`The noise is too unsteady to promise SNR ${number(model.snr)}, as was asked.`);
+    sentences.push(`SNR ${number(model.snr)} was asked for, but is too weak for this noise.`);
   } else if (design.expected_delay > 1.2 * model.expected_delay) {
     sentences.push(`In ideal noise the delay would be ${length(model.expected_delay, rate)}.`);
   }

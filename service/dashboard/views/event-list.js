@@ -60,6 +60,7 @@ function alarmSummary(event) {
   return [
     element("a", { href: alarmLink(event.id) }, `Alarm ${event.id}`),
     `: SNR ${number(event.snr)}, led by `,
+    /^\d+$/.test(name) && "channel ",
     userText(name),
     ` (${percent(share)})`,
   ];
@@ -70,5 +71,7 @@ function clearSummary(event) {
 }
 
 export function episodeLength(clear) {
-  return clear.duration_seconds ? duration(clear.duration_seconds) : count(clear.duration, "sample");
+  return clear.duration_seconds
+    ? duration(clear.duration_seconds)
+    : count(clear.duration, "sample");
 }

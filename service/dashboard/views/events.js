@@ -9,7 +9,9 @@ const CHOICES = { all: "All events", "alarm,clear": "Alarms", warning: "Warnings
 
 export function showEvents(page) {
   const problem = problemLine();
-  const options = Object.entries(CHOICES).map(([value, text]) => element("option", { value }, text));
+  const options = Object.entries(CHOICES).map(([value, text]) =>
+    element("option", { value }, text),
+  );
   const choice = element("select", { "aria-label": "Kind of event", onchange: choose }, options);
   const list = eventList({ step: 50, namesStreams: true, refresh: () => soon() });
   const newHistory = () => new EventHistory({ types: choice.value, signal: page.signal });

@@ -124,7 +124,11 @@ async function readStreams(search, signal) {
 
 function tallyOf(shown, matching, { streams, total, isPartial }) {
   const all = count(matching, "stream");
-  const rows = !matching ? "No stream matches" : shown < matching ? `${count(shown)} of ${all}` : all;
+  const rows = !matching
+    ? "No stream matches"
+    : shown < matching
+      ? `${count(shown)} of ${all}`
+      : all;
   const read = `Only ${count(streams.length)} of ${count(total)} are listed; search to find others.`;
   return isPartial ? `${rows}. ${read}` : rows;
 }
@@ -136,7 +140,7 @@ function firstStepsCard(access) {
     "div.card.first-steps",
     { hidden: true },
     element("h2", "No streams yet"),
-    element("p", "A stream begins with its first sample. This sends one of three channels:"),
+    element("p", "A stream begins with its first sample. This sends one, with three channels:"),
     element("pre", { tabindex: 0 }, element("code", command)),
     element(
       "p.muted",

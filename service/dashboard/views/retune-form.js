@@ -56,14 +56,20 @@ export function retuneForm(settings) {
   const nodes = [
     element("p.muted", "The history is kept, and so is the baseline where it still applies."),
     element("div.fields", MAIN.map(labelled)),
-    element("details", element("summary", "More settings"), element("div.fields", FURTHER.map(labelled))),
+    element(
+      "details",
+      element("summary", "More settings"),
+      element("div.fields", FURTHER.map(labelled)),
+    ),
   ];
   return { nodes, changes };
 }
 
 function control({ name, choices, blank = "Default" }) {
   if (!choices) return element("input", { name, placeholder: blank, autocomplete: "off" });
-  const options = Object.entries(choices).map(([value, text]) => element("option", { value }, text));
+  const options = Object.entries(choices).map(([value, text]) =>
+    element("option", { value }, text),
+  );
   return element("select", { name }, options);
 }
 

@@ -24,6 +24,8 @@ export function signIn(root, { refused }) {
       element("code", "token"),
       " in its data directory.",
     ),
+    // Password managers file a token under a user name.
+    element("input", { hidden: true, autocomplete: "username", value: "subspace-cusum" }),
     element("label.field", "Token", input),
     element("label.choice", remember, "Stay signed in on this device"),
     problem.node,

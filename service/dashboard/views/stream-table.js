@@ -55,7 +55,10 @@ export function streamTable({ signal }) {
       onScreen.delete(row.node);
     }
     for (const stream of streams) draw(Object.assign(rows.get(stream.id), { stream }));
-    arrange(body, [...rows.values()].map((row) => row.node));
+    arrange(
+      body,
+      [...rows.values()].map((row) => row.node),
+    );
     readSoon();
   }
 
@@ -96,7 +99,10 @@ function draw({ node, stream, trace }) {
 
 function nameOf(stream) {
   const width = stream.channel_count ? count(stream.channel_count, "channel") : "No samples yet";
-  return [element("a", { href: streamLink(stream.id) }, userText(stream.id)), element("small", width)];
+  return [
+    element("a", { href: streamLink(stream.id), title: stream.id }, userText(stream.id)),
+    element("small", width),
+  ];
 }
 
 function level(stream, trace) {

@@ -3,12 +3,20 @@
 import { request, streamPath } from "../api.js";
 import { TraceChart } from "../charts/trace-chart.js";
 import { roundSpan, WindowControls } from "../charts/window-controls.js";
-import { element, fill } from "../dom.js";
+import { arrange, element, fill } from "../dom.js";
 import { EventHistory } from "../event-history.js";
 import { feed } from "../feed.js";
 import { alarmLink, streamLink } from "../links.js";
-import { breadcrumbs, card, facts, missingPage, moment } from "../parts.js";
-import { problemLine, stateBadges, userText } from "../parts.js";
+import {
+  breadcrumbs,
+  card,
+  facts,
+  missingPage,
+  moment,
+  problemLine,
+  stateBadges,
+  userText,
+} from "../parts.js";
 import { count, length, NOTHING, number, when } from "../wording.js";
 import { channelHealth } from "./channel-health.js";
 import { designInWords } from "./design-words.js";
@@ -44,13 +52,18 @@ export function showStream(page) {
   const title = element("div.title", element("h1", userText(name)), state);
   const heading = element("div.heading", title, actions.node);
   const content = element("div", breadcrumbs(), heading, actions.outcome, problem.node, details);
-  const gone = missingPage("No such stream", ["The server has no stream named ", userText(name), "."]);
+  const gone = missingPage("No such stream", [
+    "The server has no stream named ",
+    userText(name),
+    ".",
+  ]);
   let chart = null;
   let historyOf = null;
 
   async function refresh() {
     const detail = await request(streamPath(name), { signal });
-    [gone.hidden, content.hidden, details.hidden] = [true, false, false];
+    arrange(page.root, [content]);
+    details.hidden = false;
     actions.show(detail);
     fill(state, stateBadges(detail));
     fill(figures, keyFigures(detail));
@@ -86,14 +99,20 @@ export function showStream(page) {
       window.history.replaceState(null, "", streamLink(name, end ? { last, end } : { last }));
       soon();
     });
-    const made = new TraceChart({ title: "Signals", stream: name, controls, signal, refresh: soon });
+    const made = new TraceChart({
+      title: "Signals",
+      stream: name,
+      controls,
+      signal,
+      refresh: soon,
+    });
     chartPlace.append(made.node);
     return made;
   }
 
   function onProblem(error) {
     const isGone = ["stream_not_found", "invalid_stream_name", "not_found"].includes(error.code);
-    [gone.hidden, content.hidden] = [!isGone, isGone];
+    arrange(page.root, [isGone ? gone : content]);
     if (error.code === "stream_damaged") {
       details.hidden = true;
       fill(state, stateBadges({ damaged: true }));
@@ -103,11 +122,12 @@ export function showStream(page) {
   }
 
   const concerns = (event) => event.stream === name;
-  feed.addEventListener("event", ({ detail }) => concerns(detail) && (historyOf = null), { signal });
+  feed.addEventListener("event", ({ detail }) => concerns(detail) && (historyOf = null), {
+    signal,
+  });
   feed.addEventListener("resumed", () => (historyOf = null), { signal });
   page.setTitle(name);
-  gone.hidden = true;
-  page.root.append(content, gone);
+  page.root.append(content);
   const soon = page.keepFresh(refresh, { every: 300, onProblem, concerns });
 }
 
@@ -120,7 +140,8 @@ function windowIn(query) {
 function keyFigures(detail) {
   const alarm = detail.last_alarm;
   const watching = detail.state !== "learning";
-  const threshold = watching && detail.threshold && element("small", ` / ${number(detail.threshold)}`);
+  const threshold =
+    watching && detail.threshold && element("small", ` / ${number(detail.threshold)}`);
   const link = alarm && { href: alarmLink(alarm.id) };
   return facts([
     ["Statistic / threshold", number(watching ? shownStatistic(detail) : null), threshold],
