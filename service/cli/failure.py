@@ -1,8 +1,14 @@
 """Expected failures, and how each reads as one line."""
 
+import re
+
 from pydantic import ValidationError
 
+from detector_core.settings import Settings
 from service.formats.errors import FormatError
+
+# Only names with an underscore, since others such as "window" are also plain words.
+_SETTING = re.compile("|".join(name for name in Settings.model_fields if "_" in name))
 
 
 class CommandError(Exception):
@@ -31,7 +37,9 @@ def _explain_invalid(error: ValidationError) -> str:
     for problem in error.errors():
         flag = f"--{str(problem['loc'][0]).replace('_', '-')}: " if problem["loc"] else ""
         message = problem["msg"].removeprefix("Value error, ")
-        if flag and problem["type"] != "value_error":
+        if not flag:
+            message = _SETTING.sub(lambda name: f"--{name[0].replace('_', '-')}", message)
+        elif problem["type"] != "value_error":
             message = f"{message[0].lower()}{message[1:]}, got {problem['input']!r}"
         problems.setdefault(flag, flag + message)
     return "; ".join(problems.values())

@@ -66,8 +66,8 @@ def load_json(body: bytes, limits: DecodeLimits | None = None) -> Any:
     """The one JSON value in a body that is not samples, such as settings."""
     limits = limits or _USUAL_LIMITS
     limits.check_bytes(len(body))
-    texts = decode_text(Source([body]), Reading(_NO_OPTIONS, limits))
-    return parse_value("".join(texts), limits)
+    reading = Reading(_NO_OPTIONS, limits)
+    return parse_value("".join(decode_text(Source([body]), reading)), reading)
 
 
 def parse_time(text: str) -> np.datetime64:
@@ -114,16 +114,32 @@ def _plain_samples(samples: Any) -> Batch | None:
             return plain_batch(samples)
         if PLAIN_TYPES.issuperset(map(type, samples)):
             return Batch(np.array([samples], np.float64))
-    elif type(samples) is dict and PLAIN_TYPES.issuperset(map(type, samples.values())):
-        names = tuple(samples)
-        if sum(map(len, names)) <= 4096 and _are_sensor_names(names):
-            return Batch(np.array([list(samples.values())], np.float64), names)
+    elif type(samples) is dict and sum(map(len, samples)) <= 4096:
+        return _plain_record(samples)
     return None
 
 
+def _plain_record(record: dict[str, Any]) -> Batch | None:
+    time_name, names = _plain_names(tuple(record))
+    values = [record[name] for name in names]
+    if not names or not PLAIN_TYPES.issuperset(map(type, values)):
+        return None
+    batch = Batch(np.array([values], np.float64), names)
+    if time_name is None:
+        return batch
+    reading = Reading(_NO_OPTIONS, _USUAL_LIMITS)
+    try:
+        batch.times, batch.elapsed = Clock(reading, time_name).read([record[time_name]])
+    except CellError:
+        return None
+    return None if reading.notes else batch
+
+
 @lru_cache(maxsize=1024)
-def _are_sensor_names(names: tuple[str, ...]) -> bool:
-    return "year" not in map(str.casefold, names) and all(
-        0 < len(name) <= LONGEST_NAME and name == tidy_name(name) and hint_of(name) is None
-        for name in names
-    )
+def _plain_names(keys: tuple[str, ...]) -> tuple[str | None, tuple[str, ...]]:
+    """A record's time key and its channels; no channels unless the names alone settle that."""
+    time_name = next((key for key in keys if hint_of(key) == "time"), None)
+    names = tuple(key for key in keys if key != time_name)
+    tidy = all(0 < len(key) <= LONGEST_NAME and key == tidy_name(key) for key in keys)
+    doubtful = any(hint_of(name) or name.casefold() == "year" for name in names)
+    return time_name, names if tidy and not doubtful else ()

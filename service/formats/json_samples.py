@@ -1,7 +1,7 @@
 """The shapes that samples take in JSON."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from service.formats.column_names import hint_of
 from service.formats.date_spellings import spelling_of
 from service.formats.errors import FormatError, listed, shown
 from service.formats.json_rows import SAMPLE_KEYS, JsonRows
-from service.formats.json_text import parse_values
+from service.formats.json_text import LongArray, parse_values
 from service.formats.numbers import CellError
 from service.formats.reading import Reading
 
 _ENVELOPE_KEYS = ("samples", "offset", "times", "start_time", "channels", "sample_rate")
 _MAX_OFFSET = 2**62
 _ROWS_AT_ONCE = 4096
+_VALUES_AT_ONCE = 2**18
 
 
 def read_json(texts: Iterable[str], reading: Reading) -> Iterator[Batch]:
@@ -26,7 +27,7 @@ def read_json(texts: Iterable[str], reading: Reading) -> Iterator[Batch]:
     rows = JsonRows(reading)
     turned: list[Any] = []
     enveloped = started = False
-    for values in parse_values(texts, reading.limits):
+    for values in parse_values(map(str.encode, texts), reading):
         is_envelope = [isinstance(value, dict) and "samples" in value for value in values]
         if enveloped or (any(is_envelope) and (started or len(values) > 1)):
             raise FormatError("malformed", 'an object with "samples" must be the only JSON value')
@@ -37,7 +38,7 @@ def read_json(texts: Iterable[str], reading: Reading) -> Iterator[Batch]:
         elif reading.options.transpose:
             turned += chain.from_iterable(map(_rows_in, values))
         else:
-            yield from _in_blocks(rows, list(chain.from_iterable(map(_rows_in, values))))
+            yield from _in_blocks(rows, chain.from_iterable(map(_rows_in, values)))
     if turned:
         yield from _in_blocks(rows, _transposed(turned))
 
@@ -52,15 +53,20 @@ def read_envelope(envelope: dict[str, Any], reading: Reading) -> Batch:
             f"got {listed(unknown)}",
         )
     samples, names = envelope["samples"], envelope.get("channels")
-    if not isinstance(samples, list | dict):
+    if not isinstance(samples, list | dict | LongArray):
         raise FormatError("malformed", f'expected an array for "samples", got {shown(samples)}')
     if names is not None and not (type(names) is list and set(map(type, names)) == {str}):
         raise FormatError("malformed", f'expected names for "channels", got {shown(names)}')
-    rows = _rows_in(samples) if samples else []
-    if not rows:
+    parts: Iterable[Iterable[Any]] = []
+    if samples:
+        parts = samples if isinstance(samples, LongArray) else [_rows_in(samples)]
+    if samples and reading.options.transpose:
+        parts = [_transposed(list(chain.from_iterable(parts)))]
+    reader = JsonRows(reading, names)
+    batches = [batch for rows in parts for batch in _in_blocks(reader, rows)]
+    if not batches:
         raise FormatError("no_samples", 'expected at least one sample in "samples"')
-    rows = _transposed(rows) if reading.options.transpose else rows
-    batch = join_batches(list(_in_blocks(JsonRows(reading, names), rows)))
+    batch = join_batches(batches)
     add_envelope_facts(batch, envelope, reading)
     return batch
 
@@ -72,9 +78,12 @@ def add_envelope_facts(batch: Batch, envelope: dict[str, Any], reading: Reading)
     _add_times(batch, envelope.get("times"), envelope.get("start_time"), reading)
 
 
-def _in_blocks(reader: JsonRows, rows: list[Any]) -> Iterator[Batch]:
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        yield reader.read(rows[start : start + _ROWS_AT_ONCE])
+def _in_blocks(reader: JsonRows, rows: Iterable[Any]) -> Iterator[Batch]:
+    rows = iter(rows)
+    for first in rows:
+        width = len(first) if isinstance(first, list | dict) else 1
+        more = min(_ROWS_AT_ONCE, _VALUES_AT_ONCE // max(width, 1))
+        yield reader.read([first, *islice(rows, more)])
 
 
 def _offset(given: Any) -> int | None:
@@ -127,7 +136,7 @@ def _add_times(batch: Batch, times: Any, start_time: Any, reading: Reading) -> N
         batch.start_time = parts[0][0]
 
 
-def _rows_in(value: list[Any] | dict[str, Any]) -> list[Any]:
+def _rows_in(value: list[Any] | dict[str, Any]) -> Iterable[Any]:
     """The samples in one value, each an array or an object."""
     if isinstance(value, list):
         return value if isinstance(value[0], list | dict) else [value]
@@ -150,18 +159,18 @@ def _rows_in(value: list[Any] | dict[str, Any]) -> list[Any]:
             )
         return tables[0]
     if kinds == {list} and not (len(value) == 1 and value.keys() <= set(SAMPLE_KEYS)):
-        return [dict(zip(value, row, strict=True)) for row in _transposed(list(value.values()))]
+        return (dict(zip(value, row, strict=True)) for row in _transposed(list(value.values())))
     if kinds == {dict}:
         return _indexed_frame(value) or [value]
     return [value]
 
 
-def _transposed(columns: list[Any]) -> list[Any]:
+def _transposed(columns: list[Any]) -> Iterator[Any]:
     if set(map(type, columns)) != {list} or len(set(map(len, columns))) != 1:
         raise FormatError("wrong_width", "expected an array of the same length for each channel")
     if not columns[0]:
         raise FormatError("no_samples", "expected at least one sample, got empty channels")
-    return list(map(list, zip(*columns, strict=True)))
+    return map(list, zip(*columns, strict=True))
 
 
 def _split_frame(frame: dict[str, Any]) -> list[Any]:

@@ -1,7 +1,8 @@
 """Parsing JSON and NDJSON piece by piece, so that neither memory nor the GIL is held for long."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import orjson
 
 from detector_core.arrays import Integers
 from service.formats.errors import FormatError, shown
-from service.formats.options import DecodeLimits
+from service.formats.reading import Reading
 from service.formats.source import CHUNK_BYTES
 
 _STRING = rb'"(?:[^"\\\n]++|\\.)*+"?'
@@ -21,25 +22,45 @@ _STRING_OR_SLIP = re.compile(
     rb"(" + _STRING + rb")|(-?\bNaN\b)|(,(?=\s*+[\]}]))|\bInfinity\b", re.IGNORECASE
 )
 _BETWEEN_VALUES = b" \t\n,\x1e"
+_BLANK = bytes(byte if byte == ord("\n") else ord(" ") for byte in range(256))
 _STEPS = np.zeros(256, np.int8)
 _STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
 # Reopens an array that was cut after an element. The null is dropped again.
 _REOPEN = b"[null"
+_LONG = 4 * CHUNK_BYTES
+_SAMPLES = re.compile(rb'(?<!\\)"samples"\s*:\s*(?=\[\s*[\[{])')
+# What building a list or a dict costs, in values.
+_VALUES_PER_CONTAINER = 16
 
 
-def parse_values(texts: Iterable[str], limits: DecodeLimits) -> Iterator[list[Any]]:
+class LongArray:
+    """The "samples" of a large envelope, left as text until they are wanted."""
+
+    def __init__(self, text: memoryview, reading: Reading, line: int) -> None:
+        self._chunks = (
+            bytes(text[start : start + CHUNK_BYTES]) for start in range(0, len(text), CHUNK_BYTES)
+        )
+        self._reading = reading
+        self._line = line
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        """Its elements, some at a time."""
+        return chain.from_iterable(parse_values(self._chunks, self._reading, self._line))
+
+
+def parse_values(chunks: Iterable[bytes], reading: Reading, line: int = 1) -> Iterator[list[Any]]:
     """Lists of top-level values as they arrive. A long array comes as several shorter ones."""
-    parser = _Parser(limits)
+    parser = _Parser(reading, line)
     pending: list[bytes] = []
     size = scanned = commas = 0
-    for text in texts:
-        pending.append(text.encode())
-        size += len(pending[-1])
+    for chunk in chunks:
+        pending.append(chunk)
+        size += len(chunk)
         # A time or an excluded field may go with each value.
-        commas += pending[-1].count(b",")
-        limits.check_values(commas // 2)
+        commas += chunk.count(b",")
+        reading.limits.check_values(commas // 2)
         # One huge value is scanned again only when it has grown severalfold.
-        if size <= 4 * CHUNK_BYTES or size >= 4 * scanned:
+        if size <= _LONG or size >= 4 * scanned:
             values, rest = parser.take(b"".join(pending))
             pending, size, scanned = [rest], len(rest), len(rest)
             if values:
@@ -50,17 +71,18 @@ def parse_values(texts: Iterable[str], limits: DecodeLimits) -> Iterator[list[An
     parser.finish(rest)
 
 
-def parse_value(text: str, limits: DecodeLimits) -> Any:
+def parse_value(text: str, reading: Reading) -> Any:
     """One whole value."""
     plain = _without_comments(text.encode())
-    _closings(plain, limits.max_depth)
-    return _Parser(limits).parse(plain, nan_is_null=False)
+    _closings(plain, reading.limits.max_depth)
+    return _Parser(reading, 1).parse(plain, nan_is_null=False)
 
 
 class _Parser:
-    def __init__(self, limits: DecodeLimits) -> None:
-        self._limits = limits
-        self._line = 1
+    def __init__(self, reading: Reading, line: int) -> None:
+        self._reading = reading
+        self._limits = reading.limits
+        self._line = line
         self._reopened = False
 
     def take(self, raw: bytes) -> tuple[list[Any], bytes]:
@@ -69,7 +91,10 @@ class _Parser:
         ends, depths = _closings(text, self._limits.max_depth)
         values, start = [], 0
         for end in ends[depths <= 0].tolist():
-            values.append(self.parse(text[start:end]))
+            envelope = None
+            if end - start > _LONG:
+                envelope = self._long_envelope(text, start, end, ends[depths == 1])
+            values.append(envelope or self.parse(text[start:end]))
             start = end
         rest = raw[start:]
         inner = ends[(depths == 1) & (ends > start)]
@@ -77,6 +102,29 @@ class _Parser:
             values.append(self.parse(text[start : inner[-1]] + b"]"))
             rest, self._reopened = _REOPEN + raw[inner[-1] :], True
         return [value for value in values if value != []], rest
+
+    def _long_envelope(self, text: bytes, start: int, end: int, inner: Integers) -> Any:
+        """An object with its long "samples" unparsed, or None if it is something else."""
+        key = _SAMPLES.search(text, start, end)
+        later = inner[(inner > key.end()) & (inner < end)] if key else inner[:0]
+        if key is None or not len(later):
+            return None
+        line, stop = self._line, int(later[0])
+        breaks = b"\n" * text.count(b"\n", key.end(), stop)
+        before = text[start : key.end()]
+        ends, depths = _closings(before + b"0}", self._limits.max_depth)
+        if not len(ends) or (ends[-1], depths[-1]) != (len(before) + 2, 0):
+            return None
+        envelope = self.parse(before + b"0" + breaks + text[stop:end])
+        samples = memoryview(text)[key.end() : stop]
+        return envelope | {"samples": LongArray(samples, self._reading, line + before.count(b"\n"))}
+
+    def _check_size(self, text: bytes) -> None:
+        """Refuse a value that cannot be cut up before it is built, if it cannot be a batch."""
+        containers = text.count(b"[") + text.count(b"{")
+        self._limits.check_values(_VALUES_PER_CONTAINER * containers)
+        if text.startswith(b"[") and not self._reading.options.transpose:
+            self._limits.check_shape(1, text.count(b",") // containers // 2)
 
     def finish(self, rest: bytes) -> None:
         text = _without_comments(rest)
@@ -90,6 +138,8 @@ class _Parser:
 
     def parse(self, text: bytes, nan_is_null: bool = True) -> Any:
         value_text = text.lstrip(_BETWEEN_VALUES)
+        if len(value_text) > _LONG:
+            self._check_size(value_text)
         try:
             value = orjson.loads(value_text)
         except orjson.JSONDecodeError:
@@ -111,7 +161,7 @@ class _Parser:
             return (match[0], b"null", b" ")[match.lastindex - 1]
 
         try:
-            return orjson.loads(_STRING_OR_SLIP.sub(mend, text))
+            return orjson.loads(_replaced(_STRING_OR_SLIP, mend, text))
         except orjson.JSONDecodeError as error:
             near = shown(error.doc[max(error.pos - 15, 0) : error.pos + 15])
             raise FormatError(
@@ -124,7 +174,18 @@ def _without_comments(text: bytes) -> bytes:
     """The text with its comments blanked, and everything else where it was."""
     if not any(mark in text for mark in (b"//", b"/*", b"#", b"```")):
         return text
-    return _STRING_OR_COMMENT.sub(lambda match: match[1] or re.sub(rb".", b" ", match[0]), text)
+    return _replaced(_STRING_OR_COMMENT, lambda match: match[1] or match[0].translate(_BLANK), text)
+
+
+def _replaced(
+    pattern: re.Pattern[bytes], replace: Callable[[re.Match[bytes]], bytes], text: bytes
+) -> bytes:
+    """As `pattern.sub`, which would hold an object for each of millions of matches."""
+    result, done = bytearray(), 0
+    for match in pattern.finditer(text):
+        result += text[done : match.start()] + replace(match)
+        done = match.end()
+    return bytes(result + text[done:])
 
 
 def _closings(text: bytes, max_depth: int) -> tuple[Integers, Integers]:

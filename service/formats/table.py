@@ -213,7 +213,8 @@ def _read_transposed(blocks: Iterable[Block], delimiter: str, reading: Reading) 
                     f"line {row.line}: expected {len(rows[0].cells)} cells, got {len(row.cells)}",
                 )
             rows.append(row)
-            reading.limits.check_shape(len(row.cells) - 1, len(rows) - 1)
+            # Every cell is held as text until the end, at several times the cost of a value.
+            reading.limits.check_shape(8 * (len(row.cells) - 1), len(rows) - 1)
     delimiter = "\t" if delimiter == SPACES else delimiter
     upright = {"transpose": False, "skip_lines": 0, "delimiter": delimiter}
     reading = replace(reading, options=reading.options.model_copy(update=upright))

@@ -90,7 +90,7 @@ def rows_of(block: Block, delimiter: str, reading: Reading) -> list[Row]:
     while place < len(lines):
         start, line = place, lines[place]
         place += 1
-        if COMMENT.match(line):
+        if not line or COMMENT.match(line):
             continue
         check_width(line, delimiter, reading)
         if '"' in line and delimiter != SPACES and line.count('"') % 2:

@@ -144,6 +144,20 @@ def test_any_json(text, chosen):
         load_json(text.encode())
 
 
+@settings(max_examples=100)
+@given(
+    st.dictionaries(st.sampled_from([*KEYS, "date", "year"]), st.floats(0, 2e9) | cells, max_size=3)
+)
+def test_the_short_cut_agrees_with_the_long_way(record):
+    def outcome(text):
+        try:
+            return repr(decode_body(text.encode()))
+        except FormatError as error:
+            return error.code
+
+    assert outcome(json.dumps(record)) == outcome(" " + json.dumps(record))
+
+
 @given(st.text() | cells)
 def test_any_time(text):
     with suppress(FormatError):

@@ -147,10 +147,19 @@ def test_refusals_name_the_cause(text, code, words):
 
 @pytest.mark.parametrize("form", [dump, lines, lambda rows: dump({"samples": rows}, indent=0)])
 def test_values_that_span_chunks(form):
-    rows = [{'a"]': n / 7, "b\\": -n} for n in range(CHUNK_BYTES // 15)]
+    rows = [{'a"]': n / 7, "b\\": -n} for n in range(CHUNK_BYTES // 7)]
     text = form(rows)
-    assert len(text) > 2 * CHUNK_BYTES
+    assert len(text) > 4 * CHUNK_BYTES
     assert read(text).values.tolist() == [list(row.values()) for row in rows]
+
+
+def test_a_long_envelope_keeps_its_facts_and_its_line_numbers():
+    rows = ",\n".join(["[1.23456789012345, 2.34567890123456]"] * 40_000)
+    batch = read(f'{{"channels": ["a", "b"],\n"samples": [{rows}], "offset": 3}}')
+    assert (batch.names, batch.offset, len(batch)) == (("a", "b"), 3, 40_000)
+    assert "line 40002:" in refusal(f'{{\n"samples": [{rows},\n[1 2]]}}', "malformed")
+    assert "line 40001:" in refusal(f'{{"samples": [{rows}],\n"offset" 3}}', "malformed")
+    refusal(f'{{"reply": {{"samples": [{rows}]}}}}', "bad_value")
 
 
 def test_a_key_that_comes_late_is_never_dropped_in_silence():
