@@ -35,3 +35,8 @@ groups:
         for: 30m
         annotations:
           summary: At this rate the disk is full within a day.
+      - alert: SubspaceCusumDeliveryFailing
+        expr: subspace_cusum_delivery_failing == 1
+        for: 10m
+        annotations:
+          summary: Events are not reaching a webhook or the MQTT broker.
