@@ -142,6 +142,7 @@ def _draw_statistic(axes: Axes, places: Floats, statistic: Floats, threshold: Fl
             axes.set_yscale("symlog", linthresh=10.0**lowest, linscale=1.3)
             powers = range(lowest, highest + 1, (highest - lowest) // 7 + 1)
             axes.set_yticks([0, *(10.0**power for power in powers)])
+            axes.minorticks_off()
             axes.yaxis.set_major_formatter(EngFormatter(sep="", useMathText=False))
     axes.set_ylim(bottom=0)
     axes.set_ylabel("Statistic")

@@ -25,7 +25,16 @@ _LABELS = {"anomaly", "changepoint", "label", "labels", "class", "target", "is_a
 class Recording:
     """Reads the first samples at once, to learn the channels and the sample rate."""
 
-    def __init__(self, paths: Sequence[Path], options: ReadOptions, given: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        options: ReadOptions,
+        given: dict[str, Any],
+        *,
+        urgent: bool = False,
+    ) -> None:
+        """`urgent`: do not hold up a slow pipe to find its rate, unless a setting needs one."""
+        self._urgent = urgent
         self._told: set[str] = set()
         self.files = Files(paths, options, self._tell)
         self._options = options
@@ -62,7 +71,8 @@ class Recording:
         """The first batch, grown until its times can give a rate."""
         read = [next(batches)]
         first, rows = read[0], len(read[0])
-        needs_rate = {"band", "false_alarm_every"} & set(self._given)
+        needs_rate = {"band", "false_alarm_every"} & set(self._given) or not self._urgent
+        needs_rate = needs_rate and "sample_rate" not in self._given
         timed = first.times is not None or first.elapsed is not None
         wanted = _FEWEST_ROWS_FOR_RATE if self.files.are_regular or needs_rate else 0
         while timed and rows < wanted and (batch := next(batches, None)) is not None:

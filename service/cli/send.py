@@ -62,4 +62,5 @@ def send(
     client = Client(Address(url), patience(retry_for))
     with client.http:
         sender = Sender(client, stream, as_json, speed or (1.0 if realtime else None))
-        sender.send(Recording(paths, options, given), given, offset, append)
+        recording = Recording(paths, options, given, urgent=not (speed or realtime))
+        sender.send(recording, given, offset, append)

@@ -10,7 +10,7 @@ import orjson
 
 from service.formats.batch import Batch, join_batches
 from service.formats.clock import Clock
-from service.formats.column_names import hint_of, tidy_name
+from service.formats.column_names import calendar_columns, hint_of, tidy_name
 from service.formats.columns import LONGEST_NAME
 from service.formats.errors import FormatError, shown, with_parameters
 from service.formats.json_rows import plain_batch
@@ -141,5 +141,5 @@ def _plain_names(keys: tuple[str, ...]) -> tuple[str | None, tuple[str, ...]]:
     time_name = next((key for key in keys if hint_of(key) == "time"), None)
     names = tuple(key for key in keys if key != time_name)
     tidy = all(0 < len(key) <= LONGEST_NAME and key == tidy_name(key) for key in keys)
-    doubtful = any(hint_of(name) or name.casefold() == "year" for name in names)
+    doubtful = any(map(hint_of, names)) or calendar_columns(names)
     return time_name, names if tidy and not doubtful else ()

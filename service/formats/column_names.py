@@ -2,12 +2,20 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Literal
 
 Hint = Literal["time", "maybe time", "row number", "maybe row number"]
 
-CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_CALENDAR = [
+    ("year", "yr", "yy", "yyyy"),
+    ("month", "mon", "mo", "mm"),
+    ("day", "dy", "dd"),
+    ("hour", "hr", "hh"),
+    ("minute", "min", "mn", "mm", "mi"),
+    ("second", "sec", "ss"),
+]
 
 _DATE_WORDS = {"date", "datetime", "datum", "fecha", "дата", "日期", "日付", "日時"}
 _TIME_WORDS = _DATE_WORDS | {
@@ -67,6 +75,18 @@ def hint_of(name: str) -> Hint | None:
 def _timed(words: set[str]) -> bool:
     # T_min and T_h are temperatures as often as times.
     return any(_UNITS.get(word) in ("ms", "us", "ns") or word == "sec" for word in words)
+
+
+def calendar_columns(names: Sequence[str]) -> list[int]:
+    """Where the year, month, day, hour and so on stand, if each has a column."""
+    folded = [name.casefold() for name in names]
+    places: list[int] = []
+    for spellings in _CALENDAR:
+        free = (n for n, name in enumerate(folded) if name in spellings and n not in places)
+        if (place := next(free, None)) is None:
+            break
+        places.append(place)
+    return places if len(places) >= 3 else []
 
 
 def names_a_date(name: str) -> bool:

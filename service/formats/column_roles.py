@@ -1,13 +1,14 @@
 """Telling a sensor's column from a time, a row number or a remark."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
 
 from detector_core.arrays import Floats
 from service.formats.clock import epoch_unit
-from service.formats.column_names import CALENDAR_PARTS, hint_of
+from service.formats.column_names import calendar_columns, hint_of, names_a_date, unit_in_name
 from service.formats.date_spellings import Spelling, spelling_of
 from service.formats.numbers import is_missing, is_number
 
@@ -24,7 +25,9 @@ Role = Literal[
     "named time",  # a time by its name, whatever it holds
     "ramp",  # a time by its values
     "row number",
+    "fraction",  # of a second
     "words",
+    "sensor names",  # in a table that has one reading a row
     "blank",
     "excluded",
 ]
@@ -47,14 +50,15 @@ class Survey:
         self._cells_of = cells_of
         self._guess = guess
         self._named = named
-        self._has_calendar = {"year", "month", "day"} <= {name.casefold() for name in names}
+        self._calendar = calendar_columns(names)
+        self._has_date = False
 
     def role(self, place: int, leading: bool) -> Role | None:
         """What a column is, or None for a sensor. `leading`: no sensor stands before it."""
         name, cells = self._names[place], self._cells_of(place)
         first = next((cell for cell in cells if not is_missing(cell)), None)
         hint = hint_of(name)
-        if self._has_calendar and name.casefold() in CALENDAR_PARTS:
+        if place in self._calendar:
             return "calendar"
         if first is None:
             # A separator at the end of every line, as against a sensor that has not reported yet.
@@ -64,10 +68,30 @@ class Survey:
         if not is_number(first):
             return self._role_of_text(first, cells, hint)
         if hint == "time":
-            return "named time"
-        if hint is None and not (leading and self._guess):
+            return self._role_of_named_time(name, str(first).strip())
+        if hint is None and not (self._guess and (leading or self._begins_steadily(place))):
             return None
-        return self._role_of_numbers(place, hint or ("unnamed" if not name else None))
+        return self._role_of_numbers(place, hint or ("unnamed" if not name else None), leading)
+
+    def is_fraction(self, place: int) -> bool:
+        name = self._names[place]
+        return hint_of(name) is not None and unit_in_name(name) in ("ms", "us", "ns")
+
+    def _role_of_named_time(self, name: str, first: str) -> Role:
+        """A number such as 20240105 is a date, and 100000 after it a time of day."""
+        if names_a_date(name) and len(first) == 8 and spelling_of(first):
+            self._has_date = True
+            return "date"
+        return "clock" if self._has_date and first.isdigit() and len(first) == 6 else "named time"
+
+    def _begins_steadily(self, place: int) -> bool:
+        """A cheap test that spares most sensors' columns a closer look."""
+        cells = self._cells_of(place)[:ENOUGH_ROWS]
+        try:
+            numbers = [float(cell) for cell in cells]
+        except ValueError:
+            return False
+        return len(cells) == ENOUGH_ROWS and sorted(set(numbers)) in (numbers, numbers[::-1])
 
     def _role_of_text(self, first: Any, cells: Sequence[Any], hint: str | None) -> Role | None:
         if spelling := spelling_of(first) if isinstance(first, str) else None:
@@ -81,19 +105,22 @@ class Survey:
             is_number(cell) or str(cell).lstrip("<>~+-. ")[:1].isdigit() for cell in cells
         )
         if hint == "row number" or (len(cells) >= ENOUGH_ROWS and not numeric):
-            return "words"
+            return "sensor names" if _take_turns(cells) else "words"
         return None
 
-    def _role_of_numbers(self, place: int, hint: str | None) -> Role | None:
+    def _role_of_numbers(self, place: int, hint: str | None, leading: bool) -> Role | None:
         numbers = self._numbers(place)
         if numbers is None:
             return None
+        if len(numbers) >= ENOUGH_ROWS and numbers[0] > numbers[-1]:
+            numbers = numbers[::-1]  # the newest may come first
         steps = np.diff(numbers)
         whole, enough = bool((numbers % 1 == 0).all()), len(numbers) >= ENOUGH_ROWS
         counts = whole and bool((steps == 1).all())
         rises = bool((steps >= 0).all() and (len(numbers) == 1 or steps.any()))
         is_epoch = rises and epoch_unit(numbers[0]) is not None and np.ptp(numbers) < numbers[0] / 5
-        if is_epoch and (hint == "maybe time" or (hint is not None and self._stands_out(place))):
+        first_place = leading and hint is not None
+        if is_epoch and (hint == "maybe time" or (first_place and self._stands_out(place))):
             return "ramp"
         is_index = hint == "unnamed" and self._named and place == 0
         if whole and (hint == "row number" or is_index):
@@ -103,7 +130,10 @@ class Survey:
             return "ramp" if even or (enough and (steps > 0).all()) else None
         if hint == "maybe row number" and counts and len(numbers) >= 3:
             return "row number"
-        if not enough or not rises_evenly(numbers, 0.25 if hint else 0.01):
+        at_an_edge = leading or (hint == "unnamed" and place == len(self._names) - 1)
+        if not (enough and (at_an_edge or counts or is_epoch)):
+            return None
+        if not rises_evenly(numbers, 0.25 if first_place or is_epoch else 0.01):
             return None
         if not self._others_fluctuate(place):
             return None
@@ -128,11 +158,22 @@ class Survey:
         return others is None or bool(np.abs(others).max() < mine[0] / 100)
 
     def _others_fluctuate(self, place: int) -> bool:
-        for other in range(place + 1, min(place + 9, len(self._names))):
+        for other in range(max(place - 4, 0), min(place + 9, len(self._names))):
             numbers = self._numbers(other)
-            if numbers is None or np.diff(numbers).min() < 0 < np.diff(numbers).max():
+            if (numbers is None and other > place) or (
+                numbers is not None and np.diff(numbers).min() < 0 < np.diff(numbers).max()
+            ):
                 return True
         return False
+
+
+def _take_turns(cells: Sequence[Any]) -> bool:
+    """Whether a few names keep changing from row to row."""
+    words = [str(cell).strip().lower() for cell in cells]
+    if "" in words or set(words) <= {"true", "false", "on", "off", "yes", "no"}:
+        return False
+    changes = sum(word != after for word, after in pairwise(words))
+    return 2 * len(set(words)) <= len(words) and changes > 0.8 * len(words)
 
 
 def _role_of_spelling(spelling: Spelling, cells: Sequence[Any]) -> Role:

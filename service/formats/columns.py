@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Literal
 
-from service.formats.column_names import CALENDAR_PARTS, hint_of, tidy_name
+from service.formats.column_names import calendar_columns, hint_of, tidy_name
 from service.formats.column_roles import CellsOf, Role, Survey
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.reading import Reading
@@ -90,6 +90,18 @@ def plan_columns(
     time = [] if timeless else _choose_time(roles, given)
     if options.time_column and not timeless:
         time = select(options.time_column.split(","), labels, must_exist=True)
+    if time:
+        # Whole seconds in one column, and their fraction in the next.
+        after = max(time) + 1
+        if after < width and after not in forced and survey.is_fraction(after):
+            roles[after] = "fraction"
+    for place, role in roles.items():
+        if role == "sensor names" and (not wanted or place in wanted):
+            raise FormatError(
+                "ambiguous",
+                f"column {shown(labels[place])} seems to say which sensor each row is from; give "
+                f"each sensor its own column, or leave that one out with {option('exclude')}",
+            )
     channels = [
         place for place in wanted or range(width) if place not in roles and place not in time
     ]
@@ -99,7 +111,7 @@ def plan_columns(
         )
     for place in wanted or range(width):
         if place not in time:
-            _note_role(roles.get(place), labels[place], given[place], reading)
+            _note_role(roles.get(place), labels[place], reading)
     if time and not options.time_column and roles[time[0]] == "ramp":
         reading.note(
             f"took column {shown(labels[time[0]])} as the time; "
@@ -110,12 +122,14 @@ def plan_columns(
     return ColumnPlan(channels, chosen, time, labels[time[0]] if time else "", blank)
 
 
-def _note_role(role: Role | None, label: str, name: str, reading: Reading) -> None:
+def _note_role(role: Role | None, label: str, reading: Reading) -> None:
     if role == "words":
         reading.note(f"left out column {shown(label)}, which holds words")
-    elif role in ("row number", "ramp") and hint_of(name) != "row number":
+    elif role == "fraction":
+        reading.note(f"left out column {shown(label)}, which holds fractions of a second")
+    elif role in ("row number", "ramp"):
         reading.note(
-            f"left out column {shown(label)}, which only counts upwards; "
+            f"left out column {shown(label)}, which seems to number the rows; "
             f"if it is a sensor, list it in {option('columns')}"
         )
 
@@ -140,11 +154,11 @@ def _checked(names: list[str]) -> tuple[str, ...]:
 def _choose_time(roles: dict[int, Role], names: list[str]) -> list[int]:
     first: dict[str, int] = {}
     for place, role in roles.items():
-        first.setdefault(names[place].casefold() if role == "calendar" else role, place)
+        first.setdefault(role, place)
     if "dated" in first:
         return [first["dated"]]
     if "date" in first and "clock" in first:
         return [first["date"], first["clock"], *([first["suffix"]] if "suffix" in first else [])]
-    if "year" in first:
-        return [first[part] for part in CALENDAR_PARTS if part in first]
+    if "calendar" in first:
+        return calendar_columns(names)
     return [first[role] for role in ("clock", "named time", "ramp", "date") if role in first][:1]

@@ -102,7 +102,8 @@ class Files:
                     if expanded is source:
                         archive.add_file(partial(_opened, path))
                     else:
-                        archive.add_open_file(spools.enter_context(expanded.seekable()))
+                        spool = expanded.seekable(in_memory=2**25 // len(paths))
+                        archive.add_open_file(spools.enter_context(spool))
             if len(paths) > 1:
                 self.current_name = f"{paths[0]} and {len(paths) - 1} more"
             yield from read_mseed(archive, reading)

@@ -8,7 +8,7 @@ import numpy as np
 from detector_core.arrays import Floats
 from service.formats.batch import Batch
 from service.formats.clock import Clock, Stamps
-from service.formats.column_names import CALENDAR_PARTS
+from service.formats.column_names import calendar_columns
 from service.formats.column_roles import CellsOf
 from service.formats.columns import Origin, plan_columns
 from service.formats.errors import FormatError, option, shown
@@ -39,7 +39,9 @@ class RowReader:
         self._clock = Clock(reading, self.plan.time_name)
         self._reading = reading
         self._labels = list(map(shown, names)) if names else list(map(str, range(width)))
-        self._by_calendar = self.plan.time_name.casefold() == CALENDAR_PARTS[0]
+        self._by_calendar = self.plan.time == calendar_columns(
+            [each.strip() for each in names or ()]
+        )
 
     def read(self, cells_of: CellsOf, locate: Locate) -> Batch:
         """A block, from the cells of each column. `locate` says where one of its rows stands."""

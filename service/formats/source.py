@@ -57,13 +57,13 @@ class Source:
         return self
 
     @contextmanager
-    def seekable(self) -> Iterator[IO[bytes]]:
+    def seekable(self, in_memory: int = _SPOOL_IN_MEMORY) -> Iterator[IO[bytes]]:
         """All the bytes with random access, through a temporary file if need be."""
         if self._file is not None:
             self._file.seek(0)
             yield self._file
             return
-        with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as spool:
+        with tempfile.SpooledTemporaryFile(in_memory) as spool:
             for chunk in self:
                 spool.write(chunk)
             spool.seek(0)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from service.formats.column_names import hint_of
 from service.formats.column_roles import ENOUGH_ROWS
@@ -22,9 +23,10 @@ from service.formats.table_rows import (
     split_line,
 )
 
+_REMARKS = re.compile(r"comments?|remarks?|notes?", re.IGNORECASE)
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-=:_+ ]*|%.*|°.?|deg ?\w*|[numµμkMcdh]?(?:s|m|g|V|A|W|N|Pa|Hz|bar|l|L)"
-    r"(?:[/·*^²³]\S*)?|[CFK]|psi|rpm|counts?|ppm|dB\w*|sec|min|h|UTC|units?|ISO.*|[yYdDhH]{2}\W.*"
+    r"(?:[/·*^²³]\S*)?|[CFK]|psi|rpm|counts?|ppm|dB\w*|sec|seconds?|[Vv]olts?|min|h|UTC|units?|ISO.*|[yYdDhH]{2}\W.*"
 )
 
 
@@ -54,7 +56,11 @@ def find_layout(rows: list[Row], head: Block, delimiter: str, reading: Reading) 
         clean = next((n for n, row in enumerate(rows) if not body.is_heading(row.cells)), None)
         if clean is None:
             return None
-    headings = [n for n in range(clean) if body.is_heading(rows[n].cells)]
+    headings = [
+        n
+        for n in range(clean)
+        if body.is_heading(rows[n].cells) or (n + 1 < clean and _is_units(rows[n + 1].cells))
+    ]
     fitting = [n for n in headings if _fitted(rows[n], rows[clean], head, delimiter)]
     if fitting:
         best = max(fitting, key=lambda n: (*_merit(rows[n].cells), n))
@@ -66,6 +72,8 @@ def find_layout(rows: list[Row], head: Block, delimiter: str, reading: Reading) 
         _refuse_unfitting_header(rows[start - 1], rows[start:], delimiter)
     _note_skipped(rows[:start], reading)
     names = _commented_header(rows[start], head, delimiter)
+    if names is None and reading.options.decimal is None:
+        _refuse_doubtful_numbers(rows[start:], delimiter)
     return Layout(names, len(rows[start].cells), rows[start].line)
 
 
@@ -147,11 +155,15 @@ def _fitted(header: Row, first: Row, head: Block, delimiter: str) -> list[str] |
     names, cells = list(header.cells), first.cells
     while len(names) > len(cells) and not names[-1].strip():
         names.pop()
+    if len(names) == len(cells) + 1 and _REMARKS.fullmatch(names[-1].strip()):
+        # A column for remarks, which rows without one leave off.
+        return [*names[:-1], ""]
     if delimiter == SPACES and len(names) > len(cells):
         line = head.text.split("\n")[header.line - head.first_line].lstrip("#%/ ")
         names = re.split(r"\s{2,}|\t", line.strip())
         if len(names) < len(cells) - 1:
-            names = re.findall(r"\S+(?: [\[(][^\])]*[\])])?", line)
+            ends_with_units = len(re.findall(r"[\])]", line)) == len(cells)
+            names = re.split(r"(?<=[\])]) " if ends_with_units else r" (?![\[(])", line.strip())
     filled = sum(bool(name.strip()) for name in names)
     if not filled or (filled == 1 and sum(bool(cell.strip()) for cell in cells) > 2):
         return None
@@ -196,15 +208,43 @@ def _refuse_unfitting_header(above: Row, body: list[Row], delimiter: str) -> Non
 def _commented_header(first: Row, head: Block, delimiter: str) -> list[str] | None:
     """Names in a comment just above the samples, as NumPy writes them."""
     above = head.text.split("\n")[: first.line - head.first_line]
+    names = None
     for line in reversed([line for line in above if line.strip()][-2:]):
         mark = COMMENT.match(line)
         if mark is None or re.search(r"[:=`~]", line):
-            return None
+            break
         cells = split_line(line[mark.end() :].strip(), delimiter)
         fits = len(cells) == len(first.cells) and set(kinds_of(cells)) == {"text"}
-        if fits and (len(above) == 1 or not _is_units(cells)):
-            return cells
-    return None
+        # Of two lines that fit, the lower holds units if any of its cells is one.
+        if fits and (names is None or any(_is_units([cell]) for cell in names)):
+            names = cells
+    return names
+
+
+def _refuse_doubtful_numbers(rows: list[Row], delimiter: str) -> None:
+    """With no header, two readings may fit: numbers as names, or commas as decimal marks."""
+    if len(rows) <= ENOUGH_ROWS:
+        return
+    first, *later = ([cell.strip() for cell in row.cells[:JUDGED_CELLS]] for row in rows[:40])
+    is_numbering = len(first) >= 3 and all(cell.isdecimal() and len(cell) < 9 for cell in first)
+    if is_numbering and all(int(a) < int(b) for a, b in pairwise(first)):
+        fractions = (re.search(r"[.,]\d*[1-9]", cell) for row in later for cell in row)
+        if sum(map(bool, fractions)) > 0.9 * len(first) * len(later):
+            raise FormatError(
+                "ambiguous",
+                f"line {rows[0].line} could be a sample or the channels' numbers; "
+                f"say {option('header', 'true')} or {option('header', 'false')}",
+            )
+    before, after = ([cell for row in later for cell in row[side::2]] for side in (0, 1))
+    if delimiter != "," or len(before) != len(after) or not all(map(str.isdigit, after)):
+        return
+    padded = [any(re.match(r"0\d", cell) for cell in side) for side in (before, after)]
+    if "-0" in before or padded == [False, True]:
+        raise FormatError(
+            "ambiguous",
+            f"the commas in {shown(','.join(first))} could be decimal marks; "
+            f"say {option('decimal', 'comma')} or {option('decimal', 'point')}",
+        )
 
 
 def _note_skipped(rows: list[Row], reading: Reading) -> None:

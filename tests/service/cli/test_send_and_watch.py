@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+import trustme
 
 from tests.commands import Outcome, command, flags, running, write_csv
 from tests.mseed_files import mseed
@@ -185,6 +186,19 @@ def test_tokens(start_server, csv, monkeypatch):
     command(*watch).assert_failure("refused")
     monkeypatch.setenv("SUBSPACE_CUSUM_TOKEN", "boss")
     assert "pump  ALARM" in command(*watch).out
+
+
+def test_tls_is_verified(start_server, csv, tmp_path, monkeypatch):
+    authority, chain, trusted = trustme.CA(), tmp_path / "chain.pem", tmp_path / "authority.pem"
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(chain)
+    authority.cert_pem.write_to_path(trusted)
+    server = start_server("--tls-cert", chain)
+    watch = ["watch", "--url", server.url, "--since", 0, "--count", 1]
+    send(server, csv).assert_failure("certificate")
+    command(*watch).assert_failure("certificate")
+    monkeypatch.setenv("SSL_CERT_FILE", str(trusted))
+    assert send(server, csv, *KNOWN).status == 0
+    assert "ALARM" in command(*watch).out
 
 
 def test_a_server_that_is_not_there(server, csv):

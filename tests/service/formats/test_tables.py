@@ -7,7 +7,7 @@ from numpy import nan
 
 from service.formats import FormatError, ReadOptions, decode_body, match_channels
 from service.formats.source import CHUNK_BYTES
-from tests.sample_files import NAMES, VALUES, assert_is_the_recording, read, refusal, table
+from tests.sample_files import MOMENTS, NAMES, VALUES, assert_is_the_recording, read, refusal, table
 
 CLEAN = table()
 HEADER, BODY = CLEAN.split("\n", 1)
@@ -73,6 +73,7 @@ SAME_AS_CLEAN = {
     "two files joined": "\n".join([*LINES[:20], "\ufeff" + HEADER, *LINES[20:]]),
     "totals": CLEAN + "Total,1,2,3\nMean,1,2,3\n",
     "footer": CLEAN + "\nEnd of export\n",
+    "room for remarks in the header only": f"{HEADER},Comment\n{BODY}",
     "line break in a name": CLEAN.replace("vib x", '"vib\nx"'),
     "remarks": HEADER + ",Remarks\n" + each_line(BODY, '{},"fine, really"'),
     "remarks over two lines": HEADER + ",Remarks\n" + each_line(BODY, '{},"fine,\nreally"'),
@@ -101,6 +102,18 @@ def test_each_form_reads_as_the_clean_file(form):
 )
 def test_a_table_needs_no_header(text):
     assert_is_the_recording(read(text), None, None)
+
+
+def test_the_headers_of_instruments():
+    scope = table(time=lambda at: f"{(at - MOMENTS[0]).seconds * 1e-5:+E}", header=None)
+    assert_is_the_recording(
+        read("x-axis,1,2,3\nsecond,Volt,Volt,Volt\n" + scope), tuple("123"), None
+    )
+    buoy = table(" ", time="{:%Y %m %d %H %M %S}".format, header=None)
+    buoy = "#YY MM DD hh mm ss a b c\n#yr mo dy hr mn sec degT m/s hPa\n" + buoy
+    assert_is_the_recording(read(buoy), tuple("abc"))
+    names = ("Acc X [g]", "Acc Y [g]", "Load (N)")
+    assert_is_the_recording(read(table(" ", time=None, header=names)), names, None)
 
 
 def test_numpy_and_pandas_headers_are_not_samples():
@@ -183,6 +196,9 @@ def test_the_users_own_spellings_of_a_missing_value():
         ("a;b\n1.234;5\n987;6", "ambiguous", ["'1.234'", "decimal=comma"]),
         ('a,b\n"1,234",5', "ambiguous", ["'1,234'", "decimal=point"]),
         ("level\n1,5\n2,25", "ambiguous", ["decimal=comma"]),
+        (table(",", german, None, None), "ambiguous", ["decimal marks"]),
+        ("101,102,103\n" + BARE, "ambiguous", ["header=true"]),
+        ("tag,value\n" + "a,1\nb,2\nc,3\n" * 4, "ambiguous", ["'tag'", "its own column"]),
         ("давление,ток\n1,2".encode("cp1251"), "bad_encoding", ["encoding=cp1251"]),
         ("圧力,温度\n1,2".encode("shift_jis"), "bad_encoding", ["encoding"]),
         (b"PK\x03\x04....", "unsupported_format", ["Excel", "CSV"]),

@@ -80,6 +80,8 @@ def test_zones_epochs_and_spreadsheet_days(time):
 def test_a_time_in_several_columns():
     for names, pattern in [
         (("Datum", "Uhrzeit"), "%d.%m.%Y,%H:%M:%S"),
+        (("date", "time"), "%Y%m%d,%H%M%S"),
+        (("timestamp", "ms"), "%Y-%m-%d %H:%M:%S,0"),
         (("year", "month", "day", "hour", "minute", "second"), "%Y,%m,%d,%H,%M,%S"),
     ]:
         text = table(time=f"{{:{pattern}}}".format, header=(*names, *NAMES))
@@ -120,6 +122,19 @@ def test_a_row_number_is_no_sensor(name, first):
     batch = read(table(time=lambda at: str(first + since_start(at)), header=header))
     assert_is_the_recording(batch, header and NAMES, None)
     assert infer_sample_rate(batch) is None
+
+
+@pytest.mark.parametrize(("clock", "times"), [(epoch, TIMES), (since_start, None)])
+def test_a_time_or_row_number_in_the_last_column(clock, times):
+    lines = table(time=lambda at: str(clock(at)), header=("logged", *NAMES)).splitlines()
+    moved = [",".join(line.partition(",")[::-2]) for line in lines]
+    assert_is_the_recording(read("\n".join(moved)), NAMES, times)
+    assert_is_the_recording(read("\n".join(moved[1:])), None, times)
+
+
+def test_epoch_times_with_the_newest_first():
+    lines = table(time=lambda at: str(epoch(at)), header=None).splitlines()
+    assert_is_the_recording(read("\n".join(lines[::-1])), None)
 
 
 def test_row_labels_with_no_name_above_them():
