@@ -67,7 +67,7 @@ def _fit(
         error = errors(constants, on_grid)
         return np.where(error < 0, caution * error, error)
 
-    fitted = least_squares(losses, np.full_like(in_use, 0.5)).x
+    fitted = least_squares(losses, in_use).x
     print(name, "=", tuple(fitted.round(3).tolist()))
     for label, constants in (("fitted", fitted), ("in use", in_use)):
         for where, measured in (("on the grid", on_grid), ("off it", off_grid)):

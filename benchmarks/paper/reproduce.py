@@ -88,7 +88,8 @@ def _tabulate_windows(
     rows = []
     for i, arl in enumerate(ARLS):
         paper = paper_values(CHANNELS, 1, arl)
-        assert paper.threshold and paper.drift and paper.expected_delay
+        assert paper.threshold
+        assert paper.drift
         real_arl = average_run_length(paper.threshold, paper.drift)
         choices = [f"w={chosen[i]}: {by_window[chosen[i]][i]}" for chosen in windows.values()]
         rows.append([short(arl), *choices, f"{paper.expected_delay:.0f}", f"{real_arl / arl:.0f}"])

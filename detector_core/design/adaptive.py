@@ -8,13 +8,14 @@ import math
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import expit
 
 from detector_core.design.overlap import overlap
 from detector_core.design.run_length import LOG_LONGEST_RUN
 
 # Regenerate both with: python -m benchmarks.paper.fit_adaptive
-OVERSHOOT = (0.362, 0.884, 0.6, 1.462, 2.262)
-CLIMB = (0.791, -1.742)
+OVERSHOOT = (0.335, 0.545, 0.103, 0.238, 1.875, 1.16)
+CLIMB = (0.73, -1.618)
 
 
 def rate_factor(
@@ -22,13 +23,16 @@ def rate_factor(
 ) -> float:
     """The false-alarm rate over its bound, exp(-threshold).
 
-    It falls from 1, while the bank knows nothing of the direction and so takes small steps, to the
-    constant of a bank that knows it. Few channels and a long climb both bring it nearer to that.
+    A bank that knows the direction takes large steps and overshoots most, which gives the least
+    factor. Two kinds of ignorance shorten the steps. While the channels are many for the height of
+    the climb, the direction is still vague at the alarm. And while the ARL is short next to the
+    time that learning takes, the odds merely count samples, and hardly overshoot at all.
     """
-    informed, scale, dimension_power, height_power, low_height = constants
-    ignorance = scale * (dimension - 0.9) ** dimension_power
-    knowledge = math.hypot(min(threshold, LOG_LONGEST_RUN), low_height) ** height_power
-    return float(informed + (1 - informed) * ignorance / (ignorance + knowledge))
+    informed, vague_weight, vague_scale, counting_weight, learning, learning_power = constants
+    vagueness = vague_scale * math.sqrt((dimension - 1) / max(threshold, 1))
+    counting = expit(learning + learning_power * math.log(dimension) - threshold)
+    factor = informed + vague_weight * vagueness / (1 + vagueness) + counting_weight * counting
+    return min(float(factor), 1.0)
 
 
 def run_length(dimension: int, threshold: float) -> float:

@@ -12,13 +12,14 @@ import numpy as np
 from scipy.special import gammainc, ndtr, roots_hermitenorm
 
 from detector_core.arrays import Floats
+from detector_core.design.run_length import LOG_LONGEST_RUN
+from detector_core.design.subspace import LONGEST_WINDOW
 
 _SEED = 2018
 _BUDGET_MICROSECONDS = 6e5
 _MOST_SAMPLES = 2_000_000
 _FEWEST_ALARMS = 400  # at the highest simulated level, for a standard error near 7%
 _STAND_IN = 5, 40  # the largest dimension and window of the chart that stands in for a dear one
-_LONGEST_WINDOW = 2**24
 _TRIALS_A_WINDOW = 2.5  # independent chances to alarm that a sliding window gives in its length
 _NORMAL_NODES, _NORMAL_WEIGHTS = roots_hermitenorm(7)
 
@@ -32,9 +33,9 @@ def best_window(dimension: int, snr: float, arl: float) -> int:
         level = float(np.interp(_log_wait(window, arl), log_waits, levels))
         return expected_delay(dimension, window, level, snr, math.inf)
 
-    longest = min(arl / 4, _LONGEST_WINDOW)
+    longest = min(arl / 4, LONGEST_WINDOW)
     count = math.ceil(12 * math.log(longest))
-    return min(sorted({round(window) for window in np.geomspace(1, longest, count)}), key=delay)
+    return int(min(np.unique(np.geomspace(1, longest, count).round()), key=delay))
 
 
 def threshold_and_arl(dimension: int, window: int, arl: float) -> tuple[float, float]:
@@ -47,7 +48,8 @@ def threshold_and_arl(dimension: int, window: int, arl: float) -> tuple[float, f
 def run_length(dimension: int, window: int, threshold: float) -> float:
     """Mean number of noise samples to an alarm, from an empty window."""
     levels, log_waits = _run_length_curve(dimension, window)
-    return window - 1 + math.exp(min(float(np.interp(threshold, levels, log_waits)), 690.0))
+    log_wait = min(float(np.interp(threshold, levels, log_waits)), LOG_LONGEST_RUN)
+    return window - 1 + math.exp(log_wait)
 
 
 def expected_delay(dimension: int, window: int, threshold: float, snr: float, arl: float) -> float:

@@ -20,12 +20,14 @@ from scipy.special import gammainc, gammaincc, gammainccinv
 from detector_core.arrays import Floats
 
 SMALLEST_THRESHOLD = 1e-3
-LOG_LONGEST_RUN = math.log(1e300)
+LONGEST_RUN = 1e300  # stands for anything longer too, so that a design holds no infinity
+LOG_LONGEST_RUN = math.log(LONGEST_RUN)
 # Both in standard deviations of a score. Past the first, the run length has its limiting form.
 _SOLVED_HEIGHT = 50.0
 _ELEMENT_WIDTH = 0.6
 _FEWEST_ELEMENTS = 24
 _SMALLEST_GAIN = 1e-5
+_THINNEST_BAND = 1e-4
 _LARGEST_TILTED_POWER = 1e3
 
 
@@ -34,7 +36,9 @@ def tail_exponent(drift: float, rank: int = 1, power: float = 1.0) -> float:
 
     It is negative when the scores, of mean `rank * power`, exceed the drift on average.
     """
-    ratio = drift / (rank * power)
+    ratio = max(drift / (rank * power), 1e-100)
+    if ratio > 40:
+        return 0.5 / power
     if abs(ratio - 1) < 1e-6:
         return (ratio - 1) / power
 
@@ -43,8 +47,6 @@ def tail_exponent(drift: float, rank: int = 1, power: float = 1.0) -> float:
         return -math.expm1(-growth) / growth - 1 / ratio
 
     bracket = (1e-9, ratio + 1) if ratio > 1 else (2 * math.log(ratio) - 2, -1e-9)
-    if bracket[1] > 50:
-        return 0.5 / power
     return -math.expm1(-brentq(excess, *bracket, xtol=1e-15)) / (2 * power)
 
 
@@ -91,12 +93,16 @@ def threshold_for(drift: float, rank: int, arl: float) -> float:
 
 
 def _log_run_length(threshold: float, drift: float, rank: int) -> float:
+    # By Lorden's bound, and by the chance that a single score beats the drift.
+    hopeless = tail_exponent(drift, rank) * threshold > LOG_LONGEST_RUN
+    if hopeless or gammaincc(rank / 2, drift / 2) < 1e-200:
+        return LOG_LONGEST_RUN
+    if threshold < _THINNEST_BAND * max(drift, 1):
+        # Too thin a band for the statistic ever to rest in: each score alarms, or is forgotten.
+        return -math.log(gammaincc(rank / 2, (threshold + drift) / 2))
     height = _SOLVED_HEIGHT * math.sqrt(2 * rank)
     if threshold <= height:
         return _solve_log_run_length(threshold, drift, rank)
-    if drift > rank + height:
-        # A run that outlasts any recording; one score must carry nearly the whole climb.
-        return _solve_log_run_length(height, drift, rank) + (threshold - height) / 2
     return _log_diffusion_run(threshold + _boundary_shift(drift, rank), drift, rank)
 
 
@@ -105,13 +111,11 @@ def _boundary_shift(drift: float, rank: int) -> float:
     """How much higher a diffusion's threshold must be for it to run as long as the CUSUM."""
     height = _SOLVED_HEIGHT * math.sqrt(2 * rank)
     solved = _solve_log_run_length(height, drift, rank)
-    return float(
-        brentq(
-            lambda shift: _log_diffusion_run(height + shift, drift, rank) - solved,
-            -height / 2,
-            10 * height,
-        )
-    )
+
+    def excess(shift: float) -> float:
+        return _log_diffusion_run(height + shift, drift, rank) - solved
+
+    return float(brentq(excess, -height / 2, 1e3 * (height + drift)))
 
 
 def _log_diffusion_run(height: float, drift: float, rank: int) -> float:
@@ -120,6 +124,8 @@ def _log_diffusion_run(height: float, drift: float, rank: int) -> float:
     climb = exponent * height
     if abs(climb) < 1e-4:
         return 2 * math.log(height) - math.log(2 * rank) + climb / 3
+    if climb < -40:
+        return math.log(height - 1 / abs(exponent)) - math.log(rank - drift)
     log_shape = climb if climb > 40 else math.log(math.expm1(climb) - climb)
     return log_shape - math.log(exponent * (drift - rank))
 
@@ -129,8 +135,6 @@ def _solve_log_run_length(threshold: float, drift: float, rank: int) -> float:
     nodes = np.linspace(0, threshold, 2 * elements + 1)
     identity = np.eye(len(nodes))
     passing = gammaincc(rank / 2, (threshold + drift - nodes) / 2)
-    if passing[0] < 1e-300 and drift > threshold:
-        return LOG_LONGEST_RUN
     step = _step_matrix(nodes, drift, rank, 1.0)
     length = np.linalg.solve(identity - step, np.ones(len(nodes)))[0]
 
@@ -162,7 +166,8 @@ def _step_matrix(nodes: Floats, drift: float, rank: int, power: float) -> Floats
 
     def mass(shape: float) -> Floats:
         below = gammainc(shape, high) - gammainc(shape, low)
-        return np.where(low > shape, gammaincc(shape, low) - gammaincc(shape, high), below)
+        above = gammaincc(shape, low) - gammaincc(shape, high)
+        return np.asarray(np.where(low > shape, above, below))
 
     total = mass(rank / 2)
     mean = power * rank * mass(rank / 2 + 1)

@@ -7,7 +7,12 @@ import numpy as np
 
 from detector_core.design.overlap import overlap
 from detector_core.design.paper import lemma_energy
-from detector_core.design.run_length import average_run_length, drift_for, threshold_for
+from detector_core.design.run_length import (
+    LONGEST_RUN,
+    average_run_length,
+    drift_for,
+    threshold_for,
+)
 
 LONGEST_WINDOW = 2**24
 _LEMMA_TOLERANCE = 0.1  # an error in the signal's power that costs under 1% in delay
@@ -36,7 +41,7 @@ def expected_delay(
     # The overlap varies from window to window, and its bad spells cost more than its good ones
     # save. The loss goes with the overlap's variance, and with the signal's share of a score.
     spread = found * (1 - found) * (1 - rank / dimension) / rank
-    return window + hop + (steady - 1) * (1 + spread * gain / (1 + gain))
+    return min(window + hop + (steady - 1) * (1 + spread * gain / (1 + gain)), LONGEST_RUN)
 
 
 @lru_cache(maxsize=4096)

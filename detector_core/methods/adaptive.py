@@ -31,7 +31,7 @@ from detector_core.methods.protocol import Rule
 Table = NDArray[np.float32]
 
 # The strengths of change that the members stand for, each with the same prior weight.
-MEMBER_SNRS = (0.4, 0.7, 1.1, 1.9, 3.6, 7.5, 16.0, 36.0)
+MEMBER_SNRS = (0.45, 0.8, 1.2, 2.2, 5.0, 10.0, 20.0, 40.0)
 WIDTH = len(MEMBER_SNRS)
 
 # The bank is one table with a column for each member. Its rows:
