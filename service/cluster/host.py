@@ -44,6 +44,7 @@ class Host:
         self._address = address
         self._terms = terms
         self._number = number
+        self._version = version("subspace-cusum")
         self._streams: LocalStreams | None = None
         self._opening = asyncio.Lock()
         self._epochs: dict[str, int] = {}
@@ -72,8 +73,8 @@ class Host:
 
     async def _why_not_ready(self) -> str | None:
         """Also opens the store, which the constructor must not: Ray never retries a failed one."""
-        if (installed := version("subspace-cusum")) != self._terms["version"]:
-            return f"its node has version {installed}, not {self._terms['version']}"
+        if self._version != self._terms["version"]:
+            return f"its node has version {self._version}, not {self._terms['version']}"
         try:
             async with self._opening:
                 streams = self._streams or await self._open()
@@ -110,5 +111,7 @@ def unavailable(cause: str, *, stored: bool | None) -> ProblemError:
     """`stored` is False where that is certain, and None where nobody can tell."""
     advice = "nothing was stored, so send it again" if stored is False else "retry with offset"
     return ProblemError(
-        "unavailable", f"the stream's actor is away ({cause}); {advice}", {"stored": stored}
+        "unavailable",
+        f"the stream's actor cannot take this now ({cause}); {advice}",
+        {"stored": stored},
     )

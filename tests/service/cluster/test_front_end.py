@@ -14,7 +14,7 @@ import service.streams
 from detector_core import Settings
 from service.cluster import link
 from service.cluster.front_end import RemoteStreams
-from service.cluster.host import Host
+from service.cluster.host import Call, Host, Parcel
 from service.cluster.link import AwayError
 from service.cluster.plan import SHARED_OPTIONS, actor_names, owner, terms_of
 from service.config import ServerConfig
@@ -242,6 +242,21 @@ def test_a_stale_owner_is_fenced_off_and_catches_up(run):
         assert store.last_event_id() == 2
 
     run(scenario)
+
+
+def test_an_actor_that_cannot_work_says_why_and_takes_nothing(postgres):
+    terms = terms_of(ServerConfig())
+
+    async def complaint(host):
+        health = await host.health()
+        (problem,) = await host.apply(Parcel("sender", 0, [Call("describe", "pump", ())]))
+        assert not health.takes_calls
+        assert health.why_not_ready in problem.detail
+        return health.why_not_ready
+
+    address = postgres.address("absent")
+    assert "does not exist" in asyncio.run(complaint(Host(address, terms, 0)))
+    assert "not 99.0" in asyncio.run(complaint(Host(address, terms | {"version": "99.0"}, 0)))
 
 
 def test_streams_spread_evenly_and_always_alike():

@@ -96,6 +96,19 @@ def test_a_restart_costs_nothing_but_the_calls_made_meanwhile(postgres, database
     assert event_ids(store) == [1, 2]
 
 
+def test_a_writer_locks_streams_in_the_order_that_retention_does(database):
+    store = Store(database)
+    low, high = sorted([Writer("one"), Writer("other")], key=lambda writer: writer.key)
+    store.commit([low.step(), high.step()])
+    lock = "SELECT 1 FROM streams WHERE key = ? FOR UPDATE NOWAIT"
+    with ThreadPoolExecutor(1) as pool, database.write() as pruner:
+        pruner.rows(lock, (low.key,))
+        commit = pool.submit(store.commit, [high.step(1), low.step(1)])
+        wait_until(lambda: database.rows("SELECT 1 FROM pg_locks WHERE NOT granted"), "the writer")
+        assert pruner.rows(lock, (high.key,))
+    assert commit.result() == [[], []]
+
+
 def test_a_frozen_database_is_given_up_on(postgres, database, monkeypatch):
     with postgres.frozen(), monkeypatch.context() as patch:
         patch.setattr(connections, "STATEMENT_SECONDS", 0.1)
@@ -137,3 +150,17 @@ def test_one_server_leads_and_another_takes_over(come):
     first.close()
     wait_until(lambda: any(each.lead for each in others), "a new leader")
     assert [bool(each.lead) for each in (first, *others)].count(True) == 1
+
+
+def test_a_leader_that_freezes_loses_the_lead(come, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("service.store.postgres.presence._SESSION_SECONDS", 1)
+        frozen = come()
+    other, thawed = come(), threading.Event()
+    with monkeypatch.context() as patch:
+        patch.setattr(frozen, "_attend", thawed.wait)
+        try:
+            wait_until(lambda: other.lead, "the other to take over")
+        finally:
+            thawed.set()
+    wait_until(lambda: frozen.lead is None, "the frozen one to notice")
