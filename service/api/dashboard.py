@@ -28,7 +28,7 @@ _POLICY = (
     "default-src 'none'",
     "script-src 'self'",
     f"style-src 'self' {_EMPTY_STYLE}",
-    "img-src 'self'",
+    "img-src 'self' data:",  # plotly 6 probes for WebP with an inline image
     "connect-src 'self'",
     "base-uri 'none'",
     "form-action 'none'",

@@ -1,6 +1,7 @@
 """`subspace-cusum demo`."""
 
 import tempfile
+from pathlib import Path
 from typing import Any
 
 from service.cli.server_flags import config_from, server_flags
@@ -25,5 +26,7 @@ def demo(**flags: Any) -> None:
     from service.simulated_array import run_simulated_array
 
     with tempfile.TemporaryDirectory(prefix="subspace-cusum-demo-") as directory:
-        own = {"data_dir": directory, "log_level": "warning", "keep_samples": "1h", "sync": False}
-        run_server(_GivenOptionsOnly(**shared | own), run_simulated_array)
+        config = _GivenOptionsOnly(
+            **shared, data_dir=Path(directory), log_level="warning", keep_samples=3600, sync=False
+        )
+        run_server(config, run_simulated_array)
