@@ -35,7 +35,8 @@ def best_window(dimension: int, snr: float, arl: float) -> int:
 
     longest = min(arl / 4, LONGEST_WINDOW)
     count = math.ceil(12 * math.log(longest))
-    return int(min(np.unique(np.geomspace(1, longest, count).round()), key=delay))
+    windows: set[int] = {round(window) for window in np.geomspace(1, longest, count)}
+    return min(sorted(windows), key=delay)
 
 
 def threshold_and_arl(dimension: int, window: int, arl: float) -> tuple[float, float]:
