@@ -1,5 +1,6 @@
 """What is stored about a stream beside its detector, and how that reads in a reply."""
 
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -78,11 +79,18 @@ class Activity:
         rhythm = max(self.long_pause, batch_seconds * 1e9)
         return round(min(max(least_seconds * 1e9, 3 * rhythm), 2.0**61))
 
+    def _rate(self) -> float | None:
+        """Samples arriving a second. It falls once the next batch is well overdue."""
+        if self.last_arrival is None or not self.mean_pause:
+            return None
+        overdue = time.time_ns() - self.last_arrival - 2 * self.long_pause
+        return 1e9 * self.mean_length / (self.mean_pause + max(overdue, 0.0))
+
     def summary(self) -> dict[str, Any]:
         return {
             "statistic": self.statistic,
             "threshold": self.threshold,
-            "rate": 1e9 * self.mean_length / self.mean_pause if self.mean_pause else None,
+            "rate": self._rate(),
             "last_arrival": iso_time(self.last_arrival),
             "last_time": iso_time(self.last_time),
             "silent": self.silent,
