@@ -65,11 +65,7 @@ def _score(
     wear: Floats,
     scratch: Floats,
 ) -> None:
-    size, window = len(channels), plan[WINDOW]
-    rows = as_lanes(scratch[to_cache_line(scratch) :], LANES).reshape((-1, size))
-    scored, entering, leaving = rows[0], rows[1], rows[2]
-    sums, rest = rows[3 : 3 + size], rows[3 + size :]
-    lanes = lane_numbers(scored[0])
+    rows = as_lanes(scratch[to_cache_line(scratch) :], LANES).reshape((-1, len(channels)))
     done = 0
     while done < len(white):
         origin, first, count = take_samples(white, done, channels.T, plan)
@@ -77,34 +73,54 @@ def _score(
             for row in range(count):
                 scores[done + row] = np.nan
         else:
-            later = lanes > plan[ANCHOR]
-            for channel in range(size):
-                scored[channel] = as_lanes(channels[channel][origin:], LANES)[0]
-                arriving = as_lanes(channels[channel][origin + window :], LANES)[0]
-                entering[channel] = where(later, arriving, 0.0)
-                leaving[channel] = where(later, scored[channel], 0.0)
-            trace = _slide(covariance, entering, leaving, sums)
-            # Each update leaves a rounding error in proportion to the trace at that time. Once
-            # those dwarf the present trace, as when a huge sample has left, the sum is rebuilt.
-            wears = wear[0] + running_sum(abs(trace))
-            worn = later & ~(wears <= _WEAR_LIMIT * trace) & (lanes <= first + count - 1)
-            stop = first + count
-            while any_lane(worn & (lanes <= stop - 1)):
-                stop -= 1
-            result = _solve(sums, trace, scored, plan, rest)
-            for lane in range(first, stop):
-                scores[done + lane - first] = in_lane(result, lane)
-            if any_lane(worn):
-                _rebuild(covariance, channels, origin + stop + 1, window)
-                plan[ANCHOR], wear[0] = stop, 0.0
-            elif stop == LANES:
-                for row in range(size):
-                    for column in range(row + 1):
-                        covariance[row, column] = in_lane(sums[row, column], LANES - 1)
-                plan[ANCHOR], wear[0] = -1, in_lane(wears, LANES - 1)
+            result, stop = _score_group(
+                channels, origin, first + count, plan, covariance, wear, rows
+            )
             count = stop - first
+            for row in range(count):
+                scores[done + row] = in_lane(result, first + row)
         plan[POSITION] += count
         done += count
+
+
+@lane_function
+def _score_group(
+    channels: Floats,
+    origin: int,
+    stop: int,
+    plan: Integers,
+    covariance: Floats,
+    wear: Floats,
+    scratch: LaneArray,
+) -> tuple[Lanes, int]:
+    """Scores, and the lane before which they hold: `stop`, unless a rebuild comes first."""
+    size, window = len(channels), plan[WINDOW]
+    scored, entering, leaving, sums = scratch[0], scratch[1], scratch[2], scratch[3 : 3 + size]
+    lanes = lane_numbers(scored[0])
+    later = lanes > plan[ANCHOR]
+    for channel in range(size):
+        scored[channel] = as_lanes(channels[channel][origin:], LANES)[0]
+        arriving = as_lanes(channels[channel][origin + window :], LANES)[0]
+        entering[channel] = where(later, arriving, 0.0)
+        leaving[channel] = where(later, scored[channel], 0.0)
+    trace = _slide(covariance, entering, leaving, sums)
+    result = _solve(sums, trace, scored, plan, scratch[3 + size :])
+
+    # Each update leaves a rounding error in proportion to the trace at that time. Once those dwarf
+    # the present trace, because a huge sample has left or simply with age, the sum is rebuilt.
+    wears = wear[0] + running_sum(abs(trace))
+    worn = later & ~(wears <= _WEAR_LIMIT * trace) & (lanes <= stop - 1)
+    if any_lane(worn):
+        while any_lane(worn & (lanes <= stop - 1)):
+            stop -= 1
+        _rebuild(covariance, channels, origin + stop + 1, window)
+        plan[ANCHOR], wear[0] = stop, 0.0
+    elif stop == LANES:
+        for row in range(size):
+            for column in range(row + 1):
+                covariance[row, column] = in_lane(sums[row, column], LANES - 1)
+        plan[ANCHOR], wear[0] = -1, in_lane(wears, LANES - 1)
+    return result, stop
 
 
 @lane_function

@@ -37,6 +37,13 @@ def rotation(dimension, seed=1):
     return np.linalg.qr(noise(dimension, dimension, seed))[0]
 
 
+def cycle_with(spectrum):
+    """Samples of which any len(spectrum) in a row have exactly these eigenvalues."""
+    dimension = len(spectrum)
+    cycle = rotation(dimension) * np.sqrt(spectrum) @ rotation(dimension, seed=3)
+    return np.tile(cycle, (6, 1))[: dimension + 24]
+
+
 @pytest.mark.parametrize(
     ("dimension", "window", "rank", "hop"),
     [
@@ -66,7 +73,7 @@ def test_white_noise(dimension, window, rank, hop):
 
 @both_paths
 @pytest.mark.parametrize("hop", [1, 3])
-@pytest.mark.parametrize("size", [1e3, 1e9, 1e100])
+@pytest.mark.parametrize("size", [1e3, 1e9, 1e150])
 def test_a_huge_sample_leaves_no_trace(dimension, size, hop):
     x = noise(420, dimension)
     x[[0, 97, 98, 211]] *= size
@@ -107,10 +114,18 @@ def test_a_gap_just_over_a_thousandth(dimension, rank, rest):
         "far": np.r_[1, np.full(dimension - rank - 1, 1e-6)],
     }[rest]
     spectrum = np.r_[np.ones(rank), lower * (1 - 1.01e-3)]
-    # Any `dimension` consecutive rows of this cycle have exactly that spectrum.
-    cycle = rotation(dimension) * np.sqrt(spectrum) @ rotation(dimension, seed=3)
-    x = np.tile(cycle, (6, 1))[: dimension + 24]
-    assert check_promise(x, dimension, rank) == 1
+    assert check_promise(cycle_with(spectrum), dimension, rank) == 1
+
+
+@pytest.mark.parametrize("dimension", [6, LARGEST_NARROW, WIDE])
+@pytest.mark.parametrize("tied", [2, 5])
+def test_ties_and_near_ties_do_not_upset_the_subspace_they_span(dimension, tied):
+    for apart in (0, 1e-15, 1e-13, 1e-10, 1e-7, 1e-4):
+        spectrum = np.r_[1 + apart * np.arange(tied), np.linspace(0.998, 0.5, dimension - tied)]
+        x = cycle_with(spectrum)
+        assert check_promise(x, dimension, rank=tied) == 1
+        check_promise(x, dimension, rank=1)
+        check_promise(cycle_with(1 + apart * np.arange(dimension)), dimension, rank=tied)
 
 
 @both_paths
@@ -176,6 +191,20 @@ def test_scores_of_noise_are_independent_chi_square(dimension, window, rank, hop
     assert abs(standard.mean()) < 4 / np.sqrt(count)
     for apart in (1, 2, hop + 1, window):
         assert abs(np.mean(standard[apart:] * standard[:-apart])) < 4 / np.sqrt(count)
+
+
+@pytest.mark.parametrize("hop", [4, 25])
+def test_a_hop_delays_the_alarm_by_no_more_than_itself(hop):
+    def delay(seed, hop):
+        change = 40 + seed % 25  # at every phase of the hop
+        x = noise(300, 8, seed)
+        x[:change] *= 0.5  # too quiet for a false alarm
+        x[change:, 0] *= 2
+        statistic = naive.cusum(SubspaceCusum(8, 15, hop=hop).score(x), drift=1.7)
+        return np.flatnonzero(statistic >= 20)[0] - change
+
+    extra = np.array([delay(seed, hop) - delay(seed, 1) for seed in range(300)])
+    assert 0 < extra.mean() <= hop
 
 
 @both_paths
