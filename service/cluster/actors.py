@@ -129,12 +129,13 @@ async def streams_on_ray(
 
 def _join(address: str, namespace: str) -> None:
     _check_address(address)
+    logging.getLogger("ray").setLevel(logging.ERROR)
     try:
         ray.init(address, namespace=namespace, configure_logging=False, log_to_driver=False)
     except Exception as error:
         raise ValueError(
-            f"cannot join Ray at {address}: {' '.join(str(error).split())}; this machine must be "
-            "one of its nodes: ray start --address HEAD --num-cpus 0"
+            f"cannot join Ray at {address}, for which this machine must be one of its nodes and "
+            f"have its token: {' '.join(str(error).split())}"
         ) from error
     # Ray adds a field of its own to every record.
     logging.setLogRecordFactory(logging.LogRecord)
