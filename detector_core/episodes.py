@@ -230,10 +230,11 @@ def note_times(stamps: Integers, recent_times: Integers, episodes: Records) -> N
         recent_times[(taken - 1 - back) % len(recent_times)] = stamps[len(stamps) - 1 - back]
 
 
-def begin(episodes: Records, statistic: float) -> None:
-    """Open an episode, or start afresh where episodes are not held."""
+def begin(episodes: Records, statistic: float, level: float) -> None:
+    """Open an episode whose scores had this mean, or start afresh where episodes are not held."""
     if episodes["hold"][0]:
         episodes["open"], episodes["statistic"], episodes["peak"] = 1, statistic, statistic
+        episodes["level_at_peak"] = level
     else:
         episodes["resting"] = episodes["rest"]
 

@@ -24,6 +24,7 @@ LONGEST_RECALL = 4096
 _SHORTEST_RECALL = 256
 _SHORTEST_BLOCK = 256
 _SETTLE = 256
+_QUICK_CLEAR, _SLOW_CLEAR = 4, 24  # the fewest quiet samples that end a strong and a faint event
 _FEWEST_STEPS = 3  # on real noise, fewer samples than this never raise an alarm
 
 
@@ -88,12 +89,15 @@ class Monitor:
         episode["rest"] = (model.window or 1) - 1 if rule == Rule.CHART else 0
         episode["settle"] = _SETTLE + 2 * (model.window or 0)
         if rule == Rule.CUSUM:
-            episode["slow_clear"] = max(design.threshold, 2 * model.threshold * power)
-            episode["quick_clear"] = design.threshold / 3
+            descent = design.drift - model.rank * allowance.power
+            slow = max(design.threshold, 2 * model.threshold * power, _SLOW_CLEAR * descent)
+            episode["slow_clear"] = slow
+            episode["quick_clear"] = max(design.threshold / 3, _QUICK_CLEAR * descent)
             episode["faint_excess"] = 4 * max(design.drift - model.rank * power, 0.01)
         else:
             # The adaptive bank has about two thresholds of its own odds to lose.
-            episode["slow_clear"] = episode["quick_clear"] = design.threshold + 1
+            fall = max(design.threshold + 1, _SLOW_CLEAR * design.drift)
+            episode["slow_clear"] = episode["quick_clear"] = fall
             episode["faint_excess"] = 1.0
         block = max(_SHORTEST_BLOCK, round(2 * model.expected_delay))
         # Alarms hide the peaks above them, so frequent ones would leave a false picture.
@@ -138,17 +142,14 @@ class Monitor:
             start = end
             if stop < 0:
                 break
-            row, was_open = first + stop * stride, self.alarm is not None
-            found = self.react(span.position + row, span.stamp(row))
-            events += found
-            span.threshold[row + 1 :] = self.threshold
-            relearns = found and self.settings.after_alarm == "relearn"
-            if saved and (relearns or was_open != (self.alarm is not None)):
+            row = first + stop * stride
+            if saved and self.episode["outcome"][0] in (episodes.ALARM, episodes.CLEAR):
                 taken, self.baseline = row + 1, saved[0]
                 method.load(saved[1])
                 white, faults = self.baseline.whiten(rows[:taken], rate)
                 method.score(white)
-                break
+            events += self.react(span.position + row, span.stamp(row))
+            span.threshold[row + 1 : taken] = self.threshold
         self._shown = episodes.spread(scores, first, stride, self._shown, span.statistic[:taken])
         return taken, faults
 
@@ -172,8 +173,9 @@ class Monitor:
             return []
         before = max(float(episode["level"]), 1.0) if outcome == episodes.SURGE else 1.0
         alarm = self._describe(index, stamp, before)
+        level = float(episode["drift"] + alarm.statistic / max(episode["age"], 1))
         events = [*self.close(index, stamp), alarm]
-        episodes.begin(self.episode, alarm.statistic)
+        episodes.begin(self.episode, alarm.statistic, level)
         self.alarm = (index, stamp) if episode["open"] else None
         return events
 
@@ -222,7 +224,7 @@ class Monitor:
             "method": self.method.state(),
             "episode": columns_of(self.episode),
             "alarm": self.alarm,
-            "shown": self._shown,
+            "shown": self._shown if baseline.stride > 1 else math.nan,
             "recent": self.recent,
             "recent_times": self._recent_times if timed else None,
         }

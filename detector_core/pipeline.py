@@ -133,7 +133,7 @@ class Pipeline:
         if old is not None and (old.alarm or not (modelled > self.modelled()).any()):
             self._keep_waiting(old)
             return
-        flat = np.flatnonzero((conditioner.channels["dead"] > 0) & ~np.isnan(rows).all(axis=0))
+        flat = np.flatnonzero((conditioner.channels["dead"] > 0) & ~np.isnan(rows[-1]))
         glitched = np.unique(lesson.faults[lesson.faults[:, 2] == GLITCH, 1])
         if old is None:
             for code, channels in (("channel_flat", flat), ("glitch", glitched)):

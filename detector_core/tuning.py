@@ -19,6 +19,7 @@ _PATIENCE = 2.5  # a change counts as detectable within this many times the mode
 _SHORTEST_TRACKING = 1000
 _DELAYS_TRACKED = 8
 _DOUBLINGS = 12
+_SHORT_WINDOW = 8
 _HIGHEST_SNR = 1e6
 _NO_ALLOWANCE = Allowance(1.0, 1.0, 1.0)
 _score_power = lru_cache(maxsize=1024)(subspace.score_power)  # asked again at every review
@@ -154,7 +155,7 @@ def tune(
 ) -> Tuning:
     """Double the SNR from the one asked for until a change that strong would be caught in time."""
     count, dimension = held_out.shape
-    longest = max(count // FEWEST_WINDOWS, settings.rank)
+    longest = max(count // FEWEST_WINDOWS, min(count // 4, _SHORT_WINDOW), settings.rank)
     patience = _PATIENCE * model_design(settings, dimension, stride).expected_delay
 
     def calibrated(model: Design) -> Tuning:

@@ -19,6 +19,7 @@ class Seismogram:
     band: tuple[float, float] | None
     warmup: int
     start: int = 0
+    false_alarm_every: str = "1d"
 
     def varied(self, channels=slice(None), **changes):
         return replace(self, samples=self.samples[:, channels], **changes)
@@ -29,7 +30,7 @@ class Seismogram:
             sample_rate=self.sample_rate,
             band=self.band,
             warmup=self.warmup,
-            false_alarm_every="1d",
+            false_alarm_every=self.false_alarm_every,
         )
 
     def alarm_seconds(self, method):

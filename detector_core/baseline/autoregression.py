@@ -13,6 +13,8 @@ _ENOUGH_VALUES = 50
 _FEWEST_RUNS = 5
 _ROWS_PER_WEIGHT = 20
 _OUTLIER = 6.0
+_DICKEY_FULLER = 2.86  # the 5% point, with a constant
+_WEAK_PULL = 0.1
 _WILD_GAIN = 10.0
 _WATER_LEVEL = 1.0
 _FLOOR = 0.5  # of the innovations' standard deviation
@@ -52,6 +54,7 @@ def fit_channels(
     variance = column_mean((values - mean) ** 2)
     scale = np.maximum(np.sqrt(column_mean(residuals**2)), _LEAST_INNOVATION)
     modelled = variance > 0
+    _allow_wandering(weights, np.sqrt(np.isfinite(residuals).sum(axis=0) * variance) / scale, known)
     with np.errstate(over="ignore"):
         channels["centre"] = np.nan_to_num(2 * (centre + mean * spread))
     channels["inverse_scale"] = modelled * 0.5 / spread / scale
@@ -62,6 +65,18 @@ def fit_channels(
     channels["last_raw"] = np.nan
     channels["careful"] = weights.shape[1] + 1
     return channels, weights, unrest(plain)
+
+
+def _allow_wandering(weights: Floats, precision: Floats, known: Floats | None) -> None:
+    """Make a random walk of each channel that has not shown a pull back to its centre.
+
+    A fit always finds some pull, and would then take the channel's later wandering for a change.
+    The test is Dickey and Fuller's; `precision` is one over the pull's standard error.
+    """
+    pull = 1 - weights.sum(axis=1)
+    wanders = (pull * precision < _DICKEY_FULLER) & (pull < _WEAK_PULL)
+    if known is None or wanders[precision > 0].all():
+        weights[:, -1] += pull * (wanders | (known is not None))
 
 
 def _mask_flat_runs(values: Floats, channels: Records) -> Floats:

@@ -14,6 +14,8 @@ from scipy.optimize import isotonic_regression
 from detector_core.arrays import Flags, Floats
 from detector_core.baseline.mixing import in_slabs, mixed
 
+_WHOLE = 0.01
+_ROWS_PER_CHANNEL = 20
 _WEAKEST = 1e-4  # of a channel's own power; duplicates leave directions with none at all
 
 
@@ -29,6 +31,10 @@ class Whitening:
 def fit_whitening(rows: Floats, doubts: Floats, quiet: Flags, known: Floats) -> Whitening:
     """Fit to the quiet rows, outside the `known` vectors; whiten each fold by the others alone."""
     width = rows.shape[1]
+    # Zeros that stand for missing values hide how closely the channels agree.
+    whole = quiet & (doubts.max(axis=1) < _WHOLE)
+    if whole.sum() >= max(_ROWS_PER_CHANNEL * width, quiet.sum() / 8):
+        quiet = whole
     trust = (1 - doubts) * quiet[:, None]
     scale = np.sqrt((rows**2 * quiet[:, None]).sum(axis=0) / np.maximum(trust.sum(axis=0), 1))
     inverse_scale = np.divide(1, scale, out=np.zeros(width), where=scale > 1e-30)

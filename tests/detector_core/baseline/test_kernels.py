@@ -1,0 +1,92 @@
+"""The baseline's compiled stages against SciPy and NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+
+from detector_core import Settings
+from detector_core.baseline import bandpass
+from detector_core.baseline.autoregression import fit_channels
+from detector_core.baseline.learning import learn
+from detector_core.baseline.mixing import in_slabs, mixed
+from detector_core.baseline.robust import unrest
+from tests.detector_core.signals import coloured, white
+
+
+@pytest.mark.parametrize("channels", [1, 5, 8, 19])
+@pytest.mark.parametrize("band", [None, (0.5, 3.0)])
+def test_the_conditioner_equals_a_chain_of_library_filters(channels, band):
+    samples, stride, rate = coloured(3000, channels), 3 if band else 1, 0.01
+    settings = Settings(band=band, sample_rate=20)
+    conditioner = learn(samples[:1500], settings, stride, 0.0).conditioner
+    fitted, weights = conditioner.channels.copy(), conditioner.predictors[0].copy()
+    usual_inverse, gains = conditioner.gains[1, :channels], np.ones(channels)
+    matrix = np.hstack(conditioner.slabs)[:, :channels]
+    found, _ = conditioner.whiten(samples[1500:], rate)
+
+    values = (samples - fitted["centre"]) * fitted["inverse_scale"]
+    expected = np.column_stack(
+        [signal.lfilter([1, *-weights[::-1, c]], 1, values[:, c]) for c in range(channels)]
+    )
+    level = np.zeros(channels)
+    for row in expected[1500:]:
+        row -= level
+        level += rate / stride * np.clip(row, -3, 3)
+    if band:
+        sections = signal.butter(4, band, "bandpass", fs=20, output="sos")
+        expected = signal.sosfilt(sections, expected, axis=0) / np.sqrt(2 * 2.5 / 20)
+    expected = expected[1500::stride] @ matrix
+    for row in expected:
+        row *= gains
+        gains *= 1 - rate / 2 * (np.minimum(row**2, 9) * usual_inverse - 1)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@given(width=st.integers(2, 20), seed=st.integers(0, 99))
+def test_doubtful_values_are_discounted_by_ridge_regression(width, seed):
+    random = np.random.default_rng(seed)
+    matrix, row = np.eye(width) + 0.1 * white(width, width, seed), random.standard_normal(width)
+    doubts = random.uniform(0.01, 1, width) * (random.random(width) < 0.4)
+    explained = matrix.T * doubts @ matrix
+    expected = np.linalg.solve(np.eye(width) + explained, row @ matrix)
+    found = mixed(row[None], doubts[None], in_slabs(matrix), width)[0]
+    np.testing.assert_allclose(found, expected, atol=0.02)
+
+
+def test_the_autoregression_is_recovered_despite_holes_and_glitches():
+    samples = coloured(8000, 3, common=0.0)
+    samples[np.random.default_rng(0).random(samples.shape) < 0.05] = np.nan
+    samples[::400, 1] = -(2.0**31)
+    channels, weights, _ = fit_channels(samples, np.zeros(8000, bool), None, None)
+    np.testing.assert_allclose(weights, [[-0.5, 1.2]] * 3, atol=0.03)
+    np.testing.assert_allclose(channels["inverse_scale"], 1, atol=0.04)
+    np.testing.assert_allclose(channels["centre"], [1000, 2000, 3000], atol=0.2)
+
+
+def test_fresh_data_comes_out_white():
+    samples = coloured(25_000, 8)
+    conditioner = learn(samples[:5000], Settings(), 1, 0.0).conditioner
+    fresh = conditioner.whiten(samples[5000:], 0.0)[0]
+    np.testing.assert_allclose(np.cov(fresh.T), np.eye(8), atol=0.08)
+    np.testing.assert_allclose(fresh[1:].T @ fresh[:-1] / len(fresh), 0, atol=0.05)
+
+
+def test_unrest_is_standard_normal_on_steady_noise_even_with_heavy_tails():
+    random = np.random.default_rng(0)
+    values = [
+        unrest(random.standard_t(4, (1000, 1)) + random.standard_t(4, (1000, 5)))
+        for _ in range(300)
+    ]
+    assert abs(np.mean(values)) < 0.2
+    assert 0.8 < np.std(values) < 1.2
+    assert unrest(white(1000, 5) * np.exp(0.3 * np.sin(np.arange(1000) / 30))[:, None]) > 5
+
+
+@pytest.mark.parametrize(
+    ("band", "rate", "stride"), [((0.5, 3), 20, 3), ((10, 20), 50, 1), ((100, 101), 1000, 550)]
+)
+def test_the_stride_leaves_room_for_the_band(band, rate, stride):
+    found = bandpass.best_stride(band, rate)
+    assert 0.9 * stride <= found <= stride

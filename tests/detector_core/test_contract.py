@@ -1,0 +1,181 @@
+"""What holds for every method, on every kind of baseline."""
+
+import json
+import tracemalloc
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from detector_core import Detector, Settings, memory_needed
+from tests.detector_core.signals import as_json, coloured, of_type, white, with_change
+
+METHODS = {
+    "subspace": {},
+    "rank-2": {"rank": 2},
+    "hop": {"hop": 4},
+    "adaptive": {"method": "adaptive"},
+    "exact": {"method": "exact", "direction": [1, -1, 1, -1]},
+    "largest-eigenvalue": {"method": "largest-eigenvalue", "window": 12},
+}
+BASELINES = {
+    "known": {"noise_power": 1.0},
+    "known-projected": {"noise_power": 1.0, "known_subspace": [[1, 1, 1, 1]]},
+    "learned": {"warmup": 600},
+    "learned-projected": {"warmup": 600, "known_subspace": [[1, 1, 1, 1]]},
+    "band": {"warmup": 600, "band": [1, 20]},
+}
+CASES = {
+    f"{method}/{baseline}": {"arl": 2e4, "sample_rate": 100} | METHODS[method] | BASELINES[baseline]
+    for method in METHODS
+    for baseline in BASELINES
+}
+CASES["restart"] = CASES["subspace/band"] | {"after_alarm": "restart"}
+CASES["relearn"] = CASES["subspace/learned"] | {"after_alarm": "relearn"}
+every_case = pytest.mark.parametrize("case", CASES)
+
+
+@cache
+def eventful(known):
+    """Samples and times with two changes and one of every fault."""
+    samples = white(3600) if known else coloured(3600)
+    samples[:900, 3] = samples[0, 3]
+    samples = with_change(with_change(samples, 2000, 2200, 100), 3200, 3300, 400)
+    samples[300:305, 0] = samples[1700:1800, 1] = samples[2100] = np.nan
+    samples[1000, 2] = 1000 if known else -(2.0**31)
+    samples[2800:2900, 0] = samples[2800, 0]
+    times = 1.7e9 + np.arange(3600) / 100
+    times[400:] += 3
+    times[1900:] += 60
+    times[2700] = times[2699]
+    times[3000:] -= 1
+    return samples, times
+
+
+def run(case, cuts=(), restore=False):
+    samples, times = eventful("noise_power" in CASES[case])
+    detector, updates = Detector(**CASES[case]), []
+    for part in np.split(np.arange(len(samples)), sorted(cuts)):
+        updates.append(detector.update(samples[part], times=times[part]))
+        if restore:
+            detector = Detector.restore(detector.snapshot())
+    return (
+        as_json([event for update in updates for event in update.events]),
+        np.concatenate([update.statistic for update in updates]).tobytes(),
+        np.concatenate([update.threshold for update in updates]).tobytes(),
+        json.dumps(detector.status(), allow_nan=False),
+    )
+
+
+whole = cache(run)
+
+
+@every_case
+def test_both_changes_are_found_and_described(case):
+    alarms = [event for event in json.loads(whole(case)[0]) if event["type"] == "alarm"]
+    for start in (2000, 3200):
+        alarm = next(alarm for alarm in alarms if alarm["index"] >= start)
+        assert start - 12 <= alarm["onset_index"] <= start + 12
+        assert alarm["onset_index"] <= alarm["index"] < start + 100
+        assert alarm["onset_time"] <= alarm["time"]
+        assert alarm["statistic"] >= alarm["threshold"]
+        assert np.linalg.norm(alarm["direction"]) == pytest.approx(1)
+        assert sum(channel["share"] for channel in alarm["channels"]) == pytest.approx(1)
+
+
+@every_case
+def test_one_by_one_equals_one_batch(case):
+    assert run(case, range(1, 3600)) == whole(case)
+
+
+@every_case
+@settings(max_examples=3)
+@given(cuts=st.lists(st.integers(0, 3600), min_size=12, max_size=25))
+def test_a_restored_detector_carries_on_identically(case, cuts):
+    assert run(case, [*cuts, *range(7, 3600, 331)], restore=True) == whole(case)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_one_sample_path_equals_the_batch_path(method):
+    samples = with_change(white(700), 300, 400, 20)
+    samples[200, 1] = np.nan
+    one, batch = Detector(**CASES[f"{method}/known"]), Detector(**CASES[f"{method}/known"])
+    updates, expected = [one.update(sample) for sample in samples], batch.update(samples)
+    assert [event for update in updates for event in update.events] == expected.events
+    assert of_type(expected.events, "clear")
+    np.testing.assert_array_equal([update.statistic[0] for update in updates], expected.statistic)
+    assert one.snapshot() == batch.snapshot()
+
+
+@every_case
+def test_input_is_neither_changed_nor_kept(case):
+    samples = with_change(white(1000), 800, 900, 50)
+    careful, careless = Detector(**CASES[case]), Detector(**CASES[case])
+    for batch in np.split(samples, [1, 300, 700, 701, 820]):
+        buffer = batch.copy()
+        update = careless.update(buffer)
+        np.testing.assert_array_equal(buffer, batch)
+        batch.flags.writeable = False
+        assert update.events == careful.update(batch).events
+        buffer[:] = update.statistic[:] = update.threshold[:] = 1e9
+
+
+@every_case
+def test_memory_is_bounded_and_within_the_estimate(case):
+    samples = with_change(white(30_000), 10_000, 10_100, 50)
+    Detector(**CASES[case]).update(samples)  # so that shared caches are filled
+    tracemalloc.start()
+    try:
+        detector = Detector(**CASES[case])
+        for _ in range(4):
+            detector.update(samples)
+        with_detector = tracemalloc.get_traced_memory()[0]
+        size = len(detector.snapshot())
+        del detector
+        held = with_detector - tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert 0 < held <= memory_needed(Settings(**CASES[case]), 4)
+    assert size < 40_000
+
+
+def awkward_streams():
+    noise = white(1000)
+    yield from (np.full((1000, 4), value) for value in (np.nan, 0.0, 7.0, 1e308))
+    yield from (noise * scale for scale in (1e300, 1e-308, 5e-324))
+    yield np.sign(noise) * np.finfo(float).max
+    yield np.arange(4000.0).reshape(1000, 4)
+    yield np.sin(np.arange(1000.0))[:, None] * np.ones(4)
+    for rows, value in ((slice(700, 800), 1e308), (slice(200, 210), -1e308), (slice(700, None), 0)):
+        spoiled = noise.copy()
+        spoiled[rows] = value * np.tanh(noise[rows])
+        yield spoiled
+
+
+@every_case
+def test_missing_constant_and_extreme_input_gives_finite_results(case):
+    for samples in awkward_streams():
+        detector = Detector(**CASES[case])
+        update = detector.update(samples, start_time=0)
+        as_json(update.events)
+        json.dumps(detector.status(), allow_nan=False)
+        assert not np.isinf(update.statistic).any()
+        assert detector.position == len(samples)
+
+
+@settings(max_examples=150)
+@given(
+    case=st.sampled_from(list(CASES)),
+    wild=arrays(float, (30, 4), elements=st.floats(allow_infinity=False) | st.just(np.nan)),
+    start=st.sampled_from([0, 10, 40]),
+)
+def test_any_finite_values_give_finite_json(case, wild, start):
+    short = {} if "noise_power" in CASES[case] else {"warmup": 30}
+    samples = white(120)
+    samples[start : start + 30] = wild
+    detector = Detector(**CASES[case] | short)
+    as_json(detector.update(samples).events)
+    json.dumps(Detector.restore(detector.snapshot()).status(), allow_nan=False)
