@@ -20,6 +20,7 @@ from packaging.requirements import Requirement
 from service.config import ServerConfig
 from tests.recordings import missing
 from tests.servers import Server, receive, require_programs
+from tests.service.connectors.peers import write_certificates
 from tests.signals import KNOWN_NOISE, episodes
 
 ROOT = Path(__file__).parents[1]
@@ -147,3 +148,14 @@ def test_the_images_example_file_loads_with_and_without_its_comments(tmp_path, m
     assert config.mqtt.subscribe
     assert config.mqtt.publish
     assert config.webhooks
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_the_images_health_check_follows_the_server(start_server, tmp_path, secure):
+    flags = ["--tls-cert", write_certificates(tmp_path / "tls") / "server.pem"] if secure else []
+    server = start_server("--token", "secret", *flags)
+    command = (sys.executable, ROOT / "docker/healthcheck")
+    variables = {"SUBSPACE_CUSUM_PORT": str(server.port)}
+    assert json.loads(run(*command, cwd=tmp_path, **variables)) == {"status": "ready"}
+    server.kill()
+    assert subprocess.run(command, env=CLEAN | variables, capture_output=True).returncode == 1
