@@ -38,17 +38,28 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 
 
 def flags_of(*models: type[BaseModel]) -> Callable[[Command], Command]:
-    """Give a command a flag for each field. They reach it as keywords, None unless given."""
+    """Give a command a flag for each field."""
+    return with_flags([_flag(*field) for model in models for field in model.model_fields.items()])
+
+
+def with_flags(flags: list[inspect.Parameter]) -> Callable[[Command], Command]:
+    """Add flags to a command that takes **keywords. Each is None unless given."""
 
     def decorate(command: Command) -> Command:
         signature = inspect.signature(command)
         own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
-        flags = [_flag(*field) for model in models for field in model.model_fields.items()]
         command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
         command.__annotations__ |= {flag.name: flag.annotation for flag in flags}
         return command
 
     return decorate
+
+
+def optional_flag(name: str, kind: Any, option: Any) -> inspect.Parameter:
+    annotation = Annotated[kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
 
 
 def input_paths(files: list[Path] | None) -> list[Path]:
@@ -107,12 +118,7 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
         show_default=False,
     )
     kind: Any = bool if bool in parts else list[str] if tuple in parts else str
-    return inspect.Parameter(
-        name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=None,
-        annotation=Annotated[kind | None, option],
-    )
+    return optional_flag(name, kind, option)
 
 
 def _parse(name: str, given: str | list[str], parts: list[Any]) -> Any:

@@ -4,7 +4,6 @@ import io
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -44,8 +43,7 @@ def _overview(
 
 
 for _name in COMMANDS:
-    if find_spec(f"service.cli.{_name}"):
-        app.command(_name)(getattr(import_module(f"service.cli.{_name}"), _name))
+    app.command(_name)(getattr(import_module(f"service.cli.{_name}"), _name))
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -2,28 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
+from service.cli.flags import Command, optional_flag, with_flags
 from service.config import ENV_PREFIX, ServerConfig
-
-Command = Callable[..., None]
 
 
 def server_flags(*names: str) -> Callable[[Command], Command]:
-    """Give a command these options, or all of them, as keywords that are None unless given."""
-
-    def decorate(command: Command) -> Command:
-        signature = inspect.signature(command)
-        own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
-        described = [name for name, field in ServerConfig.model_fields.items() if field.description]
-        flags = [_flag(name) for name in names or described]
-        command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
-        command.__annotations__ |= {flag.name: flag.annotation for flag in flags}
-        return command
-
-    return decorate
+    """Give a command these options, or all of them."""
+    described = [name for name, field in ServerConfig.model_fields.items() if field.description]
+    return with_flags([_flag(name) for name in names or described])
 
 
 def config_from(flags: dict[str, Any]) -> ServerConfig:
@@ -40,7 +30,4 @@ def _flag(name: str) -> inspect.Parameter:
         metavar=None if is_switch else "VALUE",
         show_default=False,
     )
-    annotation = Annotated[bool | None, option] if is_switch else Annotated[str | None, option]
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-    )
+    return optional_flag(name, bool if is_switch else str, option)
