@@ -17,6 +17,8 @@ from detector_core.design.run_length import LOG_LONGEST_RUN
 OVERSHOOT = (0.335, 0.545, 0.103, 0.238, 1.875, 1.16)
 CLIMB = (0.73, -1.618)
 
+_MARGIN = 1.03  # about the error of the fit, which is best spent on fewer false alarms
+
 
 def rate_factor(
     dimension: int, threshold: float, constants: tuple[float, ...] = OVERSHOOT
@@ -38,7 +40,7 @@ def rate_factor(
 def run_length(dimension: int, threshold: float) -> float:
     """The ARL. The statistic starts at zero, which counts as odds of 1 already gathered."""
     bound = math.exp(min(threshold, LOG_LONGEST_RUN))
-    return max(bound / rate_factor(dimension, threshold) - 1, 1.0)
+    return max(bound / rate_factor(dimension, threshold) / _MARGIN - 1, 1.0)
 
 
 def threshold_for(dimension: int, arl: float) -> float:
