@@ -37,11 +37,15 @@ class ExactCusum:
         return scores
 
     def state(self) -> dict[str, NDArray[Any]]:
-        """Nothing: a score depends on its own sample alone."""
-        return {}
+        """The direction, which a baseline that has since drifted would not give again."""
+        return {"direction": self._direction.copy()}
 
     def load(self, state: Mapping[str, NDArray[Any]]) -> None:
-        """There is no state to take over."""
+        """Take over another's direction."""
+        direction, size = state.get("direction"), len(self._direction)
+        if direction is None or direction.shape != (size,) or not np.isfinite(direction).all():
+            raise ValueError(f"expected a state with a direction of {size} finite numbers")
+        self._direction[:] = direction
 
 
 # Not a matrix product: BLAS rounds differently for different batch sizes.

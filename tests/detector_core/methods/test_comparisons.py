@@ -16,6 +16,14 @@ def test_the_exact_score_is_the_energy_along_the_direction_at_any_length(scale):
     assert scores == pytest.approx((0.6 * x[:, 0] - 0.8 * x[:, 1]) ** 2)
 
 
+def test_the_exact_method_takes_over_the_saved_direction():
+    method = ExactCusum(np.array([1.0, 0.0]))
+    method.load(ExactCusum(np.array([0.0, 1.0])).state())
+    assert method.score(np.array([[2.0, 3.0]])) == [9]
+    with pytest.raises(ValueError, match="direction of 2 finite numbers"):
+        method.load(ExactCusum(np.ones(3)).state())
+
+
 def test_the_exact_method_refuses_no_direction_and_a_wrong_width():
     with pytest.raises(ValueError, match="point somewhere"):
         ExactCusum(np.zeros(3))
