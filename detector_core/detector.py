@@ -82,7 +82,7 @@ class Detector:
 
     @property
     def channel_names(self) -> tuple[str, ...] | None:
-        """ "0", "1", ... for unnamed channels; None until their number is known."""
+        """Unnamed channels are "0", "1", ...; None until their number is known."""
         return None if self._pipeline is None else self._pipeline.names
 
     @property
@@ -238,7 +238,7 @@ class Detector:
     def status(self) -> dict[str, Any]:
         """The design, calibration, warm-up progress and channel health, as plain JSON."""
         warmup = self._settings.warmup
-        described = {
+        described: dict[str, Any] = {
             "state": self.state,
             "position": self._position,
             "design": None,

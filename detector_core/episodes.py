@@ -207,7 +207,7 @@ def _surges(episode: Any, score: float) -> bool:
         score = min(score, 2 * level)
     else:
         episode["age"] = 0
-    episode["level"] += (score - episode["level"]) / min(episode["length"], _LEVEL_MEMORY)
+    episode["level"] += (score - episode["level"]) / min(episode["length"] + 1, _LEVEL_MEMORY)
     return bool(episode["surge"] >= episode["threshold"])
 
 
@@ -234,7 +234,7 @@ def begin(episodes: Records, statistic: float, level: float) -> None:
     """Open an episode whose scores had this mean, or start afresh where episodes are not held."""
     if episodes["hold"][0]:
         episodes["open"], episodes["statistic"], episodes["peak"] = 1, statistic, statistic
-        episodes["level_at_peak"] = level
+        episodes["level"] = episodes["level_at_peak"] = level
     else:
         episodes["resting"] = episodes["rest"]
 

@@ -9,6 +9,7 @@ import numpy as np
 from detector_core import episodes
 from detector_core.arrays import Floats, Integers
 from detector_core.baseline.calibration import Calibration
+from detector_core.baseline.channel import RECOVERED
 from detector_core.baseline.conditioner import Conditioner
 from detector_core.baseline.known import KnownNoise
 from detector_core.design import Design, PaperValues
@@ -16,9 +17,9 @@ from detector_core.events import Alarm, ChannelShare, Clear, Event
 from detector_core.methods.protocol import Rule
 from detector_core.pattern import find_pattern, unit_vector
 from detector_core.settings import Settings
-from detector_core.snapshot import State, columns_of, records_from
+from detector_core.snapshot import State, columns_of, expect_shape, records_from
 from detector_core.timestamps import NO_TIME, to_datetime
-from detector_core.tuning import Tuning, in_stream_samples, method_for, tracking_rate
+from detector_core.tuning import Tuning, in_stream_samples, method_for, model_design, tracking_rate
 
 LONGEST_RECALL = 4096
 _SHORTEST_RECALL = 256
@@ -50,7 +51,7 @@ def white_direction(settings: Settings, baseline: KnownNoise | Conditioner) -> F
 
 
 class Monitor:
-    """The detector once it has a baseline. It counts in kept samples, and reports in the stream's."""
+    """The detector once it has a baseline. It counts kept samples, and reports the stream's."""
 
     def __init__(
         self,
@@ -61,6 +62,7 @@ class Monitor:
     ) -> None:
         self.settings, self.names, self.baseline = settings, names, baseline
         self.model, self.calibration = model, _ = tuning
+        self.asked = model_design(settings, model.dimension, baseline.stride)
         self._direction = white_direction(settings, baseline)
         self.method = method_for(settings, model, self._direction)
         self.alarm: tuple[int, int] | None = None  # the open episode's index and time
@@ -77,7 +79,10 @@ class Monitor:
         model, calibration, episode = self.model, self.calibration, self.episode[0]
         tuning = Tuning(model, calibration)
         allowance = tuning.allowance()
-        design, power = tuning.design(self.settings, allowance), allowance.power * allowance.margin
+        design, power = (
+            tuning.design(self.settings, allowance, self.asked),
+            allowance.power * allowance.margin,
+        )
         self.design = in_stream_samples(design, self.baseline.stride)
         self.threshold = design.threshold
         rule = self.method.rule
@@ -99,7 +104,7 @@ class Monitor:
             fall = max(design.threshold + 1, _SLOW_CLEAR * design.drift)
             episode["slow_clear"] = episode["quick_clear"] = fall
             episode["faint_excess"] = 1.0
-        block = max(_SHORTEST_BLOCK, round(2 * model.expected_delay))
+        block = round(min(max(2 * model.expected_delay, _SHORTEST_BLOCK), 2**31))
         # Alarms hide the peaks above them, so frequent ones would leave a false picture.
         if calibration and model.arl >= 20 * block:
             episode["block"], episode["review_after"] = block, calibration.slot_length
@@ -132,6 +137,11 @@ class Monitor:
             saved = baseline.copy(), method.state()
         rate = 0.0 if self.alarm else self._rate
         white, faults = baseline.whiten(rows, rate)
+        if saved and len(faults) and RECOVERED in faults[:, 2]:
+            # A warm-up for that channel may begin here, and the caller must see to its length.
+            rows = rows[: faults[faults[:, 2] == RECOVERED, 0].min() + 1]
+            self.baseline = saved[0].copy()
+            white, faults = self.baseline.whiten(rows, rate)
         scores = method.score(white)
         taken, start = len(rows), 0
         span.threshold[:] = self.threshold
@@ -214,7 +224,7 @@ class Monitor:
         )
 
     def state(self) -> State:
-        """All that `from_state` needs. The design is kept, as a later release may choose another."""
+        """All that `from_state` needs. The design is kept: a later release may choose another."""
         baseline, timed = self.baseline, (self._recent_times != NO_TIME).any()
         return {
             "conditioner": baseline.state() if isinstance(baseline, Conditioner) else None,
@@ -232,9 +242,11 @@ class Monitor:
     @classmethod
     def from_state(cls, settings: Settings, names: tuple[str, ...], state: State) -> Self:
         """The inverse of `state`."""
+        dimension = state["model"]["dimension"]
+        expect_shape(state["recent"], max(len(state["recent"]), 1), dimension)
         baseline: KnownNoise | Conditioner
         if settings.noise_power is None:
-            baseline = Conditioner.from_state(state["conditioner"])
+            baseline = Conditioner.from_state(state["conditioner"], len(names), dimension)
         else:
             baseline = KnownNoise(settings.noise_power, state["basis"])
         paper = state["model"]["paper"]

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from detector_core.arrays import Floats, Integers
+from detector_core.arrays import Flags, Floats, Integers
 from detector_core.baseline.channel import FLAT, GLITCH, RECOVERED
 from detector_core.baseline.conditioner import Conditioner
 from detector_core.baseline.known import KnownNoise
@@ -63,7 +63,7 @@ class Pipeline:
         """How many of `wanted` samples can be taken before a warm-up may have to be finished."""
         if self.warmup is not None:
             return min(wanted, max(self.needed - self.warmup.seen, 1))
-        return min(wanted, self.needed) if self.needed else wanted
+        return wanted
 
     def skip(self, missed: int) -> None:
         """Take note of a gap in time before the next sample."""
@@ -109,12 +109,12 @@ class Pipeline:
                 learn_from = row
         return learn_from
 
-    def modelled(self) -> Floats:
-        """For each channel, 1 if the baseline in force knows it and 0 if not."""
+    def modelled(self) -> Flags:
+        """For each channel, whether the baseline in force knows it."""
         baseline = self.monitor and self.monitor.baseline
         if not isinstance(baseline, Conditioner):
-            return np.ones(len(self.names))
-        return np.sign(baseline.channels["inverse_scale"])
+            return np.ones(len(self.names), bool)
+        return np.asarray(baseline.channels["inverse_scale"] > 0)
 
     def _finish(self, index: int, time: datetime | None, events: list[Event]) -> None:
         """Learn from a full warm-up, or say why that cannot be done yet."""
@@ -130,7 +130,7 @@ class Pipeline:
             return
         conditioner = lesson.conditioner
         modelled = conditioner.channels["inverse_scale"] > 0
-        if old is not None and (old.alarm or not (modelled > self.modelled()).any()):
+        if old is not None and (old.alarm or not (modelled & ~self.modelled()).any()):
             self._keep_waiting(old)
             return
         flat = np.flatnonzero((conditioner.channels["dead"] > 0) & ~np.isnan(rows[-1]))
@@ -146,8 +146,6 @@ class Pipeline:
         self.monitor.method.score(held_out[-max(self.monitor.method.lag, 1) :])
         self._held_out = held_out[-max(HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
         self.warmup = None
-        if modelled.all():
-            self.needed = 0
         design = self.monitor.design
         events.append(Ready(index, time, len(rows), design.window, design.drift, design.threshold))
 
@@ -155,7 +153,7 @@ class Pipeline:
         """A newcomer could not join yet. Try again for as long as it stays alive."""
         assert isinstance(monitor.baseline, Conditioner)
         self.warmup = None
-        if ((self.modelled() == 0) & (monitor.baseline.channels["dead"] == 0)).any():
+        if (~self.modelled() & (monitor.baseline.channels["dead"] == 0)).any():
             self._begin_warmup()
 
     def retuned(self, settings: Settings, names: tuple[str, ...]) -> "Pipeline":
@@ -168,12 +166,12 @@ class Pipeline:
                 new.warmup = self.warmup
             return new
         new.needed, new.stride, new.warmup = self.needed, self.stride, self.warmup
-        new._held_out = self._held_out
+        new._held_out, stride = self._held_out, old.baseline.stride
         if self._held_out is None or old.calibration is None:
             tuning = Tuning(model_design(settings, self.dimension, 1), None)
         elif all(getattr(settings, name) == getattr(self.settings, name) for name in _SHAPE_SCORES):
-            model = model_design(settings, self.dimension, self.stride, snr=old.model.snr)
-            model = with_window(settings, model, self.stride, old.model.window)
+            model = model_design(settings, self.dimension, stride, snr=old.model.snr)
+            model = with_window(settings, model, stride, old.model.window)
             tuning = Tuning(model, old.calibration)
         else:
             direction = white_direction(settings, old.baseline)
@@ -181,7 +179,7 @@ class Pipeline:
                 settings,
                 self._held_out.astype(float),
                 old.calibration.unrest,
-                self.stride,
+                stride,
                 direction,
             )
         new.monitor = Monitor(settings, names, old.baseline, tuning)

@@ -14,7 +14,7 @@ _FIXED_BYTES = 20_000
 
 
 def memory_needed(settings: Settings, channels: int) -> int:
-    """An upper estimate of the bytes that a detector holds between calls, cheap enough to ask first.
+    """A cheap upper estimate of the bytes that a detector holds between calls.
 
     Finishing a warm-up briefly takes about ten times the warm-up's own size on top.
     """
@@ -38,7 +38,6 @@ def compile_kernels() -> None:
         {"window": 2},
         {"method": "adaptive"},
         {"method": "exact", "direction": (1.0, 0.0)},
-        {"method": "largest-eigenvalue", "window": 2, "arl": 100},
     ]
     for choice in choices:
         known = Detector(channels=2, noise_power=1.0, **choice)

@@ -13,6 +13,7 @@ Positive = Annotated[Number, Field(gt=0)]
 ChannelName = Annotated[str, Field(min_length=1, max_length=256)]
 
 MAX_ARL = 1e15
+_FINEST_BAND = 1e-7  # of the sample rate; below it, rounding makes the filter unstable
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _SECONDS["y"] = 365.25 * 86400
 _DURATION = re.compile(r"\s*(\d+(?:\.\d*)?)\s*(ms|min|[smhdwy])\s*")
@@ -186,6 +187,11 @@ class Settings(BaseModel):
             raise ValueError(
                 f"band must be [low, high] with low < high < {self.sample_rate / 2:g} Hz "
                 f"(half the sample_rate), got {list(self.band)}"
+            )
+        if min(self.band[0], self.band[1] - self.band[0]) < _FINEST_BAND * self.sample_rate:
+            raise ValueError(
+                f"the low edge and the width of band must be at least "
+                f"{_FINEST_BAND * self.sample_rate:g} Hz at this sample_rate; widen it, or resample"
             )
 
     def _check_method(self) -> None:

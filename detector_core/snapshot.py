@@ -11,6 +11,7 @@ import zlib
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from detector_core.arrays import Records
 from detector_core.errors import SnapshotError
@@ -83,6 +84,12 @@ def _checked_body(snapshot: bytes) -> memoryview:
             "snapshot_damaged", "the snapshot fails its checksum: it was cut short or altered"
         )
     return body
+
+
+def expect_shape(array: NDArray[Any], *shape: int) -> None:
+    """Kernels check no bounds, so restored arrays must fit each other."""
+    if array.shape != shape:
+        raise ValueError(f"expected an array of shape {shape}, got {array.shape}")
 
 
 def columns_of(records: Records) -> State:

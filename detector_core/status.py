@@ -11,8 +11,8 @@ from detector_core.tuning import in_stream_samples, model_design
 
 def asked_design(pipeline: Pipeline) -> Design:
     """The design for the SNR asked, were the noise white and Gaussian."""
-    design = model_design(pipeline.settings, pipeline.dimension, pipeline.stride)
-    return in_stream_samples(design, pipeline.stride)
+    stride = pipeline.stride if pipeline.monitor is None else pipeline.monitor.baseline.stride
+    return in_stream_samples(model_design(pipeline.settings, pipeline.dimension, stride), stride)
 
 
 def design_in_force(pipeline: Pipeline) -> Design:
@@ -33,9 +33,9 @@ def describe(pipeline: Pipeline, position: int) -> State:
         return status | {"warmup": {"seen": pipeline.warmup.seen, "needed": pipeline.needed}}
     if monitor.calibration is not None:
         status["calibration"] = {
-            "samples": monitor.calibration.samples * pipeline.stride,
+            "samples": monitor.calibration.samples * monitor.baseline.stride,
             **monitor.calibration.allowance(monitor.model)._asdict(),
-            "stride": pipeline.stride,
+            "stride": monitor.baseline.stride,
         }
     return status | {
         "statistic": float(monitor.episode["statistic"][0]),

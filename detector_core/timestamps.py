@@ -1,7 +1,6 @@
 """Times as nanoseconds since 1970 in UTC, from whatever form a caller has them in."""
 
 from datetime import UTC, datetime, timedelta
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -46,9 +45,9 @@ def to_nanoseconds(times: Any) -> Integers:
 def _one_time(time: object) -> int:
     if time is None:
         return NO_TIME
-    if isinstance(time, np.datetime64):
+    if isinstance(time, np.datetime64 | np.number):
         return int(to_nanoseconds(time)[0])
-    if isinstance(time, Real) and not isinstance(time, bool):
+    if isinstance(time, int | float) and not isinstance(time, bool):
         return int(to_nanoseconds(float(min(max(time, -1e300), 1e300)))[0])
     try:
         moment = datetime.fromisoformat(time) if isinstance(time, str) else time

@@ -1,4 +1,4 @@
-"""Chooses the design to run on: the model's, or one for the weakest change that real noise allows."""
+"""Chooses the design: the model's, or one for the weakest change that real noise allows."""
 
 import math
 from dataclasses import replace
@@ -16,7 +16,7 @@ from detector_core.settings import Settings
 
 FEWEST_WINDOWS = 25  # in a warm-up; with fewer, their scores say too little about the noise
 _PATIENCE = 2.5  # a change counts as detectable within this many times the model's delay
-_SHORTEST_TRACKING = 1000
+_SHORTEST_TRACKING, _LONGEST_TRACKING = 1000, 1_000_000
 _DELAYS_TRACKED = 8
 _DOUBLINGS = 12
 _SHORT_WINDOW = 8
@@ -35,13 +35,15 @@ class Tuning(NamedTuple):
         """The factors by which real noise raises the model's values."""
         return self.calibration.allowance(self.model) if self.calibration else _NO_ALLOWANCE
 
-    def design(self, settings: Settings, allowance: Allowance) -> Design:
-        """The design in force. Its `snr` is raised until such a change would beat the drift."""
+    def design(self, settings: Settings, allowance: Allowance, asked: Design) -> Design:
+        """The design in force, never looser than the one `asked`. Its `snr` can beat the drift."""
         model = self.model
         if self.calibration is None:
             return model
-        drift = settings.drift or self.drift(allowance)
-        threshold = settings.threshold or model.threshold * allowance.for_threshold
+        drift = settings.drift or max(self.drift(allowance), asked.drift)
+        threshold = settings.threshold or max(
+            model.threshold * allowance.for_threshold, asked.threshold
+        )
         snr = model.snr
         while snr < _HIGHEST_SNR and self._climb(snr, drift) < self._model_climb() / 8:
             snr *= 2
@@ -50,7 +52,7 @@ class Tuning(NamedTuple):
             snr=snr,
             drift=drift,
             threshold=threshold,
-            expected_delay=self.delay(snr, drift, threshold),
+            expected_delay=min(self.delay(snr, drift, threshold), model.arl),
             changed_score=model.changed_score and self._climb(snr, 0.0),
             tail_exponent=model.tail_exponent and model.tail_exponent / allowance.for_threshold,
         )
@@ -141,7 +143,8 @@ def in_stream_samples(design: Design, stride: int) -> Design:
 
 def tracking_rate(model: Design) -> float:
     """How fast level and gain follow the noise: too slowly to hide the weakest change."""
-    return 1 / max(_SHORTEST_TRACKING, _DELAYS_TRACKED * model.expected_delay)
+    memory = _DELAYS_TRACKED * model.expected_delay
+    return 1 / min(max(memory, _SHORTEST_TRACKING), _LONGEST_TRACKING)
 
 
 def method_for(settings: Settings, model: Design, direction: Floats | None) -> Method:

@@ -8,7 +8,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # ObsPy's imports use deprecated interfaces
     from obspy import Stream, Trace
     from obspy.signal.filter import bandpass
-    from obspy.signal.trigger import coincidence_trigger
+    from obspy.signal.trigger import coincidence_trigger, recursive_sta_lta, trigger_onset
 
 PCA_COMPONENTS = 11
 PCA_RUN = 6
@@ -21,16 +21,30 @@ def band_passed(samples, band, sample_rate):
     return np.column_stack([bandpass(column, *band, sample_rate) for column in centred.T])
 
 
-def sta_lta_seconds(filtered, sample_rate, short=2.0, long=40.0, on=3.5, coinciding=None):
-    """Trigger times of recursive STA/LTA, by default with half the channels coinciding."""
+def sta_lta_alarms(filtered, sample_rate, short=2.0, long=40.0, on=3.5, coinciding=None):
+    """When enough channels are on at once, and so when an operator could first be told."""
+    channels_on = np.zeros(len(filtered), int)
+    for column in filtered.T:
+        ratio = recursive_sta_lta(column, round(short * sample_rate), round(long * sample_rate))
+        for first, last in trigger_onset(ratio, on, 1.0):
+            channels_on[first : last + 1] += 1
+    enough = channels_on >= (coinciding or _half(filtered))
+    return np.flatnonzero(enough[1:] & ~enough[:-1]) / sample_rate
+
+
+def _half(filtered):
+    return max(2, filtered.shape[1] // 2)
+
+
+def sta_lta_seconds(filtered, sample_rate, on):
+    """ObsPy's own coincidence triggers, each dated to the first channel that took part."""
     header = {"sampling_rate": sample_rate}
     traces = [
         Trace(np.ascontiguousarray(column, float), header | {"station": f"S{number}"})
         for number, column in enumerate(filtered.T)
     ]
-    coinciding = coinciding or max(2, len(traces) // 2)
     triggers = coincidence_trigger(
-        "recstalta", on, 1.0, Stream(traces), coinciding, sta=short, lta=long
+        "recstalta", on, 1.0, Stream(traces), _half(filtered), sta=2.0, lta=40.0
     )
     return np.array([trigger["time"].timestamp for trigger in triggers])
 

@@ -95,10 +95,12 @@ def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
             continue
         lengths = np.diff(starts, append=len(present))
         usual = _usual_longest_run(lengths)
-        flat = max(_SHORTEST_FLAT, 4 * usual)
-        channels["repeat_limit"][c], channels["flat_limit"][c] = 2 * usual, flat
+        # A coarse sensor repeats for longer at some levels than at others, so it gets more room.
+        coarse, flat = usual > 2, max(_SHORTEST_FLAT, 8 * usual)
+        channels["flat_limit"][c] = flat
+        channels["repeat_limit"][c] = flat - 1 if coarse else 2 * usual
         column[present[np.repeat(lengths >= flat, lengths)]] = np.nan
-        if usual > 2:
+        if coarse:
             steps[c] = np.quantile(np.abs(changes[changes != 0]), 0.5, method="lower") / 2
     return steps
 

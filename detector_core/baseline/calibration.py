@@ -20,7 +20,7 @@ _SLOTS = 32
 _PEAKS_USED = 3
 _LAGS = 8
 _STANDARD_ERRORS = 1.5  # the false-alarm rate is exponential in the power, so err on the high side
-_ROWS_PER_CHANNEL = 10  # with only this many, fresh data may have twice the power
+_ROWS_PER_CHANNEL = 15  # with only this many, fresh data may have twice the power
 _TAIL_EXPONENT = 1 / 3  # in bursty noise, peaks grow with this power of the time watched
 _MOST_UNSEEN = 4.0
 _LEAST_REACH = 5  # the peaks used recur at least this many times in an ARL
@@ -52,6 +52,7 @@ class Allowance(NamedTuple):
 class Calibration:
     """The evidence: for each stretch of quiet scores, its length, sum and highest excursion."""
 
+    fitted: int
     samples: int
     unrest: float
     correlation_time: float
@@ -67,12 +68,13 @@ class Calibration:
         parts = _parts(scores)
         counts, sums = [len(part) for part in parts], [float(part.sum()) for part in parts]
         return cls(
-            samples,
-            unrest,
-            _correlation_time(scores),
-            max(counts, default=1),
-            counts,
-            sums,
+            fitted=samples,
+            samples=samples,
+            unrest=unrest,
+            correlation_time=_correlation_time(scores),
+            slot_length=max(counts, default=1),
+            counts=counts,
+            sums=sums,
             peaks=[],
         )
 
@@ -124,7 +126,9 @@ class Calibration:
             power = max(self.mean / model.rank * (1 + _STANDARD_ERRORS * error), 1.0)
         elif model.method == "adaptive":  # its ratios count correlated evidence more than once
             power = math.sqrt(self.correlation_time)
-        margin = 1 + _ROWS_PER_CHANNEL * model.dimension / max(self.samples, model.dimension)
+        # Later data checks the fit without improving it, so it earns only part of the trust.
+        rows = max(math.sqrt(self.fitted * self.samples), model.dimension)
+        margin = 1 + _ROWS_PER_CHANNEL * model.dimension / rows
         return Allowance(power, margin, self._tail(model, power) if self.peaks else 1.0)
 
     def _tail(self, model: Design, power: float) -> float:

@@ -37,6 +37,7 @@ CHANNEL = np.dtype(
         ("glitch_wait", "i8"),
         ("dead", "i8"),
         ("liveliness", "f8"),
+        ("retired", "i8"),  # came back from the dead at another level, so its model is void
     ],
     align=True,
 )
@@ -49,6 +50,7 @@ LOUDNESS_RATE = 1 / 8
 LEVEL_CLIP = 3.0
 UNKNOWN_PAST = 100.0  # the variance of a fill that is worth nothing, over the channel's own
 _LONG_FILL = 8
+_ABSURD = 100.0**2 / SUSPECT
 
 
 @kernel()
@@ -64,12 +66,17 @@ def examine(
     """One sample, which stands at `line[depth]`: its innovation, doubt and fault."""
     depth = len(weights)
     fault = _check_life(channel, raw)
+    moved = (channel["dead"] or fault == RECOVERED) and _has_moved(channel, weights, line[depth])
+    if moved and fault == RECOVERED:
+        channel["inverse_scale"], channel["retired"] = 0.0, 1
     if channel["inverse_scale"] == 0.0:
         line[depth], channel["careful"] = 0.0, 1
-        return 0.0, 0.0, fault
+        return 0.0, float(channel["retired"]), fault
     prediction, error = _predict(channel, weights, line, errors)
-    stuck = channel["repeats"] >= (1 if channel["suspect"] else channel["repeat_limit"])
-    usable = not (math.isnan(raw) or stuck)
+    # A wild value that repeats is a fill value, unless this channel repeats all its values.
+    fill = channel["suspect"] and (channel["repeat_limit"] <= 4 or channel["surprise"] > _ABSURD)
+    stuck = channel["repeats"] >= (1 if fill else channel["repeat_limit"])
+    usable = not (math.isnan(raw) or stuck or moved)
     innovation = line[depth] - prediction - channel["level"]
     limit = SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
     if usable and channel["suspect"]:
@@ -108,6 +115,17 @@ def _predict(channel: Any, weights: Floats, line: Floats, errors: Floats) -> tup
         prediction += weights[j] * line[j]
         error += weights[j] * weights[j] * errors[j]
     return prediction, error
+
+
+@kernel(inline=True)
+def _has_moved(channel: Any, weights: Floats, value: float) -> bool:
+    """Whether values that stayed around this one would be a change of level."""
+    pull = 1.0
+    for weight in weights:
+        pull -= weight
+    return bool(
+        (pull * value - channel["level"]) ** 2 > SUSPECT * max(pull**2 * channel["variance"], 1 / 4)
+    )
 
 
 @kernel(inline=True)

@@ -6,19 +6,19 @@ from typing import Self
 import numpy as np
 
 from detector_core.arrays import Floats, Integers, Records
-from detector_core.baseline.bandpass import filter_band
+from detector_core.baseline.bandpass import MEMORY, filter_band
 from detector_core.baseline.channel import CHANNEL, skip
 from detector_core.baseline.mixing import follow_gains, mix, mixed
-from detector_core.baseline.screen import screen
+from detector_core.baseline.screen import GROUP, padded, screen
 from detector_core.compiled import kernel
-from detector_core.snapshot import State, columns_of, records_from
+from detector_core.snapshot import State, columns_of, expect_shape, records_from
 
-_CHUNK = 64  # rows that go through every stage while they are in the fastest cache
+_CHUNK = 128  # rows that go through every stage while they are in the fastest cache
 
 
 @dataclass
 class Conditioner:
-    """Turns raw samples into white ones, keeping one in `stride`. The kernels explain the arrays."""
+    """Turns raw samples into white ones, keeping one in `stride`. See the kernels for shapes."""
 
     channels: Records
     predictors: Floats
@@ -76,16 +76,24 @@ class Conditioner:
         }
         # As bytes, since NumPy copies records one field at a time.
         channels = np.frombuffer(bytearray(self.channels.tobytes()), CHANNEL)
-        return type(self)(**vars(self) | running | {"channels": channels})
+        fields: State = vars(self) | running | {"channels": channels}
+        return type(self)(**fields)
 
     def state(self) -> State:
         """All that `from_state` needs."""
         return vars(self) | {"channels": columns_of(self.channels)}
 
     @classmethod
-    def from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
         """The inverse of `state`."""
-        return cls(**state | {"channels": records_from(state["channels"], CHANNEL)})
+        expect_shape(state["channels"]["centre"], width)
+        expect_shape(state["predictors"], 3, state["predictors"].shape[1], padded(width))
+        expect_shape(state["band_memory"], MEMORY if len(state["band_terms"]) else 0, padded(width))
+        expect_shape(state["slabs"], padded(dimension) // GROUP, width, GROUP)
+        expect_shape(state["patterns"], dimension, width)
+        expect_shape(state["gains"], 2, padded(dimension))
+        fields: State = state | {"channels": records_from(state["channels"], CHANNEL)}
+        return cls(**fields)
 
 
 def in_noise_units(vectors: Floats, channels: Records) -> Floats:

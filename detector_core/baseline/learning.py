@@ -69,7 +69,7 @@ def _fit(rows: Floats, settings: Settings, stride: int, rate: float, loud: Flags
     innovations, doubts = innovations[: len(loud), :width], doubts[: len(loud), :width]
 
     usable = (doubts < 0.5) & (channels["inverse_scale"] > 0)
-    informative = usable.any(axis=1)
+    informative = np.count_nonzero(usable, axis=1) > 0
     if informative.sum() < len(informative) / 4:
         return None
     sound = np.where(usable, innovations, np.nan)

@@ -120,7 +120,7 @@ def _pass(
     t: int,
     count: int,
 ) -> int:
-    """Take ordinary samples from `t` on. Return the first row with odd lanes, left for `examine`."""
+    """Take ordinary samples from `t` on, up to a row with odd lanes, which `examine` must take."""
     lanes, weights = as_lanes(work, GROUP), as_lanes(predictors, GROUP)
     out, out_doubts = as_lanes(innovations, GROUP), as_lanes(doubts, GROUP)
     raws, line, errors, table, depth = 0, 1, 2, 3, predictors.shape[1]

@@ -47,6 +47,8 @@ def eventful(known):
     samples[300:305, 0] = samples[1700:1800, 1] = samples[2100] = np.nan
     samples[1000, 2] = 1000 if known else -(2.0**31)
     samples[2800:2900, 0] = samples[2800, 0]
+    samples[2400:2450, 2] = np.nan
+    samples[2450:, 2] += 0 if known else 500
     times = 1.7e9 + np.arange(3600) / 100
     times[400:] += 3
     times[1900:] += 60
@@ -179,3 +181,11 @@ def test_any_finite_values_give_finite_json(case, wild, start):
     detector = Detector(**CASES[case] | short)
     as_json(detector.update(samples).events)
     json.dumps(Detector.restore(detector.snapshot()).status(), allow_nan=False)
+
+
+@pytest.mark.parametrize("method", ["subspace", "exact"])
+@pytest.mark.parametrize("override", [{"drift": 1e200}, {"threshold": 1e300}, {"threshold": 0.01}])
+def test_extreme_overrides_give_finite_json(method, override):
+    detector = Detector(**CASES[f"{method}/band"] | override)
+    as_json(detector.update(with_change(white(900), 700, None, 50)).events)
+    json.dumps(detector.status(), allow_nan=False)

@@ -239,3 +239,31 @@ def test_settings_and_events_load_without_the_heavy_libraries():
     script = "import sys, detector_core; print({'numba', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
     assert all(getattr(detector_core, name) for name in detector_core.__all__)
+
+
+def test_no_kernel_is_left_to_compile_after_compile_kernels():
+    script = """
+import numpy as np, detector_core
+from numba.core.dispatcher import Dispatcher
+detector_core.compile_kernels()
+def refuse(self, *arguments):
+    raise SystemExit(f"{self} had to be compiled")
+Dispatcher._compile_for_args = refuse
+x = np.random.default_rng(0).standard_normal((900, 4))
+x[500:600, 0] *= 9
+x[700, 1] = np.nan
+x.flags.writeable = False
+for settings in (
+    {"noise_power": 1}, {"noise_power": 1, "known_subspace": [[1, 1, 0, 0]]}, {"warmup": 450},
+    {"warmup": 450, "band": [1, 9], "method": "adaptive"},
+    {"warmup": 450, "method": "largest-eigenvalue", "window": 4},
+):
+    detector = detector_core.Detector(sample_rate=100, **settings)
+    for batch in (x[0], x[0].copy(), x[:1].copy(), x):
+        detector.update(batch)
+    detector = detector_core.Detector.restore(detector.snapshot())
+    detector.update(x, times=np.arange(900) * 1.5)
+    detector.retune(arl=500)
+    detector.update(x[:, ::-1])
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -14,6 +14,7 @@ from detector_core import Detector, Settings
         ({"false_alarm_every": "1d", "sample_rate": 1, "arl": 100}, "only one"),
         ({"band": [1, 2]}, "needs sample_rate"),
         ({"band": [1, 10], "sample_rate": 20}, "half the sample_rate"),
+        ({"band": [1, 2], "sample_rate": 1e9}, "at least 100 Hz"),
         ({"noise_power": 1, "warmup": 100}, "drop one"),
         ({"warmup": 5}, "greater than or equal to 20"),
         ({"method": "exact"}, "needs direction"),

@@ -63,3 +63,12 @@ def test_refusals_name_their_cause(saved):
 
 def test_restoring_changes_no_byte(saved):
     assert Detector.restore(memoryview(saved)).snapshot() == saved
+
+
+@pytest.mark.parametrize("name", ["predictors", "slabs", "patterns", "gains"])
+def test_arrays_that_do_not_fit_never_reach_a_kernel(saved, name):
+    state = snapshot.unpack(saved)
+    conditioner = state["pipeline"]["monitor"]["conditioner"]
+    conditioner[name] = conditioner[name][..., :1]
+    with pytest.raises(SnapshotError, match="shape"):
+        Detector.restore(snapshot.pack(state))

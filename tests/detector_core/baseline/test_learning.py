@@ -141,11 +141,11 @@ def test_bursty_noise_raises_the_design_and_status_shows_both():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_calibration_is_never_looser_than_the_model(seed):
-    detector = Detector(warmup=2000, window=20)
+    detector = Detector(warmup=[100, 400, 2000][seed % 3])
     for batch in np.split(white(40_000, seed=seed), 20):
         detector.update(batch)
         design = detector.design
-        model = Detector(channels=4, noise_power=1.0, window=20, snr=design.snr).design
+        model = Detector(channels=4, noise_power=1.0).design
         assert design.drift >= model.drift
         assert design.threshold >= model.threshold
 

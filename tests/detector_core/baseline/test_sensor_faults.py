@@ -101,6 +101,17 @@ def test_a_channel_that_comes_to_life_joins_the_baseline(stream):
     assert {channel.name for channel in alarm.channels[:2]} == {"0", "1"}
 
 
+@pytest.mark.parametrize("outage", [np.nan, 0.0])
+def test_a_channel_that_comes_back_at_another_level_is_learned_again(stream, outage):
+    samples, run = stream
+    samples[3000:3500, 0] = outage
+    samples[3500:, 0] += 50_000
+    events, detector = run(samples)
+    assert codes(events)[1:] == ["channel_recovered"]
+    assert [ready.index // 100 for ready in of_type(events, "ready")] == [19, 55]
+    assert health(detector) == ["ok"] * 4
+
+
 @pytest.mark.parametrize("index", [500, 3000])
 @pytest.mark.parametrize("channels", [[2], [0, 1, 2, 3]])
 @pytest.mark.parametrize("value", [-(2.0**31), 1e308, 20_000])

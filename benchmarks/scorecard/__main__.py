@@ -1,0 +1,119 @@
+"""Prints the scorecard as Markdown tables. It takes about a minute."""
+
+import sys
+
+from benchmarks.kernel_timing import print_table
+from benchmarks.recordings_folder import RECORDINGS
+from benchmarks.scorecard import peers, plants, recordings, seismic, simulated, weak_signal
+
+METHODS = ("subspace", "adaptive")
+WITH_PEER = (*METHODS, "STA/LTA")
+
+
+def count_alarms(record, detector):
+    return len(seismic.alarm_seconds(record, detector))
+
+
+def teleseism(record, detector):
+    score = seismic.score_graefenberg(seismic.alarm_seconds(record, detector))
+    return f"{score.before} / {score.first:.1f} s / {score.after}"
+
+
+def local(record, detector):
+    return "{} / {}".format(*seismic.score_unterhaching(seismic.alarm_seconds(record, detector)))
+
+
+def plant(score):
+    nineteen = "with" if 19 in score.delays else "without"
+    found = f"{len(score.delays)} {nineteen} 19"
+    return f"{score.false_alarms} / {score.early} / {found} / {score.median_delay:g}"
+
+
+def targets():
+    copenhagen = recordings.copenhagen()
+    for name, target, score, record in (
+        ("Copenhagen: alarms", "≤ 1", count_alarms, copenhagen),
+        ("the same without `band`", "≤ 3", count_alarms, copenhagen.varied(band=None)),
+        (
+            "Gräfenberg: alarms before 703 s / first / after 1,200 s",
+            "0 / < 717.3 s / ≤ 1",
+            teleseism,
+            recordings.graefenberg(),
+        ),
+        ("Unterhaching: earthquakes / other alarms", "3 / ≤ 2", local, recordings.unterhaching()),
+    ):
+        ours = [score(record, method) for method in METHODS]
+        yield name, target, *ours, f"STA/LTA: {score(record, 'STA/LTA')}"
+
+    training, runs = recordings.tennessee_eastman()
+    pca = plants.score_tep(lambda run: peers.pca_alarm_rows(training, runs[0], run))
+    yield (
+        "Tennessee Eastman: alarms without a fault / before one / faults found / median delay",
+        "≤ 1 / 0 / ≥ 8 with 19 / ≤ 50",
+        *(plant(plants.tep(method)) for method in METHODS),
+        f"PCA: {plant(pca)}",
+    )
+    scores = [f"{plants.skab(method):.1f}" for method in METHODS]
+    yield (
+        f"SKAB, {len(recordings.skab())} files: NAB",
+        "> 33",
+        *scores,
+        "published, 34 files: 32.42",
+    )
+    yield (
+        "the same with `snr` at its default",
+        "",
+        f"{plants.skab('subspace', snr=1.0):.1f}",
+        "",
+        "",
+    )
+
+    lengths = [simulated.coloured_run_length(method) for method in METHODS]
+    ratios = [f"{ratio:.2f} ({alarms} alarms)" for ratio, alarms in lengths]
+    yield "Coloured Gaussian noise: ARL measured / asked", "≥ 0.5", *ratios, ""
+    delays = [simulated.white_delays(method) for method in METHODS]
+    ratios = [f"{learned:.0f} / {known:.0f} = {learned / known:.2f}" for learned, known in delays]
+    yield "White noise: delay learned / known", "≤ 1.5", *ratios, ""
+
+
+def variations():
+    for name, score, records in (
+        ("Copenhagen", count_alarms, seismic.copenhagen_variations((0.5, 3))),
+        ("the same without `band`", count_alarms, seismic.copenhagen_variations(None)),
+        ("Gräfenberg", teleseism, seismic.graefenberg_variations()),
+        ("Unterhaching", local, seismic.unterhaching_variations()),
+    ):
+        yield name, *("; ".join(str(score(record, m)) for record in records) for m in METHODS)
+    yield (
+        "Tennessee Eastman, warm-up 450; 400",
+        *("; ".join(plant(plants.tep(m, warmup)) for warmup in (450, 400)) for m in METHODS),
+    )
+
+
+def weak_signals():
+    for seconds in (10, 30):
+        experiment = weak_signal.Experiment(seconds)
+        laxest = {method: experiment.laxest_request(method) for method in METHODS}
+        for name, ratio, requests in (
+            ("each at its laxest setting without a false alarm", experiment.laxest_ratio(), laxest),
+            ("each at its usual setting", 3.5, dict.fromkeys(METHODS, "1d")),
+        ):
+            peer, cells = experiment.sta_lta(ratio), []
+            for method, every in requests.items():
+                level, false_alarms = experiment.ours(method, every)
+                noisy = f", {false_alarms} false alarms" if false_alarms else ""
+                cells.append(f"{level:.1f} ({every}{noisy}): {peer - level:.1f} weaker")
+            yield f"{seconds} s, {name}", *cells, f"{peer:.1f} (ratio {ratio:.2f})"
+
+
+def main():
+    if not RECORDINGS.is_dir():
+        sys.exit(f"no recordings in {RECORDINGS}; set SUBSPACE_CUSUM_RECORDINGS to their folder")
+    print_table("Targets", ("data", "target", *METHODS, "peer"), targets())
+    print_table("Other warm-ups, starts and channels", ("data", *METHODS), variations())
+    title = "Weakest signal found 9 times in 10, in dB over each channel's noise"
+    print_table(title, ("signal and tuning", *WITH_PEER), weak_signals())
+
+
+if __name__ == "__main__":
+    main()

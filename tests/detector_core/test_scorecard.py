@@ -1,0 +1,92 @@
+"""The scorecard's targets, on real recordings and simulated noise."""
+
+import numpy as np
+import pytest
+
+from benchmarks.scorecard import peers, plants, recordings, seismic, simulated, weak_signal
+from tests.recordings import recording
+
+both_methods = pytest.mark.parametrize("method", ["subspace", "adaptive"])
+
+
+@both_methods
+@pytest.mark.parametrize(("band", "most"), [((0.5, 3), 1), (None, 3)])
+def test_copenhagen_is_quiet(method, band, most):
+    recording("seismic/copenhagen-quiet.npy")
+    assert len(recordings.copenhagen().varied(band=band).alarm_seconds(method)) <= most
+
+
+def test_copenhagen_is_quiet_from_other_starts():
+    recording("seismic/copenhagen-quiet.npy")
+    for record in seismic.copenhagen_variations((0.5, 3)):
+        assert len(record.alarm_seconds("subspace")) <= 1
+
+
+@both_methods
+def test_graefenberg_gives_one_alarm_ahead_of_sta_lta(method):
+    recording("seismic/graefenberg.csv")
+    score = seismic.score_graefenberg(recordings.graefenberg().alarm_seconds(method))
+    assert (score.before, score.during) == (0, 1)
+    assert score.first < seismic.STA_LTA_TRIGGER
+    assert score.after <= 1
+
+
+@both_methods
+def test_unterhaching_gives_all_three_earthquakes(method):
+    recording("seismic/unterhaching.csv")
+    score = seismic.score_unterhaching(recordings.unterhaching().alarm_seconds(method))
+    assert score.found == 3
+    assert score.others <= 2
+
+
+@both_methods
+def test_tennessee_eastman(method):
+    recording("tep")
+    score = plants.tep(method)
+    assert score.false_alarms <= 1
+    assert score.early == 0
+    assert len(score.delays) >= 8
+    assert 19 in score.delays
+    assert score.median_delay <= 50
+
+
+@both_methods
+def test_skab_beats_the_published_scores(method):
+    recording("skab")
+    assert plants.skab(method) > 33
+
+
+@both_methods
+def test_coloured_noise_keeps_at_least_half_the_arl(method):
+    assert simulated.coloured_run_length(method, runs=20)[0] >= 0.5
+
+
+@both_methods
+def test_learning_costs_little_delay(method):
+    learned, known = simulated.white_delays(method, baselines=15)
+    assert learned <= 1.5 * known
+
+
+def test_a_signal_well_below_sta_lta_is_found():
+    recording("seismic/graefenberg.csv")
+    experiment = weak_signal.Experiment(30, trials=10)
+    level, false_alarms = experiment.ours("subspace", "1d")
+    assert false_alarms == 0
+    assert level <= experiment.sta_lta(3.5) - 6
+
+
+def test_the_peers_reproduce_their_reference_figures():
+    recording("seismic")
+    seconds = seismic.alarm_seconds(recordings.graefenberg(), "STA/LTA")
+    assert seconds == pytest.approx([seismic.STA_LTA_TRIGGER], abs=1.5)
+    seconds = seismic.alarm_seconds(recordings.unterhaching(), "STA/LTA")
+    assert seconds == pytest.approx(seismic.EARTHQUAKES, abs=1)
+    training, runs = recordings.tennessee_eastman()
+    score = plants.score_tep(lambda run: peers.pca_alarm_rows(training, runs[0], run))
+    assert not {3, 9, 19} & set(score.delays)
+
+
+def test_nab_points():
+    changes = np.array([100.0, 300.0, 500.0])
+    predictions = np.array([50.0, 100.0, 110.0, 360.0])
+    assert plants.nab_points(changes, predictions) == pytest.approx(-0.11 + 1 - 0.11 - 1)
