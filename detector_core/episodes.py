@@ -59,7 +59,9 @@ EPISODE = np.dtype(
 )
 
 _LEVEL_MEMORY = 32
+_LOG_ODDS_OF_FLAPPING = 16.0
 _SURGE_FACTOR = 8.0  # of the episode's own mean score
+_LEAST_SURGE = 60.0
 _FAINTEST_LOG_RATIO = 0.05
 _CUSUM, _CHART = int(Rule.CUSUM), int(Rule.CHART)
 
@@ -192,15 +194,22 @@ def _follow(episode: Any, score: float) -> int:
         episode["level_at_peak"] = episode["level"]
     excess = max(episode["level_at_peak"] - episode["drift"], episode["faint_excess"])
     needed = max(episode["slow_clear"] * episode["faint_excess"] / excess, episode["quick_clear"])
-    return CLEAR if episode["fall"] >= needed else NOTHING
+    if episode["fall"] < needed:
+        return NOTHING
+    # Even a strong signal passes through zero: an energy is below the drift with a chance of
+    # about the root of drift over level, and a few such samples in a row must not end it.
+    drift = episode["drift"]
+    by_chance = 2 * _LOG_ODDS_OF_FLAPPING * drift / math.log(3 + 2 * excess / max(drift, 1e-9))
+    return CLEAR if episode["fall"] >= by_chance else NOTHING
 
 
 @kernel(inline=True)
 def _surges(episode: Any, score: float) -> bool:
     """Follow the episode's level, and watch for a new event far above it."""
     level = max(episode["level"], episode["drift"], 1.0)
+    needed = max(episode["threshold"], _LEAST_SURGE)
     if episode["length"] > episode["settle"]:
-        step = min(score / level - _SURGE_FACTOR, episode["threshold"] / 3)
+        step = min(score / level - _SURGE_FACTOR, needed / 3)
         episode["surge"] = max(episode["surge"] + step, 0.0)
     if episode["surge"] > 0.0:
         episode["age"] += 1
@@ -208,7 +217,7 @@ def _surges(episode: Any, score: float) -> bool:
     else:
         episode["age"] = 0
     episode["level"] += (score - episode["level"]) / min(episode["length"] + 1, _LEVEL_MEMORY)
-    return bool(episode["surge"] >= episode["threshold"])
+    return bool(episode["surge"] >= needed)
 
 
 @kernel()

@@ -25,7 +25,7 @@ LONGEST_RECALL = 4096
 _SHORTEST_RECALL = 256
 _SHORTEST_BLOCK = 256
 _SETTLE = 256
-_QUICK_CLEAR, _SLOW_CLEAR = 4, 24  # the fewest quiet samples that end a strong and a faint event
+_SLOW_CLEAR = 24  # the fewest quiet samples that end a faint event
 _FEWEST_STEPS = 3  # on real noise, fewer samples than this never raise an alarm
 
 
@@ -97,10 +97,10 @@ class Monitor:
             descent = design.drift - model.rank * allowance.power
             slow = max(design.threshold, 2 * model.threshold * power, _SLOW_CLEAR * descent)
             episode["slow_clear"] = slow
-            episode["quick_clear"] = max(design.threshold / 3, _QUICK_CLEAR * descent)
+            episode["quick_clear"] = design.threshold / 3
             episode["faint_excess"] = 4 * max(design.drift - model.rank * power, 0.01)
         else:
-            # The adaptive bank has about two thresholds of its own odds to lose.
+            # The adaptive bank has two thresholds of its own odds to lose, less its level on noise.
             fall = max(design.threshold + 1, _SLOW_CLEAR * design.drift)
             episode["slow_clear"] = episode["quick_clear"] = fall
             episode["faint_excess"] = 1.0

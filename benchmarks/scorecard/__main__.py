@@ -61,9 +61,9 @@ def targets():
         "published, 34 files: 32.42",
     )
     yield (
-        "the same with `snr` at its default",
+        "the same with default settings",
         "",
-        f"{plants.skab('subspace', snr=1.0):.1f}",
+        f"{plants.skab('subspace', snr=None, arl=None):.1f}",
         "",
         "",
     )

@@ -9,7 +9,7 @@ from benchmarks.scorecard.recordings import TEP_FAULT_ROW, TEP_FAULTS
 from detector_core import Detector
 
 SKAB_WARMUP = 400
-SKAB_SETTINGS = {"subspace": {"snr": 20.0}, "adaptive": {}}
+SKAB_SETTINGS = {"subspace": {"snr": 16.0, "arl": 1e3}, "adaptive": {"arl": 1e3}}
 _NAB_WINDOW = 60.0
 _NAB_FALSE = -0.11
 

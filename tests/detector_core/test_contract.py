@@ -29,7 +29,7 @@ BASELINES = {
     "band": {"warmup": 600, "band": [1, 20]},
 }
 CASES = {
-    f"{method}/{baseline}": {"arl": 2e4, "sample_rate": 100} | METHODS[method] | BASELINES[baseline]
+    f"{method}/{baseline}": {"arl": 2e5, "sample_rate": 100} | METHODS[method] | BASELINES[baseline]
     for method in METHODS
     for baseline in BASELINES
 }
@@ -43,7 +43,7 @@ def eventful(known):
     """Samples and times with two changes and one of every fault."""
     samples = white(3600) if known else coloured(3600)
     samples[:900, 3] = samples[0, 3]
-    samples = with_change(with_change(samples, 2000, 2200, 100), 3200, 3300, 400)
+    samples = with_change(with_change(samples, 2000, 2200, 100), 3400, 3500, 400)
     samples[300:305, 0] = samples[1700:1800, 1] = samples[2100] = np.nan
     samples[1000, 2] = 1000 if known else -(2.0**31)
     samples[2800:2900, 0] = samples[2800, 0]
@@ -78,7 +78,7 @@ whole = cache(run)
 @every_case
 def test_both_changes_are_found_and_described(case):
     alarms = [event for event in json.loads(whole(case)[0]) if event["type"] == "alarm"]
-    for start in (2000, 3200):
+    for start in (2000, 3400):
         alarm = next(alarm for alarm in alarms if alarm["index"] >= start)
         assert start - 12 <= alarm["onset_index"] <= start + 12
         assert alarm["onset_index"] <= alarm["index"] < start + 100

@@ -57,8 +57,11 @@ def test_one_alarm_and_a_prompt_clear(method, baseline, snr, within):
     assert update.statistic[alarm.index] == alarm.statistic >= update.threshold[alarm.index]
 
 
-def test_a_change_at_the_designed_snr_does_not_flap():
-    assert len(episodes(with_change(white(30_000, 5), 1000, None, 1), noise_power=1.0)) == 1
+@pytest.mark.parametrize("settings", [{}, {"snr": 4}, {"snr": 20}, {"method": "adaptive"}])
+@pytest.mark.parametrize("times_designed", [1, 2.5, 10])
+def test_a_lasting_change_does_not_flap(settings, times_designed):
+    samples = with_change(white(50_000, 5), 1000, None, times_designed * settings.get("snr", 1))
+    assert len(episodes(samples, noise_power=1.0, **settings)) == 1
 
 
 @pytest.mark.parametrize("method", METHODS)
