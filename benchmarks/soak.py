@@ -15,7 +15,10 @@ RETENTION = ("--keep-samples-size", "30MB", "--keep-events-size", "10MB", "--idl
 def one_round(server, number):
     """An episode on every stream, a subscriber, a reader, and streams that come and go."""
     values = episodes(seed=number, channels=CHANNELS, length=2000)
-    with server.socket("/alarms?types=all") as subscriber, ThreadPoolExecutor(2) as pool:
+    with (
+        server.socket("/alarms?types=all", max_queue=None) as subscriber,
+        ThreadPoolExecutor(2) as pool,
+    ):
         list(pool.map(lambda stream: server.post(f"s{stream}", values), range(STREAMS)))
         subscriber.recv(30)
     server.http.get(f"/streams/s{number % STREAMS}/trace?channels=true").raise_for_status()

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+import orjson
+
 from service.cluster.plan import terms_of
 from service.config import ServerConfig
 from service.connectors.running import run_connectors
@@ -57,11 +59,17 @@ class Backend:
 async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
     async with AsyncExitStack() as stack:
         store, presence = _open_store(config, stack)
+        if store.skip_ids_if_restored(time.time_ns()):
+            log.warning("restored from a backup; event ids jump ahead, so that none is used twice")
         metrics = Metrics()
 
         def note_event(event: StoredEvent) -> None:
             metrics.events.labels(event.type).inc()
-            log.info(event.type, extra={"stream": event.stream, "event": event.id})
+            details = {"stream": event.stream, "event": event.id}
+            if event.type == "warning":
+                warning = orjson.loads(event.body)
+                details |= {"code": warning["code"], "detail": warning["message"]}
+            log.info(event.type, extra=details)
 
         feed = EventFeed(store, config.max_subscribers, note_event)
         metrics.subscribers.set_function(lambda: feed.subscribers)

@@ -22,6 +22,7 @@ from service.formats import DecodeLimits
 from service.streams.names import check_stream_name
 
 ENV_PREFIX = "SUBSPACE_CUSUM_"
+_RETENTION = ("keep_samples", "keep_samples_size", "keep_events", "keep_events_size")
 
 
 def _split_at_commas(given: Any) -> Any:
@@ -120,6 +121,14 @@ class ServerConfig(BaseSettings):
                 raise ValueError("a token must be printable ASCII without spaces, and not empty")
         return tokens
 
+    @field_validator(*_RETENTION, mode="before")
+    @classmethod
+    def _require_unit(cls, given: Any) -> Any:
+        """Someone who writes 30 means days or gigabytes, and would lose their history."""
+        if isinstance(given, str) and not given.strip()[-1:].isalpha():
+            raise ValueError(f"expected a unit, as in 30d or 10GiB, got {given!r}")
+        return given
+
     @field_validator("root_path")
     @classmethod
     def _check_root_path(cls, path: str) -> str:
@@ -174,6 +183,8 @@ def _read_file(path: Path) -> dict[str, Any]:
         close = difflib.get_close_matches(name, ServerConfig.model_fields, n=1)
         mend = f"did you mean {close[0]!r}?" if close else "see serve --help"
         raise ValueError(f"{path} has an unknown option {name!r}; {mend}")
+    for name in options.keys() & _RETENTION:
+        options[name] = str(options[name])
     for name in options.keys() & {"mqtt", "webhooks"}:
         options[name] = with_paths_from(path.parent, options[name])
     for name in ("data_dir", "tls_cert", "tls_key"):

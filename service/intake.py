@@ -2,12 +2,15 @@
 
 import asyncio
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from service.config import ServerConfig
-from service.formats import Batch, FormatError, ReadOptions, decode_body
+from service.formats import Batch, FormatError, ReadOptions, decode_body, load_json
+from service.formats.batch import likely_labels
+from service.formats.errors import listed
 from service.metrics import Metrics
 from service.problems import ProblemError
 from service.streams.protocol import Reply, Streams
@@ -17,6 +20,9 @@ _SMALL_BYTES = 2**16
 _PLAIN_STARTS = (b"[", b"{", b"\x93NUMPY")
 _LARGE_BYTES = 2**20
 _LARGE_DECODES_AT_ONCE = 2
+# Small bodies get more room, so that bulk uploads cannot shut out live sensors.
+_HEADROOM = 1.25
+BACK_PRESSURE_SECONDS = 0.02
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,28 +37,34 @@ class Instructions:
 class Claim:
     """One body's share of the server's max_pending."""
 
-    __slots__ = ("_intake", "_size")
+    __slots__ = ("_intake", "size")
 
     def __init__(self, intake: "Intake") -> None:
         self._intake = intake
-        self._size = 0
+        self.size = 0
 
-    def grow_to(self, size: int) -> None:
-        intake, growth = self._intake, size - self._size
-        if growth <= 0:
-            return
-        # Small bodies get some headroom, so that bulk uploads cannot shut out live sensors.
-        limit = intake.max_pending * (1.25 if size <= _SMALL_BYTES else 1)
-        if intake.pending + growth > limit and intake.pending > self._size:
+    def check_room(self, size: int) -> None:
+        """Raise `overloaded` unless this body may grow to `size`. A lone body always may."""
+        intake = self._intake
+        limit = intake.max_pending * (_HEADROOM if size <= _SMALL_BYTES else 1)
+        if size > self.size and (others := intake.pending - self.size) and others + size > limit:
             raise ProblemError(
                 "overloaded", "the bodies in progress fill the server's max_pending; try again"
             )
-        intake.pending += growth
-        self._size = size
+
+    def grow_to(self, size: int) -> None:
+        self.check_room(size)
+        self.overdraw_to(size)
+
+    def overdraw_to(self, size: int) -> None:
+        """Count memory that is already spent. Others then wait until it is released."""
+        if size > self.size:
+            self._intake.pending += size - self.size
+            self.size = size
 
     def release(self) -> None:
-        self._intake.pending -= self._size
-        self._size = 0
+        self._intake.pending -= self.size
+        self.size = 0
 
 
 class Intake:
@@ -76,19 +88,31 @@ class Intake:
             else:
                 # Decoding takes several times the body's size, and gzip hides that size.
                 async with self._large_decodes:
+                    while self.pending - len(body) > self.max_pending * _HEADROOM:
+                        await asyncio.sleep(BACK_PRESSURE_SECONDS)
                     batch = await asyncio.to_thread(decode_body, *arguments)
         except FormatError as error:
             # An empty array asks for next_offset. An empty body is more likely a mistake.
             if error.code != "no_samples" or not body.strip():
                 raise samples_problem(error) from error
-            batch = Batch(np.empty((0, 0)))
+            batch = Batch(np.empty((0, 0)), offset=self._offset_in(body))
         return _with_instructions(batch, told)
+
+    def _offset_in(self, empty_batch: bytes) -> int | None:
+        with suppress(FormatError):
+            if len(empty_batch) <= _SMALL_BYTES:
+                match load_json(empty_batch, self._limits):
+                    case {"offset": int(offset)} if offset >= 0:
+                        return offset
+        return None
 
     async def store(self, name: str, batch: Batch, received: float) -> Reply:
         """`received` is the `time.perf_counter()` at which the body was complete."""
         reply = await self._streams.ingest(name, batch)
         self._metrics.samples.inc(reply.fields["accepted"])
         self._metrics.ingest_seconds.observe(time.perf_counter() - received)
+        if reply.fields["next_offset"] == len(batch) and (labels := likely_labels(batch.names)):
+            batch.notes += (f"took {listed(labels)} as channels; if they are labels, use exclude",)
         if batch.notes:
             reply.fields["notes"] = batch.notes
         return reply

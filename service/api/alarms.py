@@ -8,11 +8,20 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import orjson
-from fastapi import APIRouter, Path, Query, Request, Response, WebSocket, WebSocketDisconnect
+from fastapi import (
+    APIRouter,
+    Depends,
+    Path,
+    Query,
+    Request,
+    Response,
+    WebSocket,
+    WebSocketDisconnect,
+)
 from pydantic import BaseModel, Field
 
 from service.api import openapi
-from service.api.bodies import StreamName, backend_of, json_response
+from service.api.bodies import StreamName, backend_of, json_response, refuse_unknown_parameters
 from service.api.errors import problem_text
 from service.api.schemas import AlarmSamples, Event, EventHistory
 from service.api.sockets import accept, send_text, until_either_ends
@@ -26,7 +35,7 @@ from service.streams.feed import check_cursor
 from service.streams.local import require_stream_name
 from service.streams.record import read_record
 
-router = APIRouter(tags=["events"])
+router = APIRouter(tags=["events"], dependencies=[Depends(refuse_unknown_parameters)])
 
 EventId = Annotated[int, Path(alias="event", ge=1, lt=NO_LIMIT, examples=[1])]
 _HISTORY = openapi.problems(409, 410)
@@ -132,15 +141,14 @@ async def _history(request: Request, query: HistoryQuery, stream: str | None) ->
         query.selection(stream),
         after=query.since or 0,
         before=NO_LIMIT if query.before is None else query.before,
-        limit=query.limit + 1,
+        limit=query.limit,
         newest_first=query.order == "newest",
     )
     check_cursor(query.since or 0, page)
-    events = page.events[: query.limit]
     return json_response(
         {
-            "events": [orjson.Fragment(event.body) for event in events],
-            "next": events[-1].id if len(page.events) > query.limit else None,
+            "events": [orjson.Fragment(event.body) for event in page.events],
+            "next": page.events[-1].id if page.more else None,
             "last_id": page.last_id,
         }
     )

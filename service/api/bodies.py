@@ -13,6 +13,9 @@ from service.intake import Claim
 from service.problems import ProblemError
 from service.streams.names import MAX_NAME_LENGTH
 
+# An upload must bring this much in each client_timeout, so that a trickle cannot hold memory.
+_PROGRESS_BYTES = 4096
+
 StreamName = Annotated[
     str,
     Path(
@@ -28,6 +31,19 @@ def backend_of(connection: HTTPConnection) -> Backend:
     return backend
 
 
+async def refuse_unknown_parameters(connection: HTTPConnection) -> None:
+    """A mistyped filter would otherwise be ignored, and give a wrong answer that looks right."""
+    known: list[str] = []
+    for parameter in connection.scope["route"].dependant.query_params:
+        model = parameter.field_info.annotation
+        known += getattr(model, "model_fields", [parameter.alias])
+    for name in connection.query_params.keys() - known:
+        expected = f"one of {', '.join(known)}" if known else "none"
+        raise ProblemError(
+            "invalid_parameter", f"unknown parameter {name!r:.60}; expected {expected}"
+        )
+
+
 def json_response(content: Any, status: int = 200) -> Response:
     """NaN and infinity become null. Bytes are taken to be JSON already."""
     if not isinstance(content, bytes):
@@ -39,6 +55,7 @@ async def read_body(request: Request, claim: Claim) -> bytes:
     config = backend_of(request).config
     chunks: list[bytes] = []
     size, complete = 0, False
+    clock, milestone, deadline = asyncio.get_running_loop().time, 0, 0.0
     expected = int(request.headers.get("content-length", 0))
     while True:
         if max(size, expected) > config.max_body:
@@ -47,15 +64,21 @@ async def read_body(request: Request, claim: Claim) -> bytes:
                 f"expected a body of at most {config.max_body} bytes (the server's max_body), got "
                 f"{max(size, expected)} or more; send smaller batches",
             )
-        claim.grow_to(max(size, expected))
+        # Only what has come is claimed, since a promised length costs the sender nothing.
+        claim.check_room(size if chunks else expected)
+        claim.grow_to(size)
         if complete:
             return b"".join(chunks)
+        if size >= milestone:
+            milestone, deadline = size + _PROGRESS_BYTES, clock() + config.client_timeout
         try:
-            async with asyncio.timeout(config.client_timeout):
+            async with asyncio.timeout_at(deadline):
                 message = await request.receive()
         except TimeoutError:
             raise ProblemError(
-                "body_timeout", f"nothing came for {config.client_timeout:g} s after {size} bytes"
+                "body_timeout",
+                f"expected {_PROGRESS_BYTES} bytes or the body's end every "
+                f"{config.client_timeout:g} s, but it stalled at {size}",
             ) from None
         if message["type"] == "http.disconnect":
             raise ProblemError("invalid_request", "the connection closed before the body's end")

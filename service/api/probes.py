@@ -12,11 +12,13 @@ from service.problems import ProblemError
 router = APIRouter(tags=["server"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", summary="Is it alive?", response_model=Status)
 async def health() -> Response:
     return json_response({"status": "ok"})
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", summary="Can it take samples?", response_model=Status)
 async def readiness(request: Request) -> Response:
     """503 while the kernels compile, and while the database fails."""

@@ -1,6 +1,7 @@
 """Samples in: over HTTP, and over a socket."""
 
 import asyncio
+import re
 import time
 from collections.abc import Awaitable
 from urllib.parse import parse_qsl
@@ -13,8 +14,8 @@ from service.api.bodies import StreamName, backend_of, json_response, read_body
 from service.api.errors import problem_text, refuse
 from service.api.schemas import IngestReply
 from service.api.sockets import accept, send_text, until_either_ends
-from service.formats import ReadOptions, parse_time
-from service.intake import Claim, Instructions, Intake
+from service.formats import Batch, ReadOptions, parse_time
+from service.intake import BACK_PRESSURE_SECONDS, Claim, Instructions, Intake
 from service.problems import ProblemError, explain
 from service.streams.committer import as_problem
 from service.streams.local import require_stream_name
@@ -23,9 +24,10 @@ from service.streams.protocol import Reply
 router = APIRouter(tags=["samples"])
 
 _NO_INSTRUCTIONS = Instructions()
+_CURL_TYPE = "application/x-www-form-urlencoded"
+_ONE_LINE_TABLE = re.compile(rb"\s*+[^\[{\n][^\n\0]*+")
 # Frames taken ahead of their replies, so that detection and the disk work side by side.
 _FRAMES_AHEAD = 16
-_BACK_PRESSURE_SECONDS = 0.02
 
 
 @router.post(
@@ -46,12 +48,25 @@ async def post_samples(request: Request, name: StreamName) -> Response:
     try:
         body = await read_body(request, claim)
         received = time.perf_counter()
-        batch = await intake.decode(body, request.headers.get("content-type"), told)
+        batch = await _decode(intake, body, request.headers.get("content-type"), told)
         claim.grow_to(batch.values.nbytes)
         reply = await intake.store(name, batch, received)
     finally:
         claim.release()
     return json_response(reply.to_json())
+
+
+async def _decode(intake: Intake, body: bytes, media: str | None, told: Instructions) -> Batch:
+    """`curl -d @file` joins a file's lines, which leaves a table as one long row."""
+    if media != _CURL_TYPE or not _ONE_LINE_TABLE.fullmatch(body):
+        return await intake.decode(body, media, told)
+    hint = "the body is one line; to send a file with curl, use --data-binary, which keeps lines"
+    try:
+        batch = await intake.decode(body, media, told)
+    except ProblemError as problem:
+        raise ProblemError(problem.code, f"{hint}. {problem.detail}", problem.extra) from problem
+    batch.notes += (hint,)
+    return batch
 
 
 async def post_samples_directly(scope: Scope, receive: Receive, send: Send) -> None:
@@ -99,14 +114,12 @@ async def _start_frame(
     """Decode a frame and set it going, so that frames apply in the order in which they came."""
     received, claim = time.perf_counter(), Claim(intake)
 
-    async def wait_for_room(size: int) -> None:
+    async def wait_for_room() -> None:
         while True:
             try:
-                return claim.grow_to(size)
+                return claim.grow_to(len(body))
             except ProblemError:
-                # Two sockets that each held a part and waited for more would wait for ever.
-                claim.release()
-                await asyncio.sleep(_BACK_PRESSURE_SECONDS)
+                await asyncio.sleep(BACK_PRESSURE_SECONDS)
 
     async def store() -> Reply | ProblemError:
         try:
@@ -117,9 +130,9 @@ async def _start_frame(
             claim.release()
 
     try:
-        await wait_for_room(len(body))
+        await wait_for_room()
         batch = await intake.decode(body, None, told)
-        await wait_for_room(batch.values.nbytes)
+        claim.overdraw_to(batch.values.nbytes)
     except BaseException as error:
         claim.release()
         if not isinstance(error, Exception):

@@ -4,11 +4,17 @@ import asyncio
 from typing import Annotated, Any, Literal
 
 import orjson
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from detector_core import Settings
 from service.api import openapi
-from service.api.bodies import StreamName, backend_of, json_response, read_body
+from service.api.bodies import (
+    StreamName,
+    backend_of,
+    json_response,
+    read_body,
+    refuse_unknown_parameters,
+)
 from service.api.schemas import StreamDetail, StreamPage, Trace
 from service.formats import FormatError, load_json
 from service.intake import Claim
@@ -19,7 +25,9 @@ from service.streams.local import require_stream_name, stream_not_found
 from service.streams.protocol import Reply
 from service.streams.record import read_record, summarise
 
-router = APIRouter(prefix="/streams", tags=["streams"])
+router = APIRouter(
+    prefix="/streams", tags=["streams"], dependencies=[Depends(refuse_unknown_parameters)]
+)
 
 _MAX_TRACE_SAMPLES = 1_000_000
 _MAX_TRACE_POINTS = 2**20  # of all channels together

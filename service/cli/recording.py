@@ -9,7 +9,7 @@ import numpy as np
 
 from service.cli.failure import CommandError
 from service.cli.terminal import note
-from service.formats.batch import Batch, join_batches, match_channels
+from service.formats.batch import Batch, join_batches, likely_labels, match_channels
 from service.formats.column_roles import rises_evenly
 from service.formats.errors import FormatError, listed
 from service.formats.files import Files
@@ -19,7 +19,6 @@ from service.formats.sample_rate import infer_sample_rate
 _ROWS_FOR_RATE = 2000
 _FEWEST_ROWS_FOR_RATE = 50
 _ROWS_FOR_RAMP = 32
-_LABELS = {"anomaly", "changepoint", "label", "labels", "class", "target", "is_anomaly", "fault"}
 
 
 class Recording:
@@ -91,7 +90,7 @@ class Recording:
                 "pick some with --columns or --exclude"
             )
         names = tuple(channels) if isinstance(channels, list | tuple) else self.first.names
-        labels = [name for name in names or () if name.casefold() in _LABELS]
+        labels = likely_labels(names)
         if labels and not self._options.columns:
             self._tell(f"taking {listed(labels)} as channels; if they are labels, use --exclude")
         return names

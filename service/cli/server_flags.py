@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import typer
+from pydantic import ValidationError
 
+from service.cli.failure import CommandError
 from service.cli.flags import Command, optional_flag, with_flags
 from service.config import ENV_PREFIX, ServerConfig
+from service.problems import explain
 
 
 def server_flags(*names: str) -> Callable[[Command], Command]:
@@ -17,7 +20,11 @@ def server_flags(*names: str) -> Callable[[Command], Command]:
 
 
 def config_from(flags: dict[str, Any]) -> ServerConfig:
-    return ServerConfig(**{name: value for name, value in flags.items() if value is not None})
+    try:
+        return ServerConfig(**{name: value for name, value in flags.items() if value is not None})
+    except ValidationError as error:
+        # By the option's name, since it may have come from a flag, a variable or the file.
+        raise CommandError(explain(error, quote_input=False)) from error
 
 
 def _flag(name: str) -> inspect.Parameter:

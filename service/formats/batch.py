@@ -11,6 +11,7 @@ from detector_core.arrays import Floats
 from service.formats.errors import FormatError, listed, option
 
 Times: TypeAlias = NDArray[np.datetime64]
+_LABELS = {"anomaly", "changepoint", "label", "labels", "class", "target", "is_anomaly", "fault"}
 
 
 @dataclass(slots=True)
@@ -59,6 +60,11 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         times=np.concatenate(times) if len(times) == len(batches) else None,
         elapsed=np.concatenate(elapsed) if len(elapsed) == len(batches) else None,
     )
+
+
+def likely_labels(names: Sequence[str] | None) -> list[str]:
+    """The channels whose names suggest a data set's annotations rather than sensors."""
+    return [name for name in names or () if name.casefold() in _LABELS]
 
 
 def match_channels(batch: Batch, names: Sequence[str] | None) -> Floats:

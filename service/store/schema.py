@@ -71,6 +71,8 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
     ),
 )
 VERSION = len(MIGRATIONS)
+# A counter that is there only in a backup that has not been served yet.
+BACKUP_MARK = "backup"
 TABLES = ("counters", "cursors", "streams", "snapshots", "batches", "events", "receipts")
 
 

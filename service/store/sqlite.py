@@ -144,6 +144,8 @@ def back_up(directory: Path, destination: Path) -> None:
     try:
         with _translated_errors(), closing(sqlite3.connect(source)) as connection:
             connection.execute("VACUUM INTO ?", (str(partial),))
+        with _translated_errors(), closing(sqlite3.connect(partial)) as connection, connection:
+            connection.execute("REPLACE INTO counters VALUES (?, 1)", (schema.BACKUP_MARK,))
         with partial.open("r+b") as copy:
             os.fsync(copy.fileno())
         partial.rename(target)

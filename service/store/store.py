@@ -3,14 +3,17 @@
 import re
 import time
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from service.store.batches import BatchRow
 from service.store.changes import Change, StoredEvent, insert_receipts, write_changes
 from service.store.database import CorruptError, Database
-from service.store.schema import counter
+from service.store.schema import BACKUP_MARK, add_to_counter, counter
 
 NO_LIMIT = 2**63 - 1
+# A page ends with the event that takes it past this, since a wide array's alarms are long.
+_PAGE_BYTES = 2**21
 _STREAM_COLUMNS = (
     "key, name, revision, next_offset, snapshot_offset, state, silent_at, activity, profile"
 )
@@ -47,6 +50,7 @@ class EventPage(NamedTuple):
     events: list[StoredEvent]
     last_id: int  # of the whole log, as the page was read
     expired_through: int  # the newest event of the selected streams that retention has removed
+    more: bool
 
 
 class Totals(NamedTuple):
@@ -128,6 +132,7 @@ class Store:
         before: int = NO_LIMIT,
         limit: int,
         newest_first: bool = False,
+        max_bytes: int = _PAGE_BYTES,
     ) -> EventPage:
         where = "id > ? AND id < ?"
         parameters: list[Any] = [after, before]
@@ -139,10 +144,11 @@ class Store:
             parameters += sorted(selection.types)
         order = "DESC" if newest_first else "ASC"
         with self.database.read() as session:
-            rows = session.rows(
-                f"SELECT {_EVENT_COLUMNS} FROM events WHERE {where} ORDER BY id {order} LIMIT ?",
-                (*parameters, limit),
-            )
+            matching = f"FROM events WHERE {where} ORDER BY id {order} LIMIT ?"
+            lengths = session.rows(f"SELECT length(body) {matching}", (*parameters, limit + 1))
+            starts = accumulate((length for (length,) in lengths[:-1]), initial=0)
+            count = min(limit, len(lengths), sum(start < max_bytes for start in starts))
+            rows = session.rows(f"SELECT {_EVENT_COLUMNS} {matching}", (*parameters, count))
             if selection.stream is None:
                 expired = counter(session, "expired_event")
             else:
@@ -151,7 +157,23 @@ class Store:
                     (_storable(selection.stream),),
                 )[0][0]
             last_id = counter(session, "last_event")
-        return EventPage([StoredEvent(*row) for row in rows], last_id, expired)
+        return EventPage(
+            [StoredEvent(*row) for row in rows], last_id, expired, count < len(lengths)
+        )
+
+    def skip_ids_if_restored(self, now: int) -> bool:
+        """A backup cannot know which ids its original went on to use, so it leaves them all behind.
+
+        Milliseconds since 1970 outrun any count of events, and stay exact in JavaScript.
+        """
+        if not self._rows("SELECT 1 FROM counters WHERE name = ?", BACKUP_MARK):
+            return False
+        with self.database.write() as session:
+            add_to_counter(
+                session, "last_event", max(0, now // 10**6 - counter(session, "last_event"))
+            )
+            session.execute("DELETE FROM counters WHERE name = ?", (BACKUP_MARK,))
+        return True
 
     def last_event_id(self) -> int:
         return counter(self.database, "last_event")
@@ -189,7 +211,9 @@ class Store:
         if not rows:
             return None
         reply, first, count = rows[0]
-        page = self.events(Selection(), after=first - 1, before=first + count, limit=count)
+        page = self.events(
+            Selection(), after=first - 1, before=first + count, limit=count, max_bytes=NO_LIMIT
+        )
         return reply, page.events
 
     def bar_requests(self, requests: Sequence[str]) -> None:

@@ -81,7 +81,7 @@ class EventFeed:
                     yield events
             elif page := await self._read(selection, cursor):
                 check_cursor(cursor, page)
-                caught_up = len(page.events) < PAGE
+                caught_up = not page.more
                 cursor = page.last_id if caught_up else page.events[-1].id
                 if page.events:
                     yield page.events
@@ -110,14 +110,14 @@ class EventFeed:
             await self._stored.wait()
             self._stored.clear()
             page = await self._read(Selection(), self._last_id)
-            if page is None or len(page.events) == PAGE:
+            if page is None or page.more:
                 self._stored.set()
             if page is not None:
                 self._publish(page)
 
     def _publish(self, page: EventPage) -> None:
         before = self._last_id
-        self._last_id = page.events[-1].id if len(page.events) == PAGE else page.last_id
+        self._last_id = page.events[-1].id if page.more else page.last_id
         self._tail += page.events
         self._tail_bytes += sum(len(event.body) for event in page.events)
         if self._tail_bytes > _TAIL_BYTES:
@@ -147,7 +147,7 @@ def check_cursor(since: int, page: EventPage) -> None:
         raise ProblemError(
             "cursor_ahead",
             f"expected since to be at most {page.last_id}, the newest event, got {since}; the "
-            "server's data was replaced or restored, so start again from 0 or from that id",
+            "server's data was replaced, so start again from 0 or from that id",
             {"last_id": page.last_id},
         )
     if 0 < since < page.expired_through:

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from service.problems import ProblemError
 from service.store.batches import Stretch, join_rows
+from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
 
 # One read stays small however the samples were batched, and however wide they are.
@@ -28,10 +30,12 @@ def stretches(
     page = min(_PAGE_SAMPLES, max(1, _PAGE_VALUES // (width or 1)))
     for first in range(start, stop, page):
         last = min(first + page, stop)
-        rows = store.batches(key, first, last, samples=width is not None)
-        if width is not None:
-            for row in rows:
+        try:
+            rows = store.batches(key, first, last, samples=width is not None)
+            for row in rows if width is not None else ():
                 row.verify()
+        except CorruptError as error:
+            raise ProblemError("stream_damaged", f"{error}; only a backup has them") from error
         if rows:
             yield join_rows(rows, first, last)
 

@@ -1,6 +1,8 @@
 """Refuses settings that cost too much, before the memory is spent."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from pydantic import ByteSize
 
@@ -11,25 +13,49 @@ from service.problems import ProblemError
 
 # What a stream costs in Python objects, beyond its detector's arrays.
 _STREAM_OVERHEAD = 16 * 2**10
+# A snapshot is one value, and both databases stop at 1 GB.
+_MAX_SNAPSHOT = ByteSize(900 * 2**20)
 
 
-def memory_for(settings: Settings, config: ServerConfig) -> int:
-    """The bytes that a stream with these settings needs, if they are within the limits."""
+def memory_for(settings: Settings) -> int:
+    """The bytes that a loaded stream with these settings holds."""
+    channels = settings.channel_count
+    return _STREAM_OVERHEAD + (detector_core.memory_needed(settings, channels) if channels else 0)
+
+
+def check_limits(settings: Settings, config: ServerConfig) -> None:
+    """For new settings only, so that a lowered limit leaves the existing streams running."""
     channels = settings.channel_count
     if channels and channels > config.max_channels:
         raise _over(f"at most {config.max_channels} channels, got {channels}", "max_channels")
-    if settings.window and settings.window > config.max_window:
-        raise _over(f"a window of at most {config.max_window}, got {settings.window}", "max_window")
-    needed = _STREAM_OVERHEAD + (detector_core.memory_needed(settings, channels) if channels else 0)
-    for option in ("max_stream_memory", "max_loaded_memory"):
-        if needed > (limit := getattr(config, option)):
+    _check_window(settings.window, config)
+    if channels is None:
+        return
+    held, peak = memory_for(settings), detector_core.memory_needed(settings, channels)
+    for needed, limit, which in (
+        (peak, config.max_stream_memory, "max_stream_memory"),
+        (held, config.max_loaded_memory, "max_loaded_memory"),
+        (held, _MAX_SNAPSHOT, "limit on a snapshot"),
+    ):
+        if needed > limit:
             raise _over(
                 f"settings that need at most {limit.human_readable()} of memory, but these need "
                 f"{ByteSize(needed).human_readable()}; use fewer channels, a higher snr, or a "
                 "shorter window or warmup",
-                option,
+                which,
             )
-    return needed
+    if settings.window is None:
+        dimension = channels - len(settings.known_subspace or ())
+        _check_window(detector_core.design_for(settings, dimension).window, config)
+
+
+def _check_window(window: int | None, config: ServerConfig) -> None:
+    if window and window > config.max_window:
+        raise _over(
+            f"a window of at most {config.max_window}, but these settings give {window}; raise snr "
+            "or give a shorter window",
+            "max_window",
+        )
 
 
 def _over(expected: str, option: str) -> ProblemError:
@@ -49,7 +75,7 @@ class MemoryBudget:
     def reserve(self, name: str, size: int) -> None:
         with self._lock:
             growth = size - self._shares.get(name, 0)
-            if self._used + growth > self._limit:
+            if growth > 0 and self._used + growth > self._limit:
                 self._largest_refused = max(self._largest_refused, growth)
                 raise ProblemError(
                     "overloaded",
@@ -58,6 +84,18 @@ class MemoryBudget:
                 )
             self._shares[name] = size
             self._used += growth
+
+    @contextmanager
+    def resizing(self, name: str, size: int) -> Iterator[None]:
+        """Hold the larger of two shares while a change is tried, and then the one that applies."""
+        before = self.share(name)
+        self.reserve(name, max(size, before))
+        try:
+            yield
+        except BaseException:
+            self.reserve(name, before)
+            raise
+        self.reserve(name, size)
 
     def release(self, name: str) -> None:
         with self._lock:

@@ -3,6 +3,7 @@
 import random
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
 
 import orjson
@@ -18,7 +19,7 @@ from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
 from service.streams.channels import channels_settled_by, values_in_order
 from service.streams.feeding import PartlyFedError, feed, recover
-from service.streams.limits import MemoryBudget, memory_for
+from service.streams.limits import MemoryBudget, check_limits, memory_for
 from service.streams.record import Activity, Profile, iso_time, read_record, summarise
 from service.streams.snapshot_schedule import SnapshotSchedule
 from service.streams.stamping import stamp, stream_warning
@@ -96,7 +97,7 @@ class LiveStream:
             if not self._profile.created:
                 raise CorruptError("its settings cannot be read")
             sized = self.settings.changed(channels=self._profile.channel_count)
-            budget.reserve(self.name, memory_for(sized, config))
+            budget.reserve(self.name, min(memory_for(sized), config.max_loaded_memory))
             self._detector = recover(store, self.key, self.next_offset)
             self.activity.damaged = False
         return self._detector
@@ -122,6 +123,7 @@ class LiveStream:
             self._detector is not None
             and width is not None
             and (self.state != "learning" or self.next_offset + len(batch) < self._learns_at)
+            and self._detector.settings.after_alarm != "relearn"
             and not self.diverged
             and len(batch.values) * width * max(width, 16) <= _LIGHT_WORK
         )
@@ -182,9 +184,9 @@ class LiveStream:
             Settings.model_validate(dict.fromkeys(changes))
             settings = self.settings.changed(**changes)
             sized = settings.changed(channels=settings.channels or self._profile.channel_count)
-            self._around.budget.reserve(self.name, memory_for(sized, self._around.config))
             if self.next_offset:
-                events = detector.retune(**changes)
+                with self._making_room_for(sized):
+                    events = detector.retune(**changes)
             else:
                 self._detector, events = self._new_detector(settings), []
         except ValueError as error:
@@ -247,10 +249,14 @@ class LiveStream:
 
     def _new_detector(self, settings: Settings) -> "detector_core.Detector":
         try:
-            self._around.budget.reserve(self.name, memory_for(settings, self._around.config))
-            return detector_core.Detector(settings)
+            with self._making_room_for(settings):
+                return detector_core.Detector(settings)
         except ValueError as error:
             raise ProblemError("invalid_settings", explain(error)) from error
+
+    def _making_room_for(self, settings: Settings) -> AbstractContextManager[None]:
+        check_limits(settings, self._around.config)
+        return self._around.budget.resizing(self.name, memory_for(settings))
 
     def _detector_for(self, batch: Batch) -> "detector_core.Detector":
         """A copy if the batch settles the channels, since it may yet be refused."""

@@ -105,7 +105,11 @@ class LocalStreams:
             if live.has_settings(settings):
                 return live, live.describe()
             reset = dict.fromkeys(Settings.model_fields)
-            return live, live.retune(reset | settings.model_dump(exclude_defaults=True))
+            changed = [key for key, value in settings if value != getattr(live.settings, key)]
+            outcome = live.retune(reset | settings.model_dump(exclude_defaults=True))
+            details = {"stream": name, "changed": changed, "state": live.state}
+            log.warning("retuned to match the configuration", extra=details)
+            return live, outcome
 
         return await self._mailbox(name).submit(operation)
 

@@ -1,5 +1,7 @@
 """When a batch's samples were taken, as far as the data says."""
 
+from math import isclose
+
 import numpy as np
 
 from service.formats import Batch
@@ -19,6 +21,17 @@ def batch_timing(
     arrival: int,
 ) -> Timing:
     """The times of the samples after the first `skip`, which take places from `first_index`."""
+    if (
+        sample_rate
+        and batch.sample_rate
+        and not isclose(sample_rate, batch.sample_rate, rel_tol=0.01)
+    ):
+        raise ProblemError(
+            "invalid_samples",
+            f"expected samples at the stream's {sample_rate:g} Hz, got {batch.sample_rate:g} Hz; "
+            f"change sample_rate, or send with resample={sample_rate:g}",
+            {"reason": "wrong_rate"},
+        )
     if batch.times is not None:
         listed = np.ascontiguousarray(batch.times[skip:], "datetime64[ns]").view(np.int64)
         return Timing(Clock.LISTED, int(listed[0]), listed=listed)

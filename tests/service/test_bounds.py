@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import select
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,10 +23,12 @@ from tests.signals import (
 )
 
 
-def start_post(server, length):
+def start_post(server, length, more=""):
     """A connection that has promised a body, and sent none of it."""
     connection = socket.create_connection(("127.0.0.1", server.port), timeout=30)
-    head = f"POST /streams/big HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n"
+    head = (
+        f"POST /streams/big HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n{more}\r\n"
+    )
     connection.sendall(head.encode())
     return connection
 
@@ -67,6 +70,7 @@ def test_settings_over_a_limit_are_refused(start_server):
         ({"channels": 501}, "max_channels"),
         ({"window": 10**6}, "max_window"),
         ({"channels": 100, "warmup": 10**8}, "max_stream_memory"),
+        ({"channels": 30, "warmup": 100_000}, "max_stream_memory"),
         ({"channels": 500, "noise_power": 1, "window": 50_000}, "max_stream_memory"),
     ]:
         assert_problem(server.http.put("/streams/x", json=settings), 422, "over_limit", limit)
@@ -80,12 +84,34 @@ def test_settings_over_a_limit_are_refused(start_server):
     assert server.post("third", [[1.0]])["accepted"] == 1
 
 
+def test_a_lowered_limit_spares_old_streams_and_binds_designed_windows(server):
+    server.create("old", **KNOWN_NOISE | {"window": 500})
+    server.post("old", episodes())
+    server.stop()
+    server.flags += ["--max-window", "100"]
+    assert server.start().post("old", episodes())["next_offset"] == 2000
+    assert server.http.patch("/streams/old", json={"window": 50}).is_success
+    weak = server.http.put("/streams/new", json=KNOWN_NOISE | {"snr": 0.1})
+    assert_problem(weak, 422, "over_limit", "max_window")
+
+
+def test_long_events_come_in_shorter_pages(server):
+    names = [f"{number:0200}" for number in range(100)]
+    server.create("chatty", **CHATTY | {"channels": names})
+    events = server.post("chatty", loud(300, len(names)))["events"]
+    assert len(server.http.get("/alarms?limit=1000").content) < 3e6 < len(json.dumps(events))
+    assert server.events() == events
+
+
 def test_overload_is_a_429_that_spares_small_batches(start_server):
     server = start_server("--max-pending", "1MB")
     bulk = npy(np.zeros((20_000, 1)))
     with server.socket("/streams/bulk/samples") as sender:
-        with start_post(server, 950_000):
-            wait_until(lambda: server.metric("pending_bytes"))
+        with start_post(server, 960_000, "Expect: 100-continue\r\n") as upload:
+            assert upload.recv(100).startswith(b"HTTP/1.1 100")
+            assert server.post("early", np.zeros((20_000, 1)))["accepted"] == 20_000
+            upload.sendall(bytes(950_000))
+            wait_until(lambda: server.metric("pending_bytes") == 950_000)
             response = server.http.post("/streams/bulk", content=bulk)
             assert_problem(response, 429, "overloaded")
             assert response.headers["retry-after"] == "1"
@@ -96,8 +122,10 @@ def test_overload_is_a_429_that_spares_small_batches(start_server):
     assert server.metric("pending_bytes") == 0
 
 
-def test_a_stalled_upload_times_out(start_server):
-    with start_post(start_server("--client-timeout", "100ms"), 10) as connection:
+def test_a_trickling_upload_times_out(start_server):
+    with start_post(start_server("--client-timeout", "500ms"), 4000) as connection:
+        while not select.select([connection], [], [], 0.02)[0]:
+            connection.sendall(b" ")
         assert connection.recv(100).startswith(b"HTTP/1.1 408")
 
 
@@ -202,6 +230,8 @@ def test_streams_take_turns_when_memory_is_short(start_server):
     server = start_server("--max-loaded-memory", int(2.5 * one))
     server.create("a", **settings)
     server.create("b", **settings)
+    server.post("b", np.zeros((1, 100)))
+    assert server.http.patch("/streams/b", json={"channels": 1}).status_code == 422
     assert_problem(server.http.put("/streams/c", json=settings), 429, "overloaded")
     wait_until(lambda: server.http.put("/streams/c", json=settings).status_code == 201)
     wait_until(lambda: server.http.post("/streams/a", json=[0] * 100).is_success)

@@ -52,9 +52,10 @@ def test_declared_streams_follow_the_file(file, start_server):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("snr", "snrr", "did you mean 'snr'"),
+        ("snr", "snrr", "streams.pump: .*did you mean 'snr'"),
         ("max-streams", "max_stream", "max.stream"),
         ('"12h"', '"soon"', "expected a duration"),
+        ('"12h"', "12", "keep_samples: expected a unit"),
         ("= 7", "7", "line 3"),
         ("file-secret", "file secret", "without spaces"),
         ("snr = 4", "window = 1000000", "stream 'pump'.*max_window"),

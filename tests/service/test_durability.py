@@ -238,6 +238,14 @@ def test_a_damaged_stream_does_not_stop_the_others(server, damage):
     assert server.post("broken", values)["next_offset"] == 2000
 
 
+def test_damaged_samples_are_not_handed_out(server):
+    server.create("pump", **KNOWN_NOISE)
+    server.post("pump", episodes())
+    edit_database(server, "UPDATE batches SET samples = zeroblob(length(samples))")
+    for path in ("/alarms/1/samples", "/streams/pump/trace?channels=true"):
+        assert_problem(server.http.get(path), 409, "stream_damaged", "checksum")
+
+
 def test_a_second_server_and_a_newer_database_are_refused(server, start_server):
     with pytest.raises(ServerExitedError, match=r"^error: another server is using the data"):
         start_server("--data-dir", server.data_dir)
@@ -268,3 +276,9 @@ def test_a_backup_taken_under_ingest_carries_on(server, start_server, tmp_path):
     values = np.vstack([*sent, episodes()])
     restored.post("pump", values, offset=0)
     assert_undisturbed(restored, "pump", KNOWN_NOISE, values)
+    # A subscriber of the original must not miss what the copy goes on to raise.
+    since = server.post("pump", episodes())["events"][-1]["id"]
+    assert (
+        restored.events()[-1]
+        in restored.http.get(f"/alarms?since={since}&order=newest").json()["events"]
+    )

@@ -32,7 +32,11 @@ def test_metrics_count_what_happened_in_a_fixed_number_of_series(server):
     assert all("level" in json.loads(line) for line in server.output().splitlines())
 
 
-def test_the_example_alert_rules_use_metrics_that_exist(server):
+def test_the_example_alert_rules_use_metrics_that_exist(start_server, tmp_path):
+    # No event is raised, so nothing is sent to this address.
+    webhook = f'name = "pager"\nurl = "http://127.0.0.1:1"\nsecret = "whsec_{"A" * 32}"'
+    (tmp_path / "cusum.toml").write_text(f"[[webhooks]]\n{webhook}")
+    server = start_server("--config", tmp_path / "cusum.toml")
     server.http.get("/streams/absent")
     rules = Path(__file__).parents[3].joinpath("docs/alerts.yml").read_text()
     used = set(re.findall(r"subspace_cusum_\w+", rules))

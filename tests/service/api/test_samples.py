@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from tests.recordings import recording
 from tests.servers import Server, npy, receive
 from tests.signals import (
     KNOWN_NOISE,
@@ -82,6 +83,28 @@ def test_a_refused_first_batch_does_not_settle_the_width(server):
     assert server.post("open", [[1.0, 2, 3]])["accepted"] == 1
 
 
+def test_a_file_whose_lines_curl_has_joined_gets_the_mend(server):
+    form = {"content-type": "application/x-www-form-urlencoded"}
+    response = server.http.post("/streams/joined", content="x,y1.5,2.53.5,4.5", headers=form)
+    assert_problem(response, 422, "invalid_samples", "--data-binary")
+    response = server.http.post("/streams/joined", content="1,23,4", headers=form)
+    assert "--data-binary" in response.json()["notes"][-1]
+
+
+def test_a_recording_at_another_rate_is_refused(server):
+    server.create("fifty", sample_rate=50)
+    response = server.http.post(
+        "/streams/fifty", content=recording("seismic/graefenberg.mseed").read_bytes()
+    )
+    assert_problem(response, 422, "invalid_samples", "50 Hz", "20 Hz")
+
+
+def test_the_first_reply_points_out_a_likely_label(server):
+    first, second = (server.http.post("/streams/rig", json={"x": 1, "anomaly": 0}) for _ in "12")
+    assert "'anomaly'" in first.json()["notes"][0]
+    assert "notes" not in second.json()
+
+
 def test_offsets_make_retries_safe(server):
     rows = np.arange(12.0).reshape(6, 2)
     assert server.post("retried", rows[:4], offset=0)["accepted"] == 4
@@ -89,6 +112,8 @@ def test_offsets_make_retries_safe(server):
     assert server.post("retried", rows[2:], offset=2)["accepted"] == 2
     ahead = server.http.post("/streams/retried?offset=7", content=npy(rows))
     assert assert_problem(ahead, 409, "offset_ahead")["next_offset"] == 6
+    empty = server.http.post("/streams/retried", json={"samples": [], "offset": 7})
+    assert_problem(empty, 409, "offset_ahead")
     assert held_samples(server, "retried") == rows.tolist()
 
 

@@ -148,4 +148,6 @@ def test_unknown_routes_and_methods_get_problem_documents(server):
     response = server.http.request("OPTIONS", "/streams/x")
     assert_problem(response, 405, "method_not_allowed")
     assert response.headers["allow"] == "GET, POST, PUT, PATCH, DELETE"
+    for path, mend in [("/streams?stat=alarm", "state"), ("/alarms?type=ready", "types")]:
+        assert_problem(server.http.get(path), 422, "invalid_parameter", mend)
     assert_problem(server.http.get("/streams?limit=0"), 422, "invalid_parameter", "limit")
