@@ -142,8 +142,8 @@ def _report(detector: "detector_core.Detector", findings: _Findings, as_json: bo
         warmup = detector.status()["warmup"]
         note(
             f"warning: the recording ended at {warmup['seen']} of the warm-up's {warmup['needed']} "
-            f"samples; if its start is normal, try --warmup {max(warmup['seen'] // 3, 20)}, or give "
-            "normal data with --train"
+            f"samples; if its start is normal, try --warmup {max(warmup['seen'] // 3, 20)}, "
+            "or give normal data with --train"
         )
         summary = f"Nothing was monitored in {extent}."
     else:
