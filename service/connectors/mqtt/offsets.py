@@ -48,10 +48,11 @@ class OffsetBridge:
                     raise
                 end: int = problem.extra["next_offset"]
         else:
-            # From before the stream's first sample: a repeat, unless the stream was deleted.
+            # It begins before the stream does: with repeats, unless the stream was deleted.
             reply = await self._backend.streams.ingest(name, Batch(np.empty((0, 0))))
             if end := reply.fields["next_offset"]:
-                return 0
+                rest = batch.rows(slice(-position, None))
+                return await self._store_at(0, name, rest, received) if len(rest) else 0
         # The shift goes first, so that a message which comes again after a crash is a repeat.
         await self._set_shift(name, batch.offset - end)
         try:

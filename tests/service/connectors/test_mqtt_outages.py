@@ -140,7 +140,10 @@ def test_a_stream_closes_up_around_messages_that_the_broker_dropped(serve, start
     assert server.metric("mqtt_missed_samples_total") == 100
     server.kill()
     subscribed(server.start())
-    broker.publish(messages(values, size=100, offsets=True))
+    # Sent again from the start: one message is all old, and the next reaches past the hole.
+    broker.publish(
+        messages(values, offsets=True, stop=10) + messages(values, size=1000, offsets=True)
+    )
     assert_holds(server, np.delete(values, slice(200, 300), axis=0))
 
 
