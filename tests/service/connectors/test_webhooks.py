@@ -196,7 +196,7 @@ def test_give_up_after_passes_over_an_event_that_is_never_taken(serve, receiver)
 def test_events_lost_to_retention_are_reported_and_delivery_goes_on(serve, receiver):
     receiver.script.append(204)
     receiver.answer = 503
-    server = serve(webhook(receiver.url), "--keep-events", "1")
+    server = serve(webhook(receiver.url), "--keep-events", "1s")
     raise_alarms(server, 4)
     wait_until(lambda: counted(server, "failed") and not server.events(), "the events' expiry")
     server.stop()
