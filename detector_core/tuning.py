@@ -18,6 +18,7 @@ FEWEST_WINDOWS = 25  # in a warm-up; with fewer, their scores say too little abo
 _PATIENCE = 2.5  # a change counts as detectable within this many times the model's delay
 _SHORTEST_TRACKING, _LONGEST_TRACKING = 1000, 1_000_000
 _DELAYS_TRACKED = 8
+_WHITENING_ERROR = 1.5  # about three times the usual excess power in the worst direction
 _DOUBLINGS = 12
 _SHORT_WINDOW = 8
 _HIGHEST_SNR = 1e6
@@ -63,7 +64,9 @@ class Tuning(NamedTuple):
             return self.model.drift * allowance.for_drift
         # Its scores are log-likelihood ratios, so changes too weak to trust are charged off.
         too_weak = (_information(self.model.snr) - _information(1.0)) / 2
-        return self._excess() + too_weak + _information(allowance.for_drift**2 - 1)
+        # Given time it would even find the whitening's own error, which goes with this root.
+        error = _WHITENING_ERROR * math.sqrt(allowance.margin - 1)
+        return self._excess() + too_weak + _information(max(allowance.for_drift**2 - 1, error))
 
     def delay(self, snr: float, drift: float, threshold: float) -> float:
         """The model's delay, stretched by the higher threshold and the slower climb to it."""
