@@ -7,6 +7,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from statistics import median
 
 import numpy as np
@@ -18,7 +19,6 @@ from detector_core import Detector
 from tests.servers import npy, receive, wait_until
 
 ROUNDS = 5
-WIDE = {"channels": 64, "noise_power": 1, "window": 256}
 FRAME = 1000
 FRAMES_AHEAD = 8
 
@@ -66,20 +66,38 @@ def send_frames(server, stream, frames):
                 assert receive(connection)["accepted"] == FRAME
 
 
-def socket_rate(server, streams, frames):
-    started = time.perf_counter()
-    with ThreadPoolExecutor(len(streams)) as pool:
-        list(pool.map(lambda stream: send_frames(server, stream, frames), streams))
-    return len(streams) * len(frames) * FRAME / (time.perf_counter() - started)
-
-
-def library_rate(batches):
-    detector = Detector(**WIDE)
-    detector.update(batches[0])
-    started = time.perf_counter()
+def feed(detector, batches):
     for batch in batches:
         detector.update(batch)
-    return len(batches) * FRAME / (time.perf_counter() - started)
+
+
+def samples_per_second(work, streams, batches):
+    started = time.perf_counter()
+    with ThreadPoolExecutor(len(streams)) as pool:
+        list(pool.map(lambda stream: work(stream, batches), streams))
+    return len(streams) * len(batches) * FRAME / (time.perf_counter() - started)
+
+
+def busy_streams(server, channels, frame_count):
+    """For each round, the rates of one and of two streams: in the library, then over sockets."""
+    settings = {"channels": channels, "noise_power": 1, "window": 4 * channels}
+    batches = list(np.random.default_rng(0).standard_normal((frame_count, FRAME, channels)))
+    names = [f"{letter}{channels}" for letter in "ab"]
+    for name in names:
+        server.create(name, **settings)
+    ways = [
+        (feed, [Detector(**settings) for _ in names], batches),
+        (partial(send_frames, server), names, [npy(batch) for batch in batches]),
+    ]
+    rounds = [
+        [
+            samples_per_second(work, streams[:n], data)
+            for work, streams, data in ways
+            for n in (1, 2)
+        ]
+        for _ in range(ROUNDS + 1)
+    ]
+    return np.array(rounds[1:])
 
 
 def row(what, baseline, unit, pairs, targets):
@@ -94,22 +112,23 @@ def row(what, baseline, unit, pairs, targets):
 
 def main():
     print("| what | ours | baseline | ratio (range) | must reach, aim |\n|---|---|---|---|---|")
-    batches = list(np.random.default_rng(0).standard_normal((200, FRAME, 64)))
-    frames = [npy(batch) for batch in batches]
     with durable_server() as server:
         for label, settings in [("known", {"noise_power": 1}), ("learned", {"warmup": 1500})]:
             what = f"one-sample JSON POSTs, 64 streams, {label} noise"
             row(what, "bare FastAPI", "/s", small_posts(server, label, settings), "0.4×, 0.7×")
-        server.create("a", **WIDE)
-        server.create("b", **WIDE)
-        rounds = [
-            (library_rate(batches), *(socket_rate(server, each, frames) for each in ("a", "ab")))
-            for _ in range(ROUNDS)
-        ]
-        pairs = [(one, library) for library, one, _ in rounds]
-        row("binary socket, k=64", "the library", "samples/s", pairs, "0.6×, 0.9×")
-        pairs = [(two, one) for _, one, two in rounds]
-        row("two such streams", "one", "samples/s", pairs, "1.6×, 1.9×")
+        for channels, frame_count in ((64, 200), (256, 16)):
+            rates, size = busy_streams(server, channels, frame_count), f"{channels} channels"
+            row(
+                f"binary socket, {size}", "the library", "samples/s", rates[:, [2, 0]], "0.6×, 0.9×"
+            )
+            for way, columns in (("library", [1, 0]), ("sockets", [3, 2])):
+                row(
+                    f"two streams, {way}, {size}",
+                    "one",
+                    "samples/s",
+                    rates[:, columns],
+                    "1.6×, 1.9×",
+                )
 
 
 if __name__ == "__main__":

@@ -23,9 +23,14 @@ _RHYTHM = np.dtype(
     ],
     align=True,
 )
-_CODES = ("time_gap", "time_repeated", "time_backward")
-_GAP, _REPEATED, _BACKWARD = range(3)
+_CODES = ("time_gap", "time_repeated", "time_backward", "rate_mismatch")
+_GAP, _REPEATED, _BACKWARD, _OTHER_RATE = range(4)
 _STEPS_TO_TRUST = 8
+# Gaps are judged by the times' own rhythm, so that stating a sample rate changes no event. Until
+# that rhythm is known, only a step of this many stated periods is one.
+_PLAIN_GAP = 10
+_STEPS_TO_COMPARE = 64
+_RATE_TOLERANCE = 1.2
 _MEMORY = 128
 
 
@@ -126,9 +131,7 @@ def _ticks(start: int, first: int, count: int, period: float) -> Integers:
 @kernel()
 def _find_faults(stamps: Integers, rhythms: Records, stated_period: float) -> Any:
     rhythm = rhythms[0]
-    faults, found = np.empty((len(stamps), 4)), 0
-    if rhythm["steps"] == 0 and stated_period:
-        rhythm["period"], rhythm["jitter"], rhythm["steps"] = stated_period, 0.0, _STEPS_TO_TRUST
+    faults, found = np.empty((len(stamps) + 1, 4)), 0
     for i in range(len(stamps)):
         last, rhythm["last"] = rhythm["last"], stamps[i]
         if stamps[i] == NO_TIME or last == NO_TIME:
@@ -145,8 +148,14 @@ def _find_faults(stamps: Integers, rhythms: Records, stated_period: float) -> An
             rhythm["since_backward"] = -1
         else:
             # A coarse clock repeats itself and then catches up, which is no gap.
-            missed = _take_step(rhythm, step / (1 + rhythm["repeats"]))
+            missed = _take_step(rhythm, step / (1 + rhythm["repeats"]), stated_period)
             kind = _GAP if missed else -1
+            if stated_period and rhythm["steps"] == _STEPS_TO_COMPARE:
+                ratio = rhythm["period"] / stated_period
+                if not 1 / _RATE_TOLERANCE < ratio < _RATE_TOLERANCE:
+                    faults[found, 0], faults[found, 1] = i, _OTHER_RATE
+                    faults[found, 2], faults[found, 3] = rhythm["period"], 0.0
+                    found += 1
         rhythm["repeats"] = rhythm["repeats"] + 1 if step == 0 else 0
         rhythm["since_repeat"] += 1
         rhythm["since_backward"] += 1
@@ -158,11 +167,13 @@ def _find_faults(stamps: Integers, rhythms: Records, stated_period: float) -> An
 
 
 @kernel(inline=True)
-def _take_step(rhythm: Any, step: float) -> float:
+def _take_step(rhythm: Any, step: float, stated_period: float) -> float:
     """Learn from a forward step, and return how many samples it skips: zero unless it is a gap."""
     period, missed = rhythm["period"], 0.0
     if rhythm["steps"] >= _STEPS_TO_TRUST and step > 1.5 * period + 8 * rhythm["jitter"]:
         missed = min(max(1.0, np.rint(step / period) - 1), 1e15)
+    elif rhythm["steps"] < _STEPS_TO_TRUST and 0.0 < _PLAIN_GAP * stated_period < step:
+        missed = min(np.rint(step / stated_period) - 1, 1e15)
     if rhythm["steps"] == 0:
         period = rhythm["period"] = step
     rhythm["steps"] += 1

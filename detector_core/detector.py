@@ -166,8 +166,11 @@ class Detector:
     ) -> list[tuple[int, int]]:
         """Warn of faults in time, and return each gap's row and length, last first."""
         gaps = []
-        for row, code, seconds, missed in self._clock.check(stamps, self._settings.sample_rate):
+        rate = self._settings.sample_rate
+        for row, code, seconds, missed in self._clock.check(stamps, rate):
             time, size = to_datetime(stamps[row]), f"{abs(seconds):g} s"
+            if code == "rate_mismatch":
+                size = f"about {1 / seconds:.3g} Hz, but sample_rate is {rate:g}"
             events += pipeline.faults.about_stream(code, self._position + row, time, size)
             if missed:
                 gaps.append((row, missed))

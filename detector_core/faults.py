@@ -22,8 +22,10 @@ _MESSAGES = {
     "time_gap": "the time jumps forward by {}",
     "time_repeated": "a timestamp repeats; samples are used in order of arrival",
     "time_backward": "the time steps back by {}; samples are used in order of arrival",
+    "rate_mismatch": "the times show {}, which band and false_alarm_every go by",
     "warmup_stalled": "the warm-up cannot finish: {}; it goes on until there are enough",
 }
+_WARMUP_GLITCHES = "the warm-up, which ends here, had wild values on {}; they were ignored"
 
 
 class FaultLog:
@@ -53,6 +55,8 @@ class FaultLog:
         time: datetime | None,
         channels: Iterable[int],
         names: tuple[str, ...],
+        *,
+        in_warmup: bool = False,
     ) -> list[SensorWarning]:
         """A warning that names those of the channels which are due one, if any are."""
         due = tuple(names[c] for c in channels if self._is_due(code, index, c, len(names)))
@@ -62,7 +66,8 @@ class FaultLog:
         if len(due) > _NAMES_SHOWN:
             listed += f" and {len(due) - _NAMES_SHOWN} more"
         subject = f"channel {listed}" if len(due) == 1 else f"channels {listed}"
-        return [SensorWarning(index, time, code, _MESSAGES[code].format(subject), due)]
+        message = _WARMUP_GLITCHES if in_warmup and code == "glitch" else _MESSAGES[code]
+        return [SensorWarning(index, time, code, message.format(subject), due)]
 
     def about_stream(
         self, code: str, index: int, time: datetime | None, detail: str

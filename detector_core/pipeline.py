@@ -137,7 +137,9 @@ class Pipeline:
         glitched = np.unique(lesson.faults[lesson.faults[:, 2] == GLITCH, 1])
         if old is None:
             for code, channels in (("channel_flat", flat), ("glitch", glitched)):
-                events += self.faults.about_channels(code, index, time, channels, self.names)
+                events += self.faults.about_channels(
+                    code, index, time, channels, self.names, in_warmup=True
+                )
         held_out = np.clip(lesson.noise(), -6e4, 6e4)
         tuning = tune(
             settings, held_out, lesson.unrest, self.stride, white_direction(settings, conditioner)

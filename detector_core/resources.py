@@ -13,10 +13,10 @@ from detector_core.settings import Settings
 _FIXED_BYTES = 20_000
 
 
-def memory_needed(settings: Settings, channels: int) -> int:
+def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> int:
     """A cheap upper estimate of the bytes that a detector holds between calls.
 
-    Finishing a warm-up briefly takes about ten times the warm-up's own size on top.
+    `peak` adds what finishing a warm-up briefly takes on top: about ten times its own size.
     """
     dimension = max(channels - len(settings.known_subspace or ()), settings.rank)
     windowed = settings.method in ("subspace", "largest-eigenvalue")
@@ -25,7 +25,8 @@ def memory_needed(settings: Settings, channels: int) -> int:
     if settings.noise_power is not None:
         return held + (8 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
-    return held + channels * (10 * rows + 16 * dimension + 8 * (3 * MAX_ORDER + 64))
+    fitting = rows * (80 * channels + 400) + 64 * channels**2 if peak else 0
+    return held + fitting + channels * (10 * rows + 16 * dimension + 8 * (3 * MAX_ORDER + 64))
 
 
 def compile_kernels() -> None:

@@ -21,7 +21,8 @@ def run_isolated(script, directory):
     if subprocess.run(["make", "--question", "install"], cwd=ROOT).returncode:
         missing("`make install` has not been run, and there is no network in here to run it")
     (directory / ".venv").symlink_to(ROOT / ".venv")
-    environment = {name: value for name, value in os.environ.items() if "MAKE" not in name}
+    # Without what an enclosing `make test` has exported.
+    environment = os.environ | {"MAKEFLAGS": "", "ARGS": ""}
     environment |= {"SUBSPACE_CUSUM_DATA_DIR": str(directory / "data"), "no_proxy": "*"}
     command = [*ISOLATED, "bash", "-ec", f"ip link set lo up\n{script}"]
     result = subprocess.run(

@@ -66,7 +66,7 @@ class SqliteDatabase:
         try:
             # Look before any pragma writes, so that a file we refuse is left as it was.
             version = _stored_version(self._writer)
-            self._writer.execute("PRAGMA page_size = 8192")
+            self._writer.execute("PRAGMA page_size = 16384")
             self._writer.execute("PRAGMA journal_mode = WAL")
             self._writer.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
             self._writer.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")

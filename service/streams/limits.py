@@ -31,7 +31,7 @@ def check_limits(settings: Settings, config: ServerConfig) -> None:
     _check_window(settings.window, config)
     if channels is None:
         return
-    held, peak = memory_for(settings), detector_core.memory_needed(settings, channels)
+    held, peak = memory_for(settings), detector_core.memory_needed(settings, channels, peak=True)
     for needed, limit, which in (
         (peak, config.max_stream_memory, "max_stream_memory"),
         (held, config.max_loaded_memory, "max_loaded_memory"),

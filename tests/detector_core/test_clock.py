@@ -80,6 +80,23 @@ def test_a_coarse_or_reversed_clock_is_one_warning():
     assert codes(events_at(-np.arange(5000))) == ["time_backward"]
 
 
+def test_stating_the_sample_rate_changes_no_event():
+    steps = np.random.default_rng(1).choice([1.0, 2.0], 3000, p=[0.95, 0.05])
+    samples = with_change(white(3000), 2000, None, 9)
+    plain, stated = (
+        Detector(warmup=1000, sample_rate=rate).update(samples, times=np.cumsum(steps)).events
+        for rate in (None, 1)
+    )
+    assert of_type(plain, "alarm")
+    assert stated == plain
+
+
+def test_times_at_another_rate_name_both_rates():
+    [warning] = events_at(np.arange(5000) / 20, sample_rate=50)
+    assert warning.code == "rate_mismatch"
+    assert "about 20 Hz, but sample_rate is 50" in warning.message
+
+
 def test_a_wrong_sample_rate_does_not_deafen_the_detector():
     samples = with_change(white(4000), 3000, None, 9)
     events = Detector(sample_rate=100).update(samples, times=np.arange(4000)).events

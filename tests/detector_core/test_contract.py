@@ -189,3 +189,16 @@ def test_extreme_overrides_give_finite_json(method, override):
     detector = Detector(**CASES[f"{method}/band"] | override)
     as_json(detector.update(with_change(white(900), 700, None, 50)).events)
     json.dumps(detector.status(), allow_nan=False)
+
+
+@pytest.mark.parametrize(("channels", "warmup"), [(1, 20_000), (10, 10_000), (60, 300)])
+def test_the_peak_estimate_covers_the_end_of_a_warmup(channels, warmup):
+    samples = np.random.default_rng(0).standard_normal((warmup, channels))
+    Detector(warmup=100).update(samples[:100, :1])  # compiling takes memory too
+    tracemalloc.start()
+    try:
+        Detector(warmup=warmup).update(samples)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak <= memory_needed(Settings(warmup=warmup), channels, peak=True) < 3 * peak
