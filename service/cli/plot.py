@@ -198,7 +198,7 @@ def _draw_shares(axes: Axes, shares: Floats, numbered: list[int]) -> None:
     axes.set_xticks(range(len(numbered)), labels, fontweight="bold")
     axes.xaxis.tick_top()
     axes.tick_params(length=0, labelcolor=_ALARM)
-    axes.set(yticks=[], xlabel="Channel share, %")
+    axes.set(yticks=[], xlabel="Share at alarm, %")
     axes.spines[:].set_visible(False)
 
 
