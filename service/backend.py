@@ -100,9 +100,9 @@ def _open_store(config: ServerConfig, stack: AsyncExitStack) -> tuple[Store, "Pr
         stack.callback(embedded.close)
         return Store(embedded), None
     if config.ray and not (find_spec("ray") and find_spec("psycopg")):
-        raise ValueError("--ray needs an extra: pip install 'subspace-cusum[cluster]'")
+        raise ValueError("--ray needs an extra: in a clone, pip install '.[cluster]'")
     if not find_spec("psycopg"):
-        raise ValueError("--database needs an extra: pip install 'subspace-cusum[postgres]'")
+        raise ValueError("--database needs an extra: in a clone, pip install '.[postgres]'")
     from service.store.postgres.database import PostgresDatabase
     from service.store.postgres.presence import Presence
 

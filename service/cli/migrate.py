@@ -22,7 +22,7 @@ def migrate(**flags: Any) -> None:
             "give the postgresql:// address in SUBSPACE_CUSUM_DATABASE or --database"
         )
     if not find_spec("psycopg"):
-        raise CommandError("migrate needs an extra: pip install 'subspace-cusum[postgres]'")
+        raise CommandError("migrate needs an extra: in a clone, pip install '.[postgres]'")
     from service.store.postgres.transfer import transfer
 
     try:

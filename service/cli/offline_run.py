@@ -67,7 +67,7 @@ def _check_plot(plot: Path) -> None:
     if not plot.parent.is_dir():
         raise CommandError(f"--plot: there is no folder {plot.parent}")
     if find_spec("matplotlib") is None:
-        raise CommandError("--plot needs an extra: pip install 'subspace-cusum[plot]'")
+        raise CommandError("--plot needs an extra: in a clone, pip install '.[plot]'")
 
 
 def _trained_detector(training: Recording, recording: Recording) -> "detector_core.Detector":

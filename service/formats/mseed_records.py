@@ -52,7 +52,7 @@ class Archive:
             import pymseed
         except ImportError:
             raise FormatError(
-                "unsupported_format", "miniSEED needs an extra: pip install 'subspace-cusum[mseed]'"
+                "unsupported_format", "miniSEED needs an extra: in a clone, pip install '.[mseed]'"
             ) from None
         self._pymseed: Any = pymseed
         self._reading = reading
