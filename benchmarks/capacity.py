@@ -160,6 +160,26 @@ def subscribers():
             print(f"| {count:,} | {middle:.0f} ms | {worst:.0f} ms | {each:.0f} kB |", flush=True)
 
 
+def beside_a_huge_batch():
+    print("\n| beside a body of | it takes | another stream's median reply | its slowest |")
+    print("|---|---|---|---|")
+    with durable_server() as server, ThreadPoolExecutor(1) as pool:
+        server.create("probe", **PROBE)
+        server.create("bulk", **PROBE)
+        for length in (50_000, 500_000):
+            body, started, waits = npy(noise(0, length)), time.perf_counter(), []
+            bulk = pool.submit(server.http.post, "/streams/bulk", content=body)
+            while not bulk.done():
+                sent = time.perf_counter()
+                server.post("probe", noise(len(waits), 1))
+                waits.append(1000 * (time.perf_counter() - sent))
+            bulk.result().raise_for_status()
+            print(
+                f"| {len(body) / 1e6:.0f} MB | {time.perf_counter() - started:.2f} s "
+                f"| {np.median(waits):.0f} ms | {max(waits):.0f} ms |"
+            )
+
+
 def starts():
     print("\n| start | until /readyz |\n|---|---|")
     with disk_directory() as directory:
@@ -176,6 +196,7 @@ def main():
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
     fleets()
     subscribers()
+    beside_a_huge_batch()
     starts()
 
 

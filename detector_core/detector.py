@@ -1,6 +1,6 @@
 """Samples in, events out."""
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,7 +11,7 @@ from detector_core.baseline.known import KnownNoise, scale_rows
 from detector_core.clock import Clock
 from detector_core.design import Design
 from detector_core.errors import DetectorError, SnapshotError
-from detector_core.events import Event
+from detector_core.events import Event, StreamState
 from detector_core.monitor import Monitor, Span
 from detector_core.pipeline import Pipeline
 from detector_core.samples import FLOAT, PIECE_VALUES, as_floats, as_rows, has_missing
@@ -86,7 +86,7 @@ class Detector:
         return None if self._pipeline is None else self._pipeline.names
 
     @property
-    def state(self) -> Literal["learning", "monitoring", "alarm"]:
+    def state(self) -> StreamState:
         """Whether the baseline is still being learned, or an episode is open."""
         monitor = None if self._pipeline is None else self._pipeline.monitor
         if monitor is None:

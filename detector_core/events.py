@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, fields
 from datetime import datetime
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
+
+EventType: TypeAlias = Literal["alarm", "clear", "ready", "warning"]
+StreamState: TypeAlias = Literal["learning", "monitoring", "alarm"]
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,6 +10,7 @@ import numpy as np
 from detector_core.arrays import Floats
 from detector_core.baseline.calibration import Allowance, Calibration
 from detector_core.design import Design, design_for, subspace
+from detector_core.design.paper import information
 from detector_core.methods import build_method
 from detector_core.methods.protocol import Method, Rule
 from detector_core.settings import Settings
@@ -63,10 +64,10 @@ class Tuning(NamedTuple):
         if self.model.method != "adaptive":
             return self.model.drift * allowance.for_drift
         # Its scores are log-likelihood ratios, so changes too weak to trust are charged off.
-        too_weak = (_information(self.model.snr) - _information(1.0)) / 2
+        too_weak = (information(1 + self.model.snr) - information(2.0)) / 2
         # Given time it would even find the whitening's own error, which goes with this root.
         error = _WHITENING_ERROR * math.sqrt(allowance.margin - 1)
-        return self._excess() + too_weak + _information(max(allowance.for_drift**2 - 1, error))
+        return self._excess() + too_weak + information(max(allowance.for_drift**2, 1 + error))
 
     def delay(self, snr: float, drift: float, threshold: float) -> float:
         """The model's delay, stretched by the higher threshold and the slower climb to it."""
@@ -97,13 +98,8 @@ def _changed_score(model: Design, snr: float) -> float:
     if model.method == "subspace" and model.window:
         return model.rank * _score_power(model.dimension, model.window, snr, model.rank)
     if model.method == "adaptive":
-        return _information(snr)
+        return information(1 + snr)
     return 1 + snr if model.method == "exact" else snr
-
-
-def _information(snr: float) -> float:
-    """Kullback-Leibler information in each sample of a change of known direction."""
-    return (snr - math.log1p(snr)) / 2
 
 
 def model_design(settings: Settings, dimension: int, stride: int, **changes: float) -> Design:

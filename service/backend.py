@@ -22,10 +22,10 @@ from service.store.database import StoreError
 from service.store.retention import Retention, prune_step
 from service.store.sqlite import SqliteDatabase
 from service.store.store import Store
-from service.streams.feed import EventFeed
 from service.streams.local import LocalStreams
 from service.streams.periodic import cancel, repeat
 from service.streams.protocol import Streams
+from service.streams.subscribers import EventFeed
 
 if TYPE_CHECKING:
     from service.store.postgres.presence import Presence

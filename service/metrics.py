@@ -1,6 +1,7 @@
 """Prometheus metrics. No label holds a stream's name, so the number of series is fixed."""
 
 from contextlib import suppress
+from typing import get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -11,11 +12,10 @@ from prometheus_client import (
     generate_latest,
 )
 
+from detector_core.events import EventType, StreamState
 from service.store.database import StoreError
 from service.store.store import Store
 
-EVENT_TYPES = ("alarm", "clear", "ready", "warning")
-STATES = ("learning", "monitoring", "alarm")
 _LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 
@@ -42,7 +42,7 @@ class Metrics:
         self._retained = self.gauge("retained_bytes", "Bytes counted against retention.", "kind")
         self._disk_used = self.gauge("disk_used_bytes", "Size of the database.")
         self._disk_free = self.gauge("disk_free_bytes", "Free space beside it; NaN if unknown.")
-        for kind in EVENT_TYPES:
+        for kind in get_args(EventType):
             self.events.labels(kind)
 
     def counter(self, name: str, description: str, *labels: str) -> Counter:
@@ -55,7 +55,7 @@ class Metrics:
         """Blocks. A failing database leaves its figures as they were, and `ready` at 0."""
         with suppress(StoreError, OSError):
             totals = store.totals()
-            for state in STATES:
+            for state in get_args(StreamState):
                 self._streams.labels(state).set(totals.streams_by_state.get(state, 0))
             for trouble in ("silent", "damaged"):
                 self._troubled.labels(trouble).set(store.flagged_streams(trouble))

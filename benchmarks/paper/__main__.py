@@ -44,6 +44,7 @@ def main(arguments: list[str] | None = None) -> None:
             check_adaptive.check_false_alarms(report)
         if "speed" in options.only:
             check_adaptive.compare_speed(report)
+            check_design.time_designs(report)
     print("\n".join(report.tables))
 
 

@@ -1,6 +1,9 @@
 """Is the designed window near the best one, and is `expected_delay` what one measures?"""
 
 import itertools
+import time
+
+import numpy as np
 
 from benchmarks.paper.report import Report, short
 from benchmarks.paper.simulation import Estimate, delay_from_zero, gaussian, method_for
@@ -53,3 +56,19 @@ def _check(report: Report, dimension: int, snr: float, arl: float) -> list[objec
 def _delay(settings: Settings, changed: Floats) -> Estimate:
     method, design = method_for(settings, changed.shape[1])
     return delay_from_zero(method.score(changed), design)
+
+
+def time_designs(report: Report) -> None:
+    """The processor time of a whole design, threshold included, when it is not cached."""
+    rows = []
+    for arl in (1e2, 1e6, 1e12):
+        milliseconds = []
+        for dimension, snr in itertools.product((1, 5, 64, 4000), (0.01, 0.1, 1, 10)):
+            # Just off round numbers, which other parts of the run may have cached.
+            settings = Settings(snr=1.001 * snr, arl=1.001 * arl)
+            started = time.process_time()
+            design_for(settings, dimension)
+            milliseconds.append(1000 * (time.process_time() - started))
+        rows.append([short(arl), f"{np.median(milliseconds):.0f}", f"{max(milliseconds):.0f}"])
+    title = "Milliseconds for a `subspace` design (k 1 to 4,000, ρ 0.01 to 10)"
+    report.table(title, ["ARL", "median", "slowest"], rows)

@@ -4,7 +4,7 @@ import asyncio
 import csv
 import io
 from contextlib import aclosing, suppress
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 import orjson
@@ -20,26 +20,26 @@ from fastapi import (
 )
 from pydantic import BaseModel, Field
 
+from detector_core.events import EventType
 from service.api import openapi
 from service.api.bodies import StreamName, backend_of, json_response, refuse_unknown_parameters
 from service.api.errors import problem_text
 from service.api.schemas import AlarmSamples, Event, EventHistory
 from service.api.sockets import accept, send_text, until_either_ends
-from service.metrics import EVENT_TYPES
 from service.problems import ProblemError
 from service.store.batches import Stretch
 from service.store.changes import StoredEvent
 from service.store.store import NO_LIMIT, Selection, Store
 from service.streams import history
-from service.streams.feed import check_cursor
 from service.streams.local import require_stream_name
 from service.streams.record import read_record
+from service.streams.subscribers import check_cursor
 
 router = APIRouter(tags=["events"], dependencies=[Depends(refuse_unknown_parameters)])
 
 EventId = Annotated[int, Path(alias="event", ge=1, lt=NO_LIMIT, examples=[1])]
 _HISTORY = openapi.problems(409, 410)
-_TYPE = "|".join(("all", *EVENT_TYPES))
+_TYPE = "|".join(("all", *get_args(EventType)))
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 

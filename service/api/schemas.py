@@ -5,8 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from detector_core import Settings
+from detector_core.events import EventType, StreamState
 
-State = Literal["learning", "monitoring", "alarm"]
 _ALARM_EXAMPLE: dict[str, Any] = {
     "id": 4,
     "stream": "pump-3",
@@ -47,7 +47,7 @@ class Event(BaseModel):
 
     id: int = Field(description="Rises in the order of storing, and is never reused.")
     stream: str
-    type: Literal["alarm", "clear", "ready", "warning"]
+    type: EventType
     index: int = Field(description="The position of the sample whose arrival raised the event.")
     time: str = Field(description="The data's own time, or else the time of arrival.")
     onset_index: int | None = Field(None, description="alarm: where the change probably began.")
@@ -69,14 +69,14 @@ class Event(BaseModel):
 class IngestReply(BaseModel):
     accepted: int = Field(description="New samples; those held already are not counted.")
     next_offset: int
-    state: State
+    state: StreamState
     events: list[Event] = Field(description="Every event that this batch raised.")
     notes: list[str] = Field([], description="What the decoder assumed or left out, if anything.")
 
 
 class StreamSummary(BaseModel):
     id: str
-    state: State
+    state: StreamState
     next_offset: int
     created: str
     channel_count: int | None

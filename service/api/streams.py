@@ -1,12 +1,13 @@
 """Streams: create, list, describe, retune and delete, and their recent statistic."""
 
 import asyncio
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import orjson
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from detector_core import Settings
+from detector_core.events import StreamState
 from service.api import openapi
 from service.api.bodies import (
     StreamName,
@@ -41,7 +42,7 @@ async def list_streams(
     after: Annotated[Text, Query(description="The `next` of the page before.")] = "",
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     search: Annotated[Text, Query(description="Only names that hold this text.")] = "",
-    state: Literal["learning", "monitoring", "alarm"] | None = None,
+    state: StreamState | None = None,
 ) -> Response:
     """In order of name. Listing does not load idle streams into memory."""
     store = backend_of(request).store

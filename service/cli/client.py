@@ -1,5 +1,6 @@
 """Talking to a server: its address, the token, its refusals and its outages."""
 
+import ipaddress
 import json
 import os
 import ssl
@@ -50,7 +51,7 @@ class Address:
             raise CommandError("--url: expected an address such as http://127.0.0.1:8000")
         self.url = str(parsed.copy_with(scheme=scheme)).rstrip("/")
         self.tls = ssl.create_default_context() if scheme == "https" else None
-        self.is_loopback = parsed.host in ("localhost", "::1") or parsed.host.startswith("127.")
+        self.is_loopback = _is_loopback(parsed.host)
         # A server's own variable may list several.
         token = os.environ.get(TOKEN_VARIABLE, "").split(",")[0].strip()
         if not (token.isascii() and token.isprintable()):
@@ -132,3 +133,10 @@ class Client:
                 refusal = RefusedError(response.status_code, response.content)
                 self._outage.wait_after_refusal(refusal, response.headers.get("retry-after"))
             self.repeated = True
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -2,7 +2,7 @@
 
 import ssl
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Self, get_args
 from urllib.parse import SplitResult, urlsplit
 
 from pydantic import (
@@ -14,10 +14,9 @@ from pydantic import (
     model_validator,
 )
 
+from detector_core.events import EventType
 from service.connectors.credentials import Secret, tls_context
 from service.durations import Seconds
-
-EventType = Literal["alarm", "clear", "ready", "warning"]
 
 
 def as_list(given: Any) -> Any:

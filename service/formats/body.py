@@ -9,7 +9,6 @@ import numpy as np
 import orjson
 
 from service.formats.batch import Batch, join_batches
-from service.formats.clock import Clock
 from service.formats.column_names import calendar_columns, hint_of, tidy_name
 from service.formats.columns import LONGEST_NAME
 from service.formats.errors import FormatError, shown, with_parameters
@@ -23,6 +22,7 @@ from service.formats.reader import read_source
 from service.formats.reading import Reading
 from service.formats.source import CHUNK_BYTES, Source
 from service.formats.text import decode_text
+from service.formats.time_column import TimeColumn
 
 _NO_OPTIONS = ReadOptions()
 _USUAL_LIMITS = DecodeLimits()
@@ -75,7 +75,9 @@ def parse_time(text: str) -> np.datetime64:
     # A query string turns the + of a zone into a space.
     text = _LOST_PLUS.sub("+", text.strip()[:200])
     try:
-        times = Clock(Reading(_NO_OPTIONS, _USUAL_LIMITS), always_epoch=True).read([text]).times
+        times = (
+            TimeColumn(Reading(_NO_OPTIONS, _USUAL_LIMITS), always_epoch=True).read([text]).times
+        )
     except CellError as fault:
         raise fault.error from None
     if times is None:
@@ -129,7 +131,7 @@ def _plain_record(record: dict[str, Any]) -> Batch | None:
         return batch
     reading = Reading(_NO_OPTIONS, _USUAL_LIMITS)
     try:
-        batch.times, batch.elapsed = Clock(reading, time_name).read([record[time_name]])
+        batch.times, batch.elapsed = TimeColumn(reading, time_name).read([record[time_name]])
     except CellError:
         return None
     return None if reading.notes else batch

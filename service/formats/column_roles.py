@@ -7,10 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from detector_core.arrays import Floats
-from service.formats.clock import epoch_unit
 from service.formats.column_names import calendar_columns, hint_of, names_a_date, unit_in_name
 from service.formats.date_spellings import Spelling, spelling_of
 from service.formats.numbers import is_missing, is_number
+from service.formats.time_column import epoch_unit
 
 # With fewer rows than this, what a column's values suggest is as likely to be chance.
 ENOUGH_ROWS = 8

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from service.formats.batch import Batch, join_batches
-from service.formats.clock import Clock
 from service.formats.column_names import hint_of
 from service.formats.date_spellings import spelling_of
 from service.formats.errors import FormatError, listed, shown
@@ -15,6 +14,7 @@ from service.formats.json_rows import SAMPLE_KEYS, JsonRows
 from service.formats.json_text import LongArray, parse_values
 from service.formats.numbers import CellError
 from service.formats.reading import Reading
+from service.formats.time_column import TimeColumn
 
 _ENVELOPE_KEYS = ("samples", "offset", "times", "start_time", "channels", "sample_rate")
 _MAX_OFFSET = 2**62
@@ -119,7 +119,7 @@ def _add_times(batch: Batch, times: Any, start_time: Any, reading: Reading) -> N
         raise FormatError(
             "bad_time", f'expected {len(batch)} "times", one for each sample, got {len(cells)}'
         )
-    clock = Clock(reading, always_epoch=True)
+    clock = TimeColumn(reading, always_epoch=True)
     parts = []
     for start in range(0, len(cells), _ROWS_AT_ONCE):
         try:

@@ -7,13 +7,13 @@ import numpy as np
 
 from detector_core.arrays import Floats
 from service.formats.batch import Batch
-from service.formats.clock import Clock, Stamps
 from service.formats.column_names import calendar_columns
 from service.formats.column_roles import CellsOf
 from service.formats.columns import Origin, plan_columns
 from service.formats.errors import FormatError, option, shown
 from service.formats.numbers import CellError, NumberReader, is_number
 from service.formats.reading import Reading
+from service.formats.time_column import Stamps, TimeColumn
 
 # How many rows of the first block decide what each column is.
 SURVEYED_ROWS = 500
@@ -36,7 +36,7 @@ class RowReader:
         self.plan = plan_columns(names, width, first_cells, reading, origin)
         reading.limits.check_shape(1, len(self.plan.channels))
         self.numbers = NumberReader(reading.options, delimiter)
-        self._clock = Clock(reading, self.plan.time_name)
+        self._clock = TimeColumn(reading, self.plan.time_name)
         self._reading = reading
         self._labels = list(map(shown, names)) if names else list(map(str, range(width)))
         self._by_calendar = self.plan.time == calendar_columns(

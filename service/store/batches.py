@@ -22,7 +22,7 @@ _HEADER = struct.Struct("<Bqd")
 _CHECKSUM = struct.Struct("<I")
 
 
-class Clock(IntEnum):
+class TimeSource(IntEnum):
     """Where a batch's times came from, so that a replay can hand the detector the same."""
 
     ARRIVAL = 0
@@ -34,7 +34,7 @@ class Clock(IntEnum):
 class Timing(NamedTuple):
     """The times of a batch, in nanoseconds: listed, or evenly spaced from the first."""
 
-    clock: Clock
+    clock: TimeSource
     first: int
     step: float = 0.0
     listed: Integers | None = None
@@ -45,7 +45,7 @@ class Timing(NamedTuple):
         return self.first + round(position * self.step)
 
     def part(self, start: int, stop: int) -> "Timing":
-        clock = Clock.CARRIED if start and self.clock is Clock.STARTED else self.clock
+        clock = TimeSource.CARRIED if start and self.clock is TimeSource.STARTED else self.clock
         listed = None if self.listed is None else self.listed[start:stop]
         return Timing(clock, self.at(start), self.step, listed)
 
@@ -69,10 +69,10 @@ class BatchRow(NamedTuple):
     def timing(self) -> Timing:
         clock, first, step = _HEADER.unpack_from(self.trace)
         listed = None
-        if clock == Clock.LISTED:
+        if clock == TimeSource.LISTED:
             start = _HEADER.size + 16 * self.length
             listed = np.frombuffer(self.trace, "<i8", self.length, start)
-        return Timing(Clock(clock), first, step, listed)
+        return Timing(TimeSource(clock), first, step, listed)
 
     def levels(self) -> Floats:
         """The statistic and the threshold, shape (2, length)."""
@@ -145,8 +145,10 @@ def join_rows(rows: Sequence[BatchRow], start: int, stop: int) -> Stretch:
     indices = np.repeat([row.first_index for row in rows], lengths) + within_row
     times = np.repeat(headers["first"], lengths)
     times += np.rint(within_row * np.repeat(headers["step"], lengths)).astype(np.int64)
-    listed = np.repeat(headers["clock"] == Clock.LISTED, lengths)
-    times[listed] = _column([row for row in rows if row.trace[0] == Clock.LISTED], 2).view("<i8")
+    listed = np.repeat(headers["clock"] == TimeSource.LISTED, lengths)
+    times[listed] = _column([row for row in rows if row.trace[0] == TimeSource.LISTED], 2).view(
+        "<i8"
+    )
     wanted = slice(*np.searchsorted(indices, [start, stop]))
     values = None
     if rows[0].samples:

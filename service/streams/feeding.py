@@ -8,7 +8,7 @@ import detector_core
 from detector_core import DetectorError, Event
 from detector_core.arrays import Floats
 from service.problems import ProblemError
-from service.store.batches import Clock, Run, Timing
+from service.store.batches import Run, TimeSource, Timing
 from service.store.database import CorruptError
 from service.store.store import Store
 
@@ -82,6 +82,6 @@ def recover(store: Store, key: int, next_offset: int) -> "detector_core.Detector
 def _time_arguments(timing: Timing) -> dict[str, Any]:
     if timing.listed is not None:
         return {"times": timing.listed.view("datetime64[ns]")}
-    if timing.clock is Clock.STARTED:
+    if timing.clock is TimeSource.STARTED:
         return {"start_time": np.datetime64(timing.first, "ns")}
     return {}

@@ -4,24 +4,22 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import orjson
 
 from detector_core import events
-from service.store.batches import Clock, Run
+from detector_core.timestamps import to_datetime
+from service.store.batches import Run, TimeSource
 from service.store.store import StreamRow
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # The weight of the newest pause in the running averages behind `rate`.
 _SMOOTHING = 0.1
 
 
 def iso_time(nanoseconds: int | None) -> str | None:
-    if nanoseconds is None:
-        return None
-    return events.iso_time(_EPOCH + timedelta(microseconds=(nanoseconds + 500) // 1000))
+    moment = None if nanoseconds is None else to_datetime(nanoseconds)
+    return events.iso_time(moment) if moment else None
 
 
 @dataclass(slots=True)
@@ -56,9 +54,9 @@ class Activity:
         length, timing = len(run.values), run.timing
         self.statistic, self.threshold = run.statistic.item(-1), run.threshold.item(-1)
         self.last_time = timing.at(length - 1)
-        if timing.clock is Clock.STARTED:
+        if timing.clock is TimeSource.STARTED:
             self.clock = (first_index, timing.first)
-        elif timing.clock is Clock.LISTED:
+        elif timing.clock is TimeSource.LISTED:
             self.clock = (first_index + length - 1, self.last_time)
         if self.last_arrival is not None:
             pause = max(now - self.last_arrival, 0)

@@ -4,11 +4,10 @@ from math import isclose
 
 import numpy as np
 
+from detector_core.timestamps import LATEST
 from service.formats import Batch
 from service.problems import ProblemError
-from service.store.batches import Clock, Timing
-
-_LATEST = 2**63 - 1
+from service.store.batches import TimeSource, Timing
 
 
 def batch_timing(
@@ -34,7 +33,7 @@ def batch_timing(
         )
     if batch.times is not None:
         listed = np.ascontiguousarray(batch.times[skip:], "datetime64[ns]").view(np.int64)
-        return Timing(Clock.LISTED, int(listed[0]), listed=listed)
+        return Timing(TimeSource.LISTED, int(listed[0]), listed=listed)
     if batch.start_time is not None:
         rate = sample_rate or batch.sample_rate
         if rate is None:
@@ -43,22 +42,22 @@ def batch_timing(
                 "start_time needs the stream's sample_rate; PUT or PATCH it, or send times",
             )
         start = int(batch.start_time.astype("datetime64[ns]").astype(np.int64))
-        whole = _checked(Timing(Clock.STARTED, start, 1e9 / rate), len(batch))
+        whole = _checked(Timing(TimeSource.STARTED, start, 1e9 / rate), len(batch))
         if sample_rate is None:
             listed = whole.spelled_out(len(batch))[skip:]
-            return Timing(Clock.LISTED, int(listed[0]), listed=listed)
+            return Timing(TimeSource.LISTED, int(listed[0]), listed=listed)
         return whole._replace(first=whole.at(skip))
     if clock is not None and sample_rate is not None:
         step = 1e9 / sample_rate
         first = clock[1] + round((first_index - clock[0]) * step)
-        return _checked(Timing(Clock.CARRIED, first, step), len(batch) - skip)
-    return Timing(Clock.ARRIVAL, arrival)
+        return _checked(Timing(TimeSource.CARRIED, first, step), len(batch) - skip)
+    return Timing(TimeSource.ARRIVAL, arrival)
 
 
 def _checked(timing: Timing, length: int) -> Timing:
-    if timing.at(length) >= _LATEST or length * timing.step >= _LATEST:
+    if timing.at(length) >= LATEST or length * timing.step >= LATEST:
         raise ProblemError(
             "invalid_samples",
-            "these samples would lie beyond the year 2262; check start_time and sample_rate",
+            "these samples would lie beyond the year 2260; check start_time and sample_rate",
         )
     return timing

@@ -161,16 +161,21 @@ def test_a_subscriber_that_stops_reading_is_dropped_and_resumes(start_server):
     assert heard == list(range(1, last + 1))
 
 
-def test_a_huge_batch_holds_up_neither_other_streams_nor_the_probes(server):
-    server.create("huge", channels=200, noise_power=1, window=800)
+@pytest.mark.parametrize(
+    "slow", [{"noise_power": 1, "window": 1700}, {"warmup": 8000}], ids=["detection", "design"]
+)
+def test_slow_work_holds_up_neither_other_streams_nor_the_probes(server, slow):
+    """Either takes tens of seconds, and the server is killed long before it ends."""
+    server.create("huge", channels=1000, **slow)
     server.create("small", **KNOWN_NOISE)
-    values = np.random.default_rng(0).standard_normal((40_000, 200)).astype(np.float32)
+    values = np.random.default_rng(0).standard_normal((8000, 1000)).astype(np.float32)
     with ThreadPoolExecutor(1) as pool:
         huge = pool.submit(server.post, "huge", values)
         # The claim doubles once the body has been decoded, and detection starts.
         wait_until(lambda: server.metric("pending_bytes") >= 2 * values.nbytes)
-        for _ in range(10):
+        for number in range(10):
             server.post("small", [[0.0, 0, 0]])
+            server.create(f"new-{number}", channels=3, snr=1 + number)
             assert server.http.get("/readyz").is_success
         assert not huge.done()
         server.kill()

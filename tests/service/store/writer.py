@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from service.store.batches import Clock, Run, Timing
+from service.store.batches import Run, TimeSource, Timing
 from service.store.changes import EVENT_OVERHEAD, Change, Checkpoint, NewEvent
 from service.store.schema import TABLES
 from service.store.store import NO_LIMIT, Selection
@@ -31,7 +31,7 @@ class Writer:
 
     def step(self, samples=0, events=(), *, arrival=1, snapshot=True, state="monitoring", **more):
         indices = np.arange(self.next_offset, self.next_offset + samples)
-        timing = Timing(Clock.LISTED, self.next_offset, listed=indices)
+        timing = Timing(TimeSource.LISTED, self.next_offset, listed=indices)
         run = Run(values_at(indices), indices / 4, indices / 2, timing)
         rows = list(run.as_rows(self.next_offset, arrival)) if samples else []
         builds_on, self.revision = self.revision, 2**40 + next(_numbers)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from detector_core.arrays import Floats, Integers
+from detector_core.timestamps import LATEST
 from service.formats.batch import Times
 from service.formats.column_names import names_a_date, unit_in_name
 from service.formats.date_spellings import LONGEST_TIME
@@ -19,7 +20,7 @@ from service.formats.reading import Reading
 _SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 # 1980 to 2100. No two units overlap there, and few stopwatches reach it.
 _EPOCH_SECONDS = (3.15e8, 4.1e9)
-_FURTHEST_SECONDS = 9.2e9
+_FURTHEST_SECONDS = LATEST / 1e9
 # 1970 and 2100 as a spreadsheet counts days.
 _SHEET_DAYS = (25569, 73051)
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?P<clock>\d{6}(?:\.\d+)?)?")
@@ -42,7 +43,7 @@ def epoch_unit(number: float) -> str | None:
     return next((unit for unit in units if low <= number * _SECONDS_IN[unit] <= high), None)
 
 
-class Clock:
+class TimeColumn:
     """Reads one time column block by block. The first block settles what kind it is."""
 
     def __init__(self, reading: Reading, name: str = "", always_epoch: bool = False) -> None:
