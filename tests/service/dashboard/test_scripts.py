@@ -27,7 +27,7 @@ def call(page, file, name, *values):
 
 
 def time_axis(page, milliseconds):
-    times = [f"{START + int(each)}Z" for each in milliseconds]
+    times = [f"{START + np.timedelta64(int(each), 'ms')}Z" for each in milliseconds]
     indexes = list(range(len(times)))
     return call(page, "charts/time-axis.js", "timeAxis", indexes, times, [0, len(times)], 1000)
 
