@@ -12,6 +12,7 @@ from statistics import median
 
 import numpy as np
 import uvloop
+from websockets.frames import Frame, Opcode
 
 from benchmarks.load import post_request, replies_per_second
 from benchmarks.on_disk import durable_server
@@ -57,11 +58,16 @@ def small_posts(server, label, settings):
         ]
 
 
+def as_frame(batch):
+    """Masked ahead of time, because the sender shares the two cores with the server."""
+    return Frame(Opcode.BINARY, npy(batch)).serialize(mask=True)
+
+
 def send_frames(server, stream, frames):
     with server.socket(f"/streams/{stream}/samples", compression=None) as connection:
         for number in range(len(frames) + FRAMES_AHEAD):
             if number < len(frames):
-                connection.send(frames[number])
+                connection.socket.sendall(frames[number])
             if number >= FRAMES_AHEAD:
                 assert receive(connection)["accepted"] == FRAME
 
@@ -87,7 +93,7 @@ def busy_streams(server, channels, frame_count):
         server.create(name, **settings)
     ways = [
         (feed, [Detector(**settings) for _ in names], batches),
-        (partial(send_frames, server), names, [npy(batch) for batch in batches]),
+        (partial(send_frames, server), names, [as_frame(batch) for batch in batches]),
     ]
     rounds = [
         [

@@ -152,7 +152,9 @@ def _find_faults(stamps: Integers, rhythms: Records, stated_period: float) -> An
             kind = _GAP if missed else -1
             if stated_period and rhythm["steps"] == _STEPS_TO_COMPARE:
                 ratio = rhythm["period"] / stated_period
-                if not 1 / _RATE_TOLERANCE < ratio < _RATE_TOLERANCE:
+                # Dropped samples lengthen the mean step too, but they also make it uneven.
+                is_plain = abs(rhythm["period"] - stated_period) > 2 * rhythm["jitter"]
+                if is_plain and not 1 / _RATE_TOLERANCE < ratio < _RATE_TOLERANCE:
                     faults[found, 0], faults[found, 1] = i, _OTHER_RATE
                     faults[found, 2], faults[found, 3] = rhythm["period"], 0.0
                     found += 1

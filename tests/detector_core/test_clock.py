@@ -80,8 +80,9 @@ def test_a_coarse_or_reversed_clock_is_one_warning():
     assert codes(events_at(-np.arange(5000))) == ["time_backward"]
 
 
-def test_stating_the_sample_rate_changes_no_event():
-    steps = np.random.default_rng(1).choice([1.0, 2.0], 3000, p=[0.95, 0.05])
+@pytest.mark.parametrize("dropped", [0.05, 0.4])
+def test_stating_the_sample_rate_changes_no_event(dropped):
+    steps = np.random.default_rng(1).choice([1.0, 2.0], 3000, p=[1 - dropped, dropped])
     samples = with_change(white(3000), 2000, None, 9)
     plain, stated = (
         Detector(warmup=1000, sample_rate=rate).update(samples, times=np.cumsum(steps)).events
