@@ -7,6 +7,7 @@ from detector_core.baseline.autoregression import MAX_ORDER
 from detector_core.baseline.warmup import plan_warmup
 from detector_core.design.choice import window_for
 from detector_core.detector import Detector
+from detector_core.methods import subspace
 from detector_core.monitor import LONGEST_RECALL
 from detector_core.settings import Settings
 
@@ -31,12 +32,12 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
 
 def compile_kernels() -> None:
     """Compile every kernel, or load it from the disk cache, so that no sample has to wait."""
+    subspace.compile_kernels()
     rows = np.random.default_rng(0).standard_normal((60, 2))
     learned = Detector(warmup=40, band=(0.1, 0.4), sample_rate=1.0, window=2)
     learned.update(rows, start_time=0)
     learned.update(rows, start_time=1000)
     choices: list[dict[str, object]] = [
-        {"window": 2},
         {"method": "adaptive"},
         {"method": "exact", "direction": (1.0, 0.0)},
     ]

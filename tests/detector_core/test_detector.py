@@ -265,5 +265,8 @@ for settings in (
     detector.update(x, times=np.arange(900) * 1.5)
     detector.retune(arl=500)
     detector.update(x[:, ::-1])
+detector_core.Detector(noise_power=1, hop=4).update(x)
+for settings in ({"noise_power": 1}, {"noise_power": 1, "method": "adaptive"}, {"warmup": 450}):
+    detector_core.Detector(**settings).update(np.random.default_rng(1).standard_normal((900, 40)))
 """
     subprocess.run([sys.executable, "-c", script], check=True)
