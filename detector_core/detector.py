@@ -209,7 +209,7 @@ class Detector:
             self._pipeline.start()
         return events
 
-    def retune(self, **changes: Any) -> list[Event]:
+    def retune(self, /, **changes: Any) -> list[Event]:
         """Change settings; None puts one back to its default. The baseline stays if it still fits.
 
         A change to the detection itself zeroes the statistic and ends an open episode.

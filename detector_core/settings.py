@@ -91,7 +91,7 @@ class Settings(BaseModel):
         """The number of channels, where the settings give it."""
         return len(self.channels) if isinstance(self.channels, tuple) else self.channels
 
-    def changed(self, **changes: Any) -> "Settings":
+    def changed(self, /, **changes: Any) -> "Settings":
         """A copy with some settings changed; None puts one back to its default."""
         kept = self.model_dump(exclude_defaults=True)
         if self.false_alarm_every is not None or changes.get("false_alarm_every") is not None:

@@ -20,6 +20,7 @@ from service.connectors.config import Mqtt, Webhooks, with_paths_from
 from service.durations import Seconds
 from service.formats import DecodeLimits
 from service.streams.names import check_stream_name
+from service.text_files import read_text
 
 ENV_PREFIX = "SUBSPACE_CUSUM_"
 _RETENTION = ("keep_samples", "keep_samples_size", "keep_events", "keep_events_size")
@@ -171,10 +172,7 @@ class ServerConfig(BaseSettings):
 
 def _read_file(path: Path) -> dict[str, Any]:
     try:
-        data = path.read_bytes()
-        # Windows editors add a byte-order mark, and PowerShell writes UTF-16.
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        options = tomllib.loads(data.decode(encoding))
+        options = tomllib.loads(read_text(path))
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         raise ValueError(f"{path} is not valid TOML in UTF-8: {error}") from error
     options = {name.replace("-", "_"): value for name, value in options.items()}

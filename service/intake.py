@@ -121,7 +121,7 @@ class Intake:
 def samples_problem(error: FormatError) -> ProblemError:
     if error.code == "too_large":
         return ProblemError("too_large", str(error))
-    return ProblemError("invalid_samples", str(error), {"reason": error.code})
+    return ProblemError.invalid_samples(error)
 
 
 def _with_instructions(batch: Batch, told: Instructions) -> Batch:

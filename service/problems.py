@@ -1,8 +1,11 @@
 """The one catalogue of errors that the service reports, as RFC 9457 problem documents."""
 
-from typing import Any
+from typing import Any, Self
 
 from pydantic import ValidationError
+
+from detector_core import DetectorError
+from service.formats.errors import FormatError
 
 # code: (HTTP status, title). Codes are public and never change their meaning.
 CATALOGUE: dict[str, tuple[int, str]] = {
@@ -47,6 +50,10 @@ class ProblemError(Exception):
         self.detail = detail
         self.extra = extra or {}
         self.status, self.title = CATALOGUE[code]
+
+    @classmethod
+    def invalid_samples(cls, cause: DetectorError | FormatError) -> Self:
+        return cls("invalid_samples", str(cause), {"reason": cause.code})
 
     def __str__(self) -> str:
         return self.detail

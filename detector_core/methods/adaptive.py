@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.arrays import Floats
+from detector_core.arrays import Floats, aligned_zeros
 from detector_core.compiled import kernel
 from detector_core.lanes import (
     LaneArray,
@@ -69,8 +69,8 @@ class AdaptiveBank:
     def __init__(self, dimension: int, ceiling: float = 25.0) -> None:
         self._dimension = dimension
         self._most_odds = math.exp(min(max(ceiling, 0.0), _HIGHEST_CEILING))
-        self._bank = _aligned_table(_row_count(dimension))
-        self._product = _aligned_table(dimension)
+        self._bank = aligned_zeros((_row_count(dimension), WIDTH), np.float32)
+        self._product = aligned_zeros((dimension, WIDTH), np.float32)
         self._sample = np.empty(dimension, np.float32)
         snr = np.array(MEMBER_SNRS)
         self._bank[SNR] = snr
@@ -107,13 +107,6 @@ def memory_needed(dimension: int) -> int:
 
 def _row_count(dimension: int) -> int:
     return DIRECTION + dimension + dimension * (dimension + 1) // 2
-
-
-def _aligned_table(rows: int) -> Table:
-    """Zeros whose rows never straddle a cache line."""
-    padded = np.zeros((rows + 2) * WIDTH, np.float32)
-    start = -padded.ctypes.data % 64 // 4
-    return padded[start : start + rows * WIDTH].reshape(rows, WIDTH)
 
 
 @kernel()

@@ -65,7 +65,8 @@ async def read_body(request: Request, claim: Claim) -> bytes:
                 f"{max(size, expected)} or more; send smaller batches",
             )
         # Only what has come is claimed, since a promised length costs the sender nothing.
-        claim.check_room(size if chunks else expected)
+        if not chunks:
+            claim.check_room(expected)
         claim.grow_to(size)
         if complete:
             return b"".join(chunks)

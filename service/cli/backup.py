@@ -8,7 +8,6 @@ import typer
 from service.cli.failure import CommandError
 from service.cli.server_flags import config_from, server_flags
 from service.cli.terminal import note
-from service.store.database import StoreError
 
 
 @server_flags("config", "data_dir")
@@ -25,8 +24,5 @@ def backup(
     if config.database:
         raise CommandError("the data is in PostgreSQL, since database is set; use pg_dump")
     source = config.data_dir
-    try:
-        back_up(source, destination)
-    except StoreError as error:
-        raise CommandError(str(error)) from error
+    back_up(source, destination)
     note(f"copied {source} to {destination}")

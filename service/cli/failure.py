@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from detector_core.settings import Settings
 from service.formats.errors import FormatError
+from service.store.database import StoreError
 
 # Only names with an underscore, since others such as "window" are also plain words.
 _SETTING = re.compile("|".join(name for name in Settings.model_fields if "_" in name))
@@ -25,7 +26,7 @@ def explain(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, MemoryError):
         return "out of memory; use fewer channels or a shorter window"
-    if isinstance(error, CommandError | ValueError | OSError):
+    if isinstance(error, CommandError | StoreError | ValueError | OSError):
         return str(error)
     return (
         f"unexpected {type(error).__name__}: {error}; set SUBSPACE_CUSUM_TRACEBACK=1 to see where"

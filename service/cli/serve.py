@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from service.cli.failure import CommandError
 from service.cli.server_flags import config_from, server_flags
-from service.store.database import StoreError
 
 
 @server_flags()
@@ -13,7 +11,4 @@ def serve(**flags: Any) -> None:
     config = config_from(flags)
     from service.server import run_server
 
-    try:
-        run_server(config)
-    except StoreError as error:
-        raise CommandError(str(error)) from error
+    run_server(config)

@@ -8,8 +8,6 @@ from collections.abc import Coroutine
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import orjson
-
 from service.cluster.host import Call, Health, Parcel, unavailable
 from service.problems import ProblemError
 from service.store.changes import RECEIPT_SECONDS
@@ -17,7 +15,7 @@ from service.store.database import StoreError
 from service.store.store import Store
 from service.streams.committer import as_problem
 from service.streams.periodic import cancel, repeat
-from service.streams.protocol import Reply
+from service.streams.protocol import Reply, resolve
 
 log = logging.getLogger(__name__)
 
@@ -119,12 +117,7 @@ class Link:
             results = [as_problem(error)] * len(group)
         for waiting, result in zip(group, results, strict=True):
             self._out.discard(waiting.call.stream)
-            if waiting.future.cancelled():
-                continue
-            if isinstance(result, ProblemError):
-                waiting.future.set_exception(ProblemError(*result.args))
-            else:
-                waiting.future.set_result(result)
+            resolve(waiting.future, result)
         self._has_work.set()
 
     async def _results(self, group: list[_Waiting]) -> list[Any]:
@@ -166,7 +159,7 @@ class Link:
             self._store.bar_requests(list(doubtful))
             for request in doubtful:
                 if receipt := self._store.receipt(request):
-                    fates[request] = Reply(orjson.loads(receipt[0]), receipt[1])
+                    fates[request] = Reply.from_receipt(*receipt)
                 elif time.monotonic() - sent < RECEIPT_SECONDS / 2:
                     fates[request] = unavailable(self._why_away or "a write failed", stored=False)
         except StoreError:

@@ -7,6 +7,8 @@ from typing import Annotated, Any, NoReturn
 
 from pydantic import BeforeValidator, SecretStr
 
+from service.text_files import read_text
+
 
 def _read_secret(given: Any) -> Any:
     match given:
@@ -23,9 +25,7 @@ def _read_secret(given: Any) -> Any:
 
 def _read_secret_file(path: Path) -> str:
     try:
-        data = path.read_bytes()
-        is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-        value = data.decode("utf-16" if is_wide else "utf-8-sig").strip("\r\n")
+        value = read_text(path).strip("\r\n")
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError:

@@ -10,7 +10,7 @@ def values_in_order(batch: Batch, detector: "detector_core.Detector") -> Floats:
     try:
         return match_channels(batch, detector.channel_names)
     except FormatError as error:
-        raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
+        raise ProblemError.invalid_samples(error) from error
 
 
 def channels_settled_by(

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-import orjson
-
 from service.problems import ProblemError
 from service.store.changes import RepeatedRequestError, StaleWriteError, StoredEvent
 from service.store.database import CorruptError, DiskFullError, StoreError
@@ -125,7 +123,7 @@ class Committer:
             receipt = self._store.receipt(change.receipt.request)
         except StoreError:
             return None
-        return Reply(orjson.loads(receipt[0]), receipt[1]) if receipt else None
+        return Reply.from_receipt(*receipt) if receipt else None
 
     def _confirm(self, pending: Pending) -> None:
         """An answer that writes nothing still must not describe what never reached the disk."""

@@ -31,9 +31,8 @@ def feed(
         try:
             events, statistic, threshold = detector.update(values, **_time_arguments(timing))
         except DetectorError as error:
-            raise ProblemError("invalid_samples", str(error), {"reason": error.code}) from error
-        if events:
-            _check_size(events, detector)
+            raise ProblemError.invalid_samples(error) from error
+        _check_size(events, detector)
         return Run(values, statistic, threshold, timing), events
     run, events = Run(values, np.empty(length), np.empty(length), timing), []
     for start in range(0, length, piece):
@@ -46,15 +45,17 @@ def feed(
                 values[span], **times
             )
         except DetectorError as error:
-            raise PartlyFedError("invalid_samples", str(error), {"reason": error.code}) from error
+            raise PartlyFedError.invalid_samples(error) from error
         events += raised
         _check_size(events, detector)
     return run, events
 
 
 def _check_size(events: list[Event], detector: "detector_core.Detector") -> None:
+    if len(events) < 2:
+        return
     channels = sum(_BYTES_A_CHANNEL + len(name.encode()) for name in detector.channel_names or ())
-    if len(events) > 1 and len(events) * (_BYTES_AN_EVENT + channels) > _MAX_EVENT_BYTES:
+    if len(events) * (_BYTES_AN_EVENT + channels) > _MAX_EVENT_BYTES:
         raise PartlyFedError(
             "too_large",
             f"this batch raises {len(events)} events or more, too many for one reply; send smaller "

@@ -180,8 +180,6 @@ class LiveStream:
         if "channels" in changes and changes["channels"] is None:
             changes = changes | {"channels": detector.settings.channels}
         try:
-            # First the names alone, since not every text can be a keyword.
-            Settings.model_validate(dict.fromkeys(changes))
             settings = self.settings.changed(**changes)
             sized = settings.changed(channels=settings.channels or self._profile.channel_count)
             if self.next_offset:
@@ -211,12 +209,14 @@ class LiveStream:
         self.activity.statistic = status["statistic"]
         self.activity.threshold = status["design"] and status["design"]["threshold"]
         change = self._change(self._stamped(events, time.time_ns()), checkpoint=True)
-        return Outcome(self.describe().answer, change)
+        return Outcome(self._described(status), change)
 
     def describe(self) -> Outcome:
-        status = self.detector.status()
+        return Outcome(self._described(self.detector.status()))
+
+    def _described(self, status: dict[str, Any]) -> dict[str, Any]:
         summary = summarise(self.name, self.state, self.next_offset, self._profile, self.activity)
-        return Outcome({**status, **summary, "settings": self.settings.model_dump()})
+        return {**status, **summary, "settings": self.settings.model_dump()}
 
     def prepare_to_unload(self) -> Outcome:
         behind = self._snapshot_offset < self.next_offset and not self.activity.damaged

@@ -105,7 +105,8 @@ class LocalStreams:
             if live.has_settings(settings):
                 return live, live.describe()
             reset = dict.fromkeys(Settings.model_fields)
-            changed = [key for key, value in settings if value != getattr(live.settings, key)]
+            before = live.settings
+            changed = [key for key, value in settings if value != getattr(before, key)]
             outcome = live.retune(reset | settings.model_dump(exclude_defaults=True))
             details = {"stream": name, "changed": changed, "state": live.state}
             log.warning("retuned to match the configuration", extra=details)

@@ -15,7 +15,7 @@ from service.problems import ProblemError
 from service.store.database import CorruptError
 from service.streams.committer import Committer, Pending, as_problem
 from service.streams.live import LiveStream, Outcome, Surroundings
-from service.streams.protocol import Reply
+from service.streams.protocol import Reply, resolve
 
 log = logging.getLogger(__name__)
 
@@ -118,12 +118,7 @@ class Mailbox:
             self._start_next()
         if self._live is None and not self.unsettled:
             self._on_empty(self._name)
-        if job.future.cancelled():
-            return
-        if isinstance(result, ProblemError):
-            job.future.set_exception(ProblemError(*result.args))
-        else:
-            job.future.set_result(result)
+        resolve(job.future, result)
 
     def _start_next(self) -> None:
         with self._lock:

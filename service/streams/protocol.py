@@ -1,11 +1,13 @@
 """What the routes and connectors may ask of the streams, wherever those run."""
 
+import asyncio
 from typing import Any, NamedTuple, Protocol
 
 import orjson
 
 from detector_core import Settings
 from service.formats import Batch
+from service.problems import ProblemError
 from service.store.changes import StoredEvent
 
 
@@ -15,9 +17,24 @@ class Reply(NamedTuple):
     fields: dict[str, Any]
     events: list[StoredEvent]
 
+    @classmethod
+    def from_receipt(cls, fields: str, events: list[StoredEvent]) -> "Reply":
+        return cls(orjson.loads(fields), events)
+
     def to_json(self) -> bytes:
         events = [orjson.Fragment(event.body) for event in self.events]
         return orjson.dumps({**self.fields, "events": events})
+
+
+def resolve(future: asyncio.Future[Any], result: object) -> None:
+    """Hand a result or a refusal to its caller, who may have stopped waiting."""
+    if future.cancelled():
+        return
+    if isinstance(result, ProblemError):
+        # A copy, since one refusal may go to many callers and each adds its own traceback.
+        future.set_exception(ProblemError(*result.args))
+    else:
+        future.set_result(result)
 
 
 class Streams(Protocol):

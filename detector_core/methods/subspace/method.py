@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.arrays import Floats
+from detector_core.arrays import Floats, aligned_zeros
 from detector_core.methods.protocol import Rule
 from detector_core.methods.subspace import narrow, panels, wide
 from detector_core.methods.subspace.buffer import ANCHOR, OLDEST, OVERHANG, POSITION, STRIDE
@@ -94,10 +94,10 @@ class SubspaceCusum:
         self._plan = np.array(
             [window, hop, rank, layout.stride, layout.shared_count, eigenvalue, 0, 0, -1], np.int64
         )
-        buffer = _aligned_zeros(layout.buffer_shape)
+        buffer = aligned_zeros(layout.buffer_shape, np.float64)
         self._recent = buffer.T if layout.is_narrow else buffer[:, :dimension]
         self._arrays = {
-            "covariance": _aligned_zeros(layout.covariance_shape),
+            "covariance": aligned_zeros(layout.covariance_shape, np.float64),
             "wear": np.array([np.inf]),  # so that the first window builds its covariance
         }
         self._kernel: Callable[..., None] = narrow.score_narrow
@@ -144,14 +144,6 @@ class SubspaceCusum:
         if position < self.lag:
             return position
         return self.lag + (position - self.lag) % int(self._plan[STRIDE])
-
-
-def _aligned_zeros(shape: tuple[int, int]) -> Floats:
-    """A matrix that starts on a cache line."""
-    size = math.prod(shape)
-    block = np.zeros(size + 7)
-    skip = -block.ctypes.data // 8 % 8
-    return block[skip : skip + size].reshape(shape)
 
 
 def _checked(state: Mapping[str, NDArray[Any]], name: str, shape: tuple[int, ...]) -> NDArray[Any]:
