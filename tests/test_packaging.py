@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
-from service.config import ServerConfig
+from service.runtime.config import ServerConfig
 from tests.recordings import missing
 from tests.servers import Server, receive, require_programs
 from tests.service.connectors.peers import write_certificates

@@ -6,7 +6,7 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import detector_core
-import service.server  # noqa: F401
+import service.runtime.server  # noqa: F401
 from service.cli.main import main
 
 detector_core.compile_kernels()

@@ -13,7 +13,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Literal, Self
 
-from service.config import ServerConfig
+from service.api.options import ApiOptions
 from service.problems import ProblemError
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _TOKEN_SUBPROTOCOL = "bearer."
 
 
 class Access:
-    def __init__(self, config: ServerConfig, tokens: Iterable[tuple[str, Role]]) -> None:
+    def __init__(self, config: ApiOptions, tokens: Iterable[tuple[str, Role]]) -> None:
         # Digests are all one length, so comparing them reveals not even a token's length.
         self._digests = [(_digest(token.encode()), role) for token, role in tokens]
         self._hosts = {_host_name(host) for host in config.allowed_hosts}
@@ -36,7 +36,7 @@ class Access:
         self._hosts |= {"localhost", socket.gethostname().lower(), config.host.lower()}
 
     @classmethod
-    def for_server(cls, config: ServerConfig, *, exposed: bool) -> Self:
+    def for_server(cls, config: ApiOptions, data_dir: Path, *, exposed: bool) -> Self:
         given: dict[Role, Iterable[str]] = {
             "read": [token.get_secret_value() for token in config.read_token],
             "ingest": [token.get_secret_value() for token in config.ingest_token],
@@ -48,7 +48,7 @@ class Access:
         if exposed and config.allow_anonymous:
             log.warning("anyone who can reach this address has full control")
         elif (exposed or config.has_tokens) and not config.token:
-            path = config.data_dir / TOKEN_FILE
+            path = data_dir / TOKEN_FILE
             tokens.append((_kept_token(path), "admin"))
             log.warning("requests need a token; the admin's is in a file", extra={"file": path})
         return cls(config, tokens)

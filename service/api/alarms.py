@@ -31,7 +31,7 @@ from service.store.batches import Stretch
 from service.store.changes import StoredEvent
 from service.store.store import NO_LIMIT, Selection, Store
 from service.streams import history
-from service.streams.local import require_stream_name
+from service.streams.in_process import require_stream_name
 from service.streams.record import read_record
 from service.streams.subscribers import check_cursor
 

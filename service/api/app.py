@@ -8,10 +8,10 @@ from starlette.types import ASGIApp
 
 from service.api import alarms, openapi, probes, samples, streams
 from service.api.access import Access
+from service.api.backend import Backend
 from service.api.dashboard import install_dashboard
 from service.api.errors import install_error_handlers
 from service.api.gate import Gate
-from service.backend import Backend
 
 _DESCRIPTION = """
 Takes a sensor array's samples and raises an alarm when a new correlated pattern appears.

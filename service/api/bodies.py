@@ -8,9 +8,9 @@ from fastapi import Path
 from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
 
-from service.backend import Backend
-from service.intake import Claim
+from service.api.backend import Backend
 from service.problems import ProblemError
+from service.streams.intake import Claim
 from service.streams.names import MAX_NAME_LENGTH
 
 # An upload must bring this much in each client_timeout, so that a trickle cannot hold memory.
@@ -52,16 +52,17 @@ def json_response(content: Any, status: int = 200) -> Response:
 
 
 async def read_body(request: Request, claim: Claim) -> bytes:
-    config = backend_of(request).config
+    backend = backend_of(request)
+    config, max_body = backend.config, backend.intake.limits.max_bytes
     chunks: list[bytes] = []
     size, complete = 0, False
     clock, milestone, deadline = asyncio.get_running_loop().time, 0, 0.0
     expected = int(request.headers.get("content-length", 0))
     while True:
-        if max(size, expected) > config.max_body:
+        if max(size, expected) > max_body:
             raise ProblemError(
                 "too_large",
-                f"expected a body of at most {config.max_body} bytes (the server's max_body), got "
+                f"expected a body of at most {max_body} bytes (the server's max_body), got "
                 f"{max(size, expected)} or more; send smaller batches",
             )
         # Only what has come is claimed, since a promised length costs the sender nothing.

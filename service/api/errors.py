@@ -20,7 +20,7 @@ _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 
 
 def problem_text(scope: Scope, problem: ProblemError) -> str:
-    scope["backend"].metrics.refusals.labels(problem.code).inc()
+    scope["backend"].refusals.labels(problem.code).inc()
     return orjson.dumps(problem.document()).decode()
 
 

@@ -6,8 +6,8 @@ import re
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from service.api.access import Access, Role, presented_token
+from service.api.backend import Backend
 from service.api.errors import refuse
-from service.backend import Backend
 from service.problems import ProblemError
 
 log = logging.getLogger(__name__)

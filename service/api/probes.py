@@ -1,7 +1,5 @@
 """The server's own state: liveness, readiness, metrics and what a token allows."""
 
-import asyncio
-
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
@@ -34,9 +32,7 @@ async def readiness(request: Request) -> Response:
     responses={200: {"content": {"text/plain": {}}}},
 )
 async def metrics(request: Request) -> Response:
-    backend = backend_of(request)
-    backend.metrics.ready.set(await backend.why_not_ready() is None)
-    text = await asyncio.to_thread(backend.metrics.render, backend.store)
+    text = await backend_of(request).render_metrics()
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

@@ -15,10 +15,10 @@ from service.api.errors import problem_text, refuse
 from service.api.schemas import IngestReply
 from service.api.sockets import accept, send_text, until_either_ends
 from service.formats import Batch, ReadOptions, parse_time
-from service.intake import BACK_PRESSURE_SECONDS, Claim, Instructions, Intake
 from service.problems import ProblemError, explain
 from service.streams.committer import as_problem
-from service.streams.local import require_stream_name
+from service.streams.in_process import require_stream_name
+from service.streams.intake import BACK_PRESSURE_SECONDS, Claim, Instructions, Intake
 from service.streams.protocol import Reply
 
 router = APIRouter(tags=["samples"])
@@ -43,12 +43,12 @@ async def post_samples(request: Request, name: StreamName) -> Response:
     A batch is taken whole or not at all. With `offset`, a retry stores nothing twice.
     """
     intake = backend_of(request).intake
-    told = _instructions(request.scope["query_string"])
+    instructions = _instructions(request.scope["query_string"])
     claim = Claim(intake)
     try:
         body = await read_body(request, claim)
         received = time.perf_counter()
-        batch = await _decode(intake, body, request.headers.get("content-type"), told)
+        batch = await _decode(intake, body, request.headers.get("content-type"), instructions)
         claim.grow_to(batch.values.nbytes)
         reply = await intake.store(name, batch, received)
     finally:
@@ -56,13 +56,15 @@ async def post_samples(request: Request, name: StreamName) -> Response:
     return json_response(reply.to_json())
 
 
-async def _decode(intake: Intake, body: bytes, media: str | None, told: Instructions) -> Batch:
+async def _decode(
+    intake: Intake, body: bytes, media: str | None, instructions: Instructions
+) -> Batch:
     """`curl -d @file` joins a file's lines, which leaves a table as one long row."""
     if media != _CURL_TYPE or not _ONE_LINE_TABLE.fullmatch(body):
-        return await intake.decode(body, media, told)
+        return await intake.decode(body, media, instructions)
     hint = "the body is one line; to send a file with curl, use --data-binary, which keeps lines"
     try:
-        batch = await intake.decode(body, media, told)
+        batch = await intake.decode(body, media, instructions)
     except ProblemError as problem:
         raise ProblemError(problem.code, f"{hint}. {problem.detail}", problem.extra) from problem
     batch.notes += (hint,)
@@ -81,8 +83,8 @@ async def post_samples_directly(scope: Scope, receive: Receive, send: Send) -> N
 @router.websocket("/streams/{id}/samples")
 async def samples_socket(socket: WebSocket, name: StreamName) -> None:
     require_stream_name(name)
-    told = _instructions(socket.scope["query_string"])
-    if told.offset is not None or told.start_time is not None:
+    instructions = _instructions(socket.scope["query_string"])
+    if instructions.offset is not None or instructions.start_time is not None:
         raise ProblemError(
             "invalid_parameter", "on a socket, offset and start_time belong in each JSON frame"
         )
@@ -93,7 +95,7 @@ async def samples_socket(socket: WebSocket, name: StreamName) -> None:
         while (message := await socket.receive())["type"] == "websocket.receive":
             text = message.get("text")
             body = message["bytes"] if text is None else text.encode()
-            await replies.put(await _start_frame(intake, name, body, told))
+            await replies.put(await _start_frame(intake, name, body, instructions))
 
     async def send_replies() -> None:
         while True:
@@ -109,7 +111,7 @@ async def samples_socket(socket: WebSocket, name: StreamName) -> None:
 
 
 async def _start_frame(
-    intake: Intake, name: str, body: bytes, told: Instructions
+    intake: Intake, name: str, body: bytes, instructions: Instructions
 ) -> Awaitable[Reply | ProblemError]:
     """Decode a frame and set it going, so that frames apply in the order in which they came."""
     received, claim = time.perf_counter(), Claim(intake)
@@ -131,7 +133,7 @@ async def _start_frame(
 
     try:
         await wait_for_room()
-        batch = await intake.decode(body, None, told)
+        batch = await intake.decode(body, None, instructions)
         claim.overdraw_to(batch.values.nbytes)
     except BaseException as error:
         claim.release()

@@ -18,11 +18,11 @@ from service.api.bodies import (
 )
 from service.api.schemas import StreamDetail, StreamPage, Trace
 from service.formats import FormatError, load_json
-from service.intake import Claim
 from service.problems import ProblemError, explain
 from service.store.store import Store, StreamRow
 from service.streams import history
-from service.streams.local import require_stream_name, stream_not_found
+from service.streams.in_process import require_stream_name, stream_not_found
+from service.streams.intake import Claim
 from service.streams.protocol import Reply
 from service.streams.record import read_record, summarise
 
@@ -172,7 +172,7 @@ async def _read_object(request: Request) -> dict[str, Any]:
         body = await read_body(request, claim)
         if not body.strip():
             return {}
-        found = await asyncio.to_thread(load_json, body, backend.config.decode_limits)
+        found = await asyncio.to_thread(load_json, body, backend.intake.limits)
     except FormatError as error:
         code = "too_large" if error.code == "too_large" else "invalid_settings"
         raise ProblemError(code, str(error)) from error

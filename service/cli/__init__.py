@@ -1,1 +1,1 @@
-"""The `subspace-cusum` command: one file a subcommand."""
+"""The `subspace-cusum` command."""

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from service.cli.failure import explain
-from service.cli.terminal import note, say
+from service.cli.output.terminal import note, say
 
 # Each is the function of that name in the module of that name.
 COMMANDS = ("serve", "demo", "detect", "send", "watch", "design", "backup", "migrate")
@@ -43,7 +43,7 @@ def _overview(
 
 
 for _name in COMMANDS:
-    app.command(_name)(getattr(import_module(f"service.cli.{_name}"), _name))
+    app.command(_name)(getattr(import_module(f"service.cli.commands.{_name}"), _name))
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -8,13 +8,13 @@ from typing import Any
 
 import detector_core
 from detector_core.settings import Settings
-from service.cli.envelope import Envelope
-from service.cli.episodes import Episode, print_episodes
-from service.cli.event_lines import Event, duration, print_event
 from service.cli.failure import CommandError
-from service.cli.progress import progress_bar
+from service.cli.output.envelope import Envelope
+from service.cli.output.episodes import Episode, print_episodes
+from service.cli.output.event_lines import Event, duration, print_event
+from service.cli.output.progress import progress_bar
+from service.cli.output.terminal import note, say
 from service.cli.recording import Recording
-from service.cli.terminal import note, say
 from service.formats.batch import Batch, match_channels
 from service.formats.errors import FormatError, listed
 from service.formats.options import ReadOptions
@@ -52,7 +52,7 @@ def run_offline(
                 advance(detector.position - findings.first_index, recording.files.fraction_read)
     _report(detector, findings, as_json)
     if plot and envelope:
-        from service.cli.plot import draw_run
+        from service.cli.output.plot import draw_run
 
         title = paths[0].name + (f" and {len(paths) - 1} more" if paths[1:] else "")
         times = recording.first.times

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from service.cli.failure import CommandError
-from service.cli.terminal import note
+from service.cli.output.terminal import note
 from service.formats.batch import Batch, join_batches, likely_labels, match_channels
-from service.formats.column_roles import rises_evenly
+from service.formats.columns.roles import rises_evenly
 from service.formats.errors import FormatError, listed
 from service.formats.files import Files
 from service.formats.options import ReadOptions
-from service.formats.sample_rate import infer_sample_rate
+from service.formats.times.sample_rate import infer_sample_rate
 
 _ROWS_FOR_RATE = 2000
 _FEWEST_ROWS_FOR_RATE = 50
@@ -34,7 +34,7 @@ class Recording:
     ) -> None:
         """`urgent`: do not hold up a slow pipe to find its rate, unless a setting needs one."""
         self._urgent = urgent
-        self._told: set[str] = set()
+        self._reported: set[str] = set()
         self.files = Files(paths, options, self._tell)
         self._options = options
         self._given = given
@@ -62,8 +62,8 @@ class Recording:
             yield Batch(values, self.names, self._times(batch))
 
     def _tell(self, message: str) -> None:
-        if message not in self._told:
-            self._told.add(message)
+        if message not in self._reported:
+            self._reported.add(message)
             note(f"note: {message}")
 
     def _read_first(self, batches: Iterator[Batch]) -> Batch:

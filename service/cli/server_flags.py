@@ -9,8 +9,8 @@ from pydantic import ValidationError
 
 from service.cli.failure import CommandError
 from service.cli.flags import Command, optional_flag, with_flags
-from service.config import ENV_PREFIX, ServerConfig
 from service.problems import explain
+from service.runtime.config import ENV_PREFIX, ServerConfig
 
 
 def server_flags(*names: str) -> Callable[[Command], Command]:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import pickle
 import socket
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
@@ -14,9 +14,8 @@ from ray.exceptions import ActorDiedError, RayError
 from service.cluster.front_end import RemoteStreams
 from service.cluster.host import Health, Host, Parcel
 from service.cluster.link import AwayError
+from service.cluster.options import ClusterOptions
 from service.cluster.plan import actor_names, terms_of
-from service.config import ServerConfig
-from service.logs import configure_logs
 from service.store.postgres.presence import Presence
 from service.store.store import Store
 
@@ -41,8 +40,10 @@ _ACTOR_OPTIONS: dict[str, Any] = {
 
 
 class StreamActor:
-    def __init__(self, address: str, terms: dict[str, Any], number: int) -> None:
-        configure_logs("json", "info")
+    def __init__(
+        self, address: str, terms: dict[str, Any], number: int, on_start: Callable[[], None]
+    ) -> None:
+        on_start()
         self._host = Host(address, terms, number)
 
     async def health(self) -> Health:
@@ -59,7 +60,7 @@ class StreamActor:
 class RayActor:
     """Implements Actor. It is found by name, and made if there is none."""
 
-    def __init__(self, name: str, arguments: tuple[str, dict[str, Any], int]) -> None:
+    def __init__(self, name: str, arguments: tuple[Any, ...]) -> None:
         self._name = name
         self._arguments = arguments
         self._handle: Any = None
@@ -110,9 +111,12 @@ class RayActor:
 
 @asynccontextmanager
 async def streams_on_ray(
-    config: ServerConfig, store: Store, presence: Presence
+    config: ClusterOptions, store: Store, presence: Presence, on_start: Callable[[], None]
 ) -> AsyncIterator[RemoteStreams]:
-    """Actors outlive any one front end, and the last to leave in good order ends them."""
+    """Actors outlive any one front end, and the last to leave in good order ends them.
+
+    `on_start` runs in each actor's own process.
+    """
     assert config.ray is not None
     assert config.database is not None
     terms, address = terms_of(config), config.database.get_secret_value()
@@ -121,7 +125,9 @@ async def streams_on_ray(
     await asyncio.to_thread(_join, config.ray, f"subspace-cusum-{presence.database_id}")
     try:
         await asyncio.to_thread(_retire_actors, keep=names)
-        actors = {name: RayActor(name, (address, terms, n)) for n, name in enumerate(names)}
+        actors = {
+            name: RayActor(name, (address, terms, n, on_start)) for n, name in enumerate(names)
+        }
         yield RemoteStreams(store, actors)
     finally:
         await asyncio.to_thread(_leave, presence)

@@ -12,7 +12,7 @@ from service.cluster.link import Actor, Link
 from service.cluster.plan import owner
 from service.formats import Batch
 from service.store.store import Store
-from service.streams.local import require_stream_name
+from service.streams.in_process import require_stream_name
 from service.streams.protocol import Reply
 
 

@@ -6,14 +6,14 @@ from contextlib import suppress
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
+from service.cluster.options import ClusterOptions
 from service.cluster.plan import SHARED_OPTIONS, owner
-from service.config import ServerConfig
 from service.problems import ProblemError
 from service.store.database import StoreError
 from service.store.postgres.database import PostgresDatabase
 from service.store.store import Store
 from service.streams.committer import as_problem
-from service.streams.local import LocalStreams
+from service.streams.in_process import InProcessStreams
 
 _CONNECTIONS = 4
 
@@ -45,7 +45,7 @@ class Host:
         self._terms = terms
         self._number = number
         self._version = version("subspace-cusum")
-        self._streams: LocalStreams | None = None
+        self._streams: InProcessStreams | None = None
         self._opening = asyncio.Lock()
         self._epochs: dict[str, int] = {}
         self._is_warm = False
@@ -87,12 +87,12 @@ class Host:
             gc.freeze()
         return reason
 
-    async def _open(self) -> LocalStreams:
-        config = ServerConfig(**{name: self._terms[name] for name in SHARED_OPTIONS})
+    async def _open(self) -> InProcessStreams:
+        config = ClusterOptions(**{name: self._terms[name] for name in SHARED_OPTIONS})
         self._database = await asyncio.to_thread(
             PostgresDatabase, self._address, sync=config.sync, connections=_CONNECTIONS
         )
-        self._streams = LocalStreams(
+        self._streams = InProcessStreams(
             Store(self._database),
             config,
             owns=lambda name: owner(name, config.ray_actors) == self._number,

@@ -5,7 +5,7 @@ import json
 from importlib.metadata import version
 from typing import Any
 
-from service.config import ServerConfig
+from service.cluster.options import ClusterOptions
 
 # The options that actors go by, and those of retention, which any front end may come to apply.
 SHARED_OPTIONS = (
@@ -26,7 +26,7 @@ SHARED_OPTIONS = (
 )
 
 
-def terms_of(config: ServerConfig) -> dict[str, Any]:
+def terms_of(config: ClusterOptions) -> dict[str, Any]:
     options = config.model_dump(mode="json", include=set(SHARED_OPTIONS))
     return options | {"version": version("subspace-cusum")}
 

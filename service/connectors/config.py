@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import (
     AfterValidator,
+    BaseModel,
     BeforeValidator,
     Field,
     SecretStr,
@@ -92,14 +93,14 @@ def _check_names(webhooks: tuple[WebhookConfig, ...]) -> tuple[WebhookConfig, ..
     return webhooks
 
 
-# The types of ServerConfig's two fields.
-Mqtt = Annotated[MqttConfig | None, WrapValidator(_without_input)]
-Webhooks = Annotated[
-    tuple[WebhookConfig, ...],
-    BeforeValidator(as_list),
-    AfterValidator(_check_names),
-    WrapValidator(_without_input),
-]
+class ConnectorOptions(BaseModel):
+    mqtt: Annotated[MqttConfig | None, WrapValidator(_without_input)] = None
+    webhooks: Annotated[
+        tuple[WebhookConfig, ...],
+        BeforeValidator(as_list),
+        AfterValidator(_check_names),
+        WrapValidator(_without_input),
+    ] = ()
 
 
 def with_paths_from(folder: Path, value: Any) -> Any:

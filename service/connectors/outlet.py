@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import aclosing, suppress
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from service.connectors.metrics import ConnectorMetrics
 from service.connectors.pacing import Backoff, SparseLog, ask_store
@@ -17,9 +17,7 @@ from service.store.changes import StoredEvent
 from service.store.database import StoreError
 from service.store.store import Selection, Store
 from service.streams.periodic import cancel
-
-if TYPE_CHECKING:
-    from service.backend import Backend
+from service.streams.subscribers import EventFeed
 
 log = logging.getLogger(__name__)
 
@@ -90,16 +88,23 @@ class Cursor:
 class Outlet:
     """`name` is both the cursor's and the metrics' label."""
 
-    def __init__(self, backend: "Backend", name: str, config: OutletConfig, sender: Sender) -> None:
-        self._feed = backend.feed
+    def __init__(
+        self,
+        name: str,
+        config: OutletConfig,
+        sender: Sender,
+        feed: EventFeed,
+        store: Store,
+        metrics: ConnectorMetrics,
+    ) -> None:
+        self._feed = feed
         self._config = config
         self._sender = sender
-        self._cursor = Cursor(backend.store, name)
+        self._cursor = Cursor(store, name)
         patterns = (".*".join(map(re.escape, each.split("*"))) for each in config.streams)
         self._streams = re.compile("|".join(patterns))
         self._about: dict[str, Any] = {"outlet": name, "address": sender.address}
         self._warnings = SparseLog(log)
-        metrics = ConnectorMetrics.within(backend.metrics)
         self._count = {outcome: metrics.deliveries.labels(name, outcome) for outcome in _OUTCOMES}
         self._failing = metrics.failing.labels(name)
 

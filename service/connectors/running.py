@@ -2,12 +2,18 @@
 
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import TYPE_CHECKING, Protocol
+from functools import cached_property
+from typing import Protocol
 
-from service.connectors.outlet import Outlet
+from prometheus_client import CollectorRegistry
 
-if TYPE_CHECKING:
-    from service.backend import Backend
+from service.connectors.config import ConnectorOptions
+from service.connectors.metrics import ConnectorMetrics
+from service.connectors.outlet import Outlet, Sender
+from service.connectors.tables import OutletConfig
+from service.store.store import Store
+from service.streams.intake import Intake
+from service.streams.subscribers import EventFeed
 
 
 class Connector(Protocol):
@@ -17,28 +23,49 @@ class Connector(Protocol):
     async def stop(self) -> None: ...
 
 
-@asynccontextmanager
-async def run_connectors(backend: "Backend") -> AsyncIterator[None]:
-    """May be left and entered again. Leave it before the streams and the feed stop."""
-    async with AsyncExitStack() as stack:
-        for connector in _connectors(backend):
-            await connector.start()
-            stack.push_async_callback(connector.stop)
-        yield
+class Connectors:
+    """The configured connectors, with the parts of the service that they use."""
 
+    def __init__(
+        self,
+        config: ConnectorOptions,
+        store: Store,
+        feed: EventFeed,
+        intake: Intake,
+        registry: CollectorRegistry,
+    ) -> None:
+        self._config, self._store, self._feed, self._intake = config, store, feed, intake
+        self._registry = registry
 
-def _connectors(backend: "Backend") -> Iterator[Connector]:
-    """Outlets come first, so that they start before the subscriber and stop after it."""
-    for webhook in backend.config.webhooks:
-        from service.connectors.webhooks import WebhookSender
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """May be left and entered again. Leave it before the streams and the feed stop."""
+        async with AsyncExitStack() as stack:
+            for connector in self._connectors():
+                await connector.start()
+                stack.push_async_callback(connector.stop)
+            yield
 
-        yield Outlet(backend, f"webhook/{webhook.name}", webhook, WebhookSender(webhook))
-    if (mqtt := backend.config.mqtt) is not None:
-        from service.connectors.mqtt.publisher import MqttSender
-        from service.connectors.mqtt.subscriber import Subscriber
+    @cached_property
+    def _metrics(self) -> ConnectorMetrics:
+        """On first use, so that a server which runs no connector reports none as down."""
+        return ConnectorMetrics(self._registry)
 
-        if mqtt.publish is not None:
-            sender = MqttSender(backend.store, mqtt, mqtt.publish)
-            yield Outlet(backend, "mqtt", mqtt.publish, sender)
-        if mqtt.subscribe:
-            yield Subscriber(backend, mqtt)
+    def _connectors(self) -> Iterator[Connector]:
+        """Outlets come first, so that they start before the subscriber and stop after it."""
+        for webhook in self._config.webhooks:
+            from service.connectors.webhooks import WebhookSender
+
+            yield self._outlet(f"webhook/{webhook.name}", webhook, WebhookSender(webhook))
+        if (mqtt := self._config.mqtt) is not None:
+            from service.connectors.mqtt.publisher import MqttSender
+            from service.connectors.mqtt.subscriber import Subscriber
+
+            if mqtt.publish is not None:
+                sender = MqttSender(self._store, mqtt, mqtt.publish)
+                yield self._outlet("mqtt", mqtt.publish, sender)
+            if mqtt.subscribe:
+                yield Subscriber(mqtt, self._intake, self._store, self._metrics)
+
+    def _outlet(self, name: str, config: OutletConfig, sender: Sender) -> Outlet:
+        return Outlet(name, config, sender, self._feed, self._store, self._metrics)

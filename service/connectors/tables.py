@@ -16,7 +16,7 @@ from pydantic import (
 
 from detector_core.events import EventType
 from service.connectors.credentials import Secret, tls_context
-from service.durations import Seconds
+from service.options import Seconds
 
 
 def as_list(given: Any) -> Any:

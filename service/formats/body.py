@@ -10,19 +10,19 @@ import orjson
 
 from service.formats.batch import Batch, join_batches
 from service.formats.column_names import calendar_columns, hint_of, tidy_name
-from service.formats.columns import LONGEST_NAME
+from service.formats.columns.selection import LONGEST_NAME
+from service.formats.context import DecodeContext
+from service.formats.dispatch import read_source
 from service.formats.errors import FormatError, shown, with_parameters
-from service.formats.json_rows import plain_batch
-from service.formats.json_samples import add_envelope_facts
-from service.formats.json_text import parse_value
+from service.formats.json.parser import parse_value
+from service.formats.json.rows import plain_batch
+from service.formats.json.samples import add_envelope_facts
 from service.formats.npy import MAGIC, decode_plain_npy
 from service.formats.numbers import PLAIN_TYPES, CellError
 from service.formats.options import DecodeLimits, ReadOptions, text_encoding
-from service.formats.reader import read_source
-from service.formats.reading import Reading
 from service.formats.source import CHUNK_BYTES, Source
 from service.formats.text import decode_text
-from service.formats.time_column import TimeColumn
+from service.formats.times.column import TimeColumn
 
 _NO_OPTIONS = ReadOptions()
 _USUAL_LIMITS = DecodeLimits()
@@ -48,7 +48,7 @@ def decode_body(
         if batch is not None:
             return batch
     charset = _CHARSET.search(content_type or "")
-    reading = Reading(
+    context = DecodeContext(
         options or _NO_OPTIONS, limits, text_encoding(charset[1]) if charset else None
     )
     if content_type and content_type.lower().startswith("multipart/"):
@@ -57,8 +57,8 @@ def decode_body(
             "expected the file itself as the body, got a form; use curl --data-binary @FILE",
         )
     source = Source.of_file(io.BytesIO(body)).gunzipped(limits)
-    batch = join_batches(list(read_source(source, reading)))
-    batch.notes = tuple(map(with_parameters, reading.notes))
+    batch = join_batches(list(read_source(source, context)))
+    batch.notes = tuple(map(with_parameters, context.notes))
     return batch
 
 
@@ -66,8 +66,8 @@ def load_json(body: bytes, limits: DecodeLimits | None = None) -> Any:
     """The one JSON value in a body that is not samples, such as settings."""
     limits = limits or _USUAL_LIMITS
     limits.check_bytes(len(body))
-    reading = Reading(_NO_OPTIONS, limits)
-    return parse_value("".join(decode_text(Source([body]), reading)), reading)
+    context = DecodeContext(_NO_OPTIONS, limits)
+    return parse_value("".join(decode_text(Source([body]), context)), context)
 
 
 def parse_time(text: str) -> np.datetime64:
@@ -76,7 +76,9 @@ def parse_time(text: str) -> np.datetime64:
     text = _LOST_PLUS.sub("+", text.strip()[:200])
     try:
         times = (
-            TimeColumn(Reading(_NO_OPTIONS, _USUAL_LIMITS), always_epoch=True).read([text]).times
+            TimeColumn(DecodeContext(_NO_OPTIONS, _USUAL_LIMITS), always_epoch=True)
+            .read([text])
+            .times
         )
     except CellError as fault:
         raise fault.error from None
@@ -104,7 +106,7 @@ def _decode_plain(body: bytes, limits: DecodeLimits) -> Batch | None:
         return None
     limits.check_shape(*batch.values.shape)
     if enveloped:
-        add_envelope_facts(batch, value, Reading(_NO_OPTIONS, limits))
+        add_envelope_facts(batch, value, DecodeContext(_NO_OPTIONS, limits))
     return batch
 
 
@@ -129,12 +131,12 @@ def _plain_record(record: dict[str, Any]) -> Batch | None:
     batch = Batch(np.array([values], np.float64), names)
     if time_name is None:
         return batch
-    reading = Reading(_NO_OPTIONS, _USUAL_LIMITS)
+    context = DecodeContext(_NO_OPTIONS, _USUAL_LIMITS)
     try:
-        batch.times, batch.elapsed = TimeColumn(reading, time_name).read([record[time_name]])
+        batch.times, batch.elapsed = TimeColumn(context, time_name).read([record[time_name]])
     except CellError:
         return None
-    return None if reading.notes else batch
+    return None if context.notes else batch
 
 
 @lru_cache(maxsize=1024)

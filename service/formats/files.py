@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import IO
 
 from service.formats.batch import Batch
+from service.formats.context import DecodeContext
+from service.formats.dispatch import read_source
 from service.formats.errors import FormatError, with_flags
-from service.formats.mseed import read_mseed
-from service.formats.mseed_records import Archive, is_mseed
+from service.formats.mseed.decoder import read_mseed
+from service.formats.mseed.records import Archive, is_mseed
 from service.formats.options import DecodeLimits, ReadOptions
-from service.formats.reader import read_source
-from service.formats.reading import Reading
 from service.formats.source import Source
 
 STANDARD_INPUT = Path("-")
@@ -66,33 +66,33 @@ class Files:
                 self._share_read = float
 
     def _read(self, paths: list[Path], merged: bool) -> Iterator[Batch]:
-        reading = Reading(self._options, _FILE_LIMITS)
+        context = DecodeContext(self._options, _FILE_LIMITS)
         self.current_name = "standard input" if paths[0] == STANDARD_INPUT else str(paths[0])
-        told = 0
+        reported = 0
         try:
-            for batch in self._merge(paths, reading) if merged else self._decode(paths[0], reading):
-                told = self._tell(reading, told)
+            for batch in self._merge(paths, context) if merged else self._decode(paths[0], context):
+                reported = self._report_notes(context, reported)
                 yield batch
         except FormatError as error:
             raise error.at(self.current_name) from None
-        self._tell(reading, told)
+        self._report_notes(context, reported)
 
-    def _tell(self, reading: Reading, told: int) -> int:
-        for message in reading.notes[told:]:
+    def _report_notes(self, context: DecodeContext, reported: int) -> int:
+        for message in context.notes[reported:]:
             self._notify(f"{self.current_name}: {with_flags(message)}")
-        return len(reading.notes)
+        return len(context.notes)
 
-    def _decode(self, path: Path, reading: Reading) -> Iterator[Batch]:
+    def _decode(self, path: Path, context: DecodeContext) -> Iterator[Batch]:
         with _opened(path) as file:
             size = self._current_bytes
             self._share_read = lambda: (
-                file.tell() / size if reading.share_read is None else reading.share_read
+                file.tell() / size if context.share_read is None else context.share_read
             )
-            yield from read_source(Source.of_file(file).gunzipped(_FILE_LIMITS), reading)
+            yield from read_source(Source.of_file(file).gunzipped(_FILE_LIMITS), context)
 
-    def _merge(self, paths: list[Path], reading: Reading) -> Iterator[Batch]:
-        archive = Archive(reading)
-        self._share_read = lambda: reading.share_read or 0.0
+    def _merge(self, paths: list[Path], context: DecodeContext) -> Iterator[Batch]:
+        archive = Archive(context)
+        self._share_read = lambda: context.share_read or 0.0
         with ExitStack() as spools:
             for path in paths:
                 self.current_name = str(path)
@@ -106,7 +106,7 @@ class Files:
                         archive.add_open_file(spools.enter_context(spool))
             if len(paths) > 1:
                 self.current_name = f"{paths[0]} and {len(paths) - 1} more"
-            yield from read_mseed(archive, reading)
+            yield from read_mseed(archive, context)
 
 
 def _is_regular(path: Path) -> bool:

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from service.formats.batch import Batch
+from service.formats.columns.rows import SURVEYED_ROWS, RowReader
+from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, shown
 from service.formats.numbers import CellError, refuse_infinity
 from service.formats.options import DecodeLimits
-from service.formats.reading import Reading
-from service.formats.rows import SURVEYED_ROWS, RowReader
 from service.formats.source import Source
 
 MAGIC = b"\x93NUMPY"
@@ -61,31 +61,33 @@ def decode_plain_npy(body: bytes, limits: DecodeLimits) -> Batch | None:
     return Batch(values)
 
 
-def read_npy(source: Source, reading: Reading) -> Iterator[Batch]:
+def read_npy(source: Source, context: DecodeContext) -> Iterator[Batch]:
     """Batches from a .npy file of any size."""
     head = source.peek(_header_length(source.peek(_PREFIX_BYTES)))
-    header = _read_header(head, bool(reading.options.transpose))
+    header = _read_header(head, bool(context.options.transpose))
     names = header.dtype.names
     width = len(names) if names else header.width
-    reading.limits.check_shape(header.rows, width - bool(names))
+    context.limits.check_shape(header.rows, width - bool(names))
     reader, start = None, 0
     with source.seekable() as file:
         _check_length(header, file.seek(0, 2))
         for block in _blocks(file, header, max(_VALUES_AT_ONCE // width, 1)):
             if reader is None:
                 first = block[:SURVEYED_ROWS]
-                reader = RowReader(names, width, partial(_cells, first), reading)
-            reading.share_read = (start + len(block)) / header.rows
-            yield _read_block(reader, block, start, reading)
+                reader = RowReader(names, width, partial(_cells, first), context)
+            context.share_read = (start + len(block)) / header.rows
+            yield _read_block(reader, block, start, context)
             start += len(block)
 
 
-def _read_block(reader: RowReader, block: NDArray[Any], start: int, reading: Reading) -> Batch:
+def _read_block(
+    reader: RowReader, block: NDArray[Any], start: int, context: DecodeContext
+) -> Batch:
     if block.dtype.names:
         return reader.read(partial(_cells, block), lambda row: f"sample {start + row}")
     channels = reader.plan.channels
     whole = channels == list(range(block.shape[1]))
-    reading.admit(len(block), len(channels))
+    context.admit(len(block), len(channels))
     try:
         values = reader.numbers.finish(_as_floats(block if whole else block[:, channels]))
         return reader.stamped(values, partial(_cells, block))

@@ -5,8 +5,8 @@ import io
 import re
 from collections.abc import Iterator
 
+from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
-from service.formats.reading import Reading
 from service.formats.source import CHUNK_BYTES, Source
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -25,12 +25,12 @@ _ASCII_AND_WESTERN = bytes(range(128)) + _WESTERN_CHARACTERS.encode("cp1252")
 _FOREIGN_WORD = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])")
 
 
-def decode_text(source: Source, reading: Reading) -> Iterator[str]:
+def decode_text(source: Source, context: DecodeContext) -> Iterator[str]:
     """The source as text in chunks, with every line, the last too, ending in a line feed."""
     head = source.peek()
     if head[:1] in (b"\xef", b"\xfe", b"\xff", b"\0"):
         head = source.peek(4)
-    encoding = _marked_encoding(head) or reading.options.encoding or _unmarked_wide(head)
+    encoding = _marked_encoding(head) or context.options.encoding or _unmarked_wide(head)
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
     line_ends = io.IncrementalNewlineDecoder(None, translate=True)
     pending = ""
@@ -40,7 +40,7 @@ def decode_text(source: Source, reading: Reading) -> Iterator[str]:
         except UnicodeError as error:
             if encoding is not None or not isinstance(error, UnicodeDecodeError):
                 raise _undecodable(encoding or "utf-8", error) from None
-            encoding = _legacy_encoding(error, reading)
+            encoding = _legacy_encoding(error, context)
             decoder = codecs.getincrementaldecoder(encoding)()
             try:
                 text = decoder.decode(error.object)
@@ -84,14 +84,14 @@ def _unmarked_wide(head: bytes) -> str | None:
     return None
 
 
-def _legacy_encoding(error: UnicodeDecodeError, reading: Reading) -> str:
+def _legacy_encoding(error: UnicodeDecodeError, context: DecodeContext) -> str:
     if b"\0" in error.object:
         raise _not_text()
-    if reading.charset not in (None, "utf-8", "ascii"):
-        return reading.charset or ""
+    if context.charset not in (None, "utf-8", "ascii"):
+        return context.charset or ""
     if error.object.translate(None, _ASCII_AND_WESTERN) or _FOREIGN_WORD.search(error.object):
         raise _undecodable("utf-8", error)
-    reading.note(f"read the text as Windows-1252; if names look wrong, set {option('encoding')}")
+    context.note(f"read the text as Windows-1252; if names look wrong, set {option('encoding')}")
     return "cp1252"
 
 

@@ -12,7 +12,7 @@ from service.problems import ProblemError
 from service.store.changes import RepeatedRequestError, StaleWriteError, StoredEvent
 from service.store.database import CorruptError, DiskFullError, StoreError
 from service.store.store import Store
-from service.streams.live import LiveStream, Outcome
+from service.streams.loaded import LoadedStream, Outcome
 from service.streams.protocol import Reply
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 class Pending:
     """An outcome that waits for the disk, and then holds its result."""
 
-    live: LiveStream | None
+    stream: LoadedStream | None
     outcome: Outcome
     settle: Callable[[Reply | ProblemError], None]
     result: Reply | ProblemError | None = None
@@ -111,8 +111,8 @@ class Committer:
                 log.error("writes are failing", extra={"cause": str(error)})
             self._failure = f"writes are failing: {error}"
         for pending in writes:
-            assert pending.live is not None
-            pending.live.diverged = True
+            assert pending.stream is not None
+            pending.stream.diverged = True
             pending.result = self._earlier_reply(pending, error) or problem
 
     def _earlier_reply(self, pending: Pending, error: Exception) -> Reply | None:
@@ -127,17 +127,17 @@ class Committer:
 
     def _confirm(self, pending: Pending) -> None:
         """An answer that writes nothing still must not describe what never reached the disk."""
-        live = pending.live
+        stream = pending.stream
         try:
-            if live is not None and not self._agrees_with_store(live):
-                live.diverged = True
+            if stream is not None and not self._agrees_with_store(stream):
+                stream.diverged = True
                 raise StaleWriteError
             pending.result = _result(pending.outcome, [])
         except Exception as error:
             pending.result = as_problem(error)
 
-    def _agrees_with_store(self, live: LiveStream) -> bool:
-        return not live.diverged and live.knows(self._store.revision(live.key))
+    def _agrees_with_store(self, stream: LoadedStream) -> bool:
+        return not stream.diverged and stream.knows(self._store.revision(stream.key))
 
 
 def as_problem(error: Exception) -> ProblemError:

@@ -8,8 +8,8 @@ from pydantic import ByteSize
 
 import detector_core
 from detector_core import Settings
-from service.config import ServerConfig
 from service.problems import ProblemError
+from service.streams.options import StreamOptions
 
 # What a stream costs in Python objects, beyond its detector's arrays.
 _STREAM_OVERHEAD = 16 * 2**10
@@ -23,7 +23,7 @@ def memory_for(settings: Settings) -> int:
     return _STREAM_OVERHEAD + (detector_core.memory_needed(settings, channels) if channels else 0)
 
 
-def check_limits(settings: Settings, config: ServerConfig) -> None:
+def check_limits(settings: Settings, config: StreamOptions) -> None:
     """For new settings only, so that a lowered limit leaves the existing streams running."""
     channels = settings.channel_count
     if channels and channels > config.max_channels:
@@ -49,7 +49,7 @@ def check_limits(settings: Settings, config: ServerConfig) -> None:
         _check_window(detector_core.design_for(settings, dimension).window, config)
 
 
-def _check_window(window: int | None, config: ServerConfig) -> None:
+def _check_window(window: int | None, config: StreamOptions) -> None:
     if window and window > config.max_window:
         raise _over(
             f"a window of at most {config.max_window}, but these settings give {window}; raise snr "

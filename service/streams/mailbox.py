@@ -14,14 +14,14 @@ from service.formats import Batch
 from service.problems import ProblemError
 from service.store.database import CorruptError
 from service.streams.committer import Committer, Pending, as_problem
-from service.streams.live import LiveStream, Outcome, Surroundings
+from service.streams.loaded import LoadedStream, Outcome, Resources
 from service.streams.protocol import Reply, resolve
 
 log = logging.getLogger(__name__)
 
 _MAX_WAITING = 1024
 # Given the stream, or None if there is none; gives the stream that it worked on.
-Operation = Callable[[LiveStream | None], tuple[LiveStream | None, Outcome]]
+Operation = Callable[[LoadedStream | None], tuple[LoadedStream | None, Outcome]]
 
 
 @dataclass(slots=True)
@@ -38,7 +38,7 @@ class Mailbox:
     def __init__(
         self,
         name: str,
-        around: Surroundings,
+        resources: Resources,
         pool: Executor,
         committer: Committer,
         on_empty: Callable[[str], None],
@@ -46,11 +46,11 @@ class Mailbox:
         self.last_used = time.monotonic()
         self.unsettled = 0
         self._name = name
-        self._around = around
+        self._resources = resources
         self._pool = pool
         self._committer = committer
         self._on_empty = on_empty
-        self._live: LiveStream | None = None
+        self._stream: LoadedStream | None = None
         self._lock = threading.Lock()
         self._waiting: deque[_Job] = deque()
         self._busy = False
@@ -75,48 +75,48 @@ class Mailbox:
         return job.future
 
     def _dispatch(self, job: _Job) -> None:
-        live = self._live
-        if live is not None and job.batch is not None and live.is_light(job.batch):
+        stream = self._stream
+        if stream is not None and job.batch is not None and stream.is_light(job.batch):
             self._committer.submit(partial(self._run, job))
         else:
             self._pool.submit(self._run, job)
 
     def _run(self, job: _Job) -> None:
-        live, outcome = self._attempt(job)
+        stream, outcome = self._attempt(job)
         # Until a new stream is stored, a failure would leave later jobs building on nothing.
         holds = job.batch is None or (outcome.change is not None and not outcome.change.builds_on)
-        self._committer.submit(Pending(live, outcome, partial(self._settle, job, holds)))
+        self._committer.submit(Pending(stream, outcome, partial(self._settle, job, holds)))
         if not holds:
             self._start_next()
 
-    def _attempt(self, job: _Job) -> tuple[LiveStream | None, Outcome]:
+    def _attempt(self, job: _Job) -> tuple[LoadedStream | None, Outcome]:
         try:
-            if self._live is None or self._live.diverged:
-                self._live = None
-                row = self._around.store.stream(self._name)
-                self._live = row and LiveStream.stored(self._around, row)
-            self._live, outcome = job.operation(self._live)
+            if self._stream is None or self._stream.diverged:
+                self._stream = None
+                row = self._resources.store.stream(self._name)
+                self._stream = row and LoadedStream.stored(self._resources, row)
+            self._stream, outcome = job.operation(self._stream)
         except ProblemError as refusal:
             return None, Outcome(refusal)
         except Exception as error:
-            live = self._live
-            if isinstance(error, CorruptError) and live is not None and not live.is_recovered:
-                outcome = live.report_damage(str(error))
+            stream = self._stream
+            if isinstance(error, CorruptError) and stream is not None and not stream.is_recovered:
+                outcome = stream.report_damage(str(error))
                 if outcome.change is not None:
                     log.error("stream damaged", extra={"stream": self._name, "cause": str(error)})
-                return live, outcome
+                return stream, outcome
             # The detector may have moved on without a change to store: only the store is sure.
-            self._live = None
+            self._stream = None
             return None, Outcome(as_problem(error))
-        return self._live, outcome
+        return self._stream, outcome
 
     def _settle(self, job: _Job, holds: bool, result: Reply | ProblemError) -> None:
         self.unsettled -= 1
         if job.unloads:
-            self._live = None
+            self._stream = None
         if holds:
             self._start_next()
-        if self._live is None and not self.unsettled:
+        if self._stream is None and not self.unsettled:
             self._on_empty(self._name)
         resolve(job.future, result)
 

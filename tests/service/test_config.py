@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from service.config import ServerConfig
+from service.runtime.config import ServerConfig
 from tests.servers import ServerExitedError
 from tests.signals import episodes
 

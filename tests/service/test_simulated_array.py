@@ -9,7 +9,7 @@ import httpx
 import numpy as np
 
 from detector_core import Detector
-from service.simulated_array import CONTROL_STREAM, SETTINGS, STREAM, pieces
+from service.runtime.simulated_array import CONTROL_STREAM, SETTINGS, STREAM, pieces
 from tests.servers import wait_until
 
 

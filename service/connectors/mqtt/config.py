@@ -16,8 +16,8 @@ from detector_core.settings import Settings
 from service.connectors.credentials import Secret
 from service.connectors.mqtt import topics
 from service.connectors.tables import OutletConfig, Peer, Table, as_list, split_url
-from service.durations import Seconds
 from service.formats import ReadOptions
+from service.options import Seconds
 from service.streams.names import check_stream_name
 
 

@@ -7,7 +7,6 @@ from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from service.connectors.metrics import ConnectorMetrics
 from service.connectors.mqtt.config import MqttConfig, Subscription
@@ -15,11 +14,10 @@ from service.connectors.mqtt.connection import Connection, Message
 from service.connectors.mqtt.ingest import Arrival, MessageWriter, Verdict
 from service.connectors.pacing import SparseLog
 from service.problems import ProblemError
-from service.streams.local import require_stream_name
+from service.store.store import Store
+from service.streams.in_process import require_stream_name
+from service.streams.intake import Intake
 from service.streams.periodic import cancel
-
-if TYPE_CHECKING:
-    from service.backend import Backend
 
 log = logging.getLogger(__name__)
 
@@ -39,18 +37,20 @@ class _Debt:
 class Inbox:
     """Outlives connections, so that a message which comes again on the next is stored once."""
 
-    def __init__(self, backend: "Backend", config: MqttConfig) -> None:
+    def __init__(
+        self, config: MqttConfig, intake: Intake, store: Store, metrics: ConnectorMetrics
+    ) -> None:
         self._rules = config.subscribe
         self._route = lru_cache(_TOPICS_REMEMBERED)(self._find_route)
-        self._writer = MessageWriter(backend)
-        self._counts = ConnectorMetrics.within(backend.metrics).messages
+        self._writer = MessageWriter(intake, store, metrics)
+        self._counts = metrics.messages
         self._warnings = SparseLog(log)
         self._connection: Connection | None = None
         self._debts: deque[_Debt] = deque()
         self._old_debts: dict[int, _Debt] = {}
         self._queues: dict[str, deque[tuple[Arrival, _Debt | None]]] = {}
         self._workers: set[asyncio.Task[None]] = set()
-        self._bytes_free = backend.config.max_pending // 4
+        self._bytes_free = intake.max_pending // 4
         self._progress = asyncio.Event()
         self._will_pay = False
 

@@ -4,19 +4,18 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
+from service.connectors.metrics import ConnectorMetrics
 from service.connectors.mqtt.config import Subscription
 from service.connectors.mqtt.connection import Message
 from service.connectors.mqtt.offsets import OffsetBridge
 from service.connectors.pacing import Backoff, SparseLog
 from service.formats.batch import Batch, join_batches
-from service.intake import Claim, Instructions
 from service.problems import ProblemError
+from service.store.store import Store
 from service.streams.committer import as_problem
-
-if TYPE_CHECKING:
-    from service.backend import Backend
+from service.streams.intake import Claim, Instructions, Intake
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +34,14 @@ class Arrival(NamedTuple):
 
 
 class MessageWriter:
-    def __init__(self, backend: "Backend") -> None:
-        self._backend = backend
-        self._bridge = OffsetBridge(backend)
+    def __init__(self, intake: Intake, store: Store, metrics: ConnectorMetrics) -> None:
+        self._intake, self._store = intake, store
+        self._bridge = OffsetBridge(intake, store, metrics)
         self._warnings = SparseLog(log)
 
     async def write_some(self, name: str, waiting: list[Arrival]) -> AsyncIterator[Verdict]:
         """The verdicts on the first few messages, in order, each once it is final."""
-        claim = Claim(self._backend.intake)
+        claim = Claim(self._intake)
         try:
             decoded = await self._patiently(name, partial(self._decode, waiting, claim))
             done = 0
@@ -62,7 +61,7 @@ class MessageWriter:
         size = 0
         for message, rule, _ in waiting:
             try:
-                batch = await self._backend.intake.decode(
+                batch = await self._intake.decode(
                     message.payload, message.content_type, Instructions(rule.read)
                 )
                 decoded.append(batch if len(batch) else "ignored")
@@ -78,7 +77,7 @@ class MessageWriter:
         """A run shares one commit, so a stream's rate is not bound by the disk's flushes."""
         batch = join_batches(run)
         try:
-            accepted = await self._patiently(name, partial(self._store, name, first, batch))
+            accepted = await self._patiently(name, partial(self._store_batch, name, first, batch))
         except ProblemError as problem:
             if len(run) == 1:
                 yield problem
@@ -93,12 +92,12 @@ class MessageWriter:
             skipped -= len(part)
             yield "repeated" if skipped >= 0 else "stored"
 
-    async def _store(self, name: str, first: Arrival, batch: Batch) -> int:
-        backend, settings = self._backend, first.rule.settings
+    async def _store_batch(self, name: str, first: Arrival, batch: Batch) -> int:
+        settings = first.rule.settings
         # Asked each time, since a deleted stream would otherwise come back with the defaults.
-        if settings is not None and await asyncio.to_thread(backend.store.stream, name) is None:
+        if settings is not None and await asyncio.to_thread(self._store.stream, name) is None:
             try:
-                await backend.streams.create(name, settings)
+                await self._intake.streams.create(name, settings)
             except ProblemError as problem:
                 if problem.code != "stream_exists":
                     raise

@@ -8,7 +8,6 @@ database keeps the shift, so that repeats are still known for what they are.
 import asyncio
 import logging
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,20 +15,20 @@ from service.connectors.metrics import ConnectorMetrics
 from service.connectors.pacing import SparseLog, ask_store
 from service.formats import Batch
 from service.problems import ProblemError
-
-if TYPE_CHECKING:
-    from service.backend import Backend
+from service.store.store import Store
+from service.streams.intake import Intake
 
 log = logging.getLogger(__name__)
 
 _PREFIX = "mqtt-shift/"
+_SHIFTS_REMEMBERED = 100_000
 
 
 class OffsetBridge:
-    def __init__(self, backend: "Backend") -> None:
-        self._backend = backend
+    def __init__(self, intake: Intake, store: Store, metrics: ConnectorMetrics) -> None:
+        self._intake, self._store = intake, store
         self._shifts: dict[str, int] = {}
-        self._missed = ConnectorMetrics.within(backend.metrics).missed_samples
+        self._missed = metrics.missed_samples
         self._warnings = SparseLog(log)
 
     async def store(self, name: str, batch: Batch, received: float) -> int:
@@ -37,7 +36,7 @@ class OffsetBridge:
         if batch.offset is None:
             return await self._store_at(None, name, batch, received)
         if (shift := self._shifts.get(name)) is None:
-            shift = await asyncio.to_thread(self._backend.store.cursor, _PREFIX + name) or 0
+            shift = await asyncio.to_thread(self._store.cursor, _PREFIX + name) or 0
         if (position := batch.offset - shift) >= 0:
             try:
                 accepted = await self._store_at(position, name, batch, received)
@@ -49,7 +48,7 @@ class OffsetBridge:
                 end: int = problem.extra["next_offset"]
         else:
             # It begins before the stream does: with repeats, unless the stream was deleted.
-            reply = await self._backend.streams.ingest(name, Batch(np.empty((0, 0))))
+            reply = await self._intake.streams.ingest(name, Batch(np.empty((0, 0))))
             if end := reply.fields["next_offset"]:
                 rest = batch.rows(slice(-position, None))
                 return await self._store_at(0, name, rest, received) if len(rest) else 0
@@ -70,18 +69,17 @@ class OffsetBridge:
     async def _store_at(
         self, position: int | None, name: str, batch: Batch, received: float
     ) -> int:
-        reply = await self._backend.intake.store(name, replace(batch, offset=position), received)
+        reply = await self._intake.store(name, replace(batch, offset=position), received)
         return int(reply.fields["accepted"])
 
     async def _set_shift(self, name: str, shift: int) -> None:
-        store = self._backend.store
         if shift:
-            await ask_store(store.save_cursor, _PREFIX + name, shift)
+            await ask_store(self._store.save_cursor, _PREFIX + name, shift)
         else:
-            await ask_store(store.delete_cursor, _PREFIX + name)
+            await ask_store(self._store.delete_cursor, _PREFIX + name)
         self._shifts.pop(name, None)
 
     def _remember(self, name: str, shift: int) -> None:
-        if name not in self._shifts and len(self._shifts) >= self._backend.config.max_streams:
+        if name not in self._shifts and len(self._shifts) >= _SHIFTS_REMEMBERED:
             self._shifts.clear()
         self._shifts[name] = shift

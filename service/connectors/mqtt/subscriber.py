@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from service.connectors.metrics import ConnectorMetrics
 from service.connectors.mqtt.config import MqttConfig
@@ -12,10 +12,9 @@ from service.connectors.mqtt.connection import BrokerError, Connection
 from service.connectors.mqtt.identity import client_id
 from service.connectors.mqtt.inbox import Inbox
 from service.connectors.pacing import Backoff, SparseLog, ask_store
+from service.store.store import Store
+from service.streams.intake import Intake
 from service.streams.periodic import cancel
-
-if TYPE_CHECKING:
-    from service.backend import Backend
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +25,13 @@ _DRAIN_SECONDS = 5.0
 
 
 class Subscriber:
-    def __init__(self, backend: "Backend", config: MqttConfig) -> None:
-        self._store = backend.store
+    def __init__(
+        self, config: MqttConfig, intake: Intake, store: Store, metrics: ConnectorMetrics
+    ) -> None:
+        self._store = store
         self._config = config
-        self._inbox = Inbox(backend, config)
-        self._subscribed = ConnectorMetrics.within(backend.metrics).subscribed
+        self._inbox = Inbox(config, intake, store, metrics)
+        self._subscribed = metrics.subscribed
         self._warnings = SparseLog(log)
         self._about: dict[str, Any] = {"address": config.address}
         self._connection: Connection | None = None

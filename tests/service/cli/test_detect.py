@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from service.cli.envelope import Envelope
+from service.cli.output.envelope import Envelope
 from tests.commands import START, command, flags, running, write_csv
 from tests.recordings import recording
 from tests.signals import KNOWN_NOISE, episodes, library_events

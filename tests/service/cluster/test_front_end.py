@@ -17,9 +17,9 @@ from service.cluster.front_end import RemoteStreams
 from service.cluster.host import Call, Host, Parcel
 from service.cluster.link import AwayError
 from service.cluster.plan import SHARED_OPTIONS, actor_names, owner, terms_of
-from service.config import ServerConfig
 from service.formats import Batch
 from service.problems import ProblemError
+from service.runtime.config import ServerConfig
 from service.store.postgres.database import PostgresDatabase
 from service.store.store import NO_LIMIT, Store
 from tests.postgres import Postgres
@@ -266,9 +266,9 @@ def test_streams_spread_evenly_and_always_alike():
 
 
 def test_actors_get_every_option_that_streams_read_and_no_secret():
-    sources = "".join(
-        path.read_text() for path in Path(service.streams.__file__).parent.glob("*.py")
-    )
+    in_front_end = {"intake.py", "options.py"}
+    paths = Path(service.streams.__file__).parent.glob("*.py")
+    sources = "".join(path.read_text() for path in paths if path.name not in in_front_end)
     read = set(re.findall(r"(?:config\.|\")(\w+)", sources)) & ServerConfig.model_fields.keys()
     assert "alarm_margin" in read
     assert read - {"streams"} <= set(SHARED_OPTIONS)

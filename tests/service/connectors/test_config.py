@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from service.cli.failure import explain
-from service.config import ServerConfig
 from service.connectors.config import WebhookConfig
 from service.connectors.mqtt.config import MqttConfig, Publication, Subscription
+from service.runtime.config import ServerConfig
 
 ROOT = Path(__file__).parents[3]
 KEY = "whsec_" + "hush" * 8

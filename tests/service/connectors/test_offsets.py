@@ -4,17 +4,19 @@ from itertools import count
 import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
+from prometheus_client import CollectorRegistry
 
 from detector_core import Settings
-from service.backend import run_backend
-from service.config import ServerConfig
+from service.connectors.metrics import ConnectorMetrics
 from service.connectors.mqtt.offsets import OffsetBridge
 from service.formats import Batch
+from service.runtime.assembly import run_backend
+from service.runtime.config import ServerConfig
 from tests.signals import KNOWN_NOISE
 
 
 def test_each_offset_beyond_the_highest_so_far_is_stored_once(tmp_path):
-    names = map(str, count())
+    names, metrics = map(str, count()), ConnectorMetrics(CollectorRegistry())
 
     async def check(backend, spans):
         name, highest, total = next(names), 0, 0
@@ -24,7 +26,8 @@ def test_each_offset_beyond_the_highest_so_far_is_stored_once(tmp_path):
             highest, total = max(highest, offset + length), total + new
             batch = Batch(np.zeros((length, 3)), offset=offset)
             # A bridge for each message, as after a restart.
-            assert await OffsetBridge(backend).store(name, batch, 0.0) == new
+            bridge = OffsetBridge(backend.intake, backend.store, metrics)
+            assert await bridge.store(name, batch, 0.0) == new
         assert (await backend.streams.describe(name)).fields["next_offset"] == total
 
     with asyncio.Runner() as runner:

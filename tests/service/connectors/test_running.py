@@ -1,10 +1,12 @@
 import asyncio
 import threading
 
-from service.backend import run_backend
-from service.config import ServerConfig
-from service.connectors.running import run_connectors
+from prometheus_client import CollectorRegistry
+
+from service.connectors.running import Connectors
 from service.formats import Batch
+from service.runtime.assembly import run_backend
+from service.runtime.config import ServerConfig
 from tests.postgres import Postgres
 from tests.servers import wait_until
 from tests.service.connectors.plant import assert_holds, messages, mqtt, subscribed
@@ -21,16 +23,19 @@ def test_connectors_can_be_left_and_entered_again(tmp_path, broker, receiver):
 
     async def take_turns():
         async with run_backend(config) as backend:
-            config.mqtt, config.webhooks = connected.mqtt, connected.webhooks
+            registry = CollectorRegistry()
+            connectors = Connectors(
+                connected, backend.store, backend.feed, backend.intake, registry
+            )
 
             async def until(value, series, **labels):
-                read = backend.metrics.registry.get_sample_value
+                read = registry.get_sample_value
                 await asyncio.to_thread(
                     wait_until, lambda: read(f"subspace_cusum_{series}", labels) == value, series
                 )
 
             for turn, delivered in enumerate((2, 6)):
-                async with run_connectors(backend):
+                async with connectors.running():
                     await until(1, "mqtt_subscribed")
                     await asyncio.to_thread(broker.publish, [("pump", values[2 * turn].tolist())])
                     for outlet in ("mqtt", "webhook/pager"):

@@ -6,9 +6,9 @@ import pytest
 from scipy import signal
 
 from service.formats import ReadOptions
-from service.formats import mseed as decoder
 from service.formats.batch import join_batches
 from service.formats.files import Files
+from service.formats.mseed import decoder
 from tests.mseed_files import START, mseed
 from tests.recordings import recording
 from tests.sample_files import read, refusal

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from service.formats.sample_rate import infer_sample_rate
+from service.formats.times.sample_rate import infer_sample_rate
 from tests.recordings import recording
 from tests.sample_files import read
 

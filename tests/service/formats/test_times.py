@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from service.formats import Batch, FormatError, parse_time
-from service.formats.sample_rate import infer_sample_rate
+from service.formats.times.sample_rate import infer_sample_rate
 from tests.sample_files import (
     MOMENTS,
     NAMES,

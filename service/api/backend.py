@@ -1,0 +1,25 @@
+"""What the routes use of the rest of the service."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from prometheus_client import Counter
+
+from service.api.options import ApiOptions
+from service.store.store import Store
+from service.streams.intake import Intake
+from service.streams.protocol import Streams
+from service.streams.subscribers import EventFeed
+
+
+@dataclass(frozen=True)
+class Backend:
+    config: ApiOptions
+    store: Store
+    streams: Streams
+    feed: EventFeed
+    intake: Intake
+    why_not_ready: Callable[[], Awaitable[str | None]]
+    render_metrics: Callable[[], Awaitable[bytes]]
+    refusals: Counter
+    dropped_sockets: Counter

@@ -1,0 +1,51 @@
+"""Where the server listens, and whom it answers."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import BaseModel, Field, SecretStr, field_validator, model_validator
+
+from service.options import Names, Seconds, Tokens, option
+
+
+class ApiOptions(BaseModel):
+    host: str = option("127.0.0.1", "The address to listen on.")
+    port: Annotated[int, Field(ge=0, le=65535)] = option(8000, "The port; 0 picks a free one.")
+    token: Tokens = option((), "Admin tokens, with commas between. Prefer the variable.")
+    ingest_token: Tokens = option((), "Tokens that can only send samples.")
+    read_token: Tokens = option((), "Tokens that can only read.")
+    allow_anonymous: bool = option(False, "Need no token even when listening beyond loopback.")
+    allowed_hosts: Names = option((), "Host names that the server answers to, with commas.")
+    allowed_origins: Names = option((), "Other web origins whose pages may call the server.")
+    tls_cert: Path | None = option(None, "A PEM certificate chain; turns on HTTPS.")
+    tls_key: Path | None = option(None, "The certificate's PEM private key.")
+    root_path: str = option("", "The path prefix under which a reverse proxy offers the server.")
+    client_timeout: Seconds = option("30s", "How long a client may stall while sending or reading.")
+
+    @field_validator("token", "ingest_token", "read_token")
+    @classmethod
+    def _check_tokens(cls, tokens: tuple[SecretStr, ...]) -> tuple[SecretStr, ...]:
+        for token in tokens:
+            if not (text := token.get_secret_value()) or not all("!" <= c <= "~" for c in text):
+                raise ValueError("a token must be printable ASCII without spaces, and not empty")
+        return tokens
+
+    @field_validator("root_path")
+    @classmethod
+    def _check_root_path(cls, path: str) -> str:
+        path = path.strip("/")
+        if not all(c.isascii() and (c.isalnum() or c in "/-_.~") for c in path):
+            raise ValueError(f"expected a path such as /cusum, got {path!r}")
+        return path and f"/{path}"
+
+    @model_validator(mode="after")
+    def _check_access(self) -> Self:
+        if self.tls_key and not self.tls_cert:
+            raise ValueError("tls_key needs tls_cert")
+        if self.allow_anonymous and self.has_tokens:
+            raise ValueError("allow_anonymous contradicts the tokens; drop one of the two")
+        return self
+
+    @property
+    def has_tokens(self) -> bool:
+        return bool(self.token or self.ingest_token or self.read_token)

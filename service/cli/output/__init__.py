@@ -1,0 +1,1 @@
+"""What the command shows: lines, tables, progress and plots."""

@@ -1,0 +1,48 @@
+"""Events as lines, for people or for programs."""
+
+import json
+from typing import Any
+
+from service.cli.output.terminal import say
+
+Event = dict[str, Any]
+
+
+def print_event(event: Event, as_json: bool) -> None:
+    # ASCII JSON holds no control characters, whatever the names do.
+    say(json.dumps(event) if as_json else describe(event))
+
+
+def describe(event: Event) -> str:
+    """One line: when, where and what."""
+    place = [event.get("time"), event.get("stream"), event["type"].upper()]
+    start = "  ".join([*filter(None, place), f"at sample {event['index']}"])
+    if event["type"] == "alarm":
+        return (
+            f"{start}, began at {event['onset_index']}, SNR {event['snr']:.3g}: "
+            f"{leading_channels(event)}"
+        )
+    if event["type"] == "clear":
+        seconds = event.get("duration_seconds")
+        length = f"{event['duration']} samples" if seconds is None else duration(seconds)
+        return f"{start}, after {length}, peak {event['peak']:.4g}"
+    if event["type"] == "ready":
+        return f"{start}, baseline learned"
+    return f"{start}: {event.get('message', '')}"
+
+
+def leading_channels(alarm: Event) -> str:
+    """The channels that carry most of an alarm's pattern."""
+    first, *rest = alarm["channels"][:3]
+    shown = [first, *(channel for channel in rest if channel["share"] >= 0.05)]
+    return ", ".join(f"{channel['name']} ({channel['share']:.0%})" for channel in shown)
+
+
+def duration(seconds: float) -> str:
+    """A length of time in the unit that suits it."""
+    units = [("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)]
+    for unit, size in units:
+        if seconds >= 2 * size:
+            count = seconds / size
+            return f"{count:.3g} {unit}" if count < 999 else f"{count:,.0f} {unit}"
+    return f"{seconds:.3g} s"

@@ -1,0 +1,214 @@
+"""The picture of a run: traces, statistic, threshold, episodes and channel shares."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import EngFormatter
+
+from detector_core.arrays import Floats
+from service.cli.output.envelope import Envelope
+from service.cli.output.episodes import Episode
+from service.cli.output.terminal import printable
+from service.formats.batch import Times
+
+if TYPE_CHECKING:
+    from detector_core import Detector
+
+_MOST_TRACES = 20
+_MOST_NUMBERED = 10
+_INK, _STATISTIC, _ALARM, _QUIET = "#334155", "#1d4ed8", "#dc2626", "#e2e8f0"
+_STYLE: Any = {
+    # Names and titles are the user's text, not formulas.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#94a3b8",
+}
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """The horizontal axis: `step` units to a sample."""
+
+    step: float
+    label: str
+
+
+def draw_run(
+    path: Path,
+    title: str,
+    detector: "Detector",
+    envelope: Envelope,
+    episodes: list[Episode],
+    times: Times | None,
+) -> None:
+    names = detector.channel_names or ()
+    low, high = envelope.ranges()
+    axis = _choose_axis(envelope.samples, detector.settings.sample_rate, times)
+    places = (np.arange(len(low)) * envelope.bin_size + (envelope.bin_size - 1) / 2) * axis.step
+    strongest = sorted(range(len(episodes)), key=lambda n: -episodes[n].alarm["snr"])
+    numbered = sorted(strongest[:_MOST_NUMBERED])
+    shares = _shares([episodes[number] for number in numbered], names)
+    rows = np.sort(np.argsort(-shares.max(axis=1, initial=0), kind="stable")[:_MOST_TRACES])
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        height = max(0.3 * len(rows), 3.0)
+        figure = Figure(figsize=(13, height + 3.4), layout="constrained")
+        grid = figure.add_gridspec(
+            2, 2, height_ratios=[height, 2.2], width_ratios=[10, max(0.36 * len(numbered), 1.3)]
+        )
+        traces = figure.add_subplot(grid[0, 0])
+        statistic = figure.add_subplot(grid[1, 0], sharex=traces)
+        _draw_traces(traces, places, low[:, rows], high[:, rows], [names[row] for row in rows])
+        _draw_statistic(statistic, places, high[:, -2], high[:, -1])
+        for axes in (traces, statistic):
+            _shade(axes, episodes, envelope, axis, detector.settings.after_alarm == "hold")
+        _number(traces, episodes, numbered, axis, envelope.samples)
+        if numbered:
+            _draw_shares(figure.add_subplot(grid[0, 1]), shares[rows], numbered)
+        _draw_legend(figure.add_subplot(grid[1, 1]))
+        statistic.set(xlabel=axis.label, xlim=(0, envelope.samples * axis.step))
+        count = f"{len(episodes) or 'no'} episode{'s' * (len(episodes) != 1)}"
+        some = f", showing {len(rows)} of {len(names)} channels" if len(rows) < len(names) else ""
+        heading = f"{_label('standard input' if title == '-' else title, 80)}: {count}{some}"
+        figure.suptitle(heading, x=0.01, ha="left", fontsize=12, fontweight="bold")
+        figure.savefig(path, dpi=130)
+
+
+def _choose_axis(samples: int, rate: float | None, times: Times | None) -> _Axis:
+    if rate is None:
+        return _Axis(1, "Sample")
+    units = [("Days", 86400), ("Hours", 3600), ("Minutes", 60), ("Seconds", 1)]
+    unit, size = next((each for each in units if samples / rate >= 10 * each[1]), units[-1])
+    start = "" if times is None else f" from {str(times[0])[:19].replace('T', ' ')} UTC"
+    return _Axis(1 / rate / size, f"{unit} recorded{start}")
+
+
+def _shares(episodes: list[Episode], names: tuple[str, ...]) -> Floats:
+    """A row for each channel and a column for each episode."""
+    rows = {name: row for row, name in enumerate(names)}
+    shares = np.zeros((len(names), len(episodes)))
+    for column, episode in enumerate(episodes):
+        for channel in episode.alarm["channels"]:
+            shares[rows[channel["name"]], column] = channel["share"]
+    return shares
+
+
+def _label(text: str, longest: int = 28) -> str:
+    text = printable(text)
+    return text if len(text) <= longest else text[: longest - 1] + "…"
+
+
+def _draw_traces(axes: Axes, places: Floats, low: Floats, high: Floats, names: list[str]) -> None:
+    thickness = 0.45 if len(places) > 1500 else 0.7
+    for row in range(len(names)):
+        # One stroke from low to high and on to the next bin shows both slow and fast signals.
+        stroke = np.column_stack([low[:, row], high[:, row]]).ravel()
+        seen = stroke[np.isfinite(stroke)]
+        if not len(seen):
+            continue
+        middle = np.median(seen)
+        spread = np.abs(seen - middle)
+        # A large event is clipped, so that it does not flatten the noise.
+        reach = min(spread.max(), 8 * np.quantile(spread, 0.8)) or spread.max() or 1.0
+        offsets = np.clip((stroke - middle) / reach, -1, 1)
+        axes.plot(np.repeat(places, 2), row - 0.46 * offsets, color=_INK, linewidth=thickness)
+    axes.set_yticks(range(len(names)), list(map(_label, names)))
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="x", labelbottom=False)
+
+
+def _draw_statistic(axes: Axes, places: Floats, statistic: Floats, threshold: Floats) -> None:
+    watched = np.isfinite(statistic)
+    axes.plot(places, np.maximum(statistic, 0), color=_STATISTIC, linewidth=0.9)
+    axes.plot(places, np.where(watched, threshold, np.nan), "--", color=_ALARM, linewidth=1)
+    if watched.any():
+        usual = float(np.nanmedian(threshold[watched]))
+        top = max(np.nanmax(statistic), np.nanmax(threshold[watched]))
+        if top > 8 * usual > 0:
+            lowest, highest = int(np.ceil(np.log10(usual / 3))), int(np.log10(top))
+            axes.set_yscale("symlog", linthresh=10.0**lowest, linscale=1.3)
+            powers = range(lowest, highest + 1, (highest - lowest) // 7 + 1)
+            axes.set_yticks([0, *(10.0**power for power in powers)])
+            axes.minorticks_off()
+            axes.yaxis.set_major_formatter(EngFormatter(sep="", useMathText=False))
+    axes.set_ylim(bottom=0)
+    axes.set_ylabel("Statistic")
+
+
+def _shade(
+    axes: Axes, episodes: list[Episode], envelope: Envelope, axis: _Axis, holds: bool
+) -> None:
+    across = axes.get_xaxis_transform()
+    unwatched = np.isnan(envelope.ranges()[1][:, -2])
+    edges = np.flatnonzero(np.diff(unwatched, prepend=False, append=False)).reshape(-1, 2)
+    spans = [(start, stop - start) for start, stop in edges * envelope.bin_size * axis.step]
+    axes.broken_barh(spans, (0, 1), transform=across, color=_QUIET, linewidth=0, zorder=0)
+    spans = []
+    for episode in episodes:
+        start = episode.alarm["onset_index"]
+        end = envelope.samples if holds else episode.alarm["index"]
+        end = episode.clear["index"] if episode.clear else end
+        spans.append((start * axis.step, (end - start) * axis.step))
+    axes.broken_barh(spans, (0, 1), transform=across, color=_ALARM, alpha=0.13, linewidth=0)
+    alarms = [episode.alarm["index"] * axis.step for episode in episodes]
+    axes.vlines(alarms, 0, 1, transform=across, color=_ALARM, linewidth=0.8, zorder=1)
+
+
+def _number(
+    axes: Axes, episodes: list[Episode], numbered: list[int], axis: _Axis, samples: int
+) -> None:
+    free = 0.0
+    for number in numbered:
+        # Close episodes push their numbers along rather than print them over each other.
+        place = max(episodes[number].alarm["index"], free)
+        free = place + samples * (0.006 + 0.008 * len(str(number + 2)))
+        axes.annotate(
+            str(number + 1),
+            (min(place, samples) * axis.step, 1),
+            xycoords=axes.get_xaxis_transform(),
+            xytext=(0, 3),
+            textcoords="offset points",
+            ha="center",
+            color=_ALARM,
+            fontweight="bold",
+        )
+
+
+def _draw_shares(axes: Axes, shares: Floats, numbered: list[int]) -> None:
+    darkest = max(float(shares.max()), 0.3)
+    axes.imshow(shares, cmap="Reds", vmin=0, vmax=darkest, aspect="auto")
+    for (row, column), share in np.ndenumerate(shares):
+        if share >= 0.02:
+            colour = "white" if share > 0.5 * darkest else _INK
+            axes.text(column, row, f"{100 * share:.0f}", ha="center", va="center", color=colour)
+    labels = [str(number + 1) for number in numbered]
+    axes.set_xticks(range(len(numbered)), labels, fontweight="bold")
+    axes.xaxis.tick_top()
+    axes.tick_params(length=0, labelcolor=_ALARM)
+    axes.set(yticks=[], xlabel="Share at alarm, %")
+    axes.spines[:].set_visible(False)
+
+
+def _draw_legend(axes: Axes) -> None:
+    handles = [
+        Line2D([], [], color=_STATISTIC, label="Statistic"),
+        Line2D([], [], color=_ALARM, linestyle="--", linewidth=1, label="Threshold"),
+        Line2D([], [], color=_ALARM, marker="|", markersize=11, linestyle="", label="Alarm"),
+        Patch(color=_ALARM, alpha=0.13, linewidth=0, label="Episode"),
+        Patch(color=_QUIET, label="Learning"),
+    ]
+    axes.legend(handles=handles, loc="upper left", frameon=False, borderaxespad=0)
+    axes.axis("off")

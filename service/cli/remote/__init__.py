@@ -1,0 +1,1 @@
+"""The command's side of a server's routes and sockets."""

@@ -1,0 +1,73 @@
+"""A server's events over a socket that is opened again whenever it drops."""
+
+import json
+from collections.abc import Generator
+from urllib.parse import urlencode
+
+from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.sync.client import connect
+
+from service.cli.output.event_lines import Event
+from service.cli.output.terminal import note
+from service.cli.remote.client import Address, Outage, RefusedError, stream_path
+
+
+def follow(
+    address: Address, stream: str | None, since: int | None, types: str, patience: float | None
+) -> Generator[Event, None, None]:
+    """Each event after `since`, or from now on, once and in order."""
+    path = "" if stream is None else stream_path(stream)
+    url = f"{address.url.replace('http', 'ws', 1)}{path}/alarms"
+    outage, connections = Outage(address, patience), 0
+    while True:
+        query = {"types": types.replace(" ", "")} | ({} if since is None else {"since": str(since)})
+        try:
+            with connect(
+                f"{url}?{urlencode(query)}",
+                additional_headers=address.headers,
+                ssl=address.tls,
+                proxy=None if address.is_loopback else True,
+                max_size=None,
+                close_timeout=1,
+            ) as socket:
+                outage.end()
+                # The cursor is known before any event comes, so a quiet drop loses nothing.
+                if since is None and socket.response is not None:
+                    since = int(socket.response.headers.get("last-event-id", 0))
+                connections += 1
+                if connections == 1:
+                    what = "all streams" if stream is None else repr(stream)
+                    note(f"watching {what} at {address.url}, after event {since}")
+                while True:
+                    text = socket.recv()
+                    frame = json.loads(text)
+                    if "status" in frame:
+                        raise RefusedError(frame["status"], text)
+                    since = frame["id"]
+                    yield frame
+        except RefusedError as refusal:
+            since = _cursor_after(refusal, since, outage, reconnected=connections > 1)
+        except InvalidStatus as error:
+            response = error.response
+            refused = RefusedError(response.status_code, response.body or b"")
+            outage.wait_after_refusal(refused, response.headers.get("retry-after"))
+        except (OSError, EOFError, WebSocketException) as error:
+            outage.wait_after_failure(error)
+
+
+def _cursor_after(
+    refusal: RefusedError, since: int | None, outage: Outage, reconnected: bool
+) -> int | None:
+    if refusal.code == "cursor_expired":
+        oldest: int = refusal.problem["oldest_since"]
+        note(f"warning: the events after {since} up to {oldest} have left the server's retention")
+        return oldest
+    if refusal.code == "cursor_ahead" and reconnected:
+        newest: int = refusal.problem["last_id"]
+        note(
+            f"warning: the server's newest event is {newest}, not {since}, so it was restored or "
+            "wiped; going on from there, and --since replays what it holds"
+        )
+        return newest
+    outage.wait_after_refusal(refusal, None)
+    return since

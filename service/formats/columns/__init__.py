@@ -1,0 +1,1 @@
+"""From columns of cells to channels, for every format that has columns."""

@@ -1,0 +1,30 @@
+"""The state of one pass over one file or body."""
+
+from dataclasses import dataclass, field
+
+from service.formats.options import DecodeLimits, ReadOptions
+
+
+@dataclass(slots=True)
+class DecodeContext:
+    """The options and limits in force, and what has been assumed or left out so far."""
+
+    options: ReadOptions
+    limits: DecodeLimits
+    # The encoding that a Content-Type header claims.
+    charset: str | None = None
+    notes: list[str] = field(default_factory=list)
+    # A program that sends an envelope means the order that it sends.
+    keeps_order: bool = False
+    # Progress, from the decoders that do not read their file from start to end.
+    share_read: float | None = None
+    _rows: int = 0
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def admit(self, rows: int, channels: int) -> None:
+        """Count rows against the limits, before they are built."""
+        self._rows += rows
+        self.limits.check_shape(self._rows, channels)

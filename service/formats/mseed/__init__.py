@@ -1,0 +1,1 @@
+"""miniSEED, read through libmseed."""

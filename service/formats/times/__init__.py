@@ -1,0 +1,1 @@
+"""Written dates, time columns and the sample rate that they imply."""

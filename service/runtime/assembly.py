@@ -1,0 +1,193 @@
+"""Puts the store, the streams and the connectors together, and keeps them running."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from functools import partial
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+import orjson
+
+from service.api.backend import Backend
+from service.cluster.plan import terms_of
+from service.connectors.running import Connectors
+from service.problems import ProblemError
+from service.runtime.config import ServerConfig
+from service.runtime.logs import configure_logs
+from service.runtime.metrics import Metrics
+from service.store.changes import StoredEvent
+from service.store.database import StoreError
+from service.store.retention import Retention, prune_step
+from service.store.sqlite import SqliteDatabase
+from service.store.store import Store
+from service.streams.in_process import InProcessStreams
+from service.streams.intake import Intake
+from service.streams.periodic import cancel, repeat
+from service.streams.protocol import Streams
+from service.streams.subscribers import EventFeed
+
+if TYPE_CHECKING:
+    from service.store.postgres.presence import Presence
+
+log = logging.getLogger(__name__)
+
+_LEAD_CHECK_SECONDS = 0.1
+
+
+@asynccontextmanager
+async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
+    async with AsyncExitStack() as stack:
+        store, presence = _open_store(config, stack)
+        if store.skip_ids_if_restored(time.time_ns()):
+            log.warning("restored from a backup; event ids jump ahead, so that none is used twice")
+        metrics = Metrics()
+
+        def note_event(event: StoredEvent) -> None:
+            metrics.events.labels(event.type).inc()
+            details = {"stream": event.stream, "event": event.id}
+            if event.type == "warning":
+                warning = orjson.loads(event.body)
+                details |= {"code": warning["code"], "detail": warning["message"]}
+            log.info(event.type, extra=details)
+
+        feed = EventFeed(store, config.max_subscribers, note_event)
+        metrics.subscribers.set_function(lambda: feed.subscribers)
+        await feed.start()
+        stack.push_async_callback(feed.stop)
+        streams: Streams
+        if config.ray and presence is not None:
+            from service.cluster.actors import streams_on_ray
+
+            on_ray = streams_on_ray(
+                config, store, presence, partial(configure_logs, "json", "info")
+            )
+            streams = await stack.enter_async_context(on_ray)
+        else:
+            streams = in_process = InProcessStreams(store, config)
+            metrics.loaded_streams.set_function(lambda: in_process.loaded)
+        await streams.start()
+        stack.push_async_callback(streams.stop)
+        intake = Intake(streams, config, metrics.registry)
+        await _declare_streams(streams, config)
+        connectors = Connectors(config, store, feed, intake, metrics.registry)
+        duties = partial(_run_once_per_database, config, store, connectors)
+        await stack.enter_async_context(_while_leading(presence, duties) if presence else duties())
+        why_not_ready = partial(_why_not_ready, store, streams, presence)
+
+        async def render_metrics() -> bytes:
+            metrics.ready.set(await why_not_ready() is None)
+            return await asyncio.to_thread(metrics.render, store)
+
+        yield Backend(
+            config=config,
+            store=store,
+            streams=streams,
+            feed=feed,
+            intake=intake,
+            why_not_ready=why_not_ready,
+            render_metrics=render_metrics,
+            refusals=metrics.refusals,
+            dropped_sockets=metrics.dropped_sockets,
+        )
+
+
+async def _why_not_ready(store: Store, streams: Streams, presence: "Presence | None") -> str | None:
+    if presence is not None and (reason := presence.why_absent):
+        return reason
+    try:
+        await asyncio.to_thread(store.last_event_id)
+    except StoreError as error:
+        return f"the database does not answer: {error}"
+    return await streams.why_not_ready()
+
+
+def _open_store(config: ServerConfig, stack: AsyncExitStack) -> tuple[Store, "Presence | None"]:
+    if config.database is None:
+        embedded = SqliteDatabase(config.data_dir, sync=config.sync)
+        stack.callback(embedded.close)
+        return Store(embedded), None
+    if config.ray and not (find_spec("ray") and find_spec("psycopg")):
+        raise ValueError("--ray needs an extra: in a clone, pip install '.[cluster]'")
+    if not find_spec("psycopg"):
+        raise ValueError("--database needs an extra: in a clone, pip install '.[postgres]'")
+    from service.store.postgres.database import PostgresDatabase
+    from service.store.postgres.presence import Presence
+
+    database = PostgresDatabase(config.database.get_secret_value(), sync=config.sync)
+    stack.callback(database.close)
+    presence = Presence(database, terms_of(config) if config.ray else None)
+    stack.callback(presence.close)
+    return Store(database), presence
+
+
+async def _declare_streams(streams: Streams, config: ServerConfig) -> None:
+    if config.ray and config.streams:
+        await _wait_for_actors(streams)
+    for name, settings in config.streams.items():
+        try:
+            await streams.declare(name, settings)
+        except ProblemError as problem:
+            if problem.status == 422:
+                raise ValueError(f"stream {name!r} in the configuration: {problem}") from problem
+            # A damaged stream or a full disk is no reason to leave the other streams unwatched.
+            log.error("cannot declare stream", extra={"stream": name, "cause": problem.detail})
+
+
+async def _wait_for_actors(streams: Streams) -> None:
+    log.info("waiting for the actors, to declare the configured streams")
+    while await streams.why_not_ready():
+        await asyncio.sleep(0.1)
+
+
+@asynccontextmanager
+async def _while_leading(
+    presence: "Presence", run_duties: Callable[[], AbstractAsyncContextManager[None]]
+) -> AsyncIterator[None]:
+    """Run what must run once, for as long as this server holds the database's lock on it."""
+    duties, changing = AsyncExitStack(), asyncio.Lock()
+    serving: object | None = None
+
+    async def follow_the_lead() -> None:
+        nonlocal serving
+        async with changing:
+            if serving is not None and serving is not presence.lead:
+                serving = None
+                await duties.aclose()
+                log.info("no longer running retention and the connectors")
+            if serving is None and (lead := presence.lead) is not None:
+                await duties.enter_async_context(run_duties())
+                serving = lead
+                log.info("running retention and the connectors")
+
+    async with duties:
+        await follow_the_lead()
+        task = repeat(follow_the_lead, _LEAD_CHECK_SECONDS)
+        try:
+            yield
+        finally:
+            # Never in the middle of a change, which would leave connectors half started.
+            async with changing:
+                await cancel([task])
+
+
+@asynccontextmanager
+async def _run_once_per_database(
+    config: ServerConfig, store: Store, connectors: Connectors
+) -> AsyncIterator[None]:
+    retention = Retention(
+        config.keep_samples, config.keep_samples_size, config.keep_events, config.keep_events_size
+    )
+
+    async def apply_retention() -> None:
+        while await asyncio.to_thread(prune_step, store, retention, time.time_ns()):
+            pass
+
+    tasks = [repeat(apply_retention, 1.0)]
+    try:
+        async with connectors.running():
+            yield
+    finally:
+        await cancel(tasks)

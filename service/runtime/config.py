@@ -1,0 +1,87 @@
+"""The server's options. Flags beat SUBSPACE_CUSUM_* variables, which beat the TOML file."""
+
+import difflib
+import os
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import field_validator
+from pydantic_settings import (
+    BaseSettings,
+    InitSettingsSource,
+    PydanticBaseSettingsSource,
+    SettingsConfigDict,
+)
+
+from detector_core.settings import Settings
+from service.api.options import ApiOptions
+from service.cluster.options import ClusterOptions
+from service.connectors.config import ConnectorOptions, with_paths_from
+from service.options import option
+from service.store.options import RETENTION_OPTIONS
+from service.streams.names import check_stream_name
+from service.text_files import read_text
+
+ENV_PREFIX = "SUBSPACE_CUSUM_"
+
+
+class _ProcessOptions(BaseSettings):
+    config: Path | None = option(None, "A TOML file of options, streams and connectors.")
+    log_format: Literal["auto", "json", "text"] = option(
+        "auto", "json, text, or auto for text on a terminal and JSON elsewhere."
+    )
+    log_level: Literal["debug", "info", "warning", "error"] = option(
+        "info", "debug (adds every request), info, warning or error."
+    )
+
+
+class ServerConfig(ConnectorOptions, ClusterOptions, ApiOptions, _ProcessOptions):
+    """Every part's options together, and the streams that the file declares."""
+
+    model_config = SettingsConfigDict(
+        env_prefix=ENV_PREFIX, env_ignore_empty=True, extra="forbid", hide_input_in_errors=True
+    )
+
+    streams: dict[str, Settings] = {}
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        path = init_settings().get("config") or os.environ.get(f"{ENV_PREFIX}CONFIG")
+        from_file = _read_file(Path(path)) if path else {}
+        return init_settings, env_settings, InitSettingsSource(settings_cls, from_file)
+
+    @field_validator("streams")
+    @classmethod
+    def _check_stream_names(cls, streams: dict[str, Settings]) -> dict[str, Settings]:
+        for name in streams:
+            check_stream_name(name)
+        return streams
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        options = tomllib.loads(read_text(path))
+    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise ValueError(f"{path} is not valid TOML in UTF-8: {error}") from error
+    options = {name.replace("-", "_"): value for name, value in options.items()}
+    for name in options.keys() - ServerConfig.model_fields.keys():
+        # By name only, since the value of a misspelt option may be a secret.
+        close = difflib.get_close_matches(name, ServerConfig.model_fields, n=1)
+        mend = f"did you mean {close[0]!r}?" if close else "see serve --help"
+        raise ValueError(f"{path} has an unknown option {name!r}; {mend}")
+    for name in options.keys() & RETENTION_OPTIONS:
+        options[name] = str(options[name])
+    for name in options.keys() & {"mqtt", "webhooks"}:
+        options[name] = with_paths_from(path.parent, options[name])
+    for name in ("data_dir", "tls_cert", "tls_key"):
+        if isinstance(options.get(name), str):
+            options[name] = path.parent / Path(options[name]).expanduser()
+    return options

@@ -1,0 +1,58 @@
+"""Prometheus metrics. No label holds a stream's name, so the number of series is fixed."""
+
+from contextlib import suppress
+from typing import get_args
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    ProcessCollector,
+    generate_latest,
+)
+
+from detector_core.events import EventType, StreamState
+from service.store.database import StoreError
+from service.store.store import Store
+
+
+class Metrics:
+    """The server's own. The intake and the connectors add theirs to `registry`."""
+
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.events = self._counter("events", "Events stored, by type.", "type")
+        self.refusals = self._counter("refusals", "Requests and frames refused, by code.", "code")
+        self.dropped_sockets = self._counter("dropped_sockets", "Sockets that stopped reading.")
+        self.subscribers = self._gauge("subscribers", "Open alarm sockets.")
+        self.loaded_streams = self._gauge("loaded_streams", "Streams in this process's memory.")
+        self.ready = self._gauge("ready", "1 while /readyz answers 200.")
+        self._streams = self._gauge("streams", "Streams, by state.", "state")
+        self._troubled = self._gauge("troubled_streams", "Silent or damaged streams.", "trouble")
+        self._retained = self._gauge("retained_bytes", "Bytes counted against retention.", "kind")
+        self._disk_used = self._gauge("disk_used_bytes", "Size of the database.")
+        self._disk_free = self._gauge("disk_free_bytes", "Free space beside it; NaN if unknown.")
+        for kind in get_args(EventType):
+            self.events.labels(kind)
+
+    def _counter(self, name: str, description: str, *labels: str) -> Counter:
+        return Counter(f"subspace_cusum_{name}", description, labels, registry=self.registry)
+
+    def _gauge(self, name: str, description: str, *labels: str) -> Gauge:
+        return Gauge(f"subspace_cusum_{name}", description, labels, registry=self.registry)
+
+    def render(self, store: Store) -> bytes:
+        """Blocks. A failing database leaves its figures as they were, and `ready` at 0."""
+        with suppress(StoreError, OSError):
+            totals = store.totals()
+            for state in get_args(StreamState):
+                self._streams.labels(state).set(totals.streams_by_state.get(state, 0))
+            for trouble in ("silent", "damaged"):
+                self._troubled.labels(trouble).set(store.flagged_streams(trouble))
+            self._retained.labels("samples").set(totals.sample_bytes)
+            self._retained.labels("events").set(totals.event_bytes)
+            used, free = store.database.disk_usage()
+            self._disk_used.set(used)
+            self._disk_free.set(float("nan") if free is None else free)
+        return generate_latest(self.registry)

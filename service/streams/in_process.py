@@ -1,0 +1,216 @@
+"""The streams of this process."""
+
+import asyncio
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import detector_core
+from detector_core import Settings
+from service.formats import Batch
+from service.problems import ProblemError
+from service.store.store import Store
+from service.streams.committer import Committer
+from service.streams.limits import MemoryBudget
+from service.streams.loaded import LoadedStream, Outcome, Resources, offset_ahead
+from service.streams.mailbox import Mailbox
+from service.streams.names import check_stream_name
+from service.streams.options import StreamOptions
+from service.streams.periodic import cancel, repeat
+from service.streams.protocol import Reply
+
+log = logging.getLogger(__name__)
+
+# More threads than cores, so that a few huge batches or slow designs leave room for the rest.
+_THREADS = (os.cpu_count() or 1) + 16
+# Unloading and warning go a few streams at a time, to stay out of ingest's way.
+_UPKEEP_GROUP = 16
+Step = tuple[LoadedStream | None, Outcome]
+
+
+class InProcessStreams:
+    """Implements Streams. `owns` says which streams are this process's to watch for silence."""
+
+    def __init__(
+        self, store: Store, config: StreamOptions, owns: Callable[[str], bool] = lambda name: True
+    ) -> None:
+        self._resources = Resources(store, config, MemoryBudget(config.max_loaded_memory))
+        self._owns = owns
+        self._mailboxes: dict[str, Mailbox] = {}
+        self._stopping = False
+        self._why_cold: str | None = "the kernels are compiling"
+
+    @property
+    def loaded(self) -> int:
+        return len(self._mailboxes)
+
+    async def start(self) -> None:
+        self._pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="stream")
+        self._committer = Committer(self._resources.store)
+        self._started_at = time.monotonic()
+        # A daemon, so that a server told to stop does not first finish compiling.
+        threading.Thread(target=self._compile_kernels, name="compile", daemon=True).start()
+        self._upkeep = [repeat(self._unload_idle, 1.0), repeat(self._warn_of_silence, 1.0)]
+
+    async def stop(self) -> None:
+        await cancel(self._upkeep)
+        self._stopping = True
+        await self._unload(list(self._mailboxes))
+        await asyncio.to_thread(self._committer.close)
+        self._pool.shutdown(wait=False)
+
+    async def why_not_ready(self) -> str | None:
+        return self._why_cold or await asyncio.to_thread(self._committer.why_failing)
+
+    async def ingest(self, name: str, batch: Batch, request: str | None = None) -> Reply:
+        def operation(stream: LoadedStream | None) -> Step:
+            if stream is None:
+                if batch.offset:
+                    raise offset_ahead(batch.offset, 0)
+                if not len(batch):
+                    return None, Outcome({"accepted": 0, "next_offset": 0, "state": "learning"})
+                stream = LoadedStream.new(self._resources, name, _settings_stated_by(batch))
+            return stream, stream.ingest(batch, request)
+
+        return await self._mailbox(name).submit(operation, batch=batch)
+
+    async def create(self, name: str, settings: Settings) -> tuple[bool, Reply]:
+        created = False
+
+        def operation(stream: LoadedStream | None) -> Step:
+            nonlocal created
+            if stream is None:
+                stream, created = LoadedStream.new(self._resources, name, settings), True
+                return stream, stream.save()
+            if not stream.has_settings(settings):
+                raise ProblemError(
+                    "stream_exists",
+                    f"stream {name!r} exists with other settings; PATCH it, or DELETE it first",
+                )
+            return stream, stream.describe()
+
+        reply = await self._mailbox(name).submit(operation)
+        return created, reply
+
+    async def declare(self, name: str, settings: Settings) -> Reply:
+        def operation(stream: LoadedStream | None) -> Step:
+            if stream is None:
+                stream = LoadedStream.new(self._resources, name, settings)
+                return stream, stream.save()
+            if stream.has_settings(settings):
+                return stream, stream.describe()
+            reset = dict.fromkeys(Settings.model_fields)
+            before = stream.settings
+            changed = [key for key, value in settings if value != getattr(before, key)]
+            outcome = stream.retune(reset | settings.model_dump(exclude_defaults=True))
+            details = {"stream": name, "changed": changed, "state": stream.state}
+            log.warning("retuned to match the configuration", extra=details)
+            return stream, outcome
+
+        return await self._mailbox(name).submit(operation)
+
+    async def retune(self, name: str, changes: dict[str, Any]) -> Reply:
+        return await self._on_existing(name, lambda stream: stream.retune(changes))
+
+    async def rearm(self, name: str) -> Reply:
+        return await self._on_existing(name, LoadedStream.rearm)
+
+    async def relearn(self, name: str) -> Reply:
+        return await self._on_existing(name, LoadedStream.relearn)
+
+    async def describe(self, name: str) -> Reply:
+        return await self._on_existing(name, LoadedStream.describe)
+
+    async def delete(self, name: str) -> None:
+        await self._on_existing(name, LoadedStream.delete, unloads=True)
+
+    def _compile_kernels(self) -> None:
+        try:
+            detector_core.compile_kernels()
+            self._why_cold = None
+        except Exception as error:
+            log.exception("the kernels failed to compile")
+            self._why_cold = f"the kernels failed to compile: {error}"
+
+    async def _on_existing(
+        self, name: str, act: Callable[[LoadedStream], Outcome], *, unloads: bool = False
+    ) -> Reply:
+        def operation(stream: LoadedStream | None) -> Step:
+            if stream is None:
+                raise stream_not_found(name)
+            return stream, act(stream)
+
+        mailbox = self._mailboxes.get(name) if unloads else None
+        return await (mailbox or self._mailbox(name)).submit(operation, unloads=unloads)
+
+    def _mailbox(self, name: str) -> Mailbox:
+        if self._stopping:
+            raise ProblemError("unavailable", "the server is stopping")
+        if (mailbox := self._mailboxes.get(name)) is None:
+            require_stream_name(name)
+            mailbox = Mailbox(name, self._resources, self._pool, self._committer, self._forget)
+            self._mailboxes[name] = mailbox
+        return mailbox
+
+    def _forget(self, name: str) -> None:
+        del self._mailboxes[name]
+        self._resources.budget.release(name)
+
+    async def _unload_idle(self) -> None:
+        _, config, budget = self._resources
+        shortfall = budget.take_shortfall()
+        idle_since = time.monotonic() - config.idle_after
+        names = []
+        for name, mailbox in sorted(self._mailboxes.items(), key=lambda item: item[1].last_used):
+            if shortfall <= 0 and mailbox.last_used > idle_since:
+                break
+            if not mailbox.unsettled:
+                names.append(name)
+                shortfall -= budget.share(name)
+        await self._unload(names)
+
+    async def _unload(self, names: list[str]) -> None:
+        await self._visit(names, LoadedStream.prepare_to_unload, unloads=True)
+
+    async def _warn_of_silence(self) -> None:
+        store, config, _ = self._resources
+        # Nobody could send while the server was down, so senders get time to come back.
+        if time.monotonic() - self._started_at > config.silent_after:
+            overdue = await asyncio.to_thread(store.overdue_streams, time.time_ns())
+            await self._visit(list(filter(self._owns, overdue)), LoadedStream.warn_if_silent)
+
+    async def _visit(
+        self, names: list[str], act: Callable[[LoadedStream], Outcome], *, unloads: bool = False
+    ) -> None:
+        async def visit(name: str) -> None:
+            # A stream deleted meanwhile needs nothing, and a failing disk is already logged.
+            with suppress(ProblemError):
+                await self._on_existing(name, act, unloads=unloads)
+
+        for start in range(0, len(names), _UPKEEP_GROUP):
+            await asyncio.gather(*map(visit, names[start : start + _UPKEEP_GROUP]))
+
+
+def require_stream_name(name: str) -> None:
+    try:
+        check_stream_name(name)
+    except ValueError as error:
+        raise ProblemError("invalid_stream_name", str(error)) from error
+
+
+def stream_not_found(name: str) -> ProblemError:
+    return ProblemError(
+        "stream_not_found", f"there is no stream {name!r}; PUT its settings or POST samples first"
+    )
+
+
+def _settings_stated_by(batch: Batch) -> Settings:
+    try:
+        return Settings(sample_rate=batch.sample_rate)
+    except ValueError:
+        return Settings()

@@ -1,0 +1,338 @@
+"""One stream in memory. Each operation moves it on, and gives the change that must be stored."""
+
+import random
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Self
+
+import orjson
+
+import detector_core
+from detector_core import DetectorError, Event, Settings
+from service.formats import Batch
+from service.problems import ProblemError, explain
+from service.store.batches import BatchRow
+from service.store.changes import Change, Checkpoint, NewEvent, Receipt
+from service.store.database import CorruptError
+from service.store.store import Store, StreamRow
+from service.streams.channels import channels_settled_by, values_in_order
+from service.streams.feeding import PartlyFedError, feed, recover
+from service.streams.limits import MemoryBudget, check_limits, memory_for
+from service.streams.options import StreamOptions
+from service.streams.record import Activity, Profile, iso_time, read_record, summarise
+from service.streams.snapshot_schedule import SnapshotSchedule
+from service.streams.stamping import stamp, stream_warning
+from service.streams.timing import batch_timing
+
+# Samples times channels squared, for about a fifth of a millisecond.
+_LIGHT_WORK = 50_000
+_unseeded = random.SystemRandom()
+
+
+class Resources(NamedTuple):
+    store: Store
+    config: StreamOptions
+    budget: MemoryBudget
+
+
+class Outcome(NamedTuple):
+    """The answer to give once `change`, and every change before it, is stored."""
+
+    answer: dict[str, Any] | ProblemError
+    change: Change | None = None
+
+
+class LoadedStream:
+    """Not thread-safe. An operation that raises ProblemError has changed nothing."""
+
+    def __init__(
+        self, resources: Resources, name: str, profile: Profile, activity: Activity
+    ) -> None:
+        self.name = name
+        self.activity = activity
+        self.key = _unseeded.getrandbits(62)
+        self.revision: int | None = None
+        self.next_offset = 0
+        # Set when memory has moved on but the store has not, so this object must be discarded.
+        self.diverged = False
+        self.state = ""
+        self._resources = resources
+        self._profile = profile
+        self._detector: detector_core.Detector | None = None
+        self._silent_at: int | None = None
+        self._snapshot_offset = 0
+        self._schedule = SnapshotSchedule(resources.config.keep_samples)
+        # The warm-up cannot end, which is slow, before this offset.
+        self._learns_at = 0
+        # From a random start, so that a discarded copy's revisions never match this one's.
+        self._first_revision = self._next_revision = _unseeded.getrandbits(62) + 1
+        self._loaded_revision: int | None = None
+
+    @classmethod
+    def new(cls, resources: Resources, name: str, settings: Settings) -> Self:
+        if resources.store.stream_count() >= (limit := resources.config.max_streams):
+            raise ProblemError(
+                "too_many_streams",
+                f"the server's max_streams is {limit}; delete a stream first",
+            )
+        profile = Profile(time.time_ns(), settings.model_dump(exclude_defaults=True))
+        stream = cls(resources, name, profile, Activity())
+        stream._detector = stream._new_detector(settings)
+        return stream
+
+    @classmethod
+    def stored(cls, resources: Resources, row: StreamRow) -> Self:
+        stream = cls(resources, row.name, *read_record(row))
+        stream.key, stream.revision, stream.state = row.key, row.revision, row.state
+        stream.next_offset, stream._snapshot_offset = row.next_offset, row.snapshot_offset
+        stream._silent_at, stream._loaded_revision = row.silent_at, row.revision
+        return stream
+
+    @property
+    def detector(self) -> "detector_core.Detector":
+        """Recovered on first use, since warning of silence or deleting does not need it."""
+        if self._detector is None:
+            store, config, budget = self._resources
+            if not self._profile.created:
+                raise CorruptError("its settings cannot be read")
+            sized = self.settings.changed(channels=self._profile.channel_count)
+            budget.reserve(self.name, min(memory_for(sized), config.max_loaded_memory))
+            self._detector = recover(store, self.key, self.next_offset)
+            self.activity.damaged = False
+        return self._detector
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.model_validate(self._profile.settings)
+
+    @property
+    def is_recovered(self) -> bool:
+        return self._detector is not None
+
+    def knows(self, revision: int | None) -> bool:
+        """Whether this copy loaded or made the revision; if not, someone else has written."""
+        return revision == self._loaded_revision or (
+            revision is not None and self._first_revision <= revision < self._next_revision
+        )
+
+    def is_light(self, batch: Batch) -> bool:
+        """Whether the batch is less work than handing it to another thread."""
+        width = self._profile.channel_count
+        return (
+            self._detector is not None
+            and width is not None
+            and (self.state != "learning" or self.next_offset + len(batch) < self._learns_at)
+            and self._detector.settings.after_alarm != "relearn"
+            and not self.diverged
+            and len(batch.values) * width * max(width, 16) <= _LIGHT_WORK
+        )
+
+    def ingest(self, batch: Batch, request: str | None) -> Outcome:
+        first_index = self.next_offset
+        skip = 0 if batch.offset is None else first_index - batch.offset
+        if skip < 0:
+            return Outcome(offset_ahead(first_index - skip, first_index))
+        values = values_in_order(batch, self.detector)
+        if skip >= len(values):
+            return Outcome({"accepted": 0, "next_offset": first_index, "state": self.state})
+        now = time.time_ns()
+        detector, values = self._detector_for(batch), values[skip:]
+        rate = detector.settings.sample_rate
+        timing = batch_timing(
+            batch,
+            skip=skip,
+            first_index=first_index,
+            sample_rate=rate,
+            clock=self.activity.clock,
+            arrival=now,
+        )
+        try:
+            run, raised = feed(detector, values, timing)
+        except PartlyFedError:
+            self.diverged = True
+            raise
+        settled, self._detector = detector is not self._detector, detector
+        events = self._resumption() + self._stamped(raised, now)
+        rows = list(run.as_rows(first_index, now))
+        self.activity.note_run(run, first_index, now)
+        self.next_offset += len(values)
+        span = len(values) / rate if rate else 0.0
+        self._silent_at = now + self.activity.patience(span, self._resources.config.silent_after)
+        due = self._schedule.is_due_after(sum([row.size for row in rows]), now)
+        change = self._change(events, rows, checkpoint=settled or due)
+        if self.state == "learning" and self.next_offset >= self._learns_at:
+            warmup = detector.status()["warmup"]
+            self._learns_at = self.next_offset + warmup["needed"] - warmup["seen"]
+        reply = {"accepted": len(values), "next_offset": self.next_offset, "state": self.state}
+        if request is not None:
+            change.receipt = Receipt(request, orjson.dumps(reply).decode())
+        return Outcome(reply, change)
+
+    def has_settings(self, wanted: Settings) -> bool:
+        """Whether these are the stream's settings, whether or not they spell out its channels."""
+        names, held = self.detector.channel_names, self.settings
+        channels_agree = wanted.channels in (held.channels, self._profile.channel_count, names)
+        return channels_agree and wanted.changed(channels=None) == held.changed(channels=None)
+
+    def retune(self, changes: dict[str, Any]) -> Outcome:
+        detector = self.detector
+        if "channels" in changes and changes["channels"] is None:
+            changes = changes | {"channels": detector.settings.channels}
+        try:
+            settings = self.settings.changed(**changes)
+            sized = settings.changed(channels=settings.channels or self._profile.channel_count)
+            if self.next_offset:
+                with self._making_room_for(sized):
+                    events = detector.retune(**changes)
+            else:
+                self._detector, events = self._new_detector(settings), []
+        except ValueError as error:
+            raise ProblemError("invalid_settings", explain(error)) from error
+        self._profile.settings = settings.model_dump(exclude_defaults=True)
+        self.activity.restart_clock(self.next_offset - 1)
+        return self.save(events)
+
+    def rearm(self) -> Outcome:
+        return self.save(self.detector.rearm())
+
+    def relearn(self) -> Outcome:
+        try:
+            return self.save(self.detector.relearn())
+        except DetectorError as error:
+            raise ProblemError("invalid_settings", str(error), {"reason": error.code}) from error
+
+    def save(self, events: Sequence[Event] = ()) -> Outcome:
+        """Store a snapshot: replay knows only samples, so every other change needs one."""
+        status = self.detector.status()
+        self._learns_at = 0
+        self.activity.statistic = status["statistic"]
+        self.activity.threshold = status["design"] and status["design"]["threshold"]
+        change = self._change(self._stamped(events, time.time_ns()), checkpoint=True)
+        return Outcome(self._described(status), change)
+
+    def describe(self) -> Outcome:
+        return Outcome(self._described(self.detector.status()))
+
+    def _described(self, status: dict[str, Any]) -> dict[str, Any]:
+        summary = summarise(self.name, self.state, self.next_offset, self._profile, self.activity)
+        return {**status, **summary, "settings": self.settings.model_dump()}
+
+    def prepare_to_unload(self) -> Outcome:
+        behind = self._snapshot_offset < self.next_offset and not self.activity.damaged
+        return Outcome({}, self._change(checkpoint=True) if behind else None)
+
+    def delete(self) -> Outcome:
+        change = self._change()
+        change.deletes = True
+        return Outcome({}, change)
+
+    def warn_if_silent(self) -> Outcome:
+        now = time.time_ns()
+        if self._silent_at is None or now < self._silent_at:
+            return Outcome({})
+        self._silent_at, self.activity.silent = None, True
+        message = f"no samples have arrived since {iso_time(self.activity.last_arrival)}"
+        return Outcome({}, self._change(self._warning("stream_silent", message)))
+
+    def report_damage(self, cause: str) -> Outcome:
+        """Refuse the request, and the first time also tell the subscribers."""
+        message = (
+            f"stream {self.name!r} cannot be recovered: {cause}; restore a backup, or DELETE the "
+            "stream and create it again"
+        )
+        problem = ProblemError("stream_damaged", message)
+        if self.activity.damaged:
+            return Outcome(problem)
+        self.activity.damaged = True
+        return Outcome(problem, self._change(self._warning("stream_damaged", message)))
+
+    def _new_detector(self, settings: Settings) -> "detector_core.Detector":
+        try:
+            with self._making_room_for(settings):
+                return detector_core.Detector(settings)
+        except ValueError as error:
+            raise ProblemError("invalid_settings", explain(error)) from error
+
+    def _making_room_for(self, settings: Settings) -> AbstractContextManager[None]:
+        check_limits(settings, self._resources.config)
+        return self._resources.budget.resizing(self.name, memory_for(settings))
+
+    def _detector_for(self, batch: Batch) -> "detector_core.Detector":
+        """A copy if the batch settles the channels, since it may yet be refused."""
+        channels = channels_settled_by(batch, self.detector)
+        if channels is None:
+            return self.detector
+        if not self.next_offset:
+            try:
+                settings = self.settings.changed(channels=channels)
+            except ValueError as error:
+                raise ProblemError("invalid_samples", explain(error)) from error
+            return self._new_detector(settings)
+        detector = detector_core.Detector.restore(self.detector.snapshot())
+        try:
+            detector.retune(channels=channels)
+        except ValueError as error:
+            raise ProblemError("invalid_samples", explain(error)) from error
+        return detector
+
+    def _change(
+        self,
+        events: Sequence[NewEvent] = (),
+        rows: Sequence[BatchRow] = (),
+        checkpoint: bool = False,
+    ) -> Change:
+        saved = self._checkpoint() if checkpoint else None
+        if self._detector is not None:
+            self.state = self._detector.state
+        builds_on, self.revision = self.revision, self._next_revision
+        self._next_revision += 1
+        return Change(
+            self.key,
+            self.name,
+            builds_on,
+            self.revision,
+            self.next_offset,
+            self.state,
+            self._silent_at,
+            orjson.dumps(self.activity).decode(),
+            rows,
+            events,
+            saved,
+        )
+
+    def _checkpoint(self) -> Checkpoint:
+        snapshot = self.detector.snapshot()
+        self._profile.channel_names = self.detector.channel_names
+        self._snapshot_offset = self.next_offset
+        self._schedule.note_snapshot(len(snapshot), time.time_ns())
+        return Checkpoint(orjson.dumps(self._profile).decode(), snapshot)
+
+    def _stamped(self, events: Iterable[Event], now: int) -> list[NewEvent]:
+        def arrival_of(index: int) -> int:
+            if index >= self.next_offset:
+                return now
+            rows = self._resources.store.batches(self.key, index, index + 1, samples=False)
+            # Without a row, the batch is still on its way to the disk.
+            return rows[0].arrival if rows else self.activity.last_arrival or now
+
+        return [
+            stamp(event, now, arrival_of, self._resources.config.alarm_margin) for event in events
+        ]
+
+    def _resumption(self) -> list[NewEvent]:
+        if not self.activity.silent:
+            return []
+        since = iso_time(self.activity.last_arrival)
+        return self._warning("stream_resumed", f"samples arrive again, after none since {since}")
+
+    def _warning(self, code: str, message: str) -> list[NewEvent]:
+        return [stream_warning(code, message, self.next_offset, time.time_ns())]
+
+
+def offset_ahead(offset: int, next_offset: int) -> ProblemError:
+    return ProblemError(
+        "offset_ahead",
+        f"expected an offset of at most {next_offset}, got {offset}; send from {next_offset}",
+        {"next_offset": next_offset},
+    )

@@ -1,0 +1,30 @@
+"""The limits on streams, and on the bodies that feed them."""
+
+from service.formats import DecodeLimits
+from service.options import Count, Seconds, Size, option
+from service.store.options import StoreOptions
+
+
+class StreamOptions(StoreOptions):
+    alarm_margin: Count = option(1000, "Samples kept before an alarm's onset and after the alarm.")
+    idle_after: Seconds = option("10m", "A stream unused for this long leaves memory.")
+    silent_after: Seconds = option("60s", "The shortest pause in a stream that raises a warning.")
+    max_body: Size = option("64MiB", "The largest request body or socket frame.")
+    max_json_depth: Count = option(16, "The deepest nesting in a JSON body.")
+    max_channels: Count = option(4096, "The most channels in a stream.")
+    max_window: Count = option(100_000, "The longest window.")
+    max_stream_memory: Size = option("2GiB", "The most memory that a stream's settings may imply.")
+    max_loaded_memory: Size = option("8GiB", "The most memory for all loaded streams together.")
+    max_pending: Size = option("256MiB", "The most bytes of bodies in progress at once.")
+    max_streams: Count = option(100_000, "The most streams.")
+    max_subscribers: Count = option(5000, "The most open alarm sockets.")
+
+    @property
+    def decode_limits(self) -> DecodeLimits:
+        return DecodeLimits(
+            max_bytes=self.max_body,
+            max_channels=self.max_channels,
+            max_depth=self.max_json_depth,
+            # A value takes at least two bytes of text, so this only binds denser formats.
+            max_values=self.max_body // 2,
+        )
