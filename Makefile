@@ -22,6 +22,7 @@ lint: .venv/has-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -6,7 +6,7 @@ from statistics import median
 
 import numpy as np
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 
 Feed = Callable[[Floats], object]
 Contender = tuple[Feed, int]  # and the samples that it gets in a round

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.kernel_timing import in_batches, microseconds, print_table, race
 from detector_core import Detector, compile_kernels
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 
 # Given a run of samples, tells for any threshold the index of the first alarm, or the run's length.
 Watch = Callable[[Floats], Callable[[float], int]]

@@ -8,8 +8,9 @@ from detector_core.events import Alarm, ChannelShare, Clear, Event, Ready, Senso
 from detector_core.settings import Settings
 
 if TYPE_CHECKING:
-    from detector_core.design import Design, design_for
+    from detector_core.design import Design
     from detector_core.detector import Detector, Update
+    from detector_core.methods import design_for
     from detector_core.resources import compile_kernels, memory_needed
 
 __all__ = [
@@ -33,7 +34,7 @@ __all__ = [
 # Numba and SciPy take a second to import, which a client that only reads events need not pay.
 _LAZY_MODULES = {
     "Design": "design",
-    "design_for": "design",
+    "design_for": "methods",
     "Detector": "detector",
     "Update": "detector",
     "compile_kernels": "resources",

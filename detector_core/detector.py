@@ -1,26 +1,30 @@
 """Samples in, events out."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from detector_core import episodes, snapshot, status
-from detector_core.arrays import Floats, Integers
+from detector_core import status
 from detector_core.baseline.known import KnownNoise, scale_rows
-from detector_core.clock import Clock
 from detector_core.design import Design
 from detector_core.errors import DetectorError, SnapshotError
-from detector_core.events import Event, StreamState
-from detector_core.monitor import Monitor, Span
-from detector_core.pipeline import Pipeline
-from detector_core.samples import FLOAT, PIECE_VALUES, as_floats, as_rows, has_missing
-from detector_core.settings import Settings
-from detector_core.timestamps import NO_TIME, to_datetime
+from detector_core.events import Alarm, Event, StreamState
+from detector_core.inputs.channel_order import ChannelOrder, former_places, moved
+from detector_core.inputs.clock import Clock
+from detector_core.inputs.samples import FLOAT, as_rows, has_missing
+from detector_core.inputs.timestamps import NO_TIME, to_nanoseconds
+from detector_core.monitoring import episodes
+from detector_core.monitoring.batches import take_batch
+from detector_core.monitoring.lifecycle import Lifecycle
+from detector_core.monitoring.monitoring_phase import MonitoringPhase
+from detector_core.monitoring.span import Span
+from detector_core.numerics.arrays import Floats
+from detector_core.settings import Settings, vectors_in_order
+from detector_core.snapshot import codec
 
 MOST_CHANNELS = 16384
-_SHORTEST_PIECE = 256
-_LEAVE_DETECTION_ALONE = {"channels", "warmup", "false_alarm_every", "sample_rate"}
 
 
 class Update(NamedTuple):
@@ -54,16 +58,24 @@ class Detector:
         self._settings = settings
         self._position = 0
         self._clock = Clock()
+        self._order: ChannelOrder | None = None
         width = settings.channel_count
-        self._adopt(None if width is None else _new_pipeline(settings, width).start())
+        self._adopt(None if width is None else Lifecycle(*_for_width(settings, width)).start())
 
-    def _adopt(self, pipeline: Pipeline | None) -> None:
-        self._pipeline = pipeline
-        self._plain: tuple[Monitor, float, Floats, tuple[int]] | None = None
-        if pipeline and (monitor := pipeline.monitor):
-            baseline, width = monitor.baseline, len(pipeline.names)
-            if isinstance(baseline, KnownNoise) and baseline.basis is None:
-                self._plain = monitor, baseline.scale, np.empty((1, width)), (width,)
+    @classmethod
+    def starting_at(cls, position: int, settings: Settings) -> Self:
+        """A new detector that counts on from `position`, for a stream that has lost its own."""
+        detector = cls(settings)
+        detector._position = position
+        return detector
+
+    def _adopt(self, lifecycle: Lifecycle | None) -> None:
+        self._lifecycle = lifecycle
+        self._plain: tuple[MonitoringPhase, float, Floats, tuple[int]] | None = None
+        if lifecycle and (monitoring := lifecycle.monitoring):
+            baseline, width = monitoring.baseline, len(lifecycle.names)
+            if isinstance(baseline, KnownNoise) and baseline.basis is None and not self._order:
+                self._plain = monitoring, baseline.scale, np.empty((1, width)), (width,)
 
     @property
     def settings(self) -> Settings:
@@ -73,7 +85,7 @@ class Detector:
     @property
     def design(self) -> Design | None:
         """The values in force; None until the number of channels is known."""
-        return None if self._pipeline is None else status.design_in_force(self._pipeline)
+        return None if self._lifecycle is None else status.design_in_force(self._lifecycle)
 
     @property
     def position(self) -> int:
@@ -83,15 +95,31 @@ class Detector:
     @property
     def channel_names(self) -> tuple[str, ...] | None:
         """Unnamed channels are "0", "1", ...; None until their number is known."""
-        return None if self._pipeline is None else self._pipeline.names
+        if self._lifecycle is None:
+            return None
+        return self._order.outward(self._lifecycle.names) if self._order else self._lifecycle.names
+
+    @property
+    def samples_before_fit(self) -> int | None:
+        """The fewest samples that could complete a warm-up, whose fit makes that one call slow.
+
+        None if no baseline is ever learned.
+        """
+        if self._lifecycle is None:
+            return None if self._settings.noise_power else 1
+        return self._lifecycle.samples_before_fit()
+
+    @property
+    def _monitoring(self) -> MonitoringPhase | None:
+        return None if self._lifecycle is None else self._lifecycle.monitoring
 
     @property
     def state(self) -> StreamState:
         """Whether the baseline is still being learned, or an episode is open."""
-        monitor = None if self._pipeline is None else self._pipeline.monitor
-        if monitor is None:
+        monitoring = self._monitoring
+        if monitoring is None:
             return "learning" if self._settings.noise_power is None else "monitoring"
-        return "monitoring" if monitor.alarm is None else "alarm"
+        return "monitoring" if monitoring.alarm is None else "alarm"
 
     def update(self, x: ArrayLike, times: Any = None, start_time: Any = None) -> Update:
         """Take one sample (k,) or a batch (n, k), with NaN for missing values.
@@ -102,100 +130,50 @@ class Detector:
         plain = self._plain
         if plain and times is None and start_time is None and type(x) is np.ndarray:
             # One sound sample in the paper's model: the calls below would cost more than the work.
-            monitor, scale, white, shape = plain
+            monitoring, scale, white, shape = plain
             one = (x.shape == shape or x.shape == white.shape) and x.dtype is FLOAT
             if one and x.flags.carray and not self._clock.used and scale_rows(x, scale, white):
-                scores, threshold = monitor.method.score(white), np.empty(1)
-                threshold[0] = monitor.threshold
+                scores, threshold = monitoring.method.score(white), np.empty(1)
+                threshold[0] = monitoring.threshold
                 self._position += 1
-                if episodes.advance(scores, white, monitor.recent, monitor.episode, 0) < 0:
+                if (
+                    episodes.advance(
+                        scores, white, monitoring.recent.samples, monitoring.progress, 0
+                    )
+                    < 0
+                ):
                     return tuple.__new__(Update, ([], scores, threshold))
-                return Update(monitor.react(self._position - 1, NO_TIME), scores, threshold)
+                return Update(monitoring.react(self._position - 1, NO_TIME), scores, threshold)
 
-        pipeline, rate = self._pipeline, self._settings.sample_rate
-        rows = as_rows(x, None if pipeline is None else len(pipeline.names))
-        count = len(rows)
-        missing = has_missing(rows)
+        lifecycle, order, rate = self._lifecycle, self._order, self._settings.sample_rate
+        rows = as_rows(x, None if lifecycle is None else len(lifecycle.names))
+        count, missing = len(rows), has_missing(rows)
         stamps, anchor = self._clock.read(self._position, count, rate, times, start_time)
-        update = Update([], np.empty(count), np.empty(count))
-        if count and pipeline is None:
-            pipeline = _new_pipeline(self._settings, rows.shape[1]).start()
-            self._adopt(pipeline)
+        if count and lifecycle is None:
+            self._adopt(lifecycle := Lifecycle(*_for_width(self._settings, rows.shape[1])).start())
         self._clock.set_anchor(anchor)
-        if count and pipeline is not None:
-            self._take(pipeline, rows, stamps, missing, update)
-        return update
-
-    def _take(
-        self,
-        pipeline: Pipeline,
-        rows: NDArray[Any],
-        stamps: Integers | None,
-        missing: bool,
-        update: Update,
-    ) -> None:
-        """Feed checked samples to the pipeline in bounded pieces, which end at gaps in time."""
-        count, origin = len(rows), self._position
-        events, statistic, threshold = update
-        gaps = [] if stamps is None else self._check_times(pipeline, stamps, events)
-        longest = piece = max(PIECE_VALUES // rows.shape[1], _SHORTEST_PIECE)
-        if missing:
-            self._report_missing(pipeline, rows, stamps, longest, events)
-        done = 0
-        while done < count:
-            if gaps and gaps[-1][0] == done:
-                pipeline.skip(gaps.pop()[1])
-            stop = done + pipeline.room(min((gaps[-1][0] if gaps else count) - done, piece))
-            if stop - done == count:
-                span = Span(origin, as_floats(rows), stamps, statistic, threshold)
-            else:
-                part = slice(done, stop)
-                times = None if stamps is None else stamps[part]
-                span = Span(
-                    origin + done, as_floats(rows[part]), times, statistic[part], threshold[part]
-                )
-            done += pipeline.take(span, events)
-            self._position = origin + done
-            # What was left over had been worked on in vain, so go carefully for a while.
-            piece = _SHORTEST_PIECE if done < stop else min(2 * piece, longest)
-        if len(events) > 1:
-            events.sort(key=lambda event: (event.index, event.type != "warning"))
-
-    def _check_times(
-        self, pipeline: Pipeline, stamps: Integers, events: list[Event]
-    ) -> list[tuple[int, int]]:
-        """Warn of faults in time, and return each gap's row and length, last first."""
-        gaps = []
-        rate = self._settings.sample_rate
-        for row, code, seconds, missed in self._clock.check(stamps, rate):
-            time, size = to_datetime(stamps[row]), f"{abs(seconds):g} s"
-            if code == "rate_mismatch":
-                size = f"about {1 / seconds:.3g} Hz, but sample_rate is {rate:g}"
-            events += pipeline.faults.about_stream(code, self._position + row, time, size)
-            if missed:
-                gaps.append((row, missed))
-        return gaps[::-1]
-
-    def _report_missing(
-        self,
-        pipeline: Pipeline,
-        rows: NDArray[Any],
-        stamps: Integers | None,
-        step: int,
-        events: list[Event],
-    ) -> None:
-        faults = pipeline.faults
-        for start in range(0, len(rows), step):
-            position = self._position + start
-            for row, channels in faults.new_outages(rows[start : start + step], position):
-                time = None if stamps is None else to_datetime(stamps[start + row])
-                events += faults.about_channels(
-                    "missing_values", position + row, time, channels, pipeline.names
-                )
+        statistic, threshold = np.empty(count), np.empty(count)
+        if lifecycle is None or not count:
+            return Update([], statistic, threshold)
+        if order is not None:
+            rows = rows.take(order.columns, axis=1)
+        # Small calls notice the cost of a named tuple's own constructor.
+        batch = tuple.__new__(Span, (self._position, rows, stamps, statistic, threshold))
+        time_faults = [] if stamps is None else self._clock.check(stamps, rate)
+        events = take_batch(lifecycle, batch, time_faults, missing)
+        self._position += count
+        if order is not None:
+            events = [
+                replace(event, direction=order.outward(event.direction))
+                if isinstance(event, Alarm)
+                else event
+                for event in events
+            ]
+        return tuple.__new__(Update, (events, statistic, threshold))
 
     def rearm(self) -> list[Event]:
         """Zero the statistic. Returns the `clear` of an open episode."""
-        return self._close(None if self._pipeline is None else self._pipeline.monitor)
+        return self._close(self._monitoring)
 
     def relearn(self) -> list[Event]:
         """Forget the baseline, and learn a new one from the samples to come."""
@@ -205,38 +183,51 @@ class Detector:
                 "noise_power is given, so no baseline is learned; use rearm, or drop noise_power",
             )
         events = self.rearm()
-        if self._pipeline is not None:
-            self._pipeline.start()
+        if self._lifecycle is not None:
+            self._lifecycle.start()
         return events
 
     def retune(self, /, **changes: Any) -> list[Event]:
         """Change settings; None puts one back to its default. The baseline stays if it still fits.
 
-        A change to the detection itself zeroes the statistic and ends an open episode.
+        A change to the detection itself zeroes the statistic and ends an open episode. Channels
+        that are named in another order keep their baselines.
         """
-        old, before = self._pipeline, self._settings
+        old, before, order = self._lifecycle, self._settings, self._order
         settings = before.changed(**changes)
-        width = settings.channel_count if old is None else len(old.names)
-        new = None if width is None else _new_pipeline(settings, width)
-        changed = {name for name, value in settings if value != getattr(before, name)}
-        refilters = settings.band is not None and "sample_rate" in changed
+        if places := former_places(before.channels, settings.channels):
+            order = moved(order, places)
         events: list[Event] = []
-        if old is None or new is None:
-            new = new and new.start()
-        elif changed <= _LEAVE_DETECTION_ALONE and not refilters:
-            old.rename(settings, new.names)
-            new = old
+        if old is None:
+            width = settings.channel_count
+            new = None if width is None else Lifecycle(*_for_width(settings, width)).start()
         else:
-            new = old.retuned(settings, new.names)
-            events = self._close(old.monitor)
-        if "sample_rate" in changed:
+            new = old.retuned(*_for_width(settings, len(old.names), order))
+            if new is not old:
+                events = self._close(old.monitoring)
+            if places and None in places:
+                own = order.inward(places) if order else places
+                new.replace_channels([c for c, place in enumerate(own) if place is None])
+        if settings.sample_rate != before.sample_rate:
             self._clock.change_rate(self._position)
-        self._settings = settings
+        self._settings, self._order = settings, order
         self._adopt(new)
         return events
 
-    def _close(self, monitor: Monitor | None) -> list[Event]:
-        return [] if monitor is None else monitor.close(self._position - 1, self._clock.last)
+    def adopt_alarm(self, index: int, time: Any = None) -> None:
+        """Count the open episode from an alarm that was reported for it at another sample.
+
+        Another release may replay the same samples to a slightly different alarm. This makes the
+        `clear` name the one that people were told of.
+        """
+        monitoring = self._monitoring
+        if monitoring is None or monitoring.alarm is None:
+            raise DetectorError("no_episode", "no episode is open, so there is no alarm to replace")
+        timed = monitoring.alarm[1] != NO_TIME
+        monitoring.alarm = index, int(to_nanoseconds(time)[0]) if timed else NO_TIME
+
+    def _close(self, monitoring: MonitoringPhase | None) -> list[Event]:
+        return [] if monitoring is None else monitoring.close(self._position - 1, self._clock.last)
 
     def status(self) -> dict[str, Any]:
         """The design, calibration, warm-up progress and channel health, as plain JSON."""
@@ -252,22 +243,25 @@ class Detector:
             "statistic": None,
             "alarm_index": None,
         }
-        if self._pipeline is not None:
-            return described | status.describe(self._pipeline, self._position)
-        if self.state == "learning":
+        if self._lifecycle is not None:
+            described |= status.describe(self._lifecycle, self._position)
+            if self._order is not None:
+                described["channels"] = list(self._order.outward(described["channels"]))
+        elif self.state == "learning":
             described["warmup"] = {"seen": 0, "needed": warmup}
         return described
 
     def snapshot(self) -> bytes:
-        """Everything that `restore` needs to carry on with identical results."""
-        pipeline = self._pipeline
-        return snapshot.pack(
+        """The detector's whole state as bytes, from which `restore` carries on."""
+        lifecycle = self._lifecycle
+        return codec.pack(
             {
                 "settings": self._settings.model_dump(exclude_none=True),
                 "position": self._position,
                 "clock": self._clock.state(),
-                "width": pipeline and len(pipeline.names),
-                "pipeline": pipeline and pipeline.state(),
+                "width": lifecycle and len(lifecycle.names),
+                "channel_order": self._order and self._order.columns,
+                "lifecycle": lifecycle and lifecycle.state(),
             }
         )
 
@@ -276,22 +270,28 @@ class Detector:
         """The detector that `snapshot` saved. Raises `SnapshotError` for anything else."""
         detector = cls()
         try:
-            state = snapshot.unpack(data)
+            state = codec.unpack(data)
             settings = detector._settings = Settings(**state["settings"])
             detector._position = int(state["position"])
             detector._clock.load(state["clock"])
-            if state["pipeline"] is not None:
-                detector._adopt(_new_pipeline(settings, state["width"]).load(state["pipeline"]))
+            columns = state["channel_order"]
+            order = detector._order = ChannelOrder(tuple(columns)) if columns else None
+            if state["lifecycle"] is not None:
+                lifecycle = Lifecycle(*_for_width(settings, state["width"], order))
+                detector._adopt(lifecycle.load(state["lifecycle"]))
         except SnapshotError:
             raise
-        except (LookupError, TypeError, ValueError) as error:
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise SnapshotError(
                 "snapshot_damaged", f"the snapshot's content is not a detector's: {error}"
             ) from error
         return detector
 
 
-def _new_pipeline(settings: Settings, width: int) -> Pipeline:
+def _for_width(
+    settings: Settings, width: int, order: ChannelOrder | None = None
+) -> tuple[Settings, tuple[str, ...]]:
+    """The settings and names of a stream this wide, in the detector's own order of channels."""
     if width > MOST_CHANNELS:
         raise DetectorError(
             "wrong_width",
@@ -307,5 +307,10 @@ def _new_pipeline(settings: Settings, width: int) -> Pipeline:
         settings.check_width(width)
     except ValueError as error:
         raise DetectorError("wrong_width", f"with {width} channels, {error}") from None
-    names = settings.channels
-    return Pipeline(settings, names if isinstance(names, tuple) else tuple(map(str, range(width))))
+    given = settings.channels
+    names = given if isinstance(given, tuple) else tuple(map(str, range(width)))
+    if order is None:
+        return settings, names
+    return settings.model_copy(update=vectors_in_order(settings, order.columns)), order.inward(
+        names
+    )

@@ -3,12 +3,11 @@
 import numpy as np
 
 from detector_core import methods
-from detector_core.baseline.autoregression import MAX_ORDER
-from detector_core.baseline.warmup import plan_warmup
-from detector_core.design.choice import window_for
+from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.detector import Detector
-from detector_core.methods import subspace
-from detector_core.monitor import LONGEST_RECALL
+from detector_core.methods.table import METHODS
+from detector_core.monitoring.recent import LONGEST_RECALL
+from detector_core.monitoring.warmup_phase import plan_warmup
 from detector_core.settings import Settings
 
 _FIXED_BYTES = 20_000
@@ -20,28 +19,27 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     `peak` adds what finishing a warm-up briefly takes on top: about ten times its own size.
     """
     dimension = max(channels - len(settings.known_subspace or ()), settings.rank)
-    windowed = settings.method in ("subspace", "largest-eigenvalue")
-    recall = LONGEST_RECALL + (window_for(settings, dimension) + settings.hop if windowed else 0)
+    window = methods.window_for(settings, dimension)
+    recall = LONGEST_RECALL + (window + settings.hop if window else 0)
     held = _FIXED_BYTES + methods.memory_needed(settings, dimension) + recall * (4 * dimension + 8)
     if settings.noise_power is not None:
         return held + (8 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
     fitting = rows * (80 * channels + 400) + 64 * channels**2 if peak else 0
-    return held + fitting + channels * (10 * rows + 16 * dimension + 8 * (3 * MAX_ORDER + 64))
+    times = 8 * rows
+    return (
+        held + fitting + times + channels * (10 * rows + 16 * dimension + 8 * (3 * MAX_ORDER + 64))
+    )
 
 
 def compile_kernels() -> None:
     """Compile every kernel, or load it from the disk cache, so that no sample has to wait."""
-    subspace.compile_kernels()
+    for method in METHODS:
+        methods.recipe_of(method).compile_kernels(method)
     rows = np.random.default_rng(0).standard_normal((60, 2))
     learned = Detector(warmup=40, band=(0.1, 0.4), sample_rate=1.0, window=2)
     learned.update(rows, start_time=0)
     learned.update(rows, start_time=1000)
-    choices: list[dict[str, object]] = [
-        {"method": "adaptive"},
-        {"method": "exact", "direction": (1.0, 0.0)},
-    ]
-    for choice in choices:
-        known = Detector(channels=2, noise_power=1.0, **choice)
-        known.update(rows)
-        known.update(rows[0])
+    known = Detector(channels=2, noise_power=1.0, window=2)
+    known.update(rows)
+    known.update(rows[0])

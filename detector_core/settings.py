@@ -3,14 +3,27 @@
 import difflib
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from detector_core.inputs.channel_order import former_places
+from detector_core.methods.table import METHODS
 
 Count = Annotated[int, Field(strict=True, ge=1, le=2**31)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 ChannelName = Annotated[str, Field(min_length=1, max_length=256)]
+ChannelNames = Annotated[tuple[ChannelName, ...], Field(min_length=1)]
+Vector = tuple[Number, ...]
+Vectors = Annotated[tuple[Vector, ...], Field(min_length=1)]
+if TYPE_CHECKING:
+    MethodName = str
+else:
+    MethodName = Literal[tuple(METHODS)]
 
 MAX_ARL = 1e15
 _FINEST_BAND = 1e-7  # of the sample rate; below it, rounding makes the filter unstable
@@ -39,51 +52,91 @@ def _independent(vectors: tuple[tuple[float, ...], ...]) -> bool:
     return int(np.linalg.matrix_rank(matrix, rtol=1e-10)) == len(matrix)
 
 
+class Part(IntEnum):
+    """The parts of a running detector. Each is built on the later ones, and falls with them."""
+
+    NOTHING = 0
+    THRESHOLD = 1  # with the statistic, and any open episode
+    SCORES = 2  # and so the calibration
+    BASELINE = 3
+
+
+@dataclass(frozen=True)
+class Invalidates:
+    """What a change to a setting makes out of date: `part`, or the baseline if `baseline_if`."""
+
+    part: Part
+    baseline_if: Callable[["Settings", "Settings"], bool] = lambda before, after: False
+
+
+def _has_band(before: "Settings", after: "Settings") -> bool:
+    return after.band is not None
+
+
+def _changes_shared_filter(before: "Settings", after: "Settings") -> bool:
+    """A learned baseline gives all channels one filter if it has a direction to keep intact."""
+    return after.noise_power is None and (before.direction is None) != (after.direction is None)
+
+
 class Settings(BaseModel):
     """What to detect, and how often a false alarm is acceptable. Every field is optional."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    channels: Count | Annotated[tuple[ChannelName, ...], Field(min_length=1)] | None = Field(
+    channels: Annotated[Count | ChannelNames | None, Invalidates(Part.NOTHING)] = Field(
         None, description="A count or a list of names; by default, taken from the first samples."
     )
-    method: Literal["subspace", "adaptive", "exact", "largest-eigenvalue"] = Field(
+    method: Annotated[MethodName, Invalidates(Part.SCORES)] = Field(
         "subspace", description="The statistic to watch."
     )
-    snr: Annotated[Number, Field(ge=1e-3, le=1e6)] = Field(
+    snr: Annotated[Number, Field(ge=1e-3, le=1e6), Invalidates(Part.SCORES)] = Field(
         1.0, description="The weakest change to design for, as signal power over noise power."
     )
-    rank: Count = Field(1, description="Dimension of the emerging subspace.")
-    arl: Annotated[Number, Field(ge=10, le=MAX_ARL)] = Field(
+    rank: Annotated[Count, Invalidates(Part.SCORES)] = Field(
+        1, description="Dimension of the emerging subspace."
+    )
+    arl: Annotated[Number, Field(ge=10, le=MAX_ARL), Invalidates(Part.THRESHOLD)] = Field(
         1e6, description="Mean number of samples between false alarms."
     )
-    false_alarm_every: str | None = Field(
+    # It acts only through `arl`.
+    false_alarm_every: Annotated[str | None, Invalidates(Part.NOTHING)] = Field(
         None, description="The same as a duration, such as 12h or 1d; needs sample_rate."
     )
-    sample_rate: Annotated[Number, Field(ge=1e-9, le=1e9)] | None = Field(
-        None, description="Samples per second."
+    sample_rate: Annotated[
+        Annotated[Number, Field(ge=1e-9, le=1e9)] | None, Invalidates(Part.NOTHING, _has_band)
+    ] = Field(None, description="Samples per second.")
+    window: Annotated[Count | None, Invalidates(Part.SCORES)] = Field(
+        None, description="Overrides the designed window, in samples."
     )
-    window: Count | None = Field(None, description="Overrides the designed window, in samples.")
-    drift: Positive | None = Field(None, description="Overrides the designed drift.")
-    threshold: Positive | None = Field(None, description="Overrides the designed threshold.")
-    noise_power: Positive | None = Field(
+    drift: Annotated[Positive | None, Invalidates(Part.SCORES)] = Field(
+        None, description="Overrides the designed drift."
+    )
+    threshold: Annotated[Positive | None, Invalidates(Part.THRESHOLD)] = Field(
+        None, description="Overrides the designed threshold."
+    )
+    noise_power: Annotated[Positive | None, Invalidates(Part.BASELINE)] = Field(
         None, description="Known variance of white noise; without it the baseline is learned."
     )
-    warmup: Annotated[int, Field(strict=True, ge=20, le=2**31)] | None = Field(
-        None, description="Samples of normal data to learn from."
-    )
-    band: tuple[Positive, Positive] | None = Field(
+    warmup: Annotated[
+        Annotated[int, Field(strict=True, ge=20, le=2**31)] | None, Invalidates(Part.NOTHING)
+    ] = Field(None, description="Samples of normal data to learn from.")
+    band: Annotated[tuple[Positive, Positive] | None, Invalidates(Part.BASELINE)] = Field(
         None, description="Low and high edge of a causal band-pass, in Hz."
     )
-    known_subspace: Annotated[tuple[tuple[Number, ...], ...], Field(min_length=1)] | None = Field(
+    known_subspace: Annotated[Vectors | None, Invalidates(Part.BASELINE)] = Field(
         None, description="Vectors to project out before detection."
     )
-    direction: tuple[Number, ...] | None = Field(
+    direction: Annotated[Vector | None, Invalidates(Part.SCORES, _changes_shared_filter)] = Field(
         None, description="The direction of the change, for the exact method."
     )
-    hop: Count = Field(1, description="Refresh the direction every this many samples.")
-    after_alarm: Literal["hold", "restart", "relearn"] = Field(
-        "hold", description="Hold until the episode ends, restart at zero, or learn a new baseline."
+    hop: Annotated[Count, Invalidates(Part.SCORES)] = Field(
+        1, description="Refresh the direction every this many samples."
+    )
+    after_alarm: Annotated[Literal["hold", "restart", "relearn"], Invalidates(Part.THRESHOLD)] = (
+        Field(
+            "hold",
+            description="Hold until the episode ends, restart at zero, or learn a new baseline.",
+        )
     )
 
     @property
@@ -92,13 +145,19 @@ class Settings(BaseModel):
         return len(self.channels) if isinstance(self.channels, tuple) else self.channels
 
     def changed(self, /, **changes: Any) -> "Settings":
-        """A copy with some settings changed; None puts one back to its default."""
+        """A copy with some settings changed; None puts one back to its default.
+
+        Where named channels move, the vectors that are not among the changes move with them.
+        """
         kept = self.model_dump(exclude_defaults=True)
         if self.false_alarm_every is not None or changes.get("false_alarm_every") is not None:
             kept.pop("arl", None)
         if changes.get("arl") is not None:
             kept.pop("false_alarm_every", None)
-        return Settings.model_validate(kept | changes)
+        settings = Settings.model_validate(kept | changes)
+        if places := former_places(self.channels, settings.channels):
+            return Settings.model_validate(kept | vectors_in_order(self, places) | changes)
+        return settings
 
     @model_validator(mode="before")
     @classmethod
@@ -195,22 +254,18 @@ class Settings(BaseModel):
             )
 
     def _check_method(self) -> None:
-        if self.method == "exact" and self.direction is None:
-            raise ValueError("method 'exact' needs direction; give it, or use method 'subspace'")
-        used_by = {
-            "direction": ("exact",),
-            "snr": ("subspace", "exact", "largest-eigenvalue"),
-            "window": ("subspace", "largest-eigenvalue"),
-            "drift": ("subspace", "exact"),
-            "rank": ("subspace",),
-            "hop": ("subspace",),
-        }
-        for name, methods in used_by.items():
-            given = getattr(self, name) != Settings.model_fields[name].default
-            if given and self.method not in methods:
+        row = METHODS[self.method]
+        for name, field in Settings.model_fields.items():
+            given = getattr(self, name) != field.default
+            if name in row.needs and not given:
                 raise ValueError(
-                    f"method {self.method!r} takes no {name}; drop it, or use method {methods[0]!r}"
+                    f"method {self.method!r} needs {name}; give it, or use method 'subspace'"
                 )
+            if given and name not in row.takes:
+                for other in (method for method in METHODS if name in METHODS[method].takes):
+                    raise ValueError(
+                        f"method {self.method!r} takes no {name}; drop it, or use method {other!r}"
+                    )
         if self.window is not None and self.window < self.rank:
             raise ValueError(f"window must be at least the rank, {self.rank}; got {self.window}")
         if self.drift is not None and self.drift <= self.rank:
@@ -218,3 +273,26 @@ class Settings(BaseModel):
                 f"drift must exceed {self.rank}, the mean score of noise, or the statistic climbs "
                 f"with no change; got {self.drift:g}"
             )
+
+
+def invalidated(before: Settings, after: Settings) -> Part:
+    """The deepest part of a detector that this change of settings makes out of date."""
+    deepest = Part.NOTHING
+    for name, field in Settings.model_fields.items():
+        (declared,) = (each for each in field.metadata if isinstance(each, Invalidates))
+        if getattr(before, name) != getattr(after, name):
+            part = Part.BASELINE if declared.baseline_if(before, after) else declared.part
+            deepest = max(deepest, part)
+    return deepest
+
+
+def vectors_in_order(settings: Settings, places: Sequence[int | None]) -> dict[str, Any]:
+    """The settings that have a number a channel, taken from these places; None gives a zero."""
+
+    def moved(vector: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(0.0 if place is None else vector[place] for place in places)
+
+    return {
+        "direction": settings.direction and moved(settings.direction),
+        "known_subspace": settings.known_subspace and tuple(map(moved, settings.known_subspace)),
+    }

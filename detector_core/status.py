@@ -2,65 +2,55 @@
 
 import math
 
-from detector_core.baseline.conditioner import Conditioner
+from detector_core.calibration.model import in_stream_samples, model_design
 from detector_core.design import Design
-from detector_core.pipeline import Pipeline
-from detector_core.snapshot import State
-from detector_core.tuning import in_stream_samples, model_design
+from detector_core.monitoring.lifecycle import Lifecycle
+from detector_core.snapshot.fields import State
 
 
-def asked_design(pipeline: Pipeline) -> Design:
+def asked_design(lifecycle: Lifecycle) -> Design:
     """The design for the SNR asked, were the noise white and Gaussian."""
-    stride = pipeline.stride if pipeline.monitor is None else pipeline.monitor.baseline.stride
-    return in_stream_samples(model_design(pipeline.settings, pipeline.dimension, stride), stride)
+    sampled_by = lifecycle.monitoring.baseline if lifecycle.monitoring else lifecycle.warmup
+    stride = sampled_by.stride if sampled_by else 1
+    return in_stream_samples(model_design(lifecycle.settings, lifecycle.dimension, stride), stride)
 
 
-def design_in_force(pipeline: Pipeline) -> Design:
+def design_in_force(lifecycle: Lifecycle) -> Design:
     """The calibrated design, or the model's until there is one."""
-    return asked_design(pipeline) if pipeline.monitor is None else pipeline.monitor.design
+    return lifecycle.monitoring.design if lifecycle.monitoring else asked_design(lifecycle)
 
 
-def describe(pipeline: Pipeline, position: int) -> State:
+def describe(lifecycle: Lifecycle, position: int) -> State:
     """The parts of `Detector.status` that need the channel count."""
-    monitor = pipeline.monitor
+    monitoring, warmup = lifecycle.monitoring, lifecycle.warmup
     status: State = {
-        "design": design_in_force(pipeline).to_dict(),
-        "model_design": asked_design(pipeline).to_dict(),
-        "channels": _channels(pipeline, position),
+        "design": design_in_force(lifecycle).to_dict(),
+        "model_design": asked_design(lifecycle).to_dict(),
+        "channels": _channels(lifecycle, position),
     }
-    if monitor is None:
-        assert pipeline.warmup is not None
-        return status | {"warmup": {"seen": pipeline.warmup.seen, "needed": pipeline.needed}}
-    if monitor.calibration is not None:
+    if monitoring is None:
+        return status | {"warmup": warmup and {"seen": warmup.seen, "needed": warmup.needed}}
+    if (evidence := monitoring.calibration.evidence) is not None:
         status["calibration"] = {
-            "samples": monitor.calibration.samples * monitor.baseline.stride,
-            **monitor.calibration.allowance(monitor.model)._asdict(),
-            "stride": monitor.baseline.stride,
+            "samples": evidence.samples * monitoring.baseline.stride,
+            **monitoring.calibration.inflation()._asdict(),
+            "stride": monitoring.baseline.stride,
         }
     return status | {
-        "statistic": float(monitor.episode["statistic"][0]),
-        "alarm_index": monitor.alarm and monitor.alarm[0],
+        "statistic": monitoring.statistic,
+        "alarm_index": monitoring.alarm and monitoring.alarm[0],
     }
 
 
-def _channels(pipeline: Pipeline, position: int) -> list[State]:
-    baseline = pipeline.monitor and pipeline.monitor.baseline
+def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
+    known = lifecycle.monitoring.baseline.health() if lifecycle.monitoring else None
     described = []
-    for c, name in enumerate(pipeline.names):
+    for c, name in enumerate(lifecycle.names):
         health, noise = "ok", None
-        if isinstance(baseline, Conditioner):
-            channel = baseline.channels[c]
-            if channel["dead"]:
-                health = "flat"
-            elif not channel["inverse_scale"]:
-                health = "learning"
-            if channel["inverse_scale"]:
-                noise = math.sqrt(channel["variance"]) / float(channel["inverse_scale"])
-        elif pipeline.settings.noise_power is not None:
-            noise = math.sqrt(pipeline.settings.noise_power)
-        if pipeline.faults.last_missing[c] == position - 1:
+        if known is not None:
+            health = "flat" if known.flat[c] else "ok" if known.modelled[c] else "learning"
+            noise = float(known.noise[c]) if math.isfinite(known.noise[c]) else None
+        if lifecycle.faults.last_missing[c] == position - 1:
             health = "missing"
-        described.append(
-            {"name": name, "health": health, "noise": None if noise == math.inf else noise}
-        )
+        described.append({"name": name, "health": health, "noise": noise})
     return described

@@ -6,15 +6,18 @@ import multiprocessing
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import httpx
 import numpy as np
 from websockets.sync.client import connect
 
+from service.store.sqlite import FILE_NAME
 from tests.recordings import missing
 
 _forking = multiprocessing.get_context("forkserver")
@@ -150,6 +153,10 @@ class Server:
             if line.startswith(f"subspace_cusum_{name} "):
                 return float(line.rpartition(" ")[2])
         return 0
+
+    def edit_database(self, sql, *parameters):
+        with closing(sqlite3.connect(self.data_dir / FILE_NAME)) as connection, connection:
+            assert connection.execute(sql, parameters).rowcount
 
     def output(self):
         return self.log_path.read_text()

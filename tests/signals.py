@@ -1,6 +1,7 @@
 """Seeded samples with known episodes, for the service's tests."""
 
 import numpy as np
+import pytest
 
 from detector_core import Detector
 
@@ -41,3 +42,15 @@ def assert_problem(response, status, code, *words):
     for word in words:
         assert word in problem["detail"]
     return problem
+
+
+def assert_holds(now, then, rel=0):
+    """JSON says all that it once said. Later releases may add fields."""
+    if isinstance(then, dict):
+        for name in then:
+            assert_holds(now[name], then[name], rel)
+    elif isinstance(then, list):
+        for pair in zip(now, then, strict=True):
+            assert_holds(*pair, rel)
+    else:
+        assert now == (pytest.approx(then, rel, rel) if isinstance(then, float) else then)

@@ -13,8 +13,8 @@ from benchmarks.paper.simulation import (
     method_for,
 )
 from detector_core import Settings
-from detector_core.arrays import Floats
-from detector_core.design import design_for
+from detector_core.methods import design_for
+from detector_core.numerics.arrays import Floats
 
 CHANGES = ((5, 0.25), (5, 0.5), (5, 1.0), (5, 10.0), (20, 1.0), (20, 2.0), (20, 30.0))
 DIMENSIONS = (1, 2, 5, 20, 64, 256)

@@ -8,9 +8,9 @@ import numpy as np
 from benchmarks.paper.report import Report, short
 from benchmarks.paper.simulation import Estimate, delay_from_zero, gaussian, method_for
 from detector_core import Settings
-from detector_core.arrays import Floats
-from detector_core.design import design_for
 from detector_core.design.paper import paper_values
+from detector_core.methods import design_for
+from detector_core.numerics.arrays import Floats
 
 DIMENSIONS = (2, 6, 20, 64)
 SNRS = (0.5, 1.0, 2.5, 10.0)

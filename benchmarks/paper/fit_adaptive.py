@@ -1,4 +1,4 @@
-"""Regenerate the constants of `detector_core.design.adaptive`, and check them away from their grid.
+"""Regenerate the constants of the adaptive method's design, and check them away from their grid.
 
 python -m benchmarks.paper.fit_adaptive
 """
@@ -14,8 +14,8 @@ from scipy.optimize import least_squares
 from benchmarks.paper import rare_alarms
 from benchmarks.paper.simulation import delays_after_noise, gaussian, method_for
 from detector_core import Settings
-from detector_core.arrays import Floats
-from detector_core.design import adaptive
+from detector_core.methods.adaptive import design as adaptive
+from detector_core.numerics.arrays import Floats
 
 Grid = tuple[tuple[int, ...], tuple[float, ...]]  # dimensions, thresholds
 Measured = dict[tuple[int, float], float]

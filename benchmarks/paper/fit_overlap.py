@@ -10,8 +10,8 @@ from rich.progress import track
 from scipy.linalg import eigh_tridiagonal
 from scipy.optimize import least_squares
 
-from detector_core.arrays import Floats
 from detector_core.design.overlap import FINITE_SIZE, overlap
+from detector_core.numerics.arrays import Floats
 
 Case = tuple[int, int, float, int]  # dimension, window, snr, rank
 

@@ -11,8 +11,7 @@ import numba
 import numpy as np
 
 from benchmarks.paper.simulation import Estimate
-from detector_core.arrays import Floats
-from detector_core.methods.adaptive import (
+from detector_core.methods.adaptive.bank import (
     ACROSS,
     ALONG,
     DIRECTION,
@@ -22,6 +21,7 @@ from detector_core.methods.adaptive import (
     Table,
     advance,
 )
+from detector_core.numerics.arrays import Floats
 
 _SETTLING_RUNS = 32  # of noise alone, before the first change
 
@@ -30,7 +30,7 @@ def rate_factor(
     dimension: int, threshold: float, runs: int, random: np.random.Generator
 ) -> Estimate:
     """exp(threshold) / ARL under restarts."""
-    quiet = AdaptiveBank(dimension).state()["bank"]
+    quiet = AdaptiveBank(dimension).table
     return Estimate.of(_simulate(quiet, dimension, threshold, runs, random))
 
 

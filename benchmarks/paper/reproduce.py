@@ -17,8 +17,9 @@ from benchmarks.paper.simulation import (
     method_for,
 )
 from detector_core import Detector, Settings
-from detector_core.design import average_run_length, design_for
+from detector_core.design import average_run_length
 from detector_core.design.paper import paper_values
+from detector_core.methods import design_for
 
 CHANNELS = 5
 ARLS = (1e3, 3e3, 1e4, 3e4, 1e5, 1e6)

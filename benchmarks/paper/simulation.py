@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from detector_core import Detector, Settings
-from detector_core.arrays import Floats, Integers
-from detector_core.compiled import kernel
-from detector_core.design import Design, design_for
-from detector_core.methods import Method, Rule, build_method
+from detector_core.design import Design
+from detector_core.methods import Method, Rule, build_method, design_for
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.compiled import kernel
 
 Source = Callable[[int], Floats]  # draws that many samples
 

@@ -1,1 +1,1 @@
-"""From raw samples to white noise of unit power."""
+"""From rows and their times to white noise of unit power."""

@@ -5,20 +5,24 @@ input nearly white, which is what the methods assume, and spares them the other 
 """
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 from scipy import signal
 
-from detector_core.arrays import Floats
-from detector_core.baseline.screen import GROUP
-from detector_core.compiled import kernel
-from detector_core.lanes import as_lanes, where
+from detector_core.baseline.stage import Block, Stage, Training
+from detector_core.numerics.arrays import Floats
+from detector_core.numerics.compiled import kernel
+from detector_core.numerics.lanes import as_lanes, where
+from detector_core.numerics.padding import GROUP, pad, padded
+from detector_core.snapshot.fields import State, checked
 
 _SECTIONS = 4
-MEMORY = 2 * _SECTIONS + 3  # two past values into and out of each section, and the doubt
+_PAST = 2 * _SECTIONS + 2  # two values into the filter, and two out of each section
 _NOT_DENORMAL = 1e-100  # a filter that rings down into denormal numbers runs 100 times slower
-_NO_DOUBT = 1e-6
+_CERTAIN = 1e-6
 _MOST_FOLDED = 0.1
 
 
@@ -37,7 +41,53 @@ def best_stride(band: tuple[float, float] | None, sample_rate: float | None) -> 
     return 1
 
 
-def design_filter(band: tuple[float, float]) -> Floats:
+@dataclass
+class BandPass(Stage):
+    """Filters the innovations, and drops all but the rows that the baseline keeps."""
+
+    name = "band"
+    running = ("memory",)
+
+    width: int
+    terms: Floats
+    memory: Floats
+
+    @classmethod
+    def fit(cls, block: Block, training: Training) -> Self | None:
+        if training.band is None:
+            return None
+        memory = np.zeros((_PAST + 1, padded(block.width)))
+        stage = cls(block.width, _design_filter(training.band), memory)
+        stage.run(block)
+        return stage
+
+    def run(self, block: Block) -> None:
+        first, stride = block.first_kept, block.stride
+        kept = _filter_band(block.values, block.uncertainty, self.terms, self.memory, first, stride)
+        if stride > 1:
+            block.values, block.uncertainty = block.values[:kept], block.uncertainty[:kept]
+            block.times = None if block.times is None else block.times[first::stride]
+            block.position, block.step, block.first_kept = block.position + first, stride, 0
+
+    def state(self) -> State:
+        memory = self.memory[:, : self.width]
+        return {
+            "gain": self.terms[0],
+            "decay": self.terms[1],
+            "feedback": self.terms[2:].reshape(-1, 2),
+            "past": memory[:-1],
+            "uncertainty": memory[-1],
+        }
+
+    @classmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        feedback = checked(state, "feedback", _SECTIONS, 2).ravel()
+        memory = [checked(state, "past", _PAST, width), checked(state, "uncertainty", width)]
+        terms = np.array([state["gain"], state["decay"], *feedback])
+        return cls(width, terms, pad(np.vstack(memory)))
+
+
+def _design_filter(band: tuple[float, float]) -> Floats:
     """Gain for unit output power, decay of the ringing, and each section's two feedback terms."""
     _, poles, gain = signal.butter(_SECTIONS, band, "bandpass", fs=1.0, output="zpk")
     upper = poles[np.argsort(poles.imag)][_SECTIONS:]
@@ -48,20 +98,25 @@ def design_filter(band: tuple[float, float]) -> Floats:
 
 
 @kernel()
-def filter_band(
-    innovations: Floats, doubts: Floats, terms: Floats, memories: Floats, first: int, stride: int
+def _filter_band(
+    innovations: Floats,
+    uncertainty: Floats,
+    terms: Floats,
+    memories: Floats,
+    first: int,
+    stride: int,
 ) -> int:
     """Filter in place, move rows `first`, `first + stride`, ... to the front, and count them.
 
-    `memories` is (MEMORY, padded k).
+    `memories` has a padded row for each past value, and one for the uncertainty.
     """
-    rows, row_doubts = as_lanes(innovations, GROUP), as_lanes(doubts, GROUP)
+    rows, row_uncertainty = as_lanes(innovations, GROUP), as_lanes(uncertainty, GROUP)
     memory, kept = as_lanes(memories, GROUP), 0
     gain, decay, a1, a2, b1, b2, c1, c2, d1, d2 = terms
     for g in range(rows.shape[1]):
         x1, x2, p1, p2 = memory[0, g], memory[1, g], memory[2, g], memory[3, g]
         q1, q2, r1, r2 = memory[4, g], memory[5, g], memory[6, g], memory[7, g]
-        s1, s2, doubt = memory[8, g], memory[9, g], memory[10, g]
+        s1, s2, uncertain = memory[8, g], memory[9, g], memory[10, g]
         due, kept = first, 0
         for t in range(len(rows)):
             # Every section has its zeros at 0 Hz and at half the sample rate: x[t] - x[t - 2].
@@ -71,12 +126,12 @@ def filter_band(
             r = q - (q2 + _NOT_DENORMAL + c2 * r2) - c1 * r1
             s = r - (r2 + _NOT_DENORMAL + d2 * s2) - d1 * s1
             x2, x1, p2, p1, q2, q1, r2, r1, s2, s1 = x1, x, p1, p, q1, q, r1, r, s1, s
-            doubt = decay * doubt + (1.0 - decay) * row_doubts[t, g]
+            uncertain = decay * uncertain + (1.0 - decay) * row_uncertainty[t, g]
             if t == due:
-                doubt = where(doubt > _NO_DOUBT * (1.0 - decay), doubt, 0.0)
-                rows[kept, g], row_doubts[kept, g] = s, doubt
+                uncertain = where(uncertain > _CERTAIN * (1.0 - decay), uncertain, 0.0)
+                rows[kept, g], row_uncertainty[kept, g] = s, uncertain
                 due, kept = due + stride, kept + 1
         memory[0, g], memory[1, g], memory[2, g], memory[3, g] = x1, x2, p1, p2
         memory[4, g], memory[5, g], memory[6, g], memory[7, g] = q1, q2, r1, r2
-        memory[8, g], memory[9, g], memory[10, g] = s1, s2, doubt
+        memory[8, g], memory[9, g], memory[10, g] = s1, s2, uncertain
     return kept

@@ -1,53 +1,85 @@
 """The paper's baseline: white noise of known power, with any known subspace projected out."""
 
 import math
+from typing import Self
 
 import numpy as np
 
-from detector_core.arrays import Floats, Integers
 from detector_core.baseline.mixing import LARGEST_WHITE, in_slabs, mixed
+from detector_core.baseline.protocol import NO_FAULTS, Health
 from detector_core.baseline.whitening import complement
-from detector_core.compiled import kernel
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.compiled import kernel
+from detector_core.snapshot.fields import State, checked
 
-_NO_FAULTS = np.zeros((0, 3), np.int64)
-_UNKNOWN = 1e12  # the doubt of a missing value, which a known signal may have made any size
+_UNKNOWN = 1e12  # the variance of a missing value, which a known signal may have made any size
 
 
 class KnownNoise:
-    """Scales samples to unit noise power. A missing value counts as no signal."""
+    """Implements `Baseline` by scaling to unit noise power. A missing value counts as no signal.
+
+    `basis` has the orthonormal columns that samples are projected on, if they are.
+    """
 
     stride = 1
     until_kept = 0
+    tracks = False
 
-    def __init__(self, noise_power: float, basis: Floats | None) -> None:
+    def __init__(self, noise_power: float, width: int, basis: Floats | None) -> None:
         self.scale = 1 / math.sqrt(noise_power)
         self.basis = basis
+        self._noise, self._width = math.sqrt(noise_power), width
         self._slabs = np.zeros(0) if basis is None else in_slabs(basis)
 
     @staticmethod
     def basis_outside(known_subspace: tuple[tuple[float, ...], ...] | None) -> Floats | None:
-        """The orthonormal columns that samples are projected on; None for no projection."""
+        """The basis that leaves these vectors out."""
         if known_subspace is None:
             return None
         known = np.array(known_subspace, float)
         return complement(known, known.shape[1] - len(known))
 
-    def whiten(self, rows: Floats, rate: float) -> tuple[Floats, Integers]:
-        """White samples, and no faults. Nothing is tracked, whatever the rate."""
+    def whiten(
+        self, rows: Floats, times: Integers | None, position: int, rate: float
+    ) -> tuple[Floats, Integers]:
         white = np.empty(rows.shape)
         scale_rows(rows, self.scale, white)
         if self.basis is not None:
             white = mixed(white, np.isnan(rows) * _UNKNOWN, self._slabs, self.basis.shape[1])
-        return white, _NO_FAULTS
+        return white, NO_FAULTS
+
+    def skip(self, count: int) -> None:
+        """White noise has no past to carry across a gap."""
+
+    def forget(self, channels: list[int]) -> None:
+        """The noise power holds for any channel."""
 
     def to_white(self, direction: Floats) -> Floats:
-        """A pattern in the user's channels, in white coordinates."""
         return direction if self.basis is None else direction @ self.basis
 
     def to_channels(self, white: Floats) -> tuple[Floats, Floats]:
-        """White directions (m, dimension) in the user's units, and relative to the noise."""
         pattern = white if self.basis is None else white @ self.basis.T
         return pattern, pattern
+
+    def health(self) -> Health:
+        width = self._width
+        return Health(np.ones(width, bool), np.zeros(width, bool), np.full(width, self._noise))
+
+    def checkpoint(self) -> None:
+        """Rows change nothing."""
+
+    def rewind(self, checkpoint: None) -> None:
+        """Rows change nothing."""
+
+    def state(self) -> State:
+        """The basis is saved, since another version of SciPy may choose another."""
+        return {"basis": self.basis}
+
+    @classmethod
+    def from_state(cls, noise_power: float, state: State, width: int, dimension: int) -> Self:
+        """The baseline that `state` saved."""
+        basis = None if dimension == width else checked(state, "basis", width, dimension)
+        return cls(noise_power, width, basis)
 
 
 @kernel()

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import binary_propagation, label
 
-from detector_core.arrays import Flags, Floats
+from detector_core.numerics.arrays import Flags, Floats
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _BLOCK = 16
@@ -66,11 +66,12 @@ def habitual(loud: Flags, energy: Floats) -> Flags:
     return stretches
 
 
-def unrest(residuals: Floats) -> float:
+def volatility_clustering(residuals: Floats) -> float:
     """How far the power of white residuals wanders, in standard errors of a steady noise's.
 
     The log power of successive blocks is tested for correlation, which neither heavy tails nor
-    coarse steps produce, only a noise level that comes and goes.
+    coarse steps produce, only a noise level that comes and goes. It is a portmanteau test in the
+    manner of McLeod and Li (1983).
     """
     size = min(max(len(residuals) // 150, 8), 32)
     blocks = len(residuals) // size

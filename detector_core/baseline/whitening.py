@@ -6,36 +6,84 @@ that, gives the identity for white noise, and works with fewer rows than channel
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import isotonic_regression
 
-from detector_core.arrays import Flags, Floats
-from detector_core.baseline.mixing import in_slabs, mixed
+from detector_core.baseline import robust
+from detector_core.baseline.mixing import in_slabs, mix, mixed
+from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
+from detector_core.numerics.arrays import Flags, Floats
+from detector_core.numerics.padding import GROUP, pad
+from detector_core.snapshot.fields import State, checked
 
 _WHOLE = 0.01
 _ROWS_PER_CHANNEL = 20
 _WEAKEST = 1e-4  # of a channel's own power; duplicates leave directions with none at all
 
 
-@dataclass(frozen=True)
-class Whitening:
-    """`rows @ matrix` is white, and `white @ patterns` is back in the channels."""
+@dataclass
+class Whitening(Stage):
+    """Rows times the matrix in `slabs` are white, and `white @ patterns` undoes that."""
 
-    matrix: Floats
+    name = "whitening"
+    required = True
+
+    slabs: Floats
     patterns: Floats
-    held_out: Floats
+
+    @classmethod
+    def fit(cls, block: Block, training: Training) -> Self:
+        rows, uncertainty = block.values[:, : block.width], block.uncertainty[:, : block.width]
+        _find_quiet(rows, uncertainty, training)
+        matrix, patterns, held_out = _fit(rows, uncertainty, training.quiet, training.known)
+        block.values, block.width = pad(held_out), len(patterns)
+        return cls(in_slabs(matrix), patterns)
+
+    def run(self, block: Block) -> None:
+        rows, slabs = block.values, self.slabs
+        block.values, block.width = np.empty((len(rows), len(slabs) * GROUP)), len(self.patterns)
+        mix(rows, block.uncertainty, slabs, block.values)
+
+    def forward(self, patterns: Floats) -> Floats:
+        return mixed(patterns, np.zeros_like(patterns), self.slabs, len(self.patterns))
+
+    def backward(self, patterns: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        return patterns @ self.patterns, np.sqrt(noise**2 @ self.patterns**2)
+
+    def state(self) -> State:
+        matrix = np.hstack(list(self.slabs))[:, : len(self.patterns)]
+        return {"matrix": matrix, "patterns": self.patterns}
+
+    @classmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        slabs = in_slabs(checked(state, "matrix", width, dimension))
+        return cls(slabs, checked(state, "patterns", dimension, width))
 
 
-def fit_whitening(rows: Floats, doubts: Floats, quiet: Flags, known: Floats) -> Whitening:
-    """Fit to the quiet rows, outside the `known` vectors; whiten each fold by the others alone."""
+def _find_quiet(rows: Floats, uncertainty: Floats, training: Training) -> None:
+    """Mark the rows that say something of the noise, and those that belong to events."""
+    usable = (uncertainty < 0.5) & training.modelled
+    training.informative = informative = np.count_nonzero(usable, axis=1) > 0
+    if informative.sum() < len(informative) / 4:
+        raise TooLittleDataError
+    sound = np.where(usable, rows, np.nan)
+    energy = robust.column_mean(np.clip(sound / robust.column_spread(sound), -1e30, 1e30).T ** 2)
+    training.loud = training.loud | robust.loud_stretches(np.where(informative, energy, np.nan))
+
+
+def _fit(
+    rows: Floats, uncertainty: Floats, quiet: Flags, known: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The matrix and its inverse outside the `known` vectors, and the held-out white rows."""
     width = rows.shape[1]
     # Zeros that stand for missing values hide how closely the channels agree.
-    whole = quiet & (doubts.max(axis=1) < _WHOLE)
+    whole = quiet & (uncertainty.max(axis=1) < _WHOLE)
     if whole.sum() >= max(_ROWS_PER_CHANNEL * width, quiet.sum() / 8):
         quiet = whole
-    trust = (1 - doubts) * quiet[:, None]
+    trust = (1 - uncertainty) * quiet[:, None]
     scale = np.sqrt((rows**2 * quiet[:, None]).sum(axis=0) / np.maximum(trust.sum(axis=0), 1))
     inverse_scale = np.divide(1, scale, out=np.zeros(width), where=scale > 1e-30)
     basis = complement(known * inverse_scale, width - len(known)) if len(known) else None
@@ -64,8 +112,8 @@ def fit_whitening(rows: Floats, doubts: Floats, quiet: Flags, known: Floats) -> 
 
     held_out = [
         mixed(
-            rows[fold] - mean * (1 - doubts[fold]),
-            doubts[fold],
+            rows[fold] - mean * (1 - uncertainty[fold]),
+            uncertainty[fold],
             in_slabs(matrix_from(vectors)),
             len(scatter),
         )
@@ -74,7 +122,7 @@ def fit_whitening(rows: Floats, doubts: Floats, quiet: Flags, known: Floats) -> 
     vectors = np.linalg.eigh(scatter)[1]
     patterns = vectors * roots @ vectors.T
     patterns = (patterns if basis is None else patterns @ basis.T) * scale
-    return Whitening(matrix_from(vectors), patterns, np.vstack(held_out))
+    return matrix_from(vectors), patterns, np.vstack(held_out)
 
 
 def complement(vectors: Floats, dimension: int) -> Floats:

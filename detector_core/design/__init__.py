@@ -1,6 +1,8 @@
-"""From the weakest change and the false-alarm rate to a window, a drift and a threshold."""
+"""The paper's formulas and exact run lengths, from which the methods are designed."""
 
-from detector_core.design.choice import design_for
+from importlib import import_module
+from typing import Any
+
 from detector_core.design.paper import PaperValues
 from detector_core.design.run_length import average_run_length, tail_exponent, threshold_for
 from detector_core.design.values import Design
@@ -13,3 +15,10 @@ __all__ = [
     "tail_exponent",
     "threshold_for",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Released under this name. It asks the method, so it lives a layer up, with their table.
+    if name != "design_for":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("detector_core.methods").design_for

@@ -13,7 +13,7 @@ for long windows, and falls to the overlap of a blind guess, rank / dimension, f
 import numpy as np
 from numpy.typing import ArrayLike
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 
 # Regenerate with: python -m benchmarks.paper.fit_overlap
 FINITE_SIZE = (2.06, 0.88, 8.52, 0.91, 0.51)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammainc, gammaincc, gammainccinv
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 
 SMALLEST_THRESHOLD = 1e-3
 LONGEST_RUN = 1e300  # stands for anything longer too, so that a design holds no infinity

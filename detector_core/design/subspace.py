@@ -19,6 +19,7 @@ _LEMMA_TOLERANCE = 0.1  # an error in the signal's power that costs under 1% in 
 _WINDOW_STEP = 1.1
 
 
+@lru_cache(maxsize=1024)  # asked again at every review of the calibration
 def score_power(dimension: int, window: int, snr: float, rank: int) -> float:
     """Mean score after the change, for each direction."""
     return 1 + snr * float(overlap(dimension, window, snr, rank))

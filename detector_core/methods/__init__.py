@@ -1,57 +1,62 @@
-"""The statistics that a detector can watch, all behind one protocol."""
+"""The statistics that a detector can watch, all behind one protocol and listed in `table`."""
 
+# The settings import this package, so it must load without NumPy, SciPy and Numba.
+from __future__ import annotations
+
+from functools import cache, lru_cache
+from importlib import import_module
 from typing import TYPE_CHECKING
 
-from detector_core.arrays import Floats
-from detector_core.methods.protocol import Method, Rule
-from detector_core.settings import Settings
+from detector_core.methods.protocol import Method, MethodSettings, Recipe, Request, Rule
+from detector_core.methods.table import METHODS
 
 if TYPE_CHECKING:
     from detector_core.design import Design
+    from detector_core.numerics.arrays import Floats
 
-__all__ = ["Method", "Rule", "build_method", "memory_needed"]
+__all__ = ["Method", "Rule", "build_method", "design_for", "memory_needed"]
 
-# The methods are imported when first used, so that the protocol loads neither Numba nor SciPy.
+
+@cache
+def recipe_of(method: str) -> Recipe:
+    """How the method of this name is designed, built and sized."""
+    recipe: Recipe = import_module(f"{__name__}.{METHODS[method].module}").RECIPE
+    return recipe
+
+
+def design_for(settings: MethodSettings, dimension: int) -> Design:
+    """The design for white samples of this size, with the settings' overrides in force.
+
+    >>> from detector_core import Settings
+    >>> design = design_for(Settings(snr=1, arl=1e4, window=20), 5)
+    >>> round(design.drift, 4), round(design.threshold, 2)
+    (1.2533, 30.31)
+    """
+    request = Request.of(settings, dimension)
+    if dimension < request.rank:
+        raise ValueError(f"expected a dimension of at least {request.rank}, got {dimension}")
+    return _design(request)
+
+
+@lru_cache(maxsize=1024)
+def _design(request: Request) -> Design:
+    return recipe_of(request.method).design(request)
+
+
+def window_for(settings: MethodSettings, dimension: int) -> int | None:
+    """The window, if the method has one, without the rest of its design."""
+    request = Request.of(settings, dimension)
+    return request.window or recipe_of(settings.method).best_window(request)
 
 
 def build_method(
-    settings: Settings, design: "Design", dimension: int, direction: Floats | None = None
+    settings: MethodSettings, design: Design, dimension: int, direction: Floats | None = None
 ) -> Method:
     """A fresh method for white samples; `direction` is the exact method's, in their coordinates."""
-    if settings.method == "exact":
-        from detector_core.methods.exact import ExactCusum
-
-        if direction is None or len(direction) != dimension:
-            raise ValueError(f"method 'exact' needs a direction of {dimension} numbers")
-        return ExactCusum(direction)
-    if settings.method == "adaptive":
-        from detector_core.methods.adaptive import AdaptiveBank
-
-        # An episode needs headroom, so that the score falls for long enough to end it. A restart
-        # needs none, and the bank is then never far from the state that a new run begins in.
-        headroom = 2 if settings.after_alarm == "hold" else 1
-        return AdaptiveBank(dimension, ceiling=headroom * design.threshold)
-    if design.window is None:
-        raise ValueError(f"method {settings.method!r} needs a design with a window")
-    if settings.method == "largest-eigenvalue":
-        from detector_core.methods.largest_eigenvalue import LargestEigenvalue
-
-        return LargestEigenvalue(dimension, design.window)
-    from detector_core.methods.subspace import SubspaceCusum
-
-    return SubspaceCusum(dimension, design.window, settings.rank, settings.hop)
+    return recipe_of(settings.method).build(Request.of(settings, dimension), design, direction)
 
 
-def memory_needed(settings: Settings, dimension: int) -> int:
+def memory_needed(settings: MethodSettings, dimension: int) -> int:
     """Bytes that the method will hold, found without building it or simulating anything."""
-    if settings.method == "exact":
-        return 8 * dimension
-    if settings.method == "adaptive":
-        from detector_core.methods import adaptive
-
-        return adaptive.memory_needed(dimension)
-    from detector_core.design.choice import window_for
-    from detector_core.methods import subspace
-
-    window = window_for(settings, dimension)
-    return subspace.memory_needed(dimension, window, settings.rank, settings.hop)
+    window = window_for(settings, dimension) or 0
+    return recipe_of(settings.method).memory_needed(Request.of(settings, dimension), window)

@@ -1,4 +1,4 @@
-"""The exact CUSUM, for a change whose direction is known."""
+"""The exact CUSUM (Page 1954), for a change whose direction is known."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.arrays import Floats
-from detector_core.compiled import kernel
-from detector_core.methods.protocol import Rule
+from detector_core.design import Design, cusum
+from detector_core.design.run_length import average_run_length, drift_for, tail_exponent
+from detector_core.methods.protocol import Method, Recipe, Request, Rule
+from detector_core.numerics.arrays import Floats
+from detector_core.numerics.compiled import kernel
 
 
 class ExactCusum:
@@ -56,3 +58,39 @@ def _project(white: Floats, direction: Floats, scores: Floats) -> None:
         for channel in range(len(direction)):
             along += white[row, channel] * direction[channel]
         scores[row] = along * along
+
+
+class _ExactRecipe(Recipe):
+    rule = ExactCusum.rule
+
+    def design(self, request: Request) -> Design:
+        power = 1 + request.snr
+        drift = request.drift or drift_for(power, 1, request.arl)
+        threshold, arl = cusum.threshold_and_arl(drift, 1, request.arl, request.threshold)
+        return Design(
+            method=request.method,
+            dimension=request.dimension,
+            snr=request.snr,
+            window=None,
+            drift=drift,
+            threshold=threshold,
+            arl=arl,
+            expected_delay=average_run_length(threshold, drift, 1, power),
+            tail_exponent=tail_exponent(drift),
+            changed_score=power,
+            oracle_delay=cusum.oracle_delay(request.snr, 1, arl),
+        )
+
+    def build(self, request: Request, design: Design, direction: Floats | None) -> Method:
+        if direction is None or len(direction) != request.dimension:
+            raise ValueError(f"method 'exact' needs a direction of {request.dimension} numbers")
+        return ExactCusum(direction)
+
+    def memory_needed(self, request: Request, window: int) -> int:
+        return 8 * request.dimension
+
+    def changed_score(self, design: Design, snr: float) -> float:
+        return 1 + snr
+
+
+RECIPE = _ExactRecipe()

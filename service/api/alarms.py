@@ -196,8 +196,10 @@ def _excerpt(store: Store, event_id: int, form: str) -> Response:
         raise ProblemError(
             "event_not_found", f"event {event_id} is a {event.type}; only alarms have samples"
         )
-    names = list(read_record(row)[0].channel_names or ())
-    held = history.excerpt(store, row.key, *span, len(names))
+    profile = read_record(row)[0]
+    names = list(profile.channel_names or ())
+    # Samples that have come since the row was read may have their channels in another order.
+    held = history.excerpt(store, row.key, span[0], min(span[1], row.next_offset), profile)
     assert held.values is not None
     if form == "json":
         return json_response(

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import json
 import re
 from functools import lru_cache
 from importlib.util import find_spec
@@ -12,6 +13,7 @@ from fastapi import FastAPI
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
+from detector_core.methods.table import METHODS
 from service.problems import ProblemError
 
 _FOLDER = Path(__file__).parent.parent / "dashboard"
@@ -77,7 +79,14 @@ def install_dashboard(app: FastAPI) -> None:
         lambda request: _respond(request, files["icon.svg"]),
         include_in_schema=False,
     )
+    app.add_route("/dashboard/methods.js", _methods_script, include_in_schema=False)
     app.add_route("/dashboard/{name:path}", named_file, include_in_schema=False)
+
+
+def _methods_script(request: Request) -> Response:
+    """Each method's title by its name, so that the page needs no list of its own."""
+    titles = json.dumps({name: row.title for name, row in METHODS.items()})
+    return Response(f"export const METHODS = {titles};\n", 200, _HEADERS, _MEDIA_TYPES[".js"])
 
 
 def _plotly_script() -> Path | None:

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from detector_core import Settings
+from detector_core import Design, Settings
 from detector_core.events import EventType, StreamState
 
 _ALARM_EXAMPLE: dict[str, Any] = {
@@ -28,13 +28,18 @@ _ALARM_EXAMPLE: dict[str, Any] = {
 
 
 class Problem(BaseModel):
-    """RFC 9457. Some codes add fields, such as `next_offset` or `reason`."""
+    """RFC 9457, with further fields for some codes."""
 
     type: str
     title: str
     status: int
     code: str = Field(description="Stable, for programs.")
     detail: str = Field(description="What was expected, what came, and where.")
+    reason: str | None = Field(None, description="A finer code, as of `invalid_samples`.")
+    next_offset: int | None = Field(None, description="`offset_ahead`: where to send from.")
+    last_id: int | None = Field(None, description="`cursor_ahead`: the newest event.")
+    oldest_since: int | None = Field(None, description="`cursor_expired`: where to go on from.")
+    stored: bool | None = Field(None, description="A cluster's `unavailable`: false if certain.")
 
 
 class ChannelShare(BaseModel):
@@ -53,7 +58,7 @@ class Event(BaseModel):
     onset_index: int | None = Field(None, description="alarm: where the change probably began.")
     onset_time: str | None = None
     statistic: float | None = None
-    threshold: float | None = None
+    threshold: float | None = Field(None, description="alarm and ready: the one in force.")
     snr: float | None = None
     direction: list[float] | None = Field(None, description="alarm: a unit vector of channels.")
     channels: list[ChannelShare] | None = Field(None, description="alarm: largest share first.")
@@ -64,6 +69,10 @@ class Event(BaseModel):
     peak: float | None = Field(None, description="clear: the episode's highest statistic.")
     code: str | None = Field(None, description="warning: stable, for programs.")
     message: str | None = None
+    channel_names: list[str] | None = Field(None, description="warning: those that it concerns.")
+    samples: int | None = Field(None, description="ready: the length of the warm-up.")
+    window: int | None = Field(None, description="ready: null if the method has none.")
+    drift: float | None = Field(None, description="ready: taken from every score.")
 
 
 class IngestReply(BaseModel):
@@ -98,13 +107,34 @@ class StreamPage(BaseModel):
     total: int
 
 
+class Calibration(BaseModel):
+    samples: int = Field(description="How much quiet data the design rests on.")
+    power: float
+    margin: float
+    tail: float
+    stride: int = Field(description="One sample in so many is scored.")
+
+
+class Warmup(BaseModel):
+    seen: int
+    needed: int | None
+
+
+class Channel(BaseModel):
+    name: str
+    health: str = Field(description="`ok`, `missing`, `flat` or `learning`.")
+    noise: float | None = Field(description="Its RMS, in the channel's own units.")
+
+
 class StreamDetail(StreamSummary):
     settings: Settings
-    design: dict[str, Any] | None = Field(description="Window, drift and threshold in force.")
-    model_design: dict[str, Any] | None = Field(description="The same for ideal white noise.")
-    calibration: dict[str, Any] | None = Field(description="How much data the design rests on.")
-    warmup: dict[str, Any] | None = Field(description="Samples `seen` and `needed`.")
-    channels: list[dict[str, Any]] = Field(description="Each channel's `name` and `health`.")
+    position: int = Field(description="The same as `next_offset`.")
+    alarm_index: int | None = Field(description="The `index` of the open alarm.")
+    design: Design | None = Field(description="Window, drift and threshold in force.")
+    model_design: Design | None = Field(description="The same for ideal white noise.")
+    calibration: Calibration | None
+    warmup: Warmup | None
+    channels: list[Channel]
     events: list[Event] = Field(description="Events that this request raised.")
 
 

@@ -1,6 +1,7 @@
 """Streams: create, list, describe, retune and delete, and their recent statistic."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import orjson
@@ -19,7 +20,7 @@ from service.api.bodies import (
 from service.api.schemas import StreamDetail, StreamPage, Trace
 from service.formats import FormatError, load_json
 from service.problems import ProblemError, explain
-from service.store.store import Store, StreamRow
+from service.store.store import Store
 from service.streams import history
 from service.streams.in_process import require_stream_name, stream_not_found
 from service.streams.intake import Claim
@@ -108,7 +109,7 @@ async def rearm_stream(request: Request, name: StreamName) -> Response:
 
 @router.post("/{id}/relearn", summary="Relearn", response_model=StreamDetail, responses=_CHANGES)
 async def relearn_stream(request: Request, name: StreamName) -> Response:
-    """Learns a new baseline from the samples that follow."""
+    """Learns a new baseline from the samples that follow. Also rebuilds a damaged stream."""
     return await _detail(request, await backend_of(request).streams.relearn(name))
 
 
@@ -146,8 +147,9 @@ async def read_trace(
     def read() -> Response:
         if (row := store.stream(name)) is None:
             raise stream_not_found(name)
-        chosen = _choose_channels(row, channel) if channels or channel else None
-        width, shown = (chosen.width, len(chosen.places)) if chosen else (1, 1)
+        names = (read_record(row)[0].channel_names or ()) if channels or channel else ()
+        chosen = _choose_channels(names, channel) if channels or channel else None
+        width, shown = len(names), len(chosen or ())
         stop = row.next_offset if end is None else min(end, row.next_offset)
         start = max(0, stop - min(last, history.MAX_TRACE_VALUES // max(width, 1)))
         most = min(points, _MAX_TRACE_POINTS // max(shown, 1))
@@ -156,12 +158,12 @@ async def read_trace(
     return await asyncio.to_thread(read)
 
 
-def _choose_channels(row: StreamRow, wanted: list[str] | None) -> history.Chosen:
-    places = {name: place for place, name in enumerate(read_record(row)[0].channel_names or ())}
+def _choose_channels(names: Sequence[str], wanted: list[str] | None) -> dict[str, int]:
+    places = {name: place for place, name in enumerate(names)}
     for name in wanted or ():
         if name not in places:
             raise ProblemError("invalid_parameter", f"channel: the stream has no {name!r:.60}")
-    return history.Chosen({name: places[name] for name in wanted or places}, len(places))
+    return {name: places[name] for name in wanted or places}
 
 
 async def _read_object(request: Request) -> dict[str, Any]:

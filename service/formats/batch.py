@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.formats.errors import FormatError, listed, option
 
 Times: TypeAlias = NDArray[np.datetime64]

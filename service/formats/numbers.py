@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.formats.errors import FormatError, option, shown
 from service.formats.options import ReadOptions
 

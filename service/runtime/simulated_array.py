@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from detector_core import Settings
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.api.backend import Backend
 from service.formats import Batch
 from service.problems import ProblemError

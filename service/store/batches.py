@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.arrays import Floats, Integers
+from detector_core.numerics.arrays import Floats, Integers
 from service.store.database import CorruptError
 
 # Big batches are cut into rows, so that reading or keeping a part of one stays cheap.

@@ -69,6 +69,9 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         )""",
         "CREATE INDEX receipts_by_age ON receipts (expires_at)",
     ),
+    # The same tables. Snapshots may be of format 2 and profiles may have layouts, which an older
+    # release would take for damage; by this version it refuses the database instead.
+    (),
 )
 VERSION = len(MIGRATIONS)
 # A counter that is there only in a backup that has not been served yet.

@@ -1,7 +1,10 @@
 """How a batch's columns meet a stream's channels."""
 
+from collections.abc import Sequence
+
 import detector_core
-from detector_core.arrays import Floats
+from detector_core import Settings
+from detector_core.numerics.arrays import Floats
 from service.formats import Batch, FormatError, match_channels
 from service.problems import ProblemError
 
@@ -24,3 +27,11 @@ def channels_settled_by(
         return None
     # Names such as "0" and "1" refer to the numbered channels, and do not replace them.
     return None if set(batch.names) & set(known) else batch.names
+
+
+def with_settled_channels(settings: Settings, names: Sequence[str] | None) -> Settings:
+    """The user's settings, with the names or the width that the stream's batches gave it."""
+    if names is None or isinstance(settings.channels, tuple):
+        return settings
+    numbered = list(names) == [str(place) for place in range(len(names))]
+    return settings.changed(channels=len(names) if numbered else names)

@@ -6,11 +6,9 @@ import numpy as np
 
 import detector_core
 from detector_core import DetectorError, Event
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.problems import ProblemError
 from service.store.batches import Run, TimeSource, Timing
-from service.store.database import CorruptError
-from service.store.store import Store
 
 _PIECE_VALUES = 2**17
 # An alarm names every channel, so the events of a loud batch can far outweigh its samples.
@@ -29,7 +27,7 @@ def feed(
     piece = max(1, _PIECE_VALUES // width)
     if length <= piece:
         try:
-            events, statistic, threshold = detector.update(values, **_time_arguments(timing))
+            events, statistic, threshold = detector.update(values, **time_arguments(timing))
         except DetectorError as error:
             raise ProblemError.invalid_samples(error) from error
         _check_size(events, detector)
@@ -38,7 +36,7 @@ def feed(
     for start in range(0, length, piece):
         span, times = (
             slice(start, start + piece),
-            _time_arguments(timing.part(start, start + piece)),
+            time_arguments(timing.part(start, start + piece)),
         )
         try:
             raised, run.statistic[span], run.threshold[span] = detector.update(
@@ -63,24 +61,8 @@ def _check_size(events: list[Event], detector: "detector_core.Detector") -> None
         )
 
 
-def recover(store: Store, key: int, next_offset: int) -> "detector_core.Detector":
-    """From the snapshot and the samples since. Raises CorruptError unless all are there."""
-    try:
-        detector = detector_core.Detector.restore(store.snapshot(key))
-        for row in store.batches(key, detector.position, next_offset):
-            if row.first_index != detector.position:
-                break
-            row.verify()
-            # The events of these samples were stored together with them.
-            detector.update(row.values(), **_time_arguments(row.timing()))
-    except (ValueError, TypeError) as error:
-        raise CorruptError(str(error)) from error
-    if detector.position != next_offset:
-        raise CorruptError(f"the samples from index {detector.position} are missing")
-    return detector
-
-
-def _time_arguments(timing: Timing) -> dict[str, Any]:
+def time_arguments(timing: Timing) -> dict[str, Any]:
+    """The keywords that give `Detector.update` these times."""
     if timing.listed is not None:
         return {"times": timing.listed.view("datetime64[ns]")}
     if timing.clock is TimeSource.STARTED:

@@ -1,7 +1,7 @@
 """Reads stored samples and statistics back. Every function blocks."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from service.problems import ProblemError
 from service.store.batches import Stretch, join_rows
 from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
+from service.streams.record import Profile, read_record
 
 # One read stays small however the samples were batched, and however wide they are.
 _PAGE_SAMPLES = 20_000
@@ -16,36 +17,48 @@ _PAGE_VALUES = 2**21
 MAX_TRACE_VALUES = 2**25
 
 
-class Chosen(NamedTuple):
-    """Some of a stream's `width` channels: the place of each, by name."""
-
-    places: dict[str, int]
-    width: int
-
-
 def stretches(
-    store: Store, key: int, start: int, stop: int, *, width: int | None
+    store: Store, key: int, start: int, stop: int, values_of: Profile | None = None
 ) -> Iterator[Stretch]:
-    """What is still held of samples start to stop; their values too if `width` is given."""
-    page = min(_PAGE_SAMPLES, max(1, _PAGE_VALUES // (width or 1)))
+    """What is still held of samples start to stop; given the stream's profile, their values too."""
+    width = (values_of and values_of.channel_count) or 1
+    page = min(_PAGE_SAMPLES, max(1, _PAGE_VALUES // width))
     for first in range(start, stop, page):
         last = min(first + page, stop)
         try:
-            rows = store.batches(key, first, last, samples=width is not None)
-            for row in rows if width is not None else ():
+            rows = store.batches(key, first, last, samples=values_of is not None)
+            for row in rows if values_of is not None else ():
                 row.verify()
         except CorruptError as error:
             raise ProblemError("stream_damaged", f"{error}; only a backup has them") from error
         if rows:
-            yield join_rows(rows, first, last)
+            stretch = join_rows(rows, first, last)
+            yield _in_present_order(stretch, values_of) if values_of else stretch
+
+
+def _in_present_order(stretch: Stretch, profile: Profile) -> Stretch:
+    """With each channel's values in the column that it has now, and NaN from before it came."""
+    if stretch.values is None or not profile.layouts:
+        return stretch
+    values, start = stretch.values.copy(), 0
+    for until, columns in profile.layouts:
+        stop = int(np.searchsorted(stretch.indices, until))
+        if stop > start:
+            values[start:stop] = stretch.values[start:stop, [column or 0 for column in columns]]
+            values[start:stop, [column is None for column in columns]] = np.nan
+        start = stop
+    return stretch._replace(values=values)
 
 
 def trace(
-    store: Store, row: StreamRow, span: range, points: int, channels: Chosen | None
+    store: Store, row: StreamRow, span: range, points: int, channels: dict[str, int] | None
 ) -> dict[str, Any]:
-    """At most `points` buckets, each given by its peak, so that no alarm is averaged away."""
+    """At most `points` buckets, each given by its peak, so that no alarm is averaged away.
+
+    `channels` gives the place of each channel whose values are wanted.
+    """
     start, stop = span.start, span.stop
-    places = list(channels.places.values()) if channels else []
+    places = list(channels.values()) if channels else []
     # Buckets lie on multiples of their size, so that a chart does not shimmer as it scrolls.
     size = max(1, -(-(stop - start) // points))
     first_bucket = max(start // size, -(-stop // size) - points)
@@ -53,9 +66,8 @@ def trace(
     index, times = np.full(count, -1), np.zeros(count, np.int64)
     statistic, threshold = np.full(count, -np.inf), np.full(count, np.nan)
     low, high = (np.full((count, len(places)), np.nan) for _ in range(2))
-    for stretch in stretches(
-        store, row.key, start, stop, width=channels.width if channels else None
-    ):
+    profile = read_record(row)[0] if channels else None
+    for stretch in stretches(store, row.key, start, stop, profile):
         buckets = stretch.indices // size - first_bucket
         edges = np.flatnonzero(np.diff(buckets, prepend=-1))
         touched = buckets[edges]
@@ -82,16 +94,16 @@ def trace(
     if channels is not None:
         result["channels"] = [
             {"name": name, "min": low[held, place], "max": high[held, place]}
-            for place, name in enumerate(channels.places)
+            for place, name in enumerate(channels)
         ]
     return result
 
 
-def excerpt(store: Store, key: int, start: int, stop: int, width: int) -> Stretch:
+def excerpt(store: Store, key: int, start: int, stop: int, profile: Profile) -> Stretch:
     """What is still held of samples start to stop, in one piece."""
-    nothing = np.empty(0, np.int64)
+    nothing, width = np.empty(0, np.int64), profile.channel_count or 0
     empty = Stretch(nothing, nothing, np.empty(0), np.empty(0), np.empty((0, width)))
-    parts = [empty, *stretches(store, key, start, stop, width=width)]
+    parts = [empty, *stretches(store, key, start, stop, profile)]
     return Stretch(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 

@@ -39,7 +39,9 @@ class InProcessStreams:
     def __init__(
         self, store: Store, config: StreamOptions, owns: Callable[[str], bool] = lambda name: True
     ) -> None:
-        self._resources = Resources(store, config, MemoryBudget(config.max_loaded_memory))
+        self._resources = Resources(
+            store, config, MemoryBudget(config.max_loaded_memory), threading.Event()
+        )
         self._owns = owns
         self._mailboxes: dict[str, Mailbox] = {}
         self._stopping = False
@@ -132,6 +134,7 @@ class InProcessStreams:
     def _compile_kernels(self) -> None:
         try:
             detector_core.compile_kernels()
+            self._resources.kernels_compiled.set()
             self._why_cold = None
         except Exception as error:
             log.exception("the kernels failed to compile")
@@ -162,7 +165,7 @@ class InProcessStreams:
         self._resources.budget.release(name)
 
     async def _unload_idle(self) -> None:
-        _, config, budget = self._resources
+        _, config, budget, _ = self._resources
         shortfall = budget.take_shortfall()
         idle_since = time.monotonic() - config.idle_after
         names = []
@@ -178,7 +181,7 @@ class InProcessStreams:
         await self._visit(names, LoadedStream.prepare_to_unload, unloads=True)
 
     async def _warn_of_silence(self) -> None:
-        store, config, _ = self._resources
+        store, config, _, _ = self._resources
         # Nobody could send while the server was down, so senders get time to come back.
         if time.monotonic() - self._started_at > config.silent_after:
             overdue = await asyncio.to_thread(store.overdue_streams, time.time_ns())

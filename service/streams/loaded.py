@@ -1,6 +1,7 @@
 """One stream in memory. Each operation moves it on, and gives the change that must be stored."""
 
 import random
+import threading
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -10,30 +11,34 @@ import orjson
 
 import detector_core
 from detector_core import DetectorError, Event, Settings
+from detector_core.inputs.channel_order import former_places
 from service.formats import Batch
 from service.problems import ProblemError, explain
 from service.store.batches import BatchRow
 from service.store.changes import Change, Checkpoint, NewEvent, Receipt
 from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
-from service.streams.channels import channels_settled_by, values_in_order
-from service.streams.feeding import PartlyFedError, feed, recover
+from service.streams.channels import channels_settled_by, values_in_order, with_settled_channels
+from service.streams.feeding import PartlyFedError, feed
 from service.streams.limits import MemoryBudget, check_limits, memory_for
 from service.streams.options import StreamOptions
 from service.streams.record import Activity, Profile, iso_time, read_record, summarise
+from service.streams.recovery import Recovered, rebuild, recover
 from service.streams.snapshot_schedule import SnapshotSchedule
 from service.streams.stamping import stamp, stream_warning
 from service.streams.timing import batch_timing
+from service.streams.workload import longest_light_batch
 
-# Samples times channels squared, for about a fifth of a millisecond.
-_LIGHT_WORK = 50_000
 _unseeded = random.SystemRandom()
 
 
 class Resources(NamedTuple):
+    """What the streams of one process share."""
+
     store: Store
     config: StreamOptions
     budget: MemoryBudget
+    kernels_compiled: threading.Event
 
 
 class Outcome(NamedTuple):
@@ -63,11 +68,13 @@ class LoadedStream:
         self._silent_at: int | None = None
         self._snapshot_offset = 0
         self._schedule = SnapshotSchedule(resources.config.keep_samples)
-        # The warm-up cannot end, which is slow, before this offset.
-        self._learns_at = 0
+        self._longest_light_batch = 0
+        # As it was loaded, which holds for all that recovery reads until the detector is back.
+        self._row: StreamRow | None = None
+        # Recovery's events, if it has changed anything that is yet to be stored.
+        self._unstored: list[NewEvent] | None = None
         # From a random start, so that a discarded copy's revisions never match this one's.
         self._first_revision = self._next_revision = _unseeded.getrandbits(62) + 1
-        self._loaded_revision: int | None = None
 
     @classmethod
     def new(cls, resources: Resources, name: str, settings: Settings) -> Self:
@@ -86,21 +93,38 @@ class LoadedStream:
         stream = cls(resources, row.name, *read_record(row))
         stream.key, stream.revision, stream.state = row.key, row.revision, row.state
         stream.next_offset, stream._snapshot_offset = row.next_offset, row.snapshot_offset
-        stream._silent_at, stream._loaded_revision = row.silent_at, row.revision
+        stream._silent_at, stream._row = row.silent_at, row
         return stream
 
     @property
     def detector(self) -> "detector_core.Detector":
         """Recovered on first use, since warning of silence or deleting does not need it."""
         if self._detector is None:
-            store, config, budget = self._resources
-            if not self._profile.created:
+            store, config, budget, _ = self._resources
+            if self._row is None or not self._profile.created:
                 raise CorruptError("its settings cannot be read")
             sized = self.settings.changed(channels=self._profile.channel_count)
             budget.reserve(self.name, min(memory_for(sized), config.max_loaded_memory))
-            self._detector = recover(store, self.key, self.next_offset)
-            self.activity.damaged = False
+            return self._adopt(recover(store, self._row, self.activity))
         return self._detector
+
+    def _adopt(self, recovered: Recovered) -> "detector_core.Detector":
+        detector, activity = recovered.detector, self.activity
+        events = self._stamped(recovered.events, time.time_ns())
+        self._detector, self.state = detector, detector.state
+        design = None if self.state == "learning" else detector.design
+        # This release may calibrate the same evidence to another threshold.
+        outdated = design is not None and activity.threshold not in (None, design.threshold)
+        if events or outdated or activity.damaged:
+            self._unstored, activity.damaged = events, False
+            self._note_levels(detector.status())
+        return detector
+
+    def with_recovery_stored(self, outcome: Outcome) -> Outcome:
+        """Even an operation that only reads must store what recovering the detector changed."""
+        if outcome.change is None and self._unstored is not None:
+            return outcome._replace(change=self._change())
+        return outcome
 
     @property
     def settings(self) -> Settings:
@@ -112,20 +136,18 @@ class LoadedStream:
 
     def knows(self, revision: int | None) -> bool:
         """Whether this copy loaded or made the revision; if not, someone else has written."""
-        return revision == self._loaded_revision or (
+        return revision == (self._row and self._row.revision) or (
             revision is not None and self._first_revision <= revision < self._next_revision
         )
 
     def is_light(self, batch: Batch) -> bool:
         """Whether the batch is less work than handing it to another thread."""
-        width = self._profile.channel_count
         return (
-            self._detector is not None
-            and width is not None
-            and (self.state != "learning" or self.next_offset + len(batch) < self._learns_at)
-            and self._detector.settings.after_alarm != "relearn"
+            len(batch) <= self._longest_light_batch
+            and self._detector is not None
             and not self.diverged
-            and len(batch.values) * width * max(width, 16) <= _LIGHT_WORK
+            and self._resources.kernels_compiled.is_set()
+            and (batch.names is None or channels_settled_by(batch, self._detector) is None)
         )
 
     def ingest(self, batch: Batch, request: str | None) -> Outcome:
@@ -161,9 +183,7 @@ class LoadedStream:
         self._silent_at = now + self.activity.patience(span, self._resources.config.silent_after)
         due = self._schedule.is_due_after(sum([row.size for row in rows]), now)
         change = self._change(events, rows, checkpoint=settled or due)
-        if self.state == "learning" and self.next_offset >= self._learns_at:
-            warmup = detector.status()["warmup"]
-            self._learns_at = self.next_offset + warmup["needed"] - warmup["seen"]
+        self._longest_light_batch = longest_light_batch(detector)
         reply = {"accepted": len(values), "next_offset": self.next_offset, "state": self.state}
         if request is not None:
             change.receipt = Receipt(request, orjson.dumps(reply).decode())
@@ -176,11 +196,13 @@ class LoadedStream:
         return channels_agree and wanted.changed(channels=None) == held.changed(channels=None)
 
     def retune(self, changes: dict[str, Any]) -> Outcome:
-        detector = self.detector
-        if "channels" in changes and changes["channels"] is None:
-            changes = changes | {"channels": detector.settings.channels}
+        detector, settings = self.detector, self.settings
+        named = detector.settings.channels  # perhaps by a batch, and not in the user's settings
+        if "channels" in changes:
+            settings = settings.changed(channels=named)
+            changes = changes | {"channels": named} if changes["channels"] is None else changes
         try:
-            settings = self.settings.changed(**changes)
+            settings = settings.changed(**changes)
             sized = settings.changed(channels=settings.channels or self._profile.channel_count)
             if self.next_offset:
                 with self._making_room_for(sized):
@@ -190,6 +212,8 @@ class LoadedStream:
         except ValueError as error:
             raise ProblemError("invalid_settings", explain(error)) from error
         self._profile.settings = settings.model_dump(exclude_defaults=True)
+        if places := former_places(named, settings.channels):
+            self._profile.note_move(self.next_offset, places)
         self.activity.restart_clock(self.next_offset - 1)
         return self.save(events)
 
@@ -201,15 +225,24 @@ class LoadedStream:
             return self.save(self.detector.relearn())
         except DetectorError as error:
             raise ProblemError("invalid_settings", str(error), {"reason": error.code}) from error
+        except CorruptError:
+            if self.is_recovered or self._row is None or not self._profile.created:
+                raise
+        settings = with_settled_channels(self.settings, self._profile.channel_names)
+        self._adopt(rebuild(self._resources.store, self._row, self.activity, settings))
+        return self.save()
 
     def save(self, events: Sequence[Event] = ()) -> Outcome:
         """Store a snapshot: replay knows only samples, so every other change needs one."""
         status = self.detector.status()
-        self._learns_at = 0
-        self.activity.statistic = status["statistic"]
-        self.activity.threshold = status["design"] and status["design"]["threshold"]
+        self._longest_light_batch = 0
+        self._note_levels(status)
         change = self._change(self._stamped(events, time.time_ns()), checkpoint=True)
         return Outcome(self._described(status), change)
+
+    def _note_levels(self, status: dict[str, Any]) -> None:
+        self.activity.statistic = status["statistic"]
+        self.activity.threshold = status["design"] and status["design"]["threshold"]
 
     def describe(self) -> Outcome:
         return Outcome(self._described(self.detector.status()))
@@ -237,10 +270,10 @@ class LoadedStream:
 
     def report_damage(self, cause: str) -> Outcome:
         """Refuse the request, and the first time also tell the subscribers."""
-        message = (
-            f"stream {self.name!r} cannot be recovered: {cause}; restore a backup, or DELETE the "
-            "stream and create it again"
-        )
+        mend = "restore a backup, or DELETE the stream and create it again"
+        if self._profile.created:
+            mend = f"POST to its /relearn to start afresh with the history kept, or {mend}"
+        message = f"stream {self.name!r} cannot be recovered: {cause}; {mend}"
         problem = ProblemError("stream_damaged", message)
         if self.activity.damaged:
             return Outcome(problem)
@@ -282,7 +315,9 @@ class LoadedStream:
         rows: Sequence[BatchRow] = (),
         checkpoint: bool = False,
     ) -> Change:
-        saved = self._checkpoint() if checkpoint else None
+        saved = self._checkpoint() if checkpoint or self._unstored is not None else None
+        if self._unstored is not None:
+            events, self._unstored = [*self._unstored, *events], None
         if self._detector is not None:
             self.state = self._detector.state
         builds_on, self.revision = self.revision, self._next_revision

@@ -96,6 +96,8 @@ class Mailbox:
                 row = self._resources.store.stream(self._name)
                 self._stream = row and LoadedStream.stored(self._resources, row)
             self._stream, outcome = job.operation(self._stream)
+            if self._stream is not None:
+                outcome = self._stream.with_recovery_stored(outcome)
         except ProblemError as refusal:
             return None, Outcome(refusal)
         except Exception as error:

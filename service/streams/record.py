@@ -3,13 +3,13 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import orjson
 
 from detector_core import events
-from detector_core.timestamps import to_datetime
+from detector_core.inputs.timestamps import to_datetime
 from service.store.batches import Run, TimeSource
 from service.store.store import StreamRow
 
@@ -29,6 +29,18 @@ class Profile:
     created: int
     settings: dict[str, Any]  # as the user gave them, without defaults
     channel_names: Sequence[str] | None = None
+    # Stored samples are never rewritten. For each time that the channels moved, oldest first: the
+    # index from which the move applies, and each present channel's column before it, or None.
+    layouts: list[tuple[int, list[int | None]]] = field(default_factory=list)
+
+    def note_move(self, index: int, places: list[int | None]) -> None:
+        """From this index on, the channels stand where they have come from these places."""
+        self.layouts = [
+            (until, [None if place is None else columns[place] for place in places])
+            for until, columns in self.layouts
+        ]
+        if index > (self.layouts[-1][0] if self.layouts else 0):
+            self.layouts.append((index, places))
 
     @property
     def channel_count(self) -> int | None:

@@ -4,7 +4,7 @@ from math import isclose
 
 import numpy as np
 
-from detector_core.timestamps import LATEST
+from detector_core.inputs.timestamps import LATEST
 from service.formats import Batch
 from service.problems import ProblemError
 from service.store.batches import TimeSource, Timing

@@ -1,12 +1,11 @@
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
-import detector_core
+from detector_core.numerics import compiled
 
 CALLEE = """
-from detector_core.compiled import kernel
+from detector_core.numerics.compiled import kernel
 
 @kernel(inline=True)
 def inner():
@@ -14,7 +13,7 @@ def inner():
 """
 CALLER = """
 from detector_core.callee import inner
-from detector_core.compiled import kernel
+from detector_core.numerics.compiled import kernel
 
 @kernel()
 def outer():
@@ -24,8 +23,8 @@ def outer():
 
 def test_a_cached_kernel_is_compiled_again_only_when_what_it_calls_changes(tmp_path):
     package = tmp_path / "detector_core"
-    package.mkdir()
-    shutil.copy(Path(detector_core.__file__).with_name("compiled.py"), package)
+    (package / "numerics").mkdir(parents=True)
+    shutil.copy(compiled.__file__, package / "numerics")
     (package / "__init__.py").touch()
     (package / "caller.py").write_text(CALLER)
 

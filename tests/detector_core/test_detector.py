@@ -170,6 +170,38 @@ def test_relearn_takes_a_lasting_change_for_the_new_normal():
         Detector(noise_power=1.0).relearn()
 
 
+def test_a_detector_can_start_in_the_middle_of_a_stream():
+    samples, settings = with_change(white(900), 700, 750, 50), Settings(warmup=500)
+    events = Detector.starting_at(10**6, settings).update(samples).events
+    expected = Detector(settings).update(samples).events
+    assert [event.index - 10**6 for event in events] == [event.index for event in expected]
+    assert events[1].onset_index - 10**6 == expected[1].onset_index
+
+
+def test_a_clear_names_an_adopted_alarm():
+    detector = Detector(noise_power=1.0)
+    with pytest.raises(DetectorError, match="no episode"):
+        detector.adopt_alarm(5)
+    detector.update(with_change(white(300), 100, None, 50), times=np.arange(300))
+    detector.adopt_alarm(99, 90)
+    [clear] = Detector.restore(detector.snapshot()).rearm()
+    assert (clear.alarm_index, clear.duration, clear.duration_seconds) == (99, 200, 209)
+
+
+@pytest.mark.parametrize("after_alarm", ["hold", "relearn"])
+def test_no_fit_comes_sooner_than_announced(after_alarm):
+    samples = with_change(white(1500), 700, 720, 100)
+    samples[:300, 1] = 0.0
+    detector, earliest, fits = Detector(warmup=200, after_alarm=after_alarm), 0, 0
+    for sample in samples:
+        earliest = max(earliest, detector.position + detector.samples_before_fit - 1)
+        for ready in of_type(detector.update(sample).events, "ready"):
+            assert ready.index == earliest
+            fits += 1
+    assert fits == {"hold": 2, "relearn": 3}[after_alarm]
+    assert Detector(noise_power=1.0, channels=2).samples_before_fit is None
+
+
 def test_naming_the_channels_keeps_everything():
     samples = with_change(white(3000), 2000, 2500, 9, [0, 1, 0, 0])
     named, unnamed = Detector(warmup=1000), Detector(warmup=1000)

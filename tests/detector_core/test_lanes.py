@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from detector_core import lanes
+from detector_core.numerics import lanes
 
 
 @numba.njit

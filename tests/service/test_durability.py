@@ -4,12 +4,11 @@ import os
 import re
 import resource
 import signal
-import sqlite3
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
@@ -51,11 +50,6 @@ def assert_undisturbed(server, stream, settings, values):
     expected = as_the_library_gives(library_events(settings, values))
     assert expected
     assert as_the_library_gives(server.events(stream)) == expected
-
-
-def edit_database(server, sql, *parameters):
-    with closing(sqlite3.connect(server.data_dir / FILE_NAME)) as connection, connection:
-        assert connection.execute(sql, parameters).rowcount
 
 
 def test_kills_under_ingest_change_no_event(start_server):
@@ -224,7 +218,7 @@ def test_a_damaged_stream_does_not_stop_the_others(server, damage):
         server.post(stream, values[:500])
         server.post(stream, values[500:1000])
     server.kill()
-    edit_database(server, damage.format("(SELECT key FROM streams WHERE name = 'broken')"))
+    server.edit_database(damage.format("(SELECT key FROM streams WHERE name = 'broken')"))
     server.start()
     for _ in range(2):
         response = server.http.post("/streams/broken", json=[1, 2, 3])
@@ -241,7 +235,7 @@ def test_a_damaged_stream_does_not_stop_the_others(server, damage):
 def test_damaged_samples_are_not_handed_out(server):
     server.create("pump", **KNOWN_NOISE)
     server.post("pump", episodes())
-    edit_database(server, "UPDATE batches SET samples = zeroblob(length(samples))")
+    server.edit_database("UPDATE batches SET samples = zeroblob(length(samples))")
     for path in ("/alarms/1/samples", "/streams/pump/trace?channels=true"):
         assert_problem(server.http.get(path), 409, "stream_damaged", "checksum")
 
@@ -252,7 +246,7 @@ def test_a_second_server_and_a_newer_database_are_refused(server, start_server):
     with pytest.raises(ServerExitedError, match=r"cannot listen on 127\.0\.0\.1 port"):
         start_server("--port", server.port)
     server.stop()
-    edit_database(server, "UPDATE counters SET value = 99 WHERE name = 'version'")
+    server.edit_database("UPDATE counters SET value = 99 WHERE name = 'version'")
     before = (server.data_dir / FILE_NAME).read_bytes()
     with pytest.raises(ServerExitedError, match="format version 99"):
         server.start()

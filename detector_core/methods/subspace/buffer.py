@@ -1,7 +1,7 @@
 """The samples that wait for their windows, and the counters that both paths keep."""
 
-from detector_core.arrays import Floats, Integers
-from detector_core.lanes import lane_function
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.lanes import lane_function
 
 # Entries of a stream's `plan`. The first six are fixed; the others change as it runs.
 WINDOW, HOP, RANK, STRIDE, SHARED_COUNT, EIGENVALUE, POSITION, OLDEST, ANCHOR = range(9)

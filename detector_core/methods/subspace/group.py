@@ -10,15 +10,6 @@ depend on how many others of its group are complete.
 
 from typing import NamedTuple
 
-from detector_core.arrays import Floats
-from detector_core.lanes import (
-    LaneArray,
-    Lanes,
-    Mask,
-    lane_function,
-    lane_numbers,
-    where,
-)
 from detector_core.methods.subspace.panels import (
     LANES,
     add_product,
@@ -26,6 +17,15 @@ from detector_core.methods.subspace.panels import (
     set_block_product,
     set_symmetric_product,
     symmetric_trace,
+)
+from detector_core.numerics.arrays import Floats
+from detector_core.numerics.lanes import (
+    LaneArray,
+    Lanes,
+    Mask,
+    lane_function,
+    lane_numbers,
+    where,
 )
 
 

@@ -1,8 +1,8 @@
 """The leading eigenpair of a small matrix, by reflecting it to tridiagonal form."""
 
-from detector_core.lanes import LaneArray, Lanes, lane_function, sqrt, where
 from detector_core.methods.subspace.tridiagonal import inverse_iteration, leading_eigenvalue
 from detector_core.methods.subspace.vectors import dot
+from detector_core.numerics.lanes import LaneArray, Lanes, lane_function, sqrt, where
 
 WORK_ROWS = 4
 _NEGLIGIBLE = 1e-60  # a squared length that needs no reflection

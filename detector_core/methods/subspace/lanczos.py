@@ -6,7 +6,14 @@ steps, but it has seen the sample being scored, and it can be orthogonal to a ne
 
 import numpy as np
 
-from detector_core.lanes import (
+from detector_core.methods.subspace.group import Group, multiply, traces
+from detector_core.methods.subspace.tridiagonal import (
+    ROUNDING,
+    inverse_iteration,
+    leading_eigenvalue,
+)
+from detector_core.methods.subspace.vectors import SMALLEST_TRACE, dot, orthonormalise, project_out
+from detector_core.numerics.lanes import (
     LaneArray,
     Lanes,
     any_lane,
@@ -16,13 +23,6 @@ from detector_core.lanes import (
     sqrt,
     where,
 )
-from detector_core.methods.subspace.group import Group, multiply, traces
-from detector_core.methods.subspace.tridiagonal import (
-    ROUNDING,
-    inverse_iteration,
-    leading_eigenvalue,
-)
-from detector_core.methods.subspace.vectors import SMALLEST_TRACE, dot, orthonormalise, project_out
 
 # The angle to the eigenvector is at most the residual over the gap: under 1e-6 at a gap of 0.1%.
 _RESIDUAL = 9e-10

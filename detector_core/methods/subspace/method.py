@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.arrays import Floats, aligned_zeros
 from detector_core.methods.protocol import Rule
 from detector_core.methods.subspace import narrow, panels, wide
-from detector_core.methods.subspace.buffer import ANCHOR, OLDEST, OVERHANG, POSITION, STRIDE
+from detector_core.methods.subspace.buffer import ANCHOR, HOP, OLDEST, OVERHANG, POSITION
+from detector_core.numerics.arrays import Floats, aligned_zeros
+from detector_core.numerics.compiled import kernel
+from detector_core.snapshot.fields import checked
 
 LARGEST_NARROW = 32  # the dimension up to which reflections beat Lanczos steps
 
@@ -63,7 +65,9 @@ def memory_needed(dimension: int, window: int, rank: int = 1, hop: int = 1) -> i
 def compile_kernels() -> None:
     """Compile both paths, or load them from the cache."""
     for hop in (1, 2):
-        SubspaceCusum(1, 1, hop=hop).score(np.zeros((1, 1)))
+        method = SubspaceCusum(1, 1, hop=hop)
+        method.score(np.zeros((2, 1)))
+        method.state()
 
 
 class SubspaceCusum:
@@ -96,15 +100,15 @@ class SubspaceCusum:
         )
         buffer = aligned_zeros(layout.buffer_shape, np.float64)
         self._recent = buffer.T if layout.is_narrow else buffer[:, :dimension]
-        self._arrays = {
-            "covariance": aligned_zeros(layout.covariance_shape, np.float64),
-            "wear": np.array([np.inf]),  # so that the first window builds its covariance
-        }
+        self._layout = layout
+        self._scatter = aligned_zeros(layout.covariance_shape, np.float64)
+        self._wear = np.array([np.inf])  # so that the first window builds its scatter matrix
+        self._directions = np.zeros((rank, dimension))
         self._kernel: Callable[..., None] = narrow.score_narrow
+        self._arguments: tuple[Any, ...] = (self._plan, buffer, self._scatter, self._wear)
         if not layout.is_narrow:
             self._kernel = wide.score_wide
-            self._arrays["directions"] = np.zeros((rank, dimension))
-        self._arguments = (self._plan, buffer, *self._arrays.values())
+            self._arguments += (self._directions,)
 
     def score(self, white: Floats) -> Floats:
         """The projected energy of sample i - lag, for each arriving sample i."""
@@ -115,40 +119,87 @@ class SubspaceCusum:
         return scores
 
     def state(self) -> dict[str, NDArray[Any]]:
-        """Copies of all that `load` needs to carry on with identical scores."""
-        position = int(self._plan[POSITION])
-        stop = position - self._plan[OLDEST]
-        return {
-            "position": np.array(position, np.int64),
-            "anchor": np.array(self._plan[ANCHOR]),
-            "recent": self._recent[stop - self._samples_needed(position) : stop].copy(),
-        } | {name: array.copy() for name, array in self._arrays.items()}
+        """The latest `samples` of the `position` taken so far, and with a hop the `directions`.
+
+        Those decide the scores. `scatter`, the lower triangle of the running sum of outer products
+        over the samples `scatter_span`, is there only so that even their rounding stays the same.
+        """
+        _, hop, _, _, _, _, position, oldest, anchor = self._plan.tolist()
+        count = self._samples_needed(position)
+        samples = self._recent[position - oldest - count : position - oldest].copy()
+        state = {"position": np.array(position), "samples": samples}
+        if hop > 1:
+            state["directions"] = self._directions.copy()
+        if span := self._scatter_span(position, anchor):
+            triangle = np.empty(samples.shape[1] * (samples.shape[1] + 1) // 2)
+            _copy_triangle(self._scatter, triangle, self._layout.is_narrow, False)
+            wear = np.array(self._wear[0])
+            state |= {"scatter": triangle, "scatter_span": np.array(span), "scatter_wear": wear}
+        return state
 
     def load(self, state: Mapping[str, NDArray[Any]]) -> None:
-        """Take over the state of a method that was built with the same arguments."""
-        position, anchor = int(_checked(state, "position", ())), int(_checked(state, "anchor", ()))
+        """Carry on from the state of a method with the same arguments, whichever path it took."""
+        hop, dimension = int(self._plan[HOP]), self._recent.shape[1]
+        position = int(checked(state, "position"))
         if not 0 <= position < 2**62:
             raise ValueError(f"expected a position from 0 to 2**62, got {position}")
-        count = self._samples_needed(position)
-        if not -1 <= anchor <= max(count - self.lag, -1):
-            raise ValueError(f"expected an anchor among the windows already complete, got {anchor}")
-        recent = _checked(state, "recent", (count, self._recent.shape[1]))
-        arrays = {name: _checked(state, name, own.shape) for name, own in self._arrays.items()}
-        self._plan[[POSITION, OLDEST, ANCHOR]] = position, position - count, anchor
-        self._recent[:count] = recent
-        for name, array in arrays.items():
-            self._arrays[name][:] = array
+        samples = checked(state, "samples", -1, dimension)
+        unscored = self._samples_needed(position, hop)
+        if len(samples) < unscored:
+            raise ValueError(f"expected at least {unscored} samples, got {len(samples)}")
+        directions = checked(state, "directions", *self._directions.shape) if hop > 1 else 0.0
+        span, anchor = None, -1
+        if "scatter" in state:
+            triangle = checked(state, "scatter", dimension * (dimension + 1) // 2).astype(float)
+            wear, span = checked(state, "scatter_wear"), checked(state, "scatter_span", 2).tolist()
+            if self._layout.is_narrow:
+                anchor = min(
+                    max(span[0] - position + len(samples) - 1, -1), len(samples) - self.lag
+                )
 
-    def _samples_needed(self, position: int) -> int:
+        self._plan[[POSITION, OLDEST, ANCHOR]], self._wear[0] = (0, 0, -1), np.inf
+        fits = len(samples) == self._samples_needed(position)
+        if not fits or span != self._scatter_span(position, anchor):
+            # Saved by a kernel that groups its windows otherwise: find the rest from the samples.
+            self.score(np.array(samples[len(samples) - unscored :], float, order="C"))
+            return
+        self._plan[[POSITION, OLDEST]] = position, position - len(samples)
+        self._recent[: len(samples)], self._directions[:] = samples, directions
+        if span:
+            self._plan[ANCHOR], self._wear[0] = anchor, wear
+            _copy_triangle(self._scatter, triangle, self._layout.is_narrow, True)
+
+    def _samples_needed(self, position: int, stride: int | None = None) -> int:
         """How far back the first sample that the present group scores lies."""
         if position < self.lag:
             return position
-        return self.lag + (position - self.lag) % int(self._plan[STRIDE])
+        return self.lag + (position - self.lag) % (stride or self._layout.stride)
+
+    def _scatter_span(self, position: int, anchor: int) -> list[int] | None:
+        """The first sample in the running sum and the first after it; None while there is none."""
+        if position <= self.lag or not len(self._scatter):
+            return None
+        layout, held = self._layout, self._samples_needed(position)
+        if layout.is_narrow:
+            first = position - held + anchor + 1
+            return [first, first + self.lag]
+        first = position - held + (layout.stride if held > self.lag else 0)
+        return [first, first + layout.shared_count]
 
 
-def _checked(state: Mapping[str, NDArray[Any]], name: str, shape: tuple[int, ...]) -> NDArray[Any]:
-    if name not in state:
-        raise ValueError(f"the state has no {name!r}")
-    if state[name].shape != shape:
-        raise ValueError(f"expected {name!r} of shape {shape}, got {state[name].shape}")
-    return state[name]
+@kernel()
+def _copy_triangle(scatter: Floats, triangle: Floats, is_narrow: bool, loads: bool) -> None:
+    """Copy a scatter matrix, as either path keeps it, to its lower triangle by rows; or back."""
+    row = cell = 0
+    while cell < len(triangle):
+        panel, lane = panels.panel_start(row // panels.LANES), row % panels.LANES
+        for column in range(row + 1):
+            i, j = (row, column) if is_narrow else (panel + column, lane)
+            if not loads:
+                triangle[cell + column] = scatter[i, j]
+                continue
+            scatter[i, j] = triangle[cell + column]
+            if not is_narrow and column >= row - lane:  # a panel holds its diagonal block whole
+                scatter[panel + row, column % panels.LANES] = scatter[i, j]
+        row += 1
+        cell += row

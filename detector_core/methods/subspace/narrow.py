@@ -7,20 +7,6 @@ so the lanes hold a running sum on top of `covariance`, which is that of the win
 
 import numpy as np
 
-from detector_core.arrays import Floats, Integers
-from detector_core.compiled import kernel
-from detector_core.lanes import (
-    LaneArray,
-    Lanes,
-    any_lane,
-    as_lanes,
-    in_lane,
-    lane_function,
-    lane_numbers,
-    maximum,
-    running_sum,
-    where,
-)
 from detector_core.methods.subspace.buffer import (
     ANCHOR,
     EIGENVALUE,
@@ -32,6 +18,20 @@ from detector_core.methods.subspace.buffer import (
 )
 from detector_core.methods.subspace.householder import WORK_ROWS, leading_eigenpair
 from detector_core.methods.subspace.vectors import SMALLEST_TRACE, dot, orthonormalise
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.compiled import kernel
+from detector_core.numerics.lanes import (
+    LaneArray,
+    Lanes,
+    any_lane,
+    as_lanes,
+    in_lane,
+    lane_function,
+    lane_numbers,
+    maximum,
+    running_sum,
+    where,
+)
 
 LANES = 16  # more than one register, so that one half works while the other waits for a division
 _WEAR_LIMIT = 65536.0  # keeps the running sum's rounding error under 1e-11 of its trace

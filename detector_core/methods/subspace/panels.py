@@ -6,14 +6,14 @@ The products run through memory in order and keep a panel's eight sums in regist
 they are written out.
 """
 
-from detector_core.arrays import Floats
-from detector_core.lanes import (
+from detector_core.methods.subspace.vectors import dot
+from detector_core.numerics.arrays import Floats
+from detector_core.numerics.lanes import (
     LaneArray,
     as_lanes,
     lane_function,
     lane_sum,
 )
-from detector_core.methods.subspace.vectors import dot
 
 LANES = 8
 CHUNK = 128  # samples added in one pass over the covariance

@@ -4,7 +4,7 @@ The matrix has norm at most about one. Row i holds `diagonal[i]`, and `coupling[
 i - 1, so `coupling[0]` is zero.
 """
 
-from detector_core.lanes import (
+from detector_core.numerics.lanes import (
     LaneArray,
     Lanes,
     Mask,

@@ -1,6 +1,6 @@
 """Vector arithmetic on lanes."""
 
-from detector_core.lanes import LaneArray, Lanes, lane_function, sqrt
+from detector_core.numerics.lanes import LaneArray, Lanes, lane_function, sqrt
 
 SMALLEST_TRACE = 1e-305  # whose reciprocal is still finite
 

@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from detector_core.arrays import Floats, Integers
-from detector_core.compiled import kernel
-from detector_core.lanes import LaneArray, as_lanes, in_lane, lane_function
 from detector_core.methods.subspace.buffer import (
     EIGENVALUE,
     HOP,
@@ -18,6 +15,9 @@ from detector_core.methods.subspace.buffer import (
 from detector_core.methods.subspace.group import Group
 from detector_core.methods.subspace.lanczos import lanczos_scratch, leading_eigenvectors
 from detector_core.methods.subspace.panels import LANES, add_outer_products, symmetric_trace
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.compiled import kernel
+from detector_core.numerics.lanes import LaneArray, as_lanes, in_lane, lane_function
 
 _WEAR_LIMIT = 4096.0  # keeps the running sum's rounding error under 1e-12 of its trace
 

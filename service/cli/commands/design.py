@@ -30,7 +30,7 @@ def design(
     if not channels:
         raise CommandError("give --channels: the design depends on how many there are")
     settings.check_width(channels)
-    from detector_core.design import design_for
+    from detector_core.methods import design_for
 
     found = design_for(settings, channels - len(settings.known_subspace or ()))
     if as_json:

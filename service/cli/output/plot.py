@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.cli.output.envelope import Envelope
 from service.cli.output.episodes import Episode
 from service.cli.output.terminal import printable

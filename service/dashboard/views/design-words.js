@@ -1,15 +1,10 @@
 // A stream's design as a promise in plain words, and the values behind it.
 
 import { element } from "../dom.js";
+import { METHODS } from "../methods.js";
 import { facts } from "../parts.js";
 import { count, howOften, length, number } from "../wording.js";
 
-export const METHODS = {
-  subspace: "Subspace-CUSUM",
-  adaptive: "Adaptive",
-  exact: "Exact CUSUM",
-  "largest-eigenvalue": "Largest eigenvalue",
-};
 export const AFTER_ALARM = {
   hold: "Hold until it ends",
   restart: "Restart at zero",

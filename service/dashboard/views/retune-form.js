@@ -1,7 +1,8 @@
 // The settings as a form. The server judges them; this only turns text into numbers.
 
 import { element } from "../dom.js";
-import { AFTER_ALARM, METHODS } from "./design-words.js";
+import { METHODS } from "../methods.js";
+import { AFTER_ALARM } from "./design-words.js";
 
 const MAIN = [
   {

@@ -85,11 +85,11 @@ export function streamActions({ subject: name, access, signal }, refresh) {
     });
   }
 
-  /** null for a damaged stream, which can only be deleted. */
+  /** null for a damaged stream, which can only be relearned or deleted. */
   function show(detail) {
     settings = detail?.settings;
     buttons.retune.hidden = buttons.rearm.hidden = !detail;
-    buttons.relearn.hidden = !detail || Boolean(settings.noise_power);
+    buttons.relearn.hidden = Boolean(settings?.noise_power);
     buttons.remove.hidden = false;
   }
 

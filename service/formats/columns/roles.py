@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.formats.column_names import calendar_columns, hint_of, names_a_date, unit_in_name
 from service.formats.numbers import is_missing, is_number
 from service.formats.times.column import epoch_unit

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.formats.batch import Batch
 from service.formats.column_names import calendar_columns
 from service.formats.columns.roles import CellsOf

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from detector_core.arrays import Integers
+from detector_core.numerics.arrays import Integers
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, shown
 from service.formats.source import CHUNK_BYTES

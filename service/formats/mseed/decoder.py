@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from detector_core.arrays import Floats, Integers
+from detector_core.numerics.arrays import Floats, Integers
 from service.formats.batch import Batch
 from service.formats.columns.selection import select
 from service.formats.context import DecodeContext

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from detector_core.arrays import Floats, Integers
+from detector_core.numerics.arrays import Floats, Integers
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError
 

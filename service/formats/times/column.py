@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from detector_core.arrays import Floats, Integers
-from detector_core.timestamps import LATEST
+from detector_core.inputs.timestamps import LATEST
+from detector_core.numerics.arrays import Floats, Integers
 from service.formats.batch import Times
 from service.formats.column_names import names_a_date, unit_in_name
 from service.formats.context import DecodeContext

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.arrays import Flags, Integers
+from detector_core.numerics.arrays import Flags, Integers
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
 from service.formats.numbers import CellError

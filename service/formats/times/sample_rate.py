@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from detector_core.arrays import Floats
+from detector_core.numerics.arrays import Floats
 from service.formats.batch import Batch
 
 

@@ -8,23 +8,24 @@ from scipy import signal
 
 from detector_core import Settings
 from detector_core.baseline import bandpass
-from detector_core.baseline.autoregression import fit_channels
-from detector_core.baseline.learning import learn
+from detector_core.baseline.autoregression.fitting import fit_channels
+from detector_core.baseline.learned import fit_baseline
 from detector_core.baseline.mixing import in_slabs, mixed
-from detector_core.baseline.robust import unrest
+from detector_core.baseline.robust import volatility_clustering
 from tests.detector_core.signals import coloured, white
 
 
 @pytest.mark.parametrize("channels", [1, 5, 8, 19])
 @pytest.mark.parametrize("band", [None, (0.5, 3.0)])
-def test_the_conditioner_equals_a_chain_of_library_filters(channels, band):
+def test_the_baseline_equals_a_chain_of_library_filters(channels, band):
     samples, stride, rate = coloured(3000, channels), 3 if band else 1, 0.01
     settings = Settings(band=band, sample_rate=20)
-    conditioner = learn(samples[:1500], settings, stride, 0.0).conditioner
-    fitted, weights = conditioner.channels.copy(), conditioner.predictors[0].copy()
-    usual_inverse, gains = conditioner.gains[1, :channels], np.ones(channels)
-    matrix = np.hstack(conditioner.slabs)[:, :channels]
-    found, _ = conditioner.whiten(samples[1500:], rate)
+    baseline = fit_baseline(samples[:1500], None, 0, settings, stride, 0.0).baseline
+    saved = baseline.state()["stages"]
+    fitted, weights = saved["autoregression"]["channels"], saved["autoregression"]["weights"]
+    usual_inverse, gains = saved["gain"]["inverse_power"], np.ones(channels)
+    matrix = saved["whitening"]["matrix"]
+    found, _ = baseline.whiten(samples[1500:], None, 1500, rate)
 
     values = (samples - fitted["centre"]) * fitted["inverse_scale"]
     expected = np.column_stack(
@@ -45,13 +46,13 @@ def test_the_conditioner_equals_a_chain_of_library_filters(channels, band):
 
 
 @given(width=st.integers(2, 20), seed=st.integers(0, 99))
-def test_doubtful_values_are_discounted_by_ridge_regression(width, seed):
+def test_uncertain_values_are_discounted_by_ridge_regression(width, seed):
     random = np.random.default_rng(seed)
     matrix, row = np.eye(width) + 0.1 * white(width, width, seed), random.standard_normal(width)
-    doubts = random.uniform(0.01, 1, width) * (random.random(width) < 0.4)
-    explained = matrix.T * doubts @ matrix
+    uncertainty = random.uniform(0.01, 1, width) * (random.random(width) < 0.4)
+    explained = matrix.T * uncertainty @ matrix
     expected = np.linalg.solve(np.eye(width) + explained, row @ matrix)
-    found = mixed(row[None], doubts[None], in_slabs(matrix), width)[0]
+    found = mixed(row[None], uncertainty[None], in_slabs(matrix), width)[0]
     np.testing.assert_allclose(found, expected, atol=0.02)
 
 
@@ -67,21 +68,24 @@ def test_the_autoregression_is_recovered_despite_holes_and_glitches():
 
 def test_fresh_data_comes_out_white():
     samples = coloured(25_000, 8)
-    conditioner = learn(samples[:5000], Settings(), 1, 0.0).conditioner
-    fresh = conditioner.whiten(samples[5000:], 0.0)[0]
+    baseline = fit_baseline(samples[:5000], None, 0, Settings(), 1, 0.0).baseline
+    fresh = baseline.whiten(samples[5000:], None, 5000, 0.0)[0]
     np.testing.assert_allclose(np.cov(fresh.T), np.eye(8), atol=0.08)
     np.testing.assert_allclose(fresh[1:].T @ fresh[:-1] / len(fresh), 0, atol=0.05)
 
 
-def test_unrest_is_standard_normal_on_steady_noise_even_with_heavy_tails():
+def test_volatility_clustering_is_standard_normal_on_steady_noise_even_with_heavy_tails():
     random = np.random.default_rng(0)
     values = [
-        unrest(random.standard_t(4, (1000, 1)) + random.standard_t(4, (1000, 5)))
+        volatility_clustering(random.standard_t(4, (1000, 1)) + random.standard_t(4, (1000, 5)))
         for _ in range(300)
     ]
     assert abs(np.mean(values)) < 0.2
     assert 0.8 < np.std(values) < 1.2
-    assert unrest(white(1000, 5) * np.exp(0.3 * np.sin(np.arange(1000) / 30))[:, None]) > 5
+    assert (
+        volatility_clustering(white(1000, 5) * np.exp(0.3 * np.sin(np.arange(1000) / 30))[:, None])
+        > 5
+    )
 
 
 @pytest.mark.parametrize(

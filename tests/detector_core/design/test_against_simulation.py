@@ -16,9 +16,10 @@ from benchmarks.paper.simulation import (
     method_for,
 )
 from detector_core import Settings
-from detector_core.design import design_for, largest_eigenvalue
 from detector_core.design.overlap import overlap
 from detector_core.design.paper import lemma_energy
+from detector_core.methods import design_for
+from detector_core.methods.largest_eigenvalue import design as largest_eigenvalue
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from detector_core.methods.adaptive import (
+from detector_core.methods.adaptive.bank import (
     ACROSS,
     ALONG,
     DIRECTION,
@@ -73,8 +73,7 @@ def test_after_any_history_a_score_is_a_ratio_of_true_densities(dimension, histo
     """Which is all that the false-alarm guarantee needs."""
     bank = AdaptiveBank(dimension)
     bank.score(stream(dimension, history))
-    state, sample = bank.state(), stream(dimension, (1, 1, 0), seed=1)
-    members = state["bank"].astype(float).T
+    members, sample = bank.table.astype(float).T, stream(dimension, (1, 1, 0), seed=1)
     density = 0
     for member in members:
         along = np.outer(*[member[DIRECTION : DIRECTION + dimension]] * 2)
@@ -102,7 +101,7 @@ def test_scores_survive_any_split_and_any_reload(dimension, cuts):
 def test_no_finite_input_overflows(x, ceiling):
     bank = AdaptiveBank(x.shape[1], ceiling)
     assert np.isfinite(bank.score(x)).all()
-    assert np.isfinite(bank.state()["bank"]).all()
+    assert np.isfinite(bank.table).all()
 
 
 def test_a_louder_sample_scores_higher_however_loud():
@@ -114,7 +113,7 @@ def test_a_louder_sample_scores_higher_however_loud():
 def test_silence_scores_below_zero_and_leaves_the_bank_able_to_learn(level):
     bank = AdaptiveBank(4)
     assert (bank.score(np.full((3000, 4), level)) < 0).all()
-    tiny = np.abs(bank.state()["bank"])
+    tiny = np.abs(bank.table)
     assert not ((tiny > 0) & (tiny < np.finfo(np.float32).tiny)).any()
     assert log_odds(bank.score(stream(4, (60, 5, 2)))).max() > 20
 
@@ -135,10 +134,10 @@ def test_a_huge_event_is_soon_forgotten_and_a_weak_one_still_found(first):
 
 def test_a_wrong_width_or_state_is_refused_and_changes_nothing():
     bank = AdaptiveBank(3)
-    before = bank.state()["bank"]
+    before, spoilt = bank.table.copy(), bank.state() | {"odds": np.full(8, np.nan)}
     with pytest.raises(ValueError, match="expected 3 channels, got 4"):
         bank.score(np.zeros((1, 4)))
-    for state in ({}, AdaptiveBank(4).state(), {"bank": before * np.nan}):
-        with pytest.raises(ValueError, match="finite adaptive bank of shape"):
+    for state in ({}, AdaptiveBank(4).state(), spoilt):
+        with pytest.raises(ValueError, match=r"no array|of shape|finite"):
             bank.load(state)
-    assert np.array_equal(bank.state()["bank"], before)
+    assert np.array_equal(bank.table, before)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from detector_core.methods.exact import ExactCusum
-from detector_core.methods.largest_eigenvalue import LargestEigenvalue
+from detector_core.methods.largest_eigenvalue.chart import LargestEigenvalue
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])

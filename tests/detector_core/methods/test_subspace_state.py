@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from detector_core.methods.subspace import SubspaceCusum, compile_kernels, memory_needed
+from detector_core.methods.subspace import method as layouts
 from detector_core.methods.subspace.narrow import score_narrow
 from detector_core.methods.subspace.wide import score_wide
 
@@ -66,6 +67,28 @@ def test_neither_samples_nor_state_are_aliased(sizes):
     np.testing.assert_array_equal(method.score(x[111:]), expected[111:])
 
 
+@settings(max_examples=100)
+@given(
+    dimension=st.integers(1, 40),
+    window=st.integers(2, 60),
+    hop=st.sampled_from([1, 1, 3]),
+    cut=st.integers(0, 200),
+    to_narrow=st.booleans(),
+)
+def test_a_state_carries_over_to_a_kernel_of_another_layout(dimension, window, hop, cut, to_narrow):
+    x = np.random.default_rng(0).standard_normal((250, dimension))
+    x[:, 0] *= 9  # so that rounding cannot turn the leading direction
+    methods = [SubspaceCusum(dimension, window, hop=hop)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(layouts, "LARGEST_NARROW", 0 if dimension <= 32 else 64)
+        patch.setattr(layouts, "_windows_together", lambda *_: 3)
+        methods.append(SubspaceCusum(dimension, window, hop=hop))
+    saving, loading = methods[::-1] if to_narrow else methods
+    saving.score(x[:cut])
+    loading.load(saving.state())
+    np.testing.assert_allclose(loading.score(x[cut:]), saving.score(x[cut:]), atol=1e-4)
+
+
 def test_streams_on_several_threads_do_not_disturb_each_other():
     def run(sizes):
         return SubspaceCusum(*sizes).score(spiky_noise(3000, sizes[0]))
@@ -120,10 +143,9 @@ def test_samples_of_another_width_are_refused(hop):
     ("name", "value"),
     [
         ("position", np.array(-1)),
-        ("anchor", np.array(15)),
-        ("recent", np.zeros((2, 3))),
-        ("covariance", np.zeros((99, 99))),
-        ("wear", None),
+        ("samples", np.zeros((2, 3))),
+        ("scatter", np.zeros(99)),
+        ("scatter_wear", None),
     ],
 )
 def test_a_damaged_state_is_refused_and_changes_nothing(hop, name, value):

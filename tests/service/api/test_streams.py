@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from detector_core import Detector
-from tests.signals import KNOWN_NOISE, assert_problem, episodes, loud
+from tests.signals import KNOWN_NOISE, assert_problem, episodes, library_events, loud
 
 
 def test_put_is_repeatable_and_refuses_other_settings(server):
@@ -151,3 +151,35 @@ def test_unknown_routes_and_methods_get_problem_documents(server):
     for path, mend in [("/streams?stat=alarm", "state"), ("/alarms?type=ready", "types")]:
         assert_problem(server.http.get(path), 422, "invalid_parameter", mend)
     assert_problem(server.http.get("/streams?limit=0"), 422, "invalid_parameter", "limit")
+
+
+@pytest.mark.parametrize("named_by", ["settings", "batch"])
+def test_baselines_and_history_follow_the_channels_names(server, named_by):
+    names, values = ["volt", "amp", "bar"], episodes(3) + np.array([230, 5, 2])
+    server.create("pump", warmup=380, snr=4, channels=names if named_by == "settings" else None)
+    first = {"samples": values[:800].tolist(), "channels": names}
+    alarm = server.http.post("/streams/pump", json=first).json()["events"][1]
+    for order, start in (([1, 2, 0], 800), ([2, 1, 0], 1200)):
+        moved = [names[place] for place in order]
+        reply = server.http.patch("/streams/pump", json={"channels": moved}).json()
+        assert ([each["name"] for each in reply["channels"]], reply["events"]) == (moved, [])
+        server.post("pump", values[start : start + 400, order])
+        server.kill()
+        server.start()
+    expected = library_events({"channels": names, "warmup": 380, "snr": 4}, values[:1600])
+    assert [(e["type"], e["index"], e.get("channels")) for e in server.events()] == [
+        (e["type"], e["index"], e.get("channels")) for e in expected
+    ]
+    around = server.http.get(f"/alarms/{alarm['id']}/samples").json()
+    assert around["channels"] == moved
+    assert around["index"][-1] > 1200
+    np.testing.assert_array_equal(around["samples"], values[around["index"]][:, order])
+
+    server.http.patch(
+        "/streams/pump", json={"channels": ["amp", "volt", "flow"]}
+    ).raise_for_status()
+    server.post("pump", [[5.0, 230.0, 77.0]])
+    trace = server.http.get("/streams/pump/trace?channels=true&points=2000").json()
+    held = {channel["name"]: channel["max"] for channel in trace["channels"]}
+    assert held["volt"] == [*values[:1600, 0], 230.0]
+    assert held["flow"] == [None] * 1600 + [77.0]

@@ -203,9 +203,9 @@ def test_an_engine_error_is_a_store_error_and_rolls_back(store):
 
 def test_a_newer_format_is_refused(open_store):
     with open_store().database.write() as session:
-        session.execute("UPDATE counters SET value = 2 WHERE name = 'version'")
+        session.execute("UPDATE counters SET value = 99 WHERE name = 'version'")
     for _ in range(2):
-        with pytest.raises(CannotOpenError, match=r"format version 2.*upgrade"):
+        with pytest.raises(CannotOpenError, match=r"format version 99.*upgrade"):
             open_store()
 
 

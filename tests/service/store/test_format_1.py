@@ -17,7 +17,7 @@ from tests.fixtures.make_format_1 import CURSOR, FOLDER, KEEP_FOR_EVER, STREAMS,
 from tests.postgres import PASSWORD
 from tests.servers import Server
 from tests.service.store.writer import Writer, assert_accounts_add_up, contents
-from tests.signals import library_events
+from tests.signals import assert_holds, library_events
 
 
 @pytest.fixture
@@ -39,18 +39,6 @@ def migrate(data_dir, address, capsys):
         return ended.value.code or 0, message
 
     return run
-
-
-def assert_holds(now, then):
-    """Later releases may add fields."""
-    if isinstance(then, dict):
-        for name in then:
-            assert_holds(now[name], then[name])
-    elif isinstance(then, list):
-        for pair in zip(now, then, strict=True):
-            assert_holds(*pair)
-    else:
-        assert now == then
 
 
 def postgres_contents(address):

@@ -1,0 +1,206 @@
+"""One channel's model, and the rules for a sample that is out of the ordinary.
+
+A sample that is missing, stuck or a suspected glitch is replaced by its prediction. Beside each
+innovation goes its uncertainty: the share of its variance that replacements have made unknown.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from detector_core.baseline.protocol import FLAT, GLITCH, RECOVERED
+from detector_core.numerics.arrays import Floats, Records
+from detector_core.numerics.compiled import kernel
+
+CHANNEL = np.dtype(
+    [
+        # Fitted to the warm-up. Values are in units of the innovations' standard deviation.
+        ("centre", "f8"),
+        ("inverse_scale", "f8"),  # zero for a channel that the warm-up gave no model for
+        ("order", "i8"),
+        ("variance", "f8"),
+        ("least_surprise", "f8"),
+        ("repeat_limit", "i8"),
+        ("flat_limit", "i8"),
+        # Running.
+        ("level", "f8"),
+        ("loudness", "f8"),  # the recent power of the innovations
+        ("last_raw", "f8"),
+        ("repeats", "i8"),
+        ("filled", "i8"),  # values in a row that were replaced by their prediction
+        ("settling", "i8"),  # samples to go before nothing odd is left in the predictor's past
+        ("suspect", "f8"),  # the innovation of a sample withheld until the next explains it
+        ("surprise", "f8"),  # its energy over the limit
+        ("backlog", "f8"),  # of a withheld step that proved real, still to be given back
+        ("glitch_wait", "i8"),
+        ("dead", "i8"),
+        ("liveliness", "f8"),
+        ("retired", "i8"),  # came back from the dead at another level, so its model is void
+    ],
+    align=True,
+)
+
+LARGEST_VALUE = 1e15
+GLITCH_DELAY = 3  # calm samples that tell a glitch from the first swing of an event
+SUSPECT = 6.0**2  # Gaussian noise gets this far twice in a billion samples
+_REPORTED = 10.0**2 / SUSPECT
+LOUDNESS_RATE = 1 / 8
+LEVEL_CLIP = 3.0
+UNKNOWN_PAST = 100.0  # the variance of a fill that is worth nothing, over the channel's own
+_LONG_FILL = 8
+_ABSURD = 100.0**2 / SUSPECT
+
+
+@kernel()
+def examine(
+    channel: Any,
+    raw: float,
+    weights: Floats,
+    line: Floats,
+    errors: Floats,
+    rate: float,
+    release: float,
+) -> tuple[float, float, int]:
+    """One sample, which stands at `line[depth]`: its innovation, uncertainty and fault."""
+    depth = len(weights)
+    fault = _check_life(channel, raw)
+    moved = (channel["dead"] or fault == RECOVERED) and _has_moved(channel, weights, line[depth])
+    if moved and fault == RECOVERED:
+        channel["inverse_scale"], channel["retired"] = 0.0, 1
+    if channel["inverse_scale"] == 0.0:
+        line[depth], channel["settling"] = 0.0, 1
+        return 0.0, float(channel["retired"]), fault
+    prediction, error = _predict(channel, weights, line, errors)
+    # A wild value that repeats is a fill value, unless this channel repeats all its values.
+    fill = channel["suspect"] and (channel["repeat_limit"] <= 4 or channel["surprise"] > _ABSURD)
+    stuck = channel["repeats"] >= (1 if fill else channel["repeat_limit"])
+    usable = not (math.isnan(raw) or stuck or moved)
+    innovation = line[depth] - prediction - channel["level"]
+    limit = SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
+    if usable and channel["suspect"]:
+        _resolve_suspect(
+            channel, innovation, limit, weights[-1], line[:depth], errors[:depth], release
+        )
+        prediction, error = _predict(channel, weights, line, errors)
+        innovation = line[depth] - prediction - channel["level"]
+    elif usable and innovation * innovation > limit:
+        channel["suspect"], channel["surprise"], usable = innovation, innovation**2 / limit, False
+    if not usable:
+        channel["filled"] += 1
+        channel["settling"] = depth + 1
+        line[depth] = prediction + channel["level"]
+        errors[depth] = _fill_error(channel, error)
+        return 0.0, 1.0, fault
+    innovation /= 1.0 + error
+    channel["filled"] = 0
+    channel["level"] += rate * min(max(innovation, -LEVEL_CLIP), LEVEL_CLIP)
+    channel["loudness"] += LOUDNESS_RATE * (innovation * innovation - channel["loudness"])
+    if channel["glitch_wait"] and not fault:
+        channel["glitch_wait"] -= 1
+        fault = 0 if channel["glitch_wait"] else GLITCH
+    released = channel["backlog"] * release
+    channel["backlog"] = channel["backlog"] - released if abs(released) > 0.1 else 0.0
+    unsettled = (
+        channel["repeats"] or channel["glitch_wait"] or channel["backlog"] or channel["dead"]
+    )
+    channel["settling"] = max(channel["settling"] - 1, 1 if unsettled else 0)
+    return innovation + released, error / (1.0 + error), fault
+
+
+@kernel(inline=True)
+def _predict(channel: Any, weights: Floats, line: Floats, errors: Floats) -> tuple[float, float]:
+    """The next value, and the variance that fills add."""
+    prediction = error = 0.0
+    for j in range(len(weights) - channel["order"], len(weights)):
+        prediction += weights[j] * line[j]
+        error += weights[j] * weights[j] * errors[j]
+    return prediction, error
+
+
+@kernel(inline=True)
+def _has_moved(channel: Any, weights: Floats, value: float) -> bool:
+    """Whether values that stayed around this one would be a change of level."""
+    pull = 1.0
+    for weight in weights:
+        pull -= weight
+    return bool(
+        (pull * value - channel["level"]) ** 2 > SUSPECT * max(pull**2 * channel["variance"], 1 / 4)
+    )
+
+
+@kernel(inline=True)
+def _fill_error(channel: Any, error: float) -> float:
+    # After a long outage the level itself may have moved, so the fill is worth nothing.
+    variance: float = channel["variance"]
+    return UNKNOWN_PAST * variance if channel["filled"] > _LONG_FILL else min(1.0 + error, variance)
+
+
+@kernel(inline=True)
+def _resolve_suspect(
+    channel: Any,
+    innovation: float,
+    limit: float,
+    last_weight: float,
+    history: Floats,
+    errors: Floats,
+    release: float,
+) -> None:
+    """Judge the withheld sample by the next one: a glitch, or the start of something real."""
+    suspect, channel["suspect"] = channel["suspect"], 0.0
+    large = channel["surprise"] > _REPORTED
+    back_to_normal = innovation**2 <= max(min(limit, suspect**2 / 4), suspect**2 / 1e4)
+    if back_to_normal and innovation**2 <= (innovation - last_weight * suspect) ** 2 + 1.0:
+        if not large:
+            errors[-1] = max(errors[-1], suspect**2 / 4)  # it may yet have been real
+        elif not channel["dead"] and not channel["glitch_wait"]:
+            channel["glitch_wait"] = GLITCH_DELAY
+        return
+    channel["glitch_wait"] = 0
+    channel["loudness"] = max(channel["loudness"], 1.0) * channel["surprise"] * SUSPECT
+    if channel["filled"] == 1:
+        history[-1] += suspect
+        errors[-1] = 0.0
+        # On a smooth channel, the first sample of a step is nearly all the evidence of it.
+        if large and release:
+            channel["backlog"] += math.copysign(math.sqrt(channel["surprise"] * SUSPECT), suspect)
+    else:
+        errors[-1] = max(errors[-1], suspect**2)
+
+
+@kernel(inline=True)
+def _check_life(channel: Any, raw: float) -> int:
+    """Count repeats, and notice a channel going flat or coming back."""
+    if math.isnan(raw):
+        if channel["filled"] >= channel["flat_limit"]:
+            channel["dead"], channel["liveliness"] = 1, 0.0
+        return 0
+    changed = raw != channel["last_raw"]
+    channel["repeats"] = 0 if changed else channel["repeats"] + 1
+    channel["last_raw"] = raw
+    if channel["repeats"] + 1 == channel["flat_limit"] and not channel["dead"]:
+        channel["dead"], channel["liveliness"], channel["suspect"] = 1, 0.0, 0.0
+        return FLAT
+    if channel["dead"]:
+        # One flicker is not life: that takes several changes close together.
+        channel["liveliness"] = channel["liveliness"] * (1 - 1 / channel["flat_limit"]) + changed
+        if channel["liveliness"] > 3.0:
+            channel["dead"] = 0
+            return RECOVERED
+    return 0
+
+
+@kernel()
+def skip(count: int, channels: Records, weights: Floats, history: Floats, errors: Floats) -> None:
+    """Carry the predictors across `count` samples that never arrived."""
+    depth = len(history)
+    for c in range(len(channels)):
+        channel = channels[c]
+        for _ in range(min(count, depth + _LONG_FILL)):
+            prediction, error = _predict(channel, weights[:, c], history[:, c], errors[:, c])
+            for j in range(depth - 1):
+                history[j, c], errors[j, c] = history[j + 1, c], errors[j + 1, c]
+            channel["filled"] += 1
+            history[depth - 1, c] = prediction + channel["level"]
+            errors[depth - 1, c] = _fill_error(channel, error)
+        channel["settling"], channel["suspect"], channel["filled"] = depth + 1, 0.0, 0

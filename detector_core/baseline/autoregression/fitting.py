@@ -1,0 +1,210 @@
+"""Fits each channel's centre, scale and autoregression to the warm-up.
+
+The weights come from Burg's method (1975), and their number from the BIC (Schwarz 1978).
+"""
+
+import math
+
+import numpy as np
+
+from detector_core.baseline.autoregression.channel import CHANNEL, LARGEST_VALUE
+from detector_core.baseline.robust import (
+    column_mean,
+    column_quantile,
+    column_spread,
+    volatility_clustering,
+)
+from detector_core.numerics.arrays import Flags, Floats, Integers, Records
+
+MAX_ORDER = 32
+_ENOUGH_VALUES = 50
+_FEWEST_RUNS = 5
+_ROWS_PER_WEIGHT = 20
+_OUTLIER = 6.0
+_DICKEY_FULLER = 2.86  # the 5% point, with a constant
+_WEAK_PULL = 0.1
+_WILD_GAIN = 10.0
+_WATER_LEVEL = 1.0
+_FLOOR = 0.5  # of the innovations' standard deviation
+_SHORTEST_FLAT = 16
+_LEAST_INNOVATION = 1e-6  # of the spread: a noiseless tone is predictable only to rounding
+
+
+def fit_channels(
+    rows: Floats, ignored: Flags, known: Floats | None, band: tuple[float, float] | None
+) -> tuple[Records, Floats, float]:
+    """The channel records and weights that `screen` takes, fitted to the rows not ignored,
+    and the volatility clustering of the residuals.
+
+    With `known` (vectors, k; possibly none), all channels share one filter, which is the only way
+    to keep a pattern across channels intact, and it is fitted to what lies outside those vectors.
+    """
+    channels = np.zeros(rows.shape[1], CHANNEL)
+    halves = np.where(ignored[:, None], np.nan, rows / 2)  # so that differences cannot overflow
+    step = _mask_flat_runs(halves, channels)
+    centre = np.nan_to_num(column_quantile(halves))
+    with np.errstate(over="ignore"):
+        spread = np.clip(np.nan_to_num(column_spread(halves - centre), nan=1.0), 1e-295, 1e300)
+        values = np.clip((halves - centre) / spread, -LARGEST_VALUE, LARGEST_VALUE)
+        step = np.minimum(step / spread, _OUTLIER)
+    values[np.abs(values) > 2 * _OUTLIER] = np.nan
+    enough = min(_ENOUGH_VALUES, len(rows) // 4)
+    values[:, np.count_nonzero(~np.isnan(values), axis=0) < enough] = np.nan
+    for _ in range(2):
+        mean = column_mean(values)
+        weights, residuals, plain = _fit_tame(
+            values - mean, None if known is None else known / spread, band
+        )
+        limit = _OUTLIER * np.fmax(column_spread(residuals), step)
+        outliers = np.abs(residuals) > limit
+        if not outliers.any():
+            break
+        values[outliers] = residuals[outliers] = np.nan
+    variance = column_mean((values - mean) ** 2)
+    scale = np.maximum(np.sqrt(column_mean(residuals**2)), _LEAST_INNOVATION)
+    modelled = variance > 0
+    _allow_wandering(weights, np.sqrt(np.isfinite(residuals).sum(axis=0) * variance) / scale, known)
+    with np.errstate(over="ignore"):
+        channels["centre"] = np.nan_to_num(2 * (centre + mean * spread))
+    channels["inverse_scale"] = modelled * 0.5 / spread / scale
+    channels["order"] = np.count_nonzero(np.cumsum(weights != 0, axis=1), axis=1)
+    channels["variance"] = np.maximum(variance / scale**2, 1.0)
+    channels["least_surprise"] = np.maximum(step / scale, 1.0) ** 2
+    channels["dead"] = ~modelled
+    channels["last_raw"] = np.nan
+    channels["settling"] = weights.shape[1] + 1
+    return channels, weights, volatility_clustering(plain)
+
+
+def _allow_wandering(weights: Floats, precision: Floats, known: Floats | None) -> None:
+    """Make a random walk of each channel that has not shown a pull back to its centre.
+
+    A fit always finds some pull, and would then take the channel's later wandering for a change.
+    The test is Dickey and Fuller's; `precision` is one over the pull's standard error.
+    """
+    pull = 1 - weights.sum(axis=1)
+    wanders = (pull * precision < _DICKEY_FULLER) & (pull < _WEAK_PULL)
+    if known is None or wanders[precision > 0].all():
+        weights[:, -1] += pull * (wanders | (known is not None))
+
+
+def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
+    """Learn how long each channel normally repeats a value, and blank the longer runs.
+
+    Returns half the usual step of each channel that mostly repeats, and zero for the others.
+    """
+    steps = np.zeros(values.shape[1])
+    channels["repeat_limit"], channels["flat_limit"] = 2, _SHORTEST_FLAT
+    for c, column in enumerate(values.T):
+        present = np.flatnonzero(~np.isnan(column))
+        changes = np.diff(column[present])
+        starts = np.flatnonzero(np.concatenate([[True], changes != 0]))
+        if len(starts) < _FEWEST_RUNS:
+            column[:] = np.nan
+            continue
+        lengths = np.diff(starts, append=len(present))
+        usual = _usual_longest_run(lengths)
+        # A coarse sensor repeats for longer at some levels than at others, so it gets more room.
+        coarse, flat = usual > 2, max(_SHORTEST_FLAT, 8 * usual)
+        channels["flat_limit"][c] = flat
+        channels["repeat_limit"][c] = flat - 1 if coarse else 2 * usual
+        column[present[np.repeat(lengths >= flat, lengths)]] = np.nan
+        if coarse:
+            steps[c] = np.quantile(np.abs(changes[changes != 0]), 0.5, method="lower") / 2
+    return steps
+
+
+def _usual_longest_run(lengths: Integers) -> int:
+    """The run that 99% stay within; the two longest never count, as they may be faults."""
+    return int(np.sort(lengths)[min(math.ceil(0.99 * len(lengths)), len(lengths) - 2) - 1])
+
+
+def _fit_tame(
+    values: Floats, known: Floats | None, band: tuple[float, float] | None
+) -> tuple[Floats, Floats, Floats]:
+    """Weights and residuals, of a filter that does not dig into the spectrum's empty parts.
+
+    Undoing an anti-alias filter takes huge weights, which turn any slip into a burst. A little
+    added white noise fills such holes and leaves the rest of the spectrum alone.
+    """
+    weights = _fit_weights(values, known)
+    residuals = plain = _residuals(values, weights)
+    wild = (weights**2).sum(axis=1) > _WILD_GAIN
+    floor = _FLOOR * wild
+    if band is not None:
+        floor = np.maximum(floor, np.sqrt(_WATER_LEVEL * _band_density(weights, band)))
+    if floor.any() and weights.any():
+        floor = floor * np.nan_to_num(column_spread(residuals))
+        dither = np.random.default_rng(0).standard_normal(values.shape)
+        weights = _fit_weights(values + floor * dither, known)
+        residuals = _residuals(values, weights)
+    return weights, residuals, plain
+
+
+def _band_density(weights: Floats, band: tuple[float, float]) -> Floats:
+    """Each channel's mean power density in the band, relative to that of its innovations."""
+    lags = np.arange(weights.shape[1], 0, -1)
+    turns = np.exp(-2j * np.pi * np.outer(lags, np.linspace(*band, 64)))
+    density: Floats = (1 / np.maximum(np.abs(1 - weights @ turns) ** 2, 1e-24)).mean(axis=1)
+    return density
+
+
+def _fit_weights(values: Floats, known: Floats | None) -> Floats:
+    """Weights (k, depth), oldest first: shared by all channels unless BIC prefers one each."""
+    width = values.shape[1]
+    if known is not None and len(known):
+        basis = np.linalg.qr((known / np.abs(known).max(axis=1, keepdims=True)).T)[0]
+        values = values - np.nan_to_num(values) @ basis @ basis.T
+    reflections, costs = _burg(values, shared=True)
+    orders = np.full(width, np.argmin(costs.sum(axis=1)))
+    if known is None and width > 1:
+        own_reflections, own_costs = _burg(values, shared=False)
+        if own_costs.min(axis=0).sum() < costs.sum(axis=1).min():
+            reflections, orders = own_reflections, np.argmin(own_costs, axis=0)
+    weights = np.zeros((max(1, int(orders.max())), width))
+    for lag in range(orders.max()):
+        reflection = reflections[lag] * (lag < orders)
+        weights[:lag] -= reflection * weights[:lag][::-1]
+        weights[lag] = reflection
+    return np.ascontiguousarray(weights[::-1].T)
+
+
+def _burg(values: Floats, shared: bool) -> tuple[Floats, Floats]:
+    """Burg's reflection coefficients (orders, k) and the BIC of each order from zero up.
+
+    NaN spreads through the lattice, so each order is fitted to the stretches that are whole.
+    """
+    width = values.shape[1]
+    forward = backward = values
+    counts = np.maximum(np.count_nonzero(~np.isnan(values), axis=0), 1)
+    penalty = np.log(counts.sum()) / width if shared else np.log(counts)
+    reflections, costs, useless = [], [np.zeros(width)], 0
+    for order in range(1, min(MAX_ORDER, len(values) // _ROWS_PER_WEIGHT) + 1):
+        forward, backward = forward[1:], backward[:-1]
+        products = forward * backward
+        whole = np.count_nonzero(~np.isnan(products), axis=0)
+        power = np.maximum(column_mean(forward**2 + backward**2), 1e-300)
+        enough = whole >= _ROWS_PER_WEIGHT * order
+        own = 2 * column_mean(products) / power * (power > _LEAST_INNOVATION**2) * enough
+        reflection = np.full(width, own @ whole / max(whole.sum(), 1)) if shared else own
+        reflection = np.clip(reflection, -1 + 1e-9, 1 - 1e-9)
+        kept = np.maximum(1 - 2 * reflection * own + reflection**2, 1e-12)
+        gain = -whole * np.log(kept) - penalty
+        if shared and (~enough & (counts > 1)).any():
+            break
+        reflections.append(reflection)
+        costs.append(costs[-1] - gain)
+        useless = 0 if (gain.sum() if shared else gain.max()) > 0 else useless + 1
+        if useless > 8:
+            break
+        forward, backward = forward - reflection * backward, backward - reflection * forward
+    return np.array(reflections), np.array(costs)
+
+
+def _residuals(values: Floats, weights: Floats) -> Floats:
+    depth = weights.shape[1]
+    padded = np.vstack([np.full((depth, values.shape[1]), np.nan), values])
+    residuals = values.copy()
+    for slot, weight in enumerate(weights.T):
+        residuals -= np.where(weight != 0, weight * padded[slot : slot + len(values)], 0.0)
+    return residuals

@@ -1,0 +1,102 @@
+"""Raw values to innovations: the errors of each channel's one-step prediction, at unit power.
+
+Correlated samples would count as the same evidence several times, and innovations are not
+correlated. Units and offsets drop out here too.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from detector_core.baseline.autoregression.channel import CHANNEL, UNKNOWN_PAST, skip
+from detector_core.baseline.autoregression.fitting import fit_channels
+from detector_core.baseline.autoregression.screen import screen
+from detector_core.baseline.protocol import Health
+from detector_core.baseline.stage import Block, Stage, Training
+from detector_core.numerics.arrays import Floats, Records
+from detector_core.numerics.padding import pad
+from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+
+_RELEASE = 0.25
+_PREDICTOR_PARTS = ("weights", "past", "past_variance")
+
+
+@dataclass
+class Autoregression(Stage):
+    """See `screen` for the fields."""
+
+    name = "autoregression"
+    required = True
+    running = ("channels", "predictors")
+
+    channels: Records
+    predictors: Floats
+    release: float
+
+    @classmethod
+    def fit(cls, block: Block, training: Training) -> Self:
+        known, band, rows = training.known, training.band, block.values
+        one_filter = bool(len(known) or training.settings.direction or band)
+        ignored = np.repeat(training.loud, block.stride)[: len(rows)]
+        channels, weights, training.volatility_clustering = fit_channels(
+            rows, ignored, known if one_filter else None, band
+        )
+        unknown_past = np.broadcast_to(UNKNOWN_PAST * channels["variance"], weights.T.shape)
+        predictors = pad(np.stack([weights.T, np.zeros_like(weights.T), unknown_past]))
+        # A step that one channel gave back late would leak out of the known subspace.
+        stage = cls(channels, predictors, 0.0 if len(known) else _RELEASE)
+        rate, block.rate = block.rate, 0.0  # the fitted centre already suits the whole warm-up
+        stage.run(block)
+        block.rate = rate
+        training.modelled = channels["inverse_scale"] > 0
+        return stage
+
+    def run(self, block: Block) -> None:
+        rows, predictors, rate = block.values, self.predictors, block.rate / block.stride
+        # In one piece: the allocator then keeps the memory, and spares each call its page faults.
+        both = np.empty((2, len(rows), predictors.shape[2]))
+        block.values, block.uncertainty = innovations, uncertainty = both[0], both[1]
+        faults = screen(
+            rows, self.channels, predictors, rate, self.release, innovations, uncertainty
+        )
+        if faults is not None:
+            block.faults = np.vstack([block.faults, faults])
+
+    def skip(self, count: int) -> None:
+        skip(count, self.channels, *self.predictors)
+
+    def forget(self, channels: list[int]) -> None:
+        for name, value in (("inverse_scale", 0), ("retired", 1), ("settling", 1), ("dead", 0)):
+            self.channels[name][channels] = value
+
+    def assess(self, health: Health) -> None:
+        inverse_scale = self.channels["inverse_scale"]
+        health.modelled[:], health.flat[:] = inverse_scale > 0, self.channels["dead"] > 0
+        with np.errstate(divide="ignore", over="ignore"):
+            health.noise[:] = np.sqrt(self.channels["variance"]) / inverse_scale
+
+    def forward(self, patterns: Floats) -> Floats:
+        inverse_scale = self.channels["inverse_scale"]
+        scaled: Floats = patterns * (inverse_scale / max(inverse_scale.max(), np.finfo(float).tiny))
+        return scaled
+
+    def backward(self, patterns: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        inverse_scale = self.channels["inverse_scale"]
+        alive = (inverse_scale > 0) & (noise > 0)
+        coarsest = inverse_scale[alive].min(initial=np.inf)
+        units = np.divide(coarsest, inverse_scale, out=np.zeros(len(alive)), where=alive)
+        return patterns * units, noise * units
+
+    def state(self) -> State:
+        parts = zip(_PREDICTOR_PARTS, self.predictors[:, :, : len(self.channels)], strict=True)
+        return {"channels": fields_of(self.channels), **dict(parts), "release": self.release}
+
+    @classmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        channels, depth = np.zeros(width, CHANNEL), max(len(state["weights"]), 1)
+        fill_fields(channels, state["channels"])
+        predictors = pad(
+            np.stack([checked(state, name, depth, width) for name in _PREDICTOR_PARTS])
+        )
+        return cls(channels, predictors, float(state["release"]))

@@ -1,0 +1,163 @@
+"""The baseline that is learned from a warm-up: named stages, fitted and run in one order."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from detector_core.baseline import robust
+from detector_core.baseline.autoregression.stage import Autoregression
+from detector_core.baseline.bandpass import BandPass
+from detector_core.baseline.gain import GainControl
+from detector_core.baseline.protocol import NO_FAULTS, Health
+from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
+from detector_core.baseline.whitening import Whitening
+from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.numerics.padding import unpad
+from detector_core.settings import Settings
+from detector_core.snapshot.fields import State
+
+STAGES: tuple[type[Stage], ...] = (
+    Autoregression,
+    BandPass,
+    Whitening,
+    GainControl,
+)
+
+_NOT_YET = np.zeros((0, 0))
+
+
+class LearnedBaseline:
+    """Implements `Baseline` by passing the rows through its stages."""
+
+    tracks = True
+
+    def __init__(
+        self, stages: list[Stage], width: int, dimension: int, stride: int, until_kept: int
+    ) -> None:
+        self.stages, self.width, self.dimension = stages, width, dimension
+        self.stride, self.until_kept = stride, until_kept
+        self._running = [getattr(stage, name) for stage in stages for name in stage.running]
+
+    def whiten(
+        self, rows: Floats, times: Integers | None, position: int, rate: float
+    ) -> tuple[Floats, Integers]:
+        stride, first = self.stride, self.until_kept
+        block = Block(rows, self.width, times, position, stride, first, rate, NO_FAULTS, _NOT_YET)
+        for stage in self.stages:
+            stage.run(block)
+            if not len(block.values):
+                break
+        self.until_kept = (first - len(rows)) % stride
+        return unpad(block.values, self.dimension), block.faults
+
+    def skip(self, count: int) -> None:
+        for stage in self.stages:
+            stage.skip(count)
+
+    def forget(self, channels: list[int]) -> None:
+        for stage in self.stages:
+            stage.forget(channels)
+
+    def to_white(self, direction: Floats) -> Floats:
+        patterns = direction[None]
+        for stage in self.stages:
+            patterns = stage.forward(patterns)
+        white: Floats = patterns[0]
+        return white
+
+    def to_channels(self, white: Floats) -> tuple[Floats, Floats]:
+        patterns, noise = white, np.ones(self.dimension)
+        for stage in reversed(self.stages):
+            patterns, noise = stage.backward(patterns, noise)
+        return patterns, np.divide(patterns, noise, out=np.zeros_like(patterns), where=noise > 0)
+
+    def health(self) -> Health:
+        width = self.width
+        health = Health(np.ones(width, bool), np.zeros(width, bool), np.full(width, np.nan))
+        for stage in self.stages:
+            stage.assess(health)
+        return health
+
+    def checkpoint(self) -> tuple[int, list[bytes]]:
+        # As bytes, since NumPy copies records one field at a time.
+        return self.until_kept, [array.tobytes() for array in self._running]
+
+    def rewind(self, checkpoint: tuple[int, list[bytes]]) -> None:
+        self.until_kept, saved = checkpoint
+        for array, data in zip(self._running, saved, strict=True):
+            array[...] = np.frombuffer(data, array.dtype).reshape(array.shape)
+
+    def state(self) -> State:
+        stages = {stage.name: stage.state() for stage in self.stages}
+        return {"stride": self.stride, "until_kept": self.until_kept, "stages": stages}
+
+    @classmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        """The baseline that `state` saved, without any stage that came after it was fitted."""
+        saved, stride, until_kept = state["stages"], state["stride"], state["until_kept"]
+        if unknown := saved.keys() - {stage.name for stage in STAGES}:
+            raise ValueError(f"this release has no baseline stage {min(unknown)!r}")
+        if not 0 <= until_kept < stride or (stride > 1 and BandPass.name not in saved):
+            raise ValueError(f"a stride of {stride} does not fit the baseline")
+        stages = [
+            stage.from_state(saved[stage.name], width, dimension)
+            for stage in STAGES
+            if stage.required or stage.name in saved
+        ]
+        return cls(stages, width, dimension, stride, until_kept)
+
+
+class Fit(NamedTuple):
+    """A baseline that stands at the end of its warm-up, and data to calibrate on."""
+
+    baseline: LearnedBaseline
+    held_out: Floats  # white samples, each whitened without its own part of the warm-up
+    training: Training
+    faults: Integers
+
+    def noise(self) -> Floats:
+        """The held-out samples that show the noise, with its habitual bursts but no events."""
+        loud, informative = self.training.loud, self.training.informative
+        habitual = robust.habitual(loud, (self.held_out**2).mean(axis=1))
+        return self.held_out[informative & (~loud | habitual)]
+
+
+def fit_baseline(
+    rows: Floats,
+    times: Integers | None,
+    position: int,
+    settings: Settings,
+    stride: int,
+    rate: float,
+) -> Fit | None:
+    """Fit to a warm-up, and again without any events in it. None if it has too little to go on."""
+    count, width = rows.shape
+    known = np.array(settings.known_subspace or np.zeros((0, width)), float)
+    known /= np.abs(known).max(axis=1, keepdims=True)
+
+    def fit_without(loud: Flags) -> Fit | None:
+        block = Block(rows, width, times, position, stride, 0, rate, NO_FAULTS, _NOT_YET)
+        training = Training(settings, known, loud, np.ones_like(loud), np.ones(width, bool))
+        try:
+            stages = _fit_stages(block, training)
+        except TooLittleDataError:
+            return None
+        baseline = LearnedBaseline(stages, width, block.width, stride, -count % stride)
+        return Fit(baseline, block.values[:, : block.width], training, block.faults)
+
+    first = fit_without(np.zeros(-(-count // stride), bool))
+    if first is None:
+        return None
+    # Whitening uncovers the events that noise common to all channels hid.
+    energy = np.where(first.training.quiet, (first.held_out**2).mean(axis=1), np.nan)
+    loud = first.training.loud | robust.loud_stretches(energy)
+    return (fit_without(loud) if loud.any() else None) or first
+
+
+def _fit_stages(block: Block, training: Training) -> list[Stage]:
+    stages = []
+    for kind in STAGES:
+        if (stage := kind.fit(block, training)) is not None:
+            stages.append(stage)
+            training.known = stage.forward(training.known)
+    return stages

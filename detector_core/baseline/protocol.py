@@ -1,0 +1,61 @@
+"""What every baseline offers, whether its noise is known or learned."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.snapshot.fields import State
+
+# A fault is a row of three numbers: the sample's row, its channel, and one of these kinds.
+GLITCH, FLAT, RECOVERED = 1, 2, 3
+NO_FAULTS = np.zeros((0, 3), np.int64)
+
+
+class Health(NamedTuple):
+    """For each channel: whether the baseline knows it, whether it is flat, and its noise's RMS."""
+
+    modelled: Flags
+    flat: Flags
+    noise: Floats  # in the channel's own units; not finite where that is unknown
+
+
+class Baseline(Protocol):
+    """Turns raw rows into white noise of unit power, of which it keeps one sample in `stride`."""
+
+    stride: int
+    until_kept: int  # rows to go before the next that is kept
+    tracks: bool  # whether it follows the noise, so that its output depends on `rate`
+
+    def whiten(
+        self, rows: Floats, times: Integers | None, position: int, rate: float
+    ) -> tuple[Floats, Integers]:
+        """The white samples and the faults of rows that begin at this position in the stream.
+
+        Level and gain follow the noise at `rate` a kept sample. The result does not depend on how
+        the rows are split into calls.
+        """
+
+    def skip(self, count: int) -> None:
+        """Take note of a gap of about `count` samples."""
+
+    def forget(self, channels: list[int]) -> None:
+        """Stop using these channels, which are no longer the ones that it knows."""
+
+    def to_white(self, direction: Floats) -> Floats:
+        """A pattern in the user's units, in white coordinates."""
+
+    def to_channels(self, white: Floats) -> tuple[Floats, Floats]:
+        """White directions (m, dimension) in the user's units, and relative to the noise."""
+
+    def health(self) -> Health:
+        """What it knows of each channel."""
+
+    def checkpoint(self) -> Any:
+        """Where it now stands, cheaply and for `rewind` alone."""
+
+    def rewind(self, checkpoint: Any) -> None:
+        """Go back, as if no rows had come since the checkpoint."""
+
+    def state(self) -> State:
+        """The fitted and running values, for a snapshot."""

@@ -1,0 +1,106 @@
+"""One step of the learned baseline: what it is handed, and what it must offer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from detector_core.baseline.protocol import Health
+from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.settings import Settings
+from detector_core.snapshot.fields import State
+
+
+@dataclass(slots=True)
+class Block:
+    """Consecutive samples on their way through the stages, each of which updates it.
+
+    It begins as the caller's rows, with NaN for missing values; those must be replaced and not
+    written to. From the autoregression on, `values` are finite and padded to whole groups, and
+    `uncertainty` has, for each channel, the share of its variance that missing values left unknown.
+    """
+
+    values: Floats
+    width: int  # of `values`, without padding
+    times: Integers | None  # nanoseconds since 1970, or NO_TIME; None if the stream has none
+    position: int  # in the stream, of the first row
+    stride: int  # the baseline keeps one of so many of the stream's samples,
+    first_kept: int  # beginning with this row
+    rate: float  # at which stages follow the noise, a kept sample; zero during an episode
+    faults: Integers
+    uncertainty: Floats
+    step: int = 1  # the stream's samples from one row to the next
+
+
+@dataclass(slots=True)
+class Training:
+    """What the stages share while they are fitted to a warm-up. Flags are for kept samples."""
+
+    settings: Settings
+    known: Floats  # `known_subspace`, in the coordinates that the block has reached
+    loud: Flags  # events, which no fit may learn from; a stage that finds more adds them
+    informative: Flags  # where some channel is present and varies
+    modelled: Flags  # for each channel
+    volatility_clustering: float = 0.0
+
+    @property
+    def quiet(self) -> Flags:
+        """The samples to learn from."""
+        return self.informative & ~self.loud
+
+    @property
+    def band(self) -> tuple[float, float] | None:
+        """In cycles a sample."""
+        band, hertz = self.settings.band, self.settings.sample_rate or 1.0
+        return band and (band[0] / hertz, band[1] / hertz)
+
+
+class TooLittleDataError(Exception):
+    """The warm-up has too few usable samples to fit a stage to."""
+
+
+class Stage(ABC):
+    """A causal filter that is fitted to the warm-up, run on later samples, and saved by name."""
+
+    name: ClassVar[str]
+    # A snapshot without the stage is damaged; otherwise it restores and runs without it.
+    required: ClassVar[bool] = False
+    # The arrays that `run` writes into, in place. It may change nothing else of the stage.
+    running: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, block: Block, training: Training) -> Self | None:
+        """Learn from the warm-up, and pass it on as fresh data would come out of the stage.
+
+        The stage then stands at the warm-up's end. None if this stream does not need it.
+        """
+
+    @abstractmethod
+    def run(self, block: Block) -> None:
+        """Pass the block on. How samples are split into blocks must not change a bit."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """The fitted and running values by what they mean, without padding."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        """The stage that `state` saved, given the channel count and the white samples' size."""
+
+    def skip(self, count: int) -> None:
+        """Take note of a gap of about `count` of the stream's samples."""
+
+    def forget(self, channels: list[int]) -> None:
+        """Stop using these channels."""
+
+    def assess(self, health: Health) -> None:
+        """Write what the stage knows of the channels into `health`."""
+
+    def forward(self, patterns: Floats) -> Floats:
+        """Patterns (m, width) as they come out of the stage, up to a common factor."""
+        return patterns
+
+    def backward(self, patterns: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """Patterns and each column's noise RMS as they went in, up to a common factor."""
+        return patterns, noise

@@ -1,0 +1,1 @@
+"""Checks samples and their times, and reports the sensors' faults."""

@@ -1,0 +1,95 @@
+"""Checks the samples that a caller hands in."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from detector_core.errors import DetectorError
+from detector_core.numerics.arrays import Floats
+from detector_core.numerics.compiled import kernel
+
+PIECE_VALUES = 1 << 16  # a piece of this many values and its scratch arrays stay in the cache
+FLOAT = np.dtype(np.float64)
+_MISSING, _INFINITE = 1, 2
+
+
+def as_rows(x: ArrayLike, width: int | None) -> NDArray[Any]:
+    """`x` as a numeric array (n, k), without copying an array that already is one."""
+    rows = x if type(x) is np.ndarray and x.dtype.kind in "fiub" else _as_numbers(x)
+    if rows.ndim == 1:
+        rows = rows[None] if len(rows) else rows.reshape(0, width or 0)
+    if rows.ndim != 2 or (len(rows) and not rows.shape[1]):
+        raise DetectorError(
+            "wrong_shape", f"expected one sample (k,) or a batch (n, k), got shape {rows.shape}"
+        )
+    if width is not None and rows.shape[1] != width and rows.shape != (0, 0):
+        turned = len(rows) == width
+        raise DetectorError(
+            "wrong_width",
+            f"expected {width} values a sample, got {rows.shape[1]}"
+            + ("; a batch has a row for each sample, so transpose it" if turned else ""),
+        )
+    return rows
+
+
+def as_floats(rows: NDArray[Any]) -> Floats:
+    """The one kind of array that the kernels are compiled for."""
+    if rows.dtype is FLOAT and rows.flags.carray:
+        return rows
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array(rows, FLOAT, order="C")
+
+
+def has_missing(rows: NDArray[Any]) -> bool:
+    """Whether any value is NaN. Raises DetectorError on infinity."""
+    if rows.size <= PIECE_VALUES:
+        found = _oddities(as_floats(rows))
+    else:
+        step, found = max(1, PIECE_VALUES // rows.shape[1]), 0
+        for start in range(0, len(rows), step):
+            found |= _oddities(as_floats(rows[start : start + step]))
+    if found & _INFINITE:
+        row, column = np.argwhere(np.isinf(as_floats(rows)))[0]
+        raise DetectorError(
+            "infinite_value",
+            f"expected a finite number, or NaN for a missing one, got infinity in sample {row}, "
+            f"channel {column} of the batch",
+        )
+    return bool(found)
+
+
+@kernel()
+def _oddities(rows: Floats) -> int:
+    values, found = rows.ravel(), 0
+    for i in range(len(values)):
+        found |= _MISSING * math.isnan(values[i]) | _INFINITE * (abs(values[i]) == math.inf)
+    return found
+
+
+def _as_numbers(x: ArrayLike) -> NDArray[Any]:
+    try:
+        values = np.asarray(x)
+    except ValueError:
+        raise DetectorError(
+            "wrong_shape", "expected samples of one length, got rows of several lengths"
+        ) from None
+    if values.dtype.kind not in "fiub":
+        for value in np.asarray(x, object).flat:
+            if value is not None and not isinstance(value, Real):
+                raise DetectorError(
+                    "not_a_number", f"expected numbers, or None for missing, got {value!r:.60}"
+                )
+        if values.dtype.kind != "O":
+            raise DetectorError("not_a_number", f"expected numbers, got {values.dtype}")
+        try:
+            values = values.astype(FLOAT)
+        except OverflowError:
+            raise DetectorError(
+                "infinite_value", "expected finite numbers, got one beyond 1.8e308"
+            ) from None
+    if isinstance(x, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(x), np.nan, values)
+    return values

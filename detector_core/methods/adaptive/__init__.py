@@ -1,0 +1,1 @@
+"""The adaptive method, which needs no SNR and no window."""

@@ -1,0 +1,1 @@
+"""The largest-eigenvalue chart, which the paper compares Subspace-CUSUM with."""

@@ -1,0 +1,1 @@
+"""A stream from warm-up to monitoring: its episodes, and how an alarm is described."""

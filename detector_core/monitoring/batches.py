@@ -1,0 +1,62 @@
+"""Takes a checked batch of any size through a stream's lifecycle, with its warnings."""
+
+from detector_core.events import Event
+from detector_core.inputs.clock import TimeFault
+from detector_core.inputs.samples import PIECE_VALUES, as_floats
+from detector_core.inputs.timestamps import to_datetime
+from detector_core.monitoring.lifecycle import Lifecycle
+from detector_core.monitoring.span import Span
+from detector_core.numerics.padding import padded
+
+_SHORTEST_PIECE = 256
+
+
+def take_batch(
+    lifecycle: Lifecycle, batch: Span, time_faults: list[TimeFault], has_missing: bool
+) -> list[Event]:
+    """The batch's events, in order. Its rows, of any numeric type, go in bounded pieces."""
+    events: list[Event] = []
+    count, width = batch.rows.shape
+    gaps = _report_times(lifecycle, batch, time_faults, events) if time_faults else []
+    longest = piece = max(PIECE_VALUES // padded(width), _SHORTEST_PIECE)
+    if has_missing:
+        _report_missing(lifecycle, batch, longest, events)
+    done = 0
+    while done < count:
+        if gaps and gaps[-1].row == done:
+            lifecycle.skip(gaps.pop().missed)
+        stop = done + lifecycle.room(min((gaps[-1].row if gaps else count) - done, piece))
+        span = batch if stop - done == count else batch.part(done, stop)
+        if (rows := as_floats(span.rows)) is not span.rows:
+            span = span._replace(rows=rows)
+        done += lifecycle.take(span, events)
+        # What was left over had been worked on in vain, so go carefully for a while.
+        piece = _SHORTEST_PIECE if done < stop else min(2 * piece, longest)
+    if len(events) > 1:
+        events.sort(key=lambda event: (event.index, event.type != "warning"))
+    return events
+
+
+def _report_times(
+    lifecycle: Lifecycle, batch: Span, faults: list[TimeFault], events: list[Event]
+) -> list[TimeFault]:
+    """Warn of faults in time, and return the gaps among them, last first."""
+    for row, code, seconds, _ in faults:
+        time, size = to_datetime(batch.stamp(row)), f"{abs(seconds):g} s"
+        if code == "rate_mismatch":
+            size = (
+                f"about {1 / seconds:.3g} Hz, but sample_rate is {lifecycle.settings.sample_rate:g}"
+            )
+        events += lifecycle.faults.about_stream(code, batch.position + row, time, size)
+    return [fault for fault in reversed(faults) if fault.missed]
+
+
+def _report_missing(lifecycle: Lifecycle, batch: Span, step: int, events: list[Event]) -> None:
+    faults = lifecycle.faults
+    for start in range(0, len(batch.rows), step):
+        span = batch.part(start, start + step)
+        for row, channels in faults.new_outages(span.rows, span.position):
+            time = to_datetime(span.stamp(row))
+            events += faults.about_channels(
+                "missing_values", span.position + row, time, channels, lifecycle.names
+            )

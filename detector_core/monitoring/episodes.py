@@ -1,0 +1,177 @@
+"""Follows the statistic, and decides where episodes begin and end."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detector_core.calibration.quiet import QUIET, discard_pending, gather
+from detector_core.methods.recursion import CHART, CUSUM, STATISTIC, add_step, add_step_and_age
+from detector_core.monitoring.rules import RULES
+from detector_core.numerics.arrays import Floats, Records
+from detector_core.numerics.compiled import kernel
+
+# Why `advance` stopped. SURGE ends one episode and begins another, and REVIEW says that enough
+# quiet data has gathered to calibrate again.
+NOTHING, ALARM, CLEAR, SURGE, REVIEW = range(5)
+
+EPISODE = np.dtype(
+    [
+        ("open", "i8"),
+        ("length", "i8"),
+        ("peak", "f8"),  # of the statistic
+        ("level", "f8"),  # the recent mean score
+        ("level_at_peak", "f8"),
+        ("fall", "f8"),  # a CUSUM of the evidence that the episode is over
+        ("surge", "f8"),  # and one of the evidence for a far stronger event
+        ("resting", "i8"),  # scores to go before a chart may alarm again
+    ]
+)
+# The parts that a snapshot holds, and the one record in which the kernel gets everything.
+SAVED_PARTS = {"statistic": STATISTIC, "episode": EPISODE, "quiet": QUIET}
+PROGRESS = np.dtype([("rules", RULES), *SAVED_PARTS.items(), ("taken", "i8"), ("outcome", "i8")])
+
+_LEVEL_MEMORY = 32
+_LOG_ODDS_OF_FLAPPING = 16.0
+_SURGE_FACTOR = 8.0  # of the episode's own mean score
+_LEAST_SURGE = 60.0
+
+
+@kernel()
+def advance(
+    scores: Floats, white: Floats, recent: NDArray[np.float32], records: Records, start: int
+) -> int:
+    """Turn scores into the statistic, in place, from `start` until something happens.
+
+    Returns the row at which it happened, with the cause in `outcome`, or -1. The white samples
+    that were passed go into the ring `recent`.
+    """
+    progress = records[0]
+    rules, statistic, episode = progress["rules"], progress["statistic"], progress["episode"]
+    quiet, outcome, stop = progress["quiet"], NOTHING, start
+    while stop < len(scores) and outcome == NOTHING:
+        if rules["rule"] == CUSUM and not episode["open"]:
+            stop = _coast(rules, statistic, quiet, scores, stop)
+            if stop == len(scores):
+                break
+        score = scores[stop]
+        if not math.isnan(score):
+            if episode["open"]:
+                outcome = _follow(rules, statistic, episode, score)
+            else:
+                outcome = _watch(rules, statistic, episode, quiet, score)
+            scores[stop] = statistic["value"]
+        stop += 1
+    first = max(start, stop - len(recent))
+    slot = (progress["taken"] + first - start) % len(recent)
+    for t in range(first, stop):
+        for d in range(white.shape[1]):
+            recent[slot, d] = white[t, d]
+        slot = slot + 1 if slot + 1 < len(recent) else 0
+    progress["taken"] += stop - start
+    progress["outcome"] = outcome
+    return -1 if outcome == NOTHING else stop - 1
+
+
+@kernel(inline=True)
+def _coast(rules: Any, statistic: Any, quiet: Any, scores: Floats, t: int) -> int:
+    """`_watch` for a CUSUM, kept in registers until a sample needs more; returns that sample."""
+    drift, threshold, largest = rules["drift"], rules["threshold"], rules["largest_step"]
+    value, age, count = statistic["value"], statistic["age"], quiet["block_count"]
+    total, peak, excursion = quiet["block_sum"], quiet["block_peak"], quiet["excursion"]
+    gathers, start, stop = rules["block"] > 0, t, len(scores)
+    if gathers:
+        stop = min(stop, t + rules["block"] - count - 1)
+    while t < stop:
+        step = scores[t] - drift
+        reached = max(value, 0.0) + step
+        if not (reached < threshold and step <= largest):  # NaN too
+            break
+        scores[t] = value = reached
+        age = (age + 1) * (reached > 0.0)
+        t += 1
+        if gathers and count + t - start > 0:
+            total += step + drift
+            excursion = max(excursion, reached)
+            peak = max(peak, excursion * (reached <= 0.0))
+            excursion *= reached > 0.0
+    statistic["value"], statistic["age"] = value, age
+    quiet["block_count"] += (t - start) * gathers
+    quiet["block_sum"], quiet["block_peak"], quiet["excursion"] = total, peak, excursion
+    return t
+
+
+@kernel(inline=True)
+def _watch(rules: Any, statistic: Any, episode: Any, quiet: Any, score: float) -> int:
+    """One score outside an episode."""
+    rule, block = rules["rule"], rules["block"]
+    step = min(score - rules["drift"], rules["largest_step"])
+    value = add_step_and_age(statistic, rule, step)
+    if episode["resting"]:
+        episode["resting"] -= 1
+    elif value >= rules["threshold"]:
+        return ALARM
+    if not block:
+        return NOTHING
+    completed = gather(quiet, statistic, rule, step + rules["drift"], block)
+    return REVIEW if completed and quiet["quiet_count"] >= rules["review_after"] else NOTHING
+
+
+@kernel()
+def _follow(rules: Any, statistic: Any, episode: Any, score: float) -> int:
+    """One score inside an episode."""
+    drift = rules["drift"]
+    episode["peak"] = max(episode["peak"], add_step(statistic, rules["rule"], score - drift))
+    episode["length"] += 1
+    if _surges(rules, statistic, episode, score):
+        return SURGE
+    if rules["rule"] == CHART:
+        episode["fall"] = episode["fall"] + 1 if score < rules["threshold"] else 0.0
+        return CLEAR if episode["fall"] > rules["rest"] else NOTHING
+    # The end is a change too, found by the same CUSUM run downwards. The stronger the event, the
+    # less it can fall by chance, so the less of a fall proves that it is over.
+    episode["fall"] = max(episode["fall"] + drift - score, 0.0)
+    if episode["fall"] == 0.0:
+        episode["level_at_peak"] = episode["level"]
+    excess = max(episode["level_at_peak"] - drift, rules["faint_excess"])
+    needed = max(rules["slow_clear"] * rules["faint_excess"] / excess, rules["quick_clear"])
+    if episode["fall"] < needed:
+        return NOTHING
+    # Even a strong signal passes through zero: an energy is below the drift with a chance of
+    # about the root of drift over level, and a few such samples in a row must not end it.
+    by_chance = 2 * _LOG_ODDS_OF_FLAPPING * drift / math.log(3 + 2 * excess / max(drift, 1e-9))
+    return CLEAR if episode["fall"] >= by_chance else NOTHING
+
+
+@kernel(inline=True)
+def _surges(rules: Any, statistic: Any, episode: Any, score: float) -> bool:
+    """Follow the episode's level, and watch for a new event far above it."""
+    level = max(episode["level"], rules["drift"], 1.0)
+    needed = max(rules["threshold"], _LEAST_SURGE)
+    if episode["length"] > rules["settle"]:
+        step = min(score / level - _SURGE_FACTOR, needed / 3)
+        episode["surge"] = max(episode["surge"] + step, 0.0)
+    if episode["surge"] > 0.0:
+        statistic["age"] += 1
+        score = min(score, 2 * level)
+    else:
+        statistic["age"] = 0
+    episode["level"] += (score - episode["level"]) / min(episode["length"] + 1, _LEVEL_MEMORY)
+    return bool(episode["surge"] >= needed)
+
+
+def begin(progress: np.void, statistic: float, level: float) -> None:
+    """Open an episode whose scores had this mean, or start afresh where episodes are not held."""
+    episode = progress["episode"]
+    if progress["rules"]["hold"]:
+        episode["open"], episode["peak"], progress["statistic"]["value"] = 1, statistic, statistic
+        episode["level"] = episode["level_at_peak"] = level
+    else:
+        episode["resting"] = progress["rules"]["rest"]
+
+
+def end(progress: np.void) -> None:
+    """Zero the statistic, and keep the data on both sides of this moment out of the calibration."""
+    progress["statistic"] = progress["episode"] = 0
+    discard_pending(progress["quiet"], progress["rules"]["block"])

@@ -1,0 +1,215 @@
+"""Leads a stream of known width from warm-up to monitoring, and back when it relearns."""
+
+from datetime import datetime
+from typing import Self
+
+import numpy as np
+
+from detector_core.baseline.known import KnownNoise
+from detector_core.baseline.learned import fit_baseline
+from detector_core.baseline.protocol import FLAT, GLITCH, RECOVERED
+from detector_core.calibration.model import model_design, tracking_rate, with_window
+from detector_core.calibration.search import calibrate
+from detector_core.calibration.thresholds import Calibration
+from detector_core.events import Event, Ready
+from detector_core.inputs.faults import FaultLog
+from detector_core.inputs.timestamps import to_datetime
+from detector_core.monitoring.monitoring_phase import MonitoringPhase, white_direction
+from detector_core.monitoring.span import Span
+from detector_core.monitoring.warmup_phase import WarmupPhase, plan_warmup
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.settings import Part, Settings, invalidated
+from detector_core.snapshot.fields import State
+
+_HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
+_FAULT_CODES = {GLITCH: "glitch", FLAT: "channel_flat", RECOVERED: "channel_recovered"}
+
+
+class Lifecycle:
+    """Is in warm-up, or monitoring, or both while it learns a channel that has come to life."""
+
+    def __init__(self, settings: Settings, names: tuple[str, ...]) -> None:
+        self.settings, self.names = settings, names
+        self.dimension = len(names) - len(settings.known_subspace or ())
+        self.faults = FaultLog(len(names))
+        self.monitoring: MonitoringPhase | None = None
+        self.warmup: WarmupPhase | None = None
+        self._held_out: Floats | None = None
+        self._plan: tuple[int, int] | None = None
+
+    def start(self) -> Self:
+        """Begin afresh: at once if the noise is known, and otherwise with a warm-up."""
+        settings = self.settings
+        if settings.noise_power is None:
+            self.monitoring = self._held_out = None
+            self._begin_warmup()
+            return self
+        basis = KnownNoise.basis_outside(settings.known_subspace)
+        baseline = KnownNoise(settings.noise_power, len(self.names), basis)
+        calibration = Calibration(model_design(settings, self.dimension, 1), None)
+        self.monitoring = MonitoringPhase(settings, self.names, baseline, calibration)
+        return self
+
+    def _warmup_plan(self) -> tuple[int, int]:
+        self._plan = self._plan or plan_warmup(self.settings, len(self.names))
+        return self._plan
+
+    def _begin_warmup(self) -> None:
+        self.warmup = WarmupPhase(len(self.names), *self._warmup_plan())
+
+    def samples_before_fit(self) -> int | None:
+        """The fewest samples that could complete a warm-up; None if the stream never has one."""
+        if self.warmup is not None:
+            return max(self.warmup.needed - self.warmup.seen, 1)
+        return None if self.settings.noise_power else self._warmup_plan()[0]
+
+    def room(self, wanted: int) -> int:
+        """How many of `wanted` samples can be taken before a warm-up may have to be finished."""
+        return wanted if self.warmup is None else min(wanted, self.samples_before_fit() or wanted)
+
+    def skip(self, missed: int) -> None:
+        """Take note of a gap in time before the next sample."""
+        if self.warmup is not None:
+            self.warmup.note_gap()
+        if self.monitoring is not None:
+            self.monitoring.baseline.skip(missed)
+
+    def take(self, span: Span, events: list[Event]) -> int:
+        """Take samples from the start of a span that fits `room`, and return how many."""
+        monitoring, taken, learn_from = self.monitoring, len(span.rows), 0
+        if monitoring is None:
+            span.statistic[:] = np.nan
+            span.threshold[:] = np.nan
+        else:
+            known_events = len(events)
+            taken, faults = monitoring.run(span, events)
+            relearns = len(events) > known_events and self.settings.after_alarm == "relearn"
+            if len(faults):
+                learn_from = self._report(monitoring, faults, span, events)
+            if relearns:
+                self.start()
+                return taken
+        if (warmup := self.warmup) is not None:
+            stamps = None if span.stamps is None else span.stamps[learn_from:taken]
+            warmup.add(span.rows[learn_from:taken], stamps)
+            if warmup.seen >= warmup.needed:
+                time = to_datetime(span.stamp(taken - 1))
+                self._finish(warmup, span.position + taken - 1, time, events)
+        return taken
+
+    def _report(
+        self, monitoring: MonitoringPhase, faults: Integers, span: Span, events: list[Event]
+    ) -> int:
+        """Warn of faults, and return the row from which a warm-up takes the span."""
+        grouped: dict[tuple[int, int], list[int]] = {}
+        for row, channel, kind in sorted(faults.tolist()):
+            grouped.setdefault((row, kind), []).append(channel)
+        learn_from = 0
+        for (row, kind), channels in grouped.items():
+            time = to_datetime(span.stamp(row))
+            events += self.faults.about_channels(
+                _FAULT_CODES[kind], span.position + row, time, channels, self.names
+            )
+            may_be_new = kind == RECOVERED and not self.warmup
+            if may_be_new and not monitoring.baseline.health().modelled[channels].all():
+                self._begin_warmup()
+                learn_from = row
+        return learn_from
+
+    def _finish(
+        self, warmup: WarmupPhase, index: int, time: datetime | None, events: list[Event]
+    ) -> None:
+        """Learn from a full warm-up, or say why that cannot be done yet."""
+        settings, rows, stride, old = self.settings, warmup.rows, warmup.stride, self.monitoring
+        rate = tracking_rate(model_design(settings, self.dimension, stride))
+        fit = fit_baseline(rows, warmup.times, index + 1 - len(rows), settings, stride, rate)
+        if fit is None:
+            warmup.drop_older_half()
+            if old is None:
+                reason = "too few of its samples have a channel that is present and varies"
+                events += self.faults.about_stream("warmup_stalled", index, time, reason)
+            return
+        self.warmup, health = None, fit.baseline.health()
+        if old is None:
+            flat = np.flatnonzero(health.flat & ~np.isnan(rows[-1]))
+            glitched = np.unique(fit.faults[fit.faults[:, 2] == GLITCH, 1])
+            for code, channels in (("channel_flat", flat), ("glitch", glitched)):
+                events += self.faults.about_channels(
+                    code, index, time, channels, self.names, in_warmup=True
+                )
+        else:
+            known = old.baseline.health()
+            if old.alarm or not (health.modelled & ~known.modelled).any():
+                # The newcomer could not join yet. Try again for as long as it stays alive.
+                if (~known.modelled & ~known.flat).any():
+                    self._begin_warmup()
+                return
+        held_out = np.clip(fit.noise(), -6e4, 6e4)
+        direction = white_direction(settings, fit.baseline)
+        clustering = fit.training.volatility_clustering
+        calibration = calibrate(settings, held_out, clustering, stride, direction)
+        self.monitoring = MonitoringPhase(settings, self.names, fit.baseline, calibration)
+        self.monitoring.prime(held_out)
+        self._held_out = held_out[-max(_HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
+        design = self.monitoring.design
+        events.append(Ready(index, time, len(rows), design.window, design.drift, design.threshold))
+
+    def replace_channels(self, channels: list[int]) -> None:
+        """These columns now carry other sensors. Learn them while the rest stay watched."""
+        if self.monitoring is not None:
+            self.monitoring.baseline.forget(channels)
+        if self.settings.noise_power is None:
+            self._begin_warmup()
+
+    def retuned(self, settings: Settings, names: tuple[str, ...]) -> "Lifecycle":
+        """The lifecycle on other settings, with all that still applies.
+
+        It is this one if the detection under way can go on. Otherwise this one stays usable.
+        """
+        part, old = invalidated(self.settings, settings), self.monitoring
+        if old is not None and part == Part.NOTHING:
+            self.settings = old.settings = settings
+            self.names = old.names = names
+            self._plan = None
+            return self
+        new = Lifecycle(settings, names)
+        new.faults = self.faults
+        if old is None or part == Part.BASELINE:
+            new.start()
+            if old is None and self.warmup is not None and new.warmup is not None:
+                new.warmup.add(self.warmup.rows, self.warmup.times)
+            return new
+        new.warmup, new._held_out = self.warmup, self._held_out
+        calibration = self._recalibrated(old, settings, part)
+        new.monitoring = MonitoringPhase(settings, names, old.baseline, calibration)
+        new.monitoring.follow_on(old)
+        return new
+
+    def _recalibrated(self, old: MonitoringPhase, settings: Settings, part: Part) -> Calibration:
+        (model, evidence), stride = old.calibration, old.baseline.stride
+        if self._held_out is None or evidence is None:
+            return Calibration(model_design(settings, self.dimension, 1), None)
+        if part < Part.SCORES:
+            redesigned = model_design(settings, self.dimension, stride, snr=model.snr)
+            return Calibration(with_window(settings, redesigned, stride, model.window), evidence)
+        held_out, direction = self._held_out.astype(float), white_direction(settings, old.baseline)
+        return calibrate(settings, held_out, evidence.volatility_clustering, stride, direction)
+
+    def state(self) -> State:
+        """Both phases and the fault log, for a snapshot."""
+        return {
+            "faults": self.faults.state(),
+            "warmup": self.warmup and self.warmup.state(),
+            "monitoring": self.monitoring and self.monitoring.state(),
+            "held_out": self._held_out,
+        }
+
+    def load(self, state: State) -> Self:
+        """Carry on from a saved `state`."""
+        self.faults.load(state["faults"])
+        if (monitoring := state["monitoring"]) is not None:
+            self.monitoring = MonitoringPhase.from_state(self.settings, self.names, monitoring)
+        if state["warmup"] is not None or monitoring is None:
+            self.warmup = WarmupPhase.from_state(state["warmup"], len(self.names))
+        self._held_out = state["held_out"]
+        return self

@@ -1,0 +1,62 @@
+"""The latest white samples and their times, from which an alarm's onset and pattern are found."""
+
+import numpy as np
+
+from detector_core.design import Design
+from detector_core.inputs.timestamps import NO_TIME
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.compiled import kernel
+from detector_core.snapshot.fields import State, checked
+
+LONGEST_RECALL = 4096
+_SHORTEST_RECALL = 256
+
+
+class RecentSamples:
+    """Two rings. `episodes.advance` writes `samples`, and counts them in `taken[0]`."""
+
+    def __init__(self, model: Design, lag: int, taken: Integers) -> None:
+        length = int(min(max(3 * model.expected_delay, _SHORTEST_RECALL), LONGEST_RECALL))
+        length += max(lag, model.window or 0)
+        self.samples = np.zeros((length, model.dimension), np.float32)
+        self._times = np.full(length, NO_TIME)
+        self._taken = taken
+
+    def note_times(self, stamps: Integers) -> None:
+        """Give the samples just taken their times."""
+        _write_times(np.ascontiguousarray(stamps), self._times, int(self._taken[0]))
+
+    def latest(self, count: int) -> Floats:
+        """Up to `count` samples, oldest first."""
+        return self.samples[self._slots(count)].astype(float)
+
+    def time_of_oldest(self, count: int) -> int:
+        """The time at which the latest `count` samples begin."""
+        return int(self._times[self._slots(count)[0]])
+
+    def state(self) -> State:
+        """The samples that are held and their times, oldest first."""
+        slots = self._slots(len(self.samples))
+        times = self._times[slots]
+        return {
+            "samples": self.samples[slots],
+            "times": times if (times != NO_TIME).any() else None,
+        }
+
+    def load(self, state: State) -> None:
+        """Take over as many of another's samples as there is room for."""
+        samples = checked(state, "samples", -1, self.samples.shape[1])
+        self._taken[0] = count = min(len(samples), len(self.samples))
+        self.samples[:count] = samples[len(samples) - count :]
+        if state["times"] is not None:
+            self._times[:count] = checked(state, "times", len(samples))[len(samples) - count :]
+
+    def _slots(self, count: int) -> Integers:
+        taken, length = int(self._taken[0]), len(self.samples)
+        return np.arange(taken - min(count, taken, length), taken) % length
+
+
+@kernel()
+def _write_times(stamps: Integers, times: Integers, taken: int) -> None:
+    for back in range(min(len(stamps), len(times))):
+        times[(taken - 1 - back) % len(times)] = stamps[len(stamps) - 1 - back]

@@ -1,0 +1,103 @@
+"""Collects the samples that a baseline is learned from."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detector_core.baseline.bandpass import best_stride
+from detector_core.calibration.search import FEWEST_WINDOWS
+from detector_core.inputs.timestamps import NO_TIME
+from detector_core.methods import window_for
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.settings import Settings
+from detector_core.snapshot.fields import State, checked
+
+_SHORTEST_DEFAULT = 1000
+_ROWS_PER_CHANNEL = 100
+_DEFAULT_VALUES = 1 << 22  # 32 MB, beyond which a default warm-up makes do with fewer rows
+_FEWEST_KEPT = 200
+
+
+def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
+    """The warm-up's length, and the stride that leaves it enough samples to learn from."""
+    stride = best_stride(settings.band, settings.sample_rate)
+    if settings.warmup is not None:
+        return settings.warmup, min(stride, max(1, settings.warmup // _FEWEST_KEPT))
+    wanted = max(_SHORTEST_DEFAULT, _ROWS_PER_CHANNEL * width)
+    if window := window_for(settings, width - len(settings.known_subspace or ())):
+        kept = window / (stride if settings.window else 1)
+        wanted = max(wanted, 100 * math.ceil(kept * FEWEST_WINDOWS / 100))
+    length = min(wanted * stride, max(_DEFAULT_VALUES // width, 2 * width))
+    return length, min(stride, max(1, length // _FEWEST_KEPT))
+
+
+class WarmupPhase:
+    """Its buffers grow as samples come, so that an idle stream holds next to nothing."""
+
+    def __init__(self, width: int, needed: int, stride: int) -> None:
+        self.needed, self.stride, self.seen = needed, stride, 0
+        self._rows = np.empty((0, width))
+        self._times: Integers | None = None
+        self._after_gap = False
+
+    @property
+    def rows(self) -> Floats:
+        """The samples so far."""
+        return self._rows[: self.seen]
+
+    @property
+    def times(self) -> Integers | None:
+        """Their times, if any of them had one."""
+        return None if self._times is None else self._times[: self.seen]
+
+    def note_gap(self) -> None:
+        """The next sample will be blanked, so that no fit reaches across the gap before it."""
+        self._after_gap = True
+
+    def add(self, rows: Floats, times: Integers | None) -> None:
+        """Append samples."""
+        start, end = self.seen, self.seen + len(rows)
+        self._rows = self._with_room(self._rows, end)
+        self._rows[start:end] = rows
+        if self._after_gap:
+            self._rows[start], self._after_gap = np.nan, False
+        if times is not None or self._times is not None:
+            earlier = np.full(start, NO_TIME) if self._times is None else self._times
+            self._times = self._with_room(earlier, end)
+            self._times[start:end] = NO_TIME if times is None else times
+        self.seen = end
+
+    def drop_older_half(self) -> None:
+        """Make room for better samples."""
+        rows, times, half = self.rows, self.times, self.seen // 2
+        self._rows, self.seen = rows[half:].copy(), self.seen - half
+        self._times = None if times is None else times[half:].copy()
+
+    def state(self) -> State:
+        """The samples so far and the plan, for a snapshot."""
+        return {
+            "rows": self.rows,
+            "times": self.times,
+            "needed": self.needed,
+            "stride": self.stride,
+        }
+
+    @classmethod
+    def from_state(cls, state: State, width: int) -> Self:
+        """The warm-up that `state` saved."""
+        warmup, rows = (
+            cls(width, state["needed"], state["stride"]),
+            checked(state, "rows", -1, width),
+        )
+        warmup._rows, warmup.seen = rows, len(rows)
+        warmup._times = None if state["times"] is None else checked(state, "times", len(rows))
+        return warmup
+
+    def _with_room(self, buffer: NDArray[Any], end: int) -> NDArray[Any]:
+        if end <= len(buffer):
+            return buffer
+        grown = np.empty((max(end, min(2 * end, self.needed)), *buffer.shape[1:]), buffer.dtype)
+        grown[: self.seen] = buffer[: self.seen]
+        return grown

@@ -1,0 +1,1 @@
+"""Array types, the kernel decorator and vector lanes."""

@@ -1,0 +1,1 @@
+"""Snapshots: their bytes, and a migration from each earlier format version."""

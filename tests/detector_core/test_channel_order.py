@@ -1,0 +1,94 @@
+"""Baselines follow their channels' names."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from detector_core import Detector
+from tests.detector_core.signals import coloured, of_type, white, with_change
+
+NAMES = ["volt", "amp", "bar", "rpm"]
+SETTINGS = {
+    "learned": {"warmup": 500},
+    "adaptive": {"warmup": 500, "method": "adaptive", "band": [1, 20], "sample_rate": 100},
+    "vectors": {
+        "warmup": 500,
+        "method": "exact",
+        "direction": [1, -2, 3, 0],
+        "known_subspace": [[1, 2, 3, 9]],
+    },
+    "known": {"noise_power": 1.0},
+}
+
+
+def plant(kind="learned"):
+    noise = white(1400) if kind == "known" else coloured(1400) * [1, 0.5, 2, 3]
+    samples = with_change(noise, 900, 1000, 900, [1, -2, 3, 0])
+    samples[700, 1] = samples[1399, 2] = np.nan
+    return samples
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+@given(
+    orders=st.lists(st.permutations(range(4)), min_size=3, max_size=3),
+    cuts=st.lists(st.sampled_from([1, 300, 600, 950, 1200]), min_size=2, max_size=2),
+)
+def test_moving_channels_changes_nothing_but_their_order(kind, orders, cuts):
+    samples = plant(kind)
+    moving, fixed = (Detector(channels=NAMES, **SETTINGS[kind]) for _ in range(2))
+    for order, part in zip(orders, np.split(samples, sorted(cuts)), strict=True):
+        names = [NAMES[place] for place in order]
+        assert moving.retune(channels=names) == []
+        moving = Detector.restore(moving.snapshot())
+        update, expected = moving.update(part[:, order]), fixed.update(part)
+        np.testing.assert_array_equal(update.statistic, expected.statistic)
+        events = [event.to_dict() for event in expected.events]
+        for alarm in (event for event in events if event["type"] == "alarm"):
+            alarm["direction"] = [alarm["direction"][place] for place in order]
+        assert [event.to_dict() for event in update.events] == events
+        assert moving.channel_names == tuple(names)
+        assert moving.status()["channels"] == [fixed.status()["channels"][c] for c in order]
+    if kind == "vectors":
+        assert moving.settings.direction == tuple(fixed.settings.direction[c] for c in order)
+
+
+def test_one_sample_at_a_time_follows_the_names_too():
+    detector = Detector(channels=["a", "b"], noise_power=1.0, window=2)
+    detector.retune(channels=["b", "a"])
+    events = [event for _ in range(9) for event in detector.update(np.array([50.0, 0.0])).events]
+    assert (events[0].channels[0].name, events[0].direction) == ("b", pytest.approx((1, 0)))
+
+
+def test_vectors_that_come_with_the_move_are_in_the_new_order():
+    detector = Detector(channels=NAMES, **SETTINGS["vectors"])
+    detector.update(plant()[:600])
+    detector.retune(channels=NAMES[::-1], direction=[0, 3, -2, 1], known_subspace=[[9, 3, 2, 1]])
+    assert detector.state == "monitoring"
+    assert detector.settings.known_subspace == ((9, 3, 2, 1),)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [(NAMES, ["volt", "a", "b", "rpm"]), (4, list("1234"))]
+)
+def test_new_names_rename_by_position(before, after):
+    samples, detector = plant(), Detector(channels=before, warmup=500)
+    detector.update(samples[:600])
+    detector.retune(channels=after)
+    expected = Detector(channels=after, warmup=500).update(samples).statistic
+    np.testing.assert_array_equal(detector.update(samples[600:]).statistic, expected[600:])
+
+
+def test_a_new_name_in_the_place_of_a_channel_that_moved_is_learned_afresh():
+    samples, detector = (
+        white(2000) + np.array([230, 5, 2, 900]),
+        Detector(channels=NAMES, warmup=500),
+    )
+    detector.update(samples[:600])
+    later = np.column_stack([samples[600:, 1:], 7 + 0.01 * white(1400, 1, seed=5)])
+    detector.retune(channels=["amp", "bar", "rpm", "flow"])
+    assert detector.update(later[:100]).events == []
+    assert [each["health"] for each in detector.status()["channels"]] == ["ok"] * 3 + ["learning"]
+    events = detector.update(with_change(later, 1000, 1100, 0.01, [0, 0, 0, 1])[100:]).events
+    assert [event.type for event in events] == ["ready", "alarm", "clear"]
+    assert of_type(events, "alarm")[0].channels[0].name == "flow"
