@@ -22,8 +22,8 @@ def infer_sample_rate(batch: Batch) -> float | None:
         return None
     period = float(steps.mean())
     # Rounding and jitter move the two ends of the run, and do not add up along it.
-    doubt = max(2 * float(np.ptp(steps)) / float(steps.sum()), 1e-7)
-    rate = _roundest(period, min(doubt, 0.02))
+    tolerance = max(2 * float(np.ptp(steps)) / float(steps.sum()), 1e-7)
+    rate = _roundest(period, min(tolerance, 0.02))
     return rate if 1e-9 <= rate <= 1e9 else None
 
 
@@ -42,9 +42,9 @@ def _regular_steps(steps: Floats) -> Floats:
     return steps[(steps > 0) & (steps < longest)]
 
 
-def _roundest(period: float, doubt: float) -> float:
+def _roundest(period: float, tolerance: float) -> float:
     for digits in range(9):
         for rate in (float(f"{1 / period:.{digits}e}"), 1 / float(f"{period:.{digits}e}")):
-            if abs(rate * period - 1) <= doubt:
+            if abs(rate * period - 1) <= tolerance:
                 return rate
     return 1 / period
