@@ -117,7 +117,7 @@ async def one_event(request: Request, event_id: EventId) -> Response:
     response_model=AlarmSamples,
     responses={
         200: {"content": {"text/csv": {}, "application/x-npy": {}}},
-        **openapi.problems(404),
+        **openapi.problems(404, 409),
     },
 )
 async def alarm_samples(
@@ -197,7 +197,10 @@ def _excerpt(store: Store, event_id: int, form: str) -> Response:
             "event_not_found", f"event {event_id} is a {event.type}; only alarms have samples"
         )
     profile = read_record(row)[0]
-    names = list(profile.channel_names or ())
+    if not (names := list(profile.channel_names or ())):
+        raise ProblemError(
+            "stream_damaged", "the stream's channels cannot be read; only a backup has them"
+        )
     # Samples that have come since the row was read may have their channels in another order.
     held = history.excerpt(store, row.key, span[0], min(span[1], row.next_offset), profile)
     assert held.values is not None

@@ -121,7 +121,10 @@ async def delete_stream(request: Request, name: StreamName) -> Response:
 
 
 @router.get(
-    "/{id}/trace", summary="Read the trace", response_model=Trace, responses=openapi.problems(404)
+    "/{id}/trace",
+    summary="Read the trace",
+    response_model=Trace,
+    responses=openapi.problems(404, 409),
 )
 async def read_trace(
     request: Request,

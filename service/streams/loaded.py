@@ -273,7 +273,7 @@ class LoadedStream:
         mend = "restore a backup, or DELETE the stream and create it again"
         if self._profile.created:
             mend = f"POST to its /relearn to start afresh with the history kept, or {mend}"
-        message = f"stream {self.name!r} cannot be recovered: {cause}; {mend}"
+        message = f"stream {self.name!r} is damaged: {cause}; {mend}"
         problem = ProblemError("stream_damaged", message)
         if self.activity.damaged:
             return Outcome(problem)

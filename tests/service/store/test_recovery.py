@@ -173,7 +173,9 @@ def test_relearn_rebuilds_a_damaged_stream_and_keeps_its_history(server, setting
 
 def test_a_stream_whose_settings_are_lost_cannot_be_rebuilt(server):
     server.create("pump", **KNOWN_NOISE)
+    server.post("pump", episodes())
     server.kill()
     server.edit_database("UPDATE snapshots SET profile = 'x'")
     refusal = server.start().http.post("/streams/pump/relearn")
     assert "relearn" not in assert_problem(refusal, 409, "stream_damaged", "DELETE")["detail"]
+    assert_problem(server.http.get("/alarms/1/samples"), 409, "stream_damaged", "backup")
