@@ -119,7 +119,7 @@ class Detector:
         monitoring = self._monitoring
         if monitoring is None:
             return "learning" if self._settings.noise_power is None else "monitoring"
-        return "monitoring" if monitoring.alarm is None else "alarm"
+        return "monitoring" if monitoring.ledger.alarm is None else "alarm"
 
     def update(self, x: ArrayLike, times: Any = None, start_time: Any = None) -> Update:
         """Take one sample (k,) or a batch (n, k), with NaN for missing values.
@@ -138,7 +138,12 @@ class Detector:
                 self._position += 1
                 if (
                     episodes.advance(
-                        scores, white, monitoring.recent.samples, monitoring.progress, 0
+                        scores,
+                        white,
+                        monitoring.recent.samples,
+                        monitoring.progress,
+                        monitoring.coordinates,
+                        0,
                     )
                     < 0
                 ):
@@ -149,6 +154,8 @@ class Detector:
         rows = as_rows(x, None if lifecycle is None else len(lifecycle.names))
         count, missing = len(rows), has_missing(rows)
         stamps, anchor = self._clock.read(self._position, count, rate, times, start_time)
+        if count and stamps is None and rate is None and self._settings.cycles:
+            raise DetectorError("bad_time", "cycles need the samples' times, or sample_rate")
         if count and lifecycle is None:
             self._adopt(lifecycle := Lifecycle(*_for_width(self._settings, rows.shape[1])).start())
         self._clock.set_anchor(anchor)
@@ -221,10 +228,10 @@ class Detector:
         `clear` name the one that people were told of.
         """
         monitoring = self._monitoring
-        if monitoring is None or monitoring.alarm is None:
+        if monitoring is None or monitoring.ledger.alarm is None:
             raise DetectorError("no_episode", "no episode is open, so there is no alarm to replace")
-        timed = monitoring.alarm[1] != NO_TIME
-        monitoring.alarm = index, int(to_nanoseconds(time)[0]) if timed else NO_TIME
+        timed = monitoring.ledger.alarm[1] != NO_TIME
+        monitoring.ledger.alarm = index, int(to_nanoseconds(time)[0]) if timed else NO_TIME
 
     def _close(self, monitoring: MonitoringPhase | None) -> list[Event]:
         return [] if monitoring is None else monitoring.close(self._position - 1, self._clock.last)
@@ -311,6 +318,6 @@ def _for_width(
     names = given if isinstance(given, tuple) else tuple(map(str, range(width)))
     if order is None:
         return settings, names
-    return settings.model_copy(update=vectors_in_order(settings, order.columns)), order.inward(
-        names
-    )
+    names = order.inward(names)
+    own = vectors_in_order(settings, order.columns) | {"channels": names}
+    return settings.model_copy(update=own), names

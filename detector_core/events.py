@@ -40,6 +40,7 @@ class Alarm(_Event):
     snr: float
     direction: tuple[float, ...]
     channels: tuple[ChannelShare, ...]
+    cause: str = "subspace"  # the method, or strong_change, slow_change or new_channels
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ import numpy as np
 
 from detector_core import methods
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
+from detector_core.baseline.context.stages import CONTEXT_PIECES, CYCLE_PIECES
 from detector_core.detector import Detector
 from detector_core.methods.table import METHODS
 from detector_core.monitoring.recent import LONGEST_RECALL
@@ -27,8 +28,15 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     rows = plan_warmup(settings, channels)[0]
     fitting = rows * (80 * channels + 400) + 64 * channels**2 if peak else 0
     times = 8 * rows
+    pieces = CONTEXT_PIECES * len(settings.context or ()) + CYCLE_PIECES * len(
+        settings.cycles or ()
+    )
+    curves = 16 * (pieces + pieces // CONTEXT_PIECES)
     return (
-        held + fitting + times + channels * (10 * rows + 16 * dimension + 8 * (3 * MAX_ORDER + 64))
+        held
+        + fitting
+        + times
+        + channels * (10 * rows + 24 * dimension + 8 * (3 * MAX_ORDER + 128) + curves)
     )
 
 
@@ -40,6 +48,8 @@ def compile_kernels() -> None:
     learned = Detector(warmup=40, band=(0.1, 0.4), sample_rate=1.0, window=2)
     learned.update(rows, start_time=0)
     learned.update(rows, start_time=1000)
+    awkward = np.column_stack([rows[:, 0] ** 9, np.arange(60.0) ** 2, rows[:, 1]])
+    Detector(warmup=40, context=["2"]).update(awkward)
     known = Detector(channels=2, noise_power=1.0, window=2)
     known.update(rows)
     known.update(rows[0])

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -18,6 +19,7 @@ Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 ChannelName = Annotated[str, Field(min_length=1, max_length=256)]
 ChannelNames = Annotated[tuple[ChannelName, ...], Field(min_length=1)]
+Durations = Annotated[tuple[str, ...], Field(min_length=1, max_length=8)]
 Vector = tuple[Number, ...]
 Vectors = Annotated[tuple[Vector, ...], Field(min_length=1)]
 if TYPE_CHECKING:
@@ -69,8 +71,15 @@ class Invalidates:
     baseline_if: Callable[["Settings", "Settings"], bool] = lambda before, after: False
 
 
-def _has_band(before: "Settings", after: "Settings") -> bool:
-    return after.band is not None
+def _counts_in_seconds(before: "Settings", after: "Settings") -> bool:
+    return after.band is not None or after.cycles is not None
+
+
+def _changes_context(before: "Settings", after: "Settings") -> bool:
+    """Renaming a context channel does not."""
+    if before.channels is None or after.channels is None:
+        return before.context != after.context
+    return before.context_columns() != after.context_columns()
 
 
 def _changes_shared_filter(before: "Settings", after: "Settings") -> bool:
@@ -103,7 +112,8 @@ class Settings(BaseModel):
         None, description="The same as a duration, such as 12h or 1d; needs sample_rate."
     )
     sample_rate: Annotated[
-        Annotated[Number, Field(ge=1e-9, le=1e9)] | None, Invalidates(Part.NOTHING, _has_band)
+        Annotated[Number, Field(ge=1e-9, le=1e9)] | None,
+        Invalidates(Part.NOTHING, _counts_in_seconds),
     ] = Field(None, description="Samples per second.")
     window: Annotated[Count | None, Invalidates(Part.SCORES)] = Field(
         None, description="Overrides the designed window, in samples."
@@ -129,6 +139,16 @@ class Settings(BaseModel):
     direction: Annotated[Vector | None, Invalidates(Part.SCORES, _changes_shared_filter)] = Field(
         None, description="The direction of the change, for the exact method."
     )
+    context: Annotated[ChannelNames | None, Invalidates(Part.NOTHING, _changes_context)] = Field(
+        None,
+        description="Channels that explain the others, such as load or speed, and never alarm.",
+    )
+    cycles: Annotated[Durations | None, Invalidates(Part.BASELINE)] = Field(
+        None, description="Durations with which normal behaviour repeats, such as 1d and 1w."
+    )
+    cycle_zone: Annotated[str | None, Invalidates(Part.BASELINE)] = Field(
+        None, description="The time zone whose clock the cycles follow; by default UTC."
+    )
     hop: Annotated[Count, Invalidates(Part.SCORES)] = Field(
         1, description="Refresh the direction every this many samples."
     )
@@ -144,20 +164,41 @@ class Settings(BaseModel):
         """The number of channels, where the settings give it."""
         return len(self.channels) if isinstance(self.channels, tuple) else self.channels
 
+    def context_columns(self) -> list[int]:
+        """The places of the context channels. Unnamed channels go by "0", "1", ..."""
+        named = self.channels if isinstance(self.channels, tuple) else None
+        return [named.index(name) if named else int(name) for name in self.context or ()]
+
     def changed(self, /, **changes: Any) -> "Settings":
         """A copy with some settings changed; None puts one back to its default.
 
-        Where named channels move, the vectors that are not among the changes move with them.
+        Where named channels move, the settings that refer to them follow, unless among the changes.
         """
         kept = self.model_dump(exclude_defaults=True)
         if self.false_alarm_every is not None or changes.get("false_alarm_every") is not None:
             kept.pop("arl", None)
         if changes.get("arl") is not None:
             kept.pop("false_alarm_every", None)
-        settings = Settings.model_validate(kept | changes)
-        if places := former_places(self.channels, settings.channels):
-            return Settings.model_validate(kept | vectors_in_order(self, places) | changes)
-        return settings
+        if "channels" in changes:
+            kept |= self._following(Settings(channels=changes["channels"]).channels)
+        return Settings.model_validate(kept | changes)
+
+    def _following(self, channels: int | tuple[str, ...] | None) -> dict[str, Any]:
+        """The settings that refer to channels, once these have been moved or renamed."""
+        if places := former_places(self.channels, channels):
+            following = vectors_in_order(self, places)
+        else:
+            following, places = {}, list(range(self.channel_count or 0))
+        if self.context and not self.channels and isinstance(channels, tuple):
+            numbered = {str(place): name for place, name in enumerate(channels)}
+            known = numbered | dict(zip(channels, channels, strict=True))
+            following["context"] = [known.get(name, name) for name in self.context]
+        elif self.context and self.channels:
+            names = channels if isinstance(channels, tuple) else tuple(map(str, range(len(places))))
+            now = dict(zip(places, names, strict=False))
+            renamed = zip(self.context_columns(), self.context, strict=True)
+            following["context"] = [now.get(place, name) for place, name in renamed]
+        return following
 
     @model_validator(mode="before")
     @classmethod
@@ -181,6 +222,7 @@ class Settings(BaseModel):
         self._resolve_false_alarm_rate()
         self._check_baseline()
         self._check_method()
+        self._check_cycles()
         if isinstance(self.channels, tuple) and len(set(self.channels)) < len(self.channels):
             raise ValueError("channels holds a name twice; give each channel its own name")
         if self.channel_count is not None:
@@ -197,6 +239,8 @@ class Settings(BaseModel):
                 raise ValueError(f"{name} needs {channels} numbers a vector, got {len(vector)}")
             if not any(vector):
                 raise ValueError(f"{name} holds a vector of zeros, which points nowhere")
+        if self.context is not None:
+            self._check_context(self.context, channels)
         free = channels - len(self.known_subspace or ())
         if self.rank > free:
             raise ValueError(
@@ -209,6 +253,43 @@ class Settings(BaseModel):
             raise ValueError("a vector of known_subspace is a blend of the others; drop it")
         if self.direction and not _independent((*self.known_subspace, self.direction)):
             raise ValueError("direction lies inside known_subspace, which is projected out")
+
+    def _check_context(self, context: tuple[str, ...], channels: int) -> None:
+        names = (
+            self.channels if isinstance(self.channels, tuple) else set(map(str, range(channels)))
+        )
+        for name in context:
+            if name not in names:
+                raise ValueError(f"context names {name!r:.60}, which is not among the channels")
+        if len(set(context)) < len(context):
+            raise ValueError("context holds a name twice; give each once")
+        if self.direction and any(self.direction[c] for c in self.context_columns()):
+            raise ValueError("direction must be 0 on context channels, which are not watched")
+        if len(context) == channels:
+            raise ValueError("context names every channel, which leaves none to watch")
+
+    def _check_cycles(self) -> None:
+        if self.cycle_zone is not None:
+            if self.cycles is None:
+                raise ValueError("cycle_zone needs cycles; give them, or drop it")
+            try:
+                ZoneInfo(self.cycle_zone)
+            except (LookupError, ValueError, OSError):
+                raise ValueError(
+                    f"expected a cycle_zone such as 'Europe/Berlin', got {self.cycle_zone!r:.60}"
+                ) from None
+        for cycle in self.cycles or ():
+            seconds = parse_duration(cycle)
+            samples = seconds * (self.sample_rate or math.inf)
+            if not _SECONDS["ms"] <= seconds <= 100 * _SECONDS["y"] or samples < 2:
+                raise ValueError(
+                    f"expected cycles of two samples or more, from 1ms to 100y; got {cycle!r:.60}"
+                )
+            if self.sample_rate and self.warmup and self.warmup < 2 * samples:
+                raise ValueError(
+                    f"the warmup must hold the cycle {cycle!r} at least twice, which takes "
+                    f"{math.ceil(2 * samples)} samples; got {self.warmup}"
+                )
 
     def _resolve_false_alarm_rate(self) -> None:
         if self.false_alarm_every is None:
@@ -230,6 +311,8 @@ class Settings(BaseModel):
             learning = {
                 "warmup": self.warmup is not None,
                 "band": self.band is not None,
+                "context": self.context is not None,
+                "cycles": self.cycles is not None,
                 "after_alarm='relearn'": self.after_alarm == "relearn",
             }
             for name, given in learning.items():

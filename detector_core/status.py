@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from detector_core.baseline.protocol import Health
 from detector_core.calibration.model import in_stream_samples, model_design
 from detector_core.design import Design
 from detector_core.monitoring.lifecycle import Lifecycle
@@ -38,19 +41,33 @@ def describe(lifecycle: Lifecycle, position: int) -> State:
         }
     return status | {
         "statistic": monitoring.statistic,
-        "alarm_index": monitoring.alarm and monitoring.alarm[0],
+        "alarm_index": monitoring.ledger.alarm and monitoring.ledger.alarm[0],
     }
 
 
 def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
-    known = lifecycle.monitoring.baseline.health() if lifecycle.monitoring else None
-    described = []
-    for c, name in enumerate(lifecycle.names):
-        health, noise = "ok", None
-        if known is not None:
-            health = "flat" if known.flat[c] else "ok" if known.modelled[c] else "learning"
-            noise = float(known.noise[c]) if math.isfinite(known.noise[c]) else None
-        if lifecycle.faults.last_missing[c] == position - 1:
-            health = "missing"
-        described.append({"name": name, "health": health, "noise": noise})
-    return described
+    monitoring, width = lifecycle.monitoring, len(lifecycle.names)
+    known, detectable = Health.sound(width, math.nan), np.full(width, math.nan)
+    if monitoring is not None:
+        known = monitoring.baseline.health()
+        detectable = monitoring.baseline.detectable(monitoring.design.snr)
+    conditions = {
+        "missing": lifecycle.faults.last_missing == position - 1,
+        "context": known.context,
+        "flat": known.flat,
+        "learning": ~known.modelled,
+        "faded": known.faded,
+    }
+    return [
+        {
+            "name": name,
+            "health": next((word for word, holds in conditions.items() if holds[c]), "ok"),
+            "noise": _finite(known.noise[c]),
+            "detectable": _finite(detectable[c]),
+        }
+        for c, name in enumerate(lifecycle.names)
+    ]
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,10 +1,18 @@
-"""Prints the scorecard as Markdown tables. It takes about a minute."""
+"""Prints the scorecard as Markdown tables. It takes about two minutes."""
 
 import sys
 
 from benchmarks.kernel_timing import print_table
 from benchmarks.recordings_folder import RECORDINGS
-from benchmarks.scorecard import peers, plants, recordings, seismic, simulated, weak_signal
+from benchmarks.scorecard import (
+    labelled,
+    peers,
+    plants,
+    recordings,
+    seismic,
+    simulated,
+    weak_signal,
+)
 
 METHODS = ("subspace", "adaptive")
 WITH_PEER = (*METHODS, "STA/LTA")
@@ -90,6 +98,31 @@ def variations():
     )
 
 
+def _tally_cells(tally):
+    found = f"{tally.found} of {tally.events}" if tally.events else ""
+    return tally.false_alarms, f"{tally.percent_in_alarm:.1f}%", found
+
+
+def families():
+    detectors = {method: labelled.our_episodes(method) for method in METHODS}
+    detectors |= {"PCA": peers.pca_episodes, "robust z": peers.robust_z_episodes}
+    for family in labelled.FAMILIES:
+        for name, find in detectors.items():
+            yield family, name, *_tally_cells(labelled.tally(labelled.recordings(family), find))
+
+
+def family_variations():
+    variations = {"warm-up × 0.6": (0.6, 0.0), "warm-up × 0.8, later start": (0.8, 0.2)}
+    for family in labelled.FAMILIES:
+        for name, variation in variations.items():
+            varied = labelled.recordings(family, *variation)
+            yield (
+                family,
+                name,
+                *_tally_cells(labelled.tally(varied, labelled.our_episodes("subspace"))),
+            )
+
+
 def weak_signals():
     for seconds in (10, 30):
         experiment = weak_signal.Experiment(seconds)
@@ -111,6 +144,9 @@ def main():
         sys.exit(f"no recordings in {RECORDINGS}; set SUBSPACE_CUSUM_RECORDINGS to their folder")
     print_table("Targets", ("data", "target", *METHODS, "peer"), targets())
     print_table("Other warm-ups, starts and channels", ("data", *METHODS), variations())
+    columns = ("false alarms", "normal time in alarm", "events found")
+    print_table("Plants and machines", ("data", "detector", *columns), families())
+    print_table("The same with other warm-ups", ("data", "change", *columns), family_variations())
     title = "Weakest signal found 9 times in 10, in dB over each channel's noise"
     print_table(title, ("signal and tuning", *WITH_PEER), weak_signals())
 

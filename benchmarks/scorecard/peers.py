@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # ObsPy's imports use deprecated interfaces
@@ -65,3 +66,39 @@ def pca_alarm_rows(training, normal, run):
     windows = np.lib.stride_tricks.sliding_window_view(above, PCA_RUN, axis=0)
     alarmed = windows.all(axis=2).any(axis=1)
     return np.flatnonzero(alarmed & ~np.concatenate([[False], alarmed[:-1]]))
+
+
+def pca_episodes(recording):
+    """T² and Q, with the components that hold 90% of the warm-up's variance."""
+    samples, warmup = _filled(recording)
+    scale = samples[:warmup].std(axis=0)
+    scaled = (samples - samples[:warmup].mean(axis=0)) / np.where(scale > 0, scale, 1.0)
+    _, sizes, directions = np.linalg.svd(scaled[:warmup], full_matrices=False)
+    kept = 1 + int(np.searchsorted(np.cumsum(sizes**2), 0.9 * (sizes**2).sum()))
+    energies = (scaled @ directions[:kept].T) ** 2
+    residual = np.maximum((scaled**2).sum(axis=1) - energies.sum(axis=1), 1e-9)
+    return _beyond_warmup(np.column_stack([energies @ sizes[:kept] ** -2, residual]), warmup)
+
+
+def robust_z_episodes(recording):
+    """Each channel's squared distance from the warm-up's median."""
+    samples, warmup = _filled(recording)
+    return _beyond_warmup((samples - np.median(samples[:warmup], axis=0)) ** 2, warmup)
+
+
+def _filled(recording):
+    samples, warmup = recording["samples"].astype(float), recording["settings"]["warmup"]
+    return np.where(np.isnan(samples), np.nanmedian(samples[:warmup], axis=0), samples), warmup
+
+
+def _beyond_warmup(statistics, warmup):
+    """Episodes in which a mean over six rows is above twice its highest in the warm-up.
+
+    One ends when a twentieth of the warm-up's length has passed without that.
+    """
+    means = uniform_filter1d(statistics, PCA_RUN, axis=0, origin=(PCA_RUN - 1) // 2)
+    above = warmup + np.flatnonzero(
+        (means[warmup:] > 2 * means[:warmup].max(axis=0) + 1e-9).any(axis=1)
+    )
+    runs = np.split(above, 1 + np.flatnonzero(np.diff(above) > warmup // 20))
+    return [(run[0], run[-1] + 1) for run in runs if len(run)]

@@ -67,7 +67,7 @@ class BandPass(Stage):
         if stride > 1:
             block.values, block.uncertainty = block.values[:kept], block.uncertainty[:kept]
             block.times = None if block.times is None else block.times[first::stride]
-            block.position, block.step, block.first_kept = block.position + first, stride, 0
+            block.step = stride
 
     def state(self) -> State:
         memory = self.memory[:, : self.width]

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from detector_core.baseline.mixing import LARGEST_WHITE, in_slabs, mixed
-from detector_core.baseline.protocol import NO_FAULTS, Health
+from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
 from detector_core.baseline.whitening import complement
 from detector_core.numerics.arrays import Floats, Integers
 from detector_core.numerics.compiled import kernel
@@ -40,19 +40,27 @@ class KnownNoise:
         return complement(known, known.shape[1] - len(known))
 
     def whiten(
-        self, rows: Floats, times: Integers | None, position: int, rate: float
-    ) -> tuple[Floats, Integers]:
+        self, rows: Floats, times: Integers | None, position: int, rate: float, in_episode: bool
+    ) -> Whitened:
         white = np.empty(rows.shape)
         scale_rows(rows, self.scale, white)
         if self.basis is not None:
             white = mixed(white, np.isnan(rows) * _UNKNOWN, self._slabs, self.basis.shape[1])
-        return white, NO_FAULTS
+        return tuple.__new__(Whitened, (white, NO_FAULTS, None))
 
     def skip(self, count: int) -> None:
         """White noise has no past to carry across a gap."""
 
     def forget(self, channels: list[int]) -> None:
         """The noise power holds for any channel."""
+
+    def rearm(self) -> None:
+        """There is no slow watch."""
+
+    def detectable(self, snr: float, *, ideal: bool = False) -> Floats:
+        passed = np.ones(self._width) if self.basis is None else (self.basis**2).sum(axis=1)
+        with np.errstate(divide="ignore"):
+            return self._noise * np.sqrt(snr / passed)
 
     def to_white(self, direction: Floats) -> Floats:
         return direction if self.basis is None else direction @ self.basis
@@ -62,8 +70,7 @@ class KnownNoise:
         return pattern, pattern
 
     def health(self) -> Health:
-        width = self._width
-        return Health(np.ones(width, bool), np.zeros(width, bool), np.full(width, self._noise))
+        return Health.sound(self._width, self._noise)
 
     def checkpoint(self) -> None:
         """Rows change nothing."""

@@ -7,9 +7,13 @@ import numpy as np
 from detector_core.baseline import robust
 from detector_core.baseline.autoregression.stage import Autoregression
 from detector_core.baseline.bandpass import BandPass
+from detector_core.baseline.compressor import Compressor
+from detector_core.baseline.context.stages import ExpectedLevel, ExpectedNoise
 from detector_core.baseline.gain import GainControl
-from detector_core.baseline.protocol import NO_FAULTS, Health
+from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
+from detector_core.baseline.slow_watch.stage import SlowWatch
 from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
+from detector_core.baseline.totals import Totals
 from detector_core.baseline.whitening import Whitening
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.numerics.padding import unpad
@@ -17,12 +21,18 @@ from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
 
 STAGES: tuple[type[Stage], ...] = (
+    Totals,
+    ExpectedLevel,
     Autoregression,
+    ExpectedNoise,
     BandPass,
+    Compressor,
+    SlowWatch,
     Whitening,
     GainControl,
 )
 
+_FILL_SEED = 0x5EED_F111  # not one that simulated data would have
 _NOT_YET = np.zeros((0, 0))
 
 
@@ -39,16 +49,19 @@ class LearnedBaseline:
         self._running = [getattr(stage, name) for stage in stages for name in stage.running]
 
     def whiten(
-        self, rows: Floats, times: Integers | None, position: int, rate: float
-    ) -> tuple[Floats, Integers]:
+        self, rows: Floats, times: Integers | None, position: int, rate: float, in_episode: bool
+    ) -> Whitened:
         stride, first = self.stride, self.until_kept
-        block = Block(rows, self.width, times, position, stride, first, rate, NO_FAULTS, _NOT_YET)
+        block = Block(
+            rows, self.width, times, position, stride, first, rate, in_episode, NO_FAULTS, _NOT_YET
+        )
         for stage in self.stages:
             stage.run(block)
             if not len(block.values):
                 break
         self.until_kept = (first - len(rows)) % stride
-        return unpad(block.values, self.dimension), block.faults
+        white = unpad(block.values, self.dimension)
+        return tuple.__new__(Whitened, (white, block.faults, block.departure))
 
     def skip(self, count: int) -> None:
         for stage in self.stages:
@@ -57,6 +70,17 @@ class LearnedBaseline:
     def forget(self, channels: list[int]) -> None:
         for stage in self.stages:
             stage.forget(channels)
+
+    def rearm(self) -> None:
+        for stage in self.stages:
+            stage.rearm()
+
+    def detectable(self, snr: float, *, ideal: bool = False) -> Floats:
+        rms = np.full(self.dimension, np.sqrt(snr))
+        with np.errstate(all="ignore"):
+            for stage in reversed(self.stages):
+                rms = rms if ideal and stage.allows_for_habits else stage.rms_needed(rms)
+        return rms
 
     def to_white(self, direction: Floats) -> Floats:
         patterns = direction[None]
@@ -72,8 +96,7 @@ class LearnedBaseline:
         return patterns, np.divide(patterns, noise, out=np.zeros_like(patterns), where=noise > 0)
 
     def health(self) -> Health:
-        width = self.width
-        health = Health(np.ones(width, bool), np.zeros(width, bool), np.full(width, np.nan))
+        health = Health.sound(self.width, np.nan)
         for stage in self.stages:
             stage.assess(health)
         return health
@@ -116,10 +139,23 @@ class Fit(NamedTuple):
     faults: Integers
 
     def noise(self) -> Floats:
-        """The held-out samples that show the noise, with its habitual bursts but no events."""
-        loud, informative = self.training.loud, self.training.informative
-        habitual = robust.habitual(loud, (self.held_out**2).mean(axis=1))
-        return self.held_out[informative & (~loud | habitual)]
+        """The held-out samples that show the noise, with its habitual bursts but no events.
+
+        Power that is only allowed for is filled in, or a silent channel would pass for a lull.
+        """
+        training, noise = self.training, self.held_out[self.training.quiet]
+        if training.unused_power.any() and noise.shape[1] == self.baseline.width:
+            # Dealt out by the channels' own values, so that their order and signs do not matter.
+            ranks = np.argsort(np.argsort(np.abs(noise).sum(axis=0)))
+            fill = np.random.default_rng(_FILL_SEED).standard_normal(noise.shape)[:, ranks]
+            sizes = np.sqrt(training.unused_power) * training.weights
+            noise += fill * np.copysign(sizes, (noise**3).sum(axis=0))
+        return noise
+
+    def volatility_clustering(self) -> float:
+        """Of the coordinates that the array's calibration must answer for: those at full weight."""
+        quiet = self.held_out[self.training.quiet][:, self.training.weights**2 > 1 / 2]
+        return robust.volatility_clustering(np.where(quiet == 0, np.nan, quiet))
 
 
 def fit_baseline(
@@ -136,8 +172,8 @@ def fit_baseline(
     known /= np.abs(known).max(axis=1, keepdims=True)
 
     def fit_without(loud: Flags) -> Fit | None:
-        block = Block(rows, width, times, position, stride, 0, rate, NO_FAULTS, _NOT_YET)
-        training = Training(settings, known, loud, np.ones_like(loud), np.ones(width, bool))
+        block = Block(rows, width, times, position, stride, 0, rate, False, NO_FAULTS, _NOT_YET)
+        training = Training.begin(settings, known, loud)
         try:
             stages = _fit_stages(block, training)
         except TooLittleDataError:

@@ -1,6 +1,6 @@
 """What every baseline offers, whether its noise is known or learned."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.snapshot.fields import State
 
 # A fault is a row of three numbers: the sample's row, its channel, and one of these kinds.
-GLITCH, FLAT, RECOVERED = 1, 2, 3
+GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, DEPARTED, RETURNED = range(1, 9)
 NO_FAULTS = np.zeros((0, 3), np.int64)
 
 
@@ -18,6 +18,35 @@ class Health(NamedTuple):
     modelled: Flags
     flat: Flags
     noise: Floats  # in the channel's own units; not finite where that is unknown
+    faded: Flags
+    context: Flags  # it explains the others, and is not watched
+    # While the slow watch holds it: how far it has moved, in units of its noise, and for how many
+    # kept samples it has been beyond its limit. Otherwise zero.
+    departure: Floats
+    departed_for: Integers
+
+    @classmethod
+    def sound(cls, width: int, noise: float) -> Self:
+        """Of channels with nothing to report."""
+        flat, faded, context = np.zeros((3, width), bool)
+        return cls(
+            ~flat,
+            flat,
+            np.full(width, noise),
+            faded,
+            context,
+            np.zeros(width),
+            np.zeros(width, np.int64),
+        )
+
+
+class Whitened(NamedTuple):
+    """What a baseline makes of some rows."""
+
+    white: Floats
+    faults: Integers
+    # For each white sample, how far the slow watch has gone to its limit of 1; None for nowhere.
+    departure: Floats | None = None
 
 
 class Baseline(Protocol):
@@ -25,15 +54,15 @@ class Baseline(Protocol):
 
     stride: int
     until_kept: int  # rows to go before the next that is kept
-    tracks: bool  # whether it follows the noise, so that its output depends on `rate`
+    tracks: bool  # whether it follows the noise, so that its output depends on `in_episode`
 
     def whiten(
-        self, rows: Floats, times: Integers | None, position: int, rate: float
-    ) -> tuple[Floats, Integers]:
+        self, rows: Floats, times: Integers | None, position: int, rate: float, in_episode: bool
+    ) -> Whitened:
         """The white samples and the faults of rows that begin at this position in the stream.
 
-        Level and gain follow the noise at `rate` a kept sample. The result does not depend on how
-        the rows are split into calls.
+        Level and gain follow the noise at `rate` a kept sample, but not `in_episode`. The result
+        does not depend on how the rows are split into calls.
         """
 
     def skip(self, count: int) -> None:
@@ -41,6 +70,15 @@ class Baseline(Protocol):
 
     def forget(self, channels: list[int]) -> None:
         """Stop using these channels, which are no longer the ones that it knows."""
+
+    def rearm(self) -> None:
+        """Forget which channels have departed, so that one which stays away is reported again."""
+
+    def detectable(self, snr: float, *, ideal: bool = False) -> Floats:
+        """For each channel, the RMS of the white noise on it alone that would have this SNR.
+
+        With `ideal`, as it would be if the channel's own noise were steady and Gaussian.
+        """
 
     def to_white(self, direction: Floats) -> Floats:
         """A pattern in the user's units, in white coordinates."""

@@ -1,15 +1,20 @@
-"""Statistics of columns that NaN, glitches and events must not spoil."""
+"""Statistics of columns that NaN, glitches and events must not spoil, and what counts as habit."""
 
 import numpy as np
-from scipy.ndimage import binary_propagation, label
+from scipy.ndimage import binary_propagation, maximum_filter1d
+from scipy.special import chdtri
 
 from detector_core.numerics.arrays import Flags, Floats
+
+BEYOND_HABIT = 2.0  # what lies this many times as far out as the habit is something new
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _BLOCK = 16
 _FEWEST_BLOCKS = 8
-_HABIT = 3
-_TOO_LOUD_FOR_NOISE = 30.0
+_HABIT = 3  # times
+_PARTS = 32  # of a warm-up; two times are separate if _HABIT - 1 parts lie between them
+_DRIFT_PARTS = 16
+_VON_NEUMANN = 1.05  # the 1% point of the ratio, for so many parts
 _LAG_WEIGHTS = (4, 3, 2, 1)
 
 
@@ -34,36 +39,53 @@ def column_spread(deviations: Floats) -> Floats:
     return column_quantile(sizes) / _MEDIAN_OF_ABSOLUTE_NORMAL
 
 
+def habit(values: Floats) -> Floats:
+    """For each column, the height that it reaches at three separate times; -inf if it has none.
+
+    That is the one test of what is normal: once or twice is an event, and more often is a habit.
+    A stretch that stays high counts as one time, however long it is.
+    """
+    starts = np.unique(np.linspace(0, len(values), _PARTS, endpoint=False).astype(int))
+    peaks = np.fmax(np.fmax.reduceat(values, starts), -np.inf)
+    high = peaks > np.quantile(peaks, 0.5, axis=0, method="lower")
+    stretches, columns = np.cumsum(~high, axis=0) * 2 + high, np.arange(peaks.shape[1])
+    for _ in range(_HABIT - 1):
+        same = stretches == stretches[peaks.argmax(axis=0), columns]
+        peaks[maximum_filter1d(same, 2 * _HABIT - 1, axis=0)] = -np.inf
+    heights: Floats = peaks.max(axis=0)
+    return heights
+
+
+def gaussian_habit(count: float, length: int = 1) -> float:
+    """The habit to expect of so many RMS values, each of `length` standard normal samples."""
+    return float(np.sqrt(chdtri(length, min(_HABIT / count, 1 / _HABIT)) / length))
+
+
+def block_means(values: Floats, length: int) -> Floats:
+    """The mean of each column's numbers in consecutive blocks of rows; NaN where it has none."""
+    blocks = values[: len(values) // length * length].reshape(-1, length, values.shape[1])
+    present = ~np.isnan(blocks)
+    with np.errstate(invalid="ignore"):
+        means: Floats = np.where(present, blocks, 0.0).sum(axis=1) / present.sum(axis=1)
+    return means
+
+
 def loud_stretches(energy: Floats) -> Flags:
     """The samples that belong to events, given each sample's mean energy (NaN where unknown).
 
-    An event is a run of blocks above the usual, one of which has twice the median energy and is
-    an outlier even by this noise's own variation from block to block.
+    An event is a run of blocks above the usual. One of them has twice the median energy, and on a
+    log scale lies twice as far above the median as is the noise's habit.
     """
-    blocks = len(energy) // _BLOCK
-    if blocks < _FEWEST_BLOCKS:
-        return np.zeros(len(energy), bool)
-    means = column_mean(energy[: blocks * _BLOCK].reshape(blocks, _BLOCK).T)
+    means = block_means(energy[:, None], _BLOCK)[:, 0]
     known = means > 0
     if known.sum() < _FEWEST_BLOCKS:
         return np.zeros(len(energy), bool)
     excess = np.log(np.where(known, means, 1.0) / np.median(means[known])) * known
-    # Events only add energy, so the quiet half of the blocks shows the noise's own variation.
-    variation = -np.quantile(excess[known], 0.25) / _MEDIAN_OF_ABSOLUTE_NORMAL
-    loud = binary_propagation(excess > max(4 * variation, np.log(2)), mask=excess > variation)
+    usual = habit(excess[:, None])[0]
+    loud = binary_propagation(excess > max(BEYOND_HABIT * usual, np.log(2)), mask=excess > usual)
     loud = np.convolve(loud, np.ones(3), "same") > 0
-    samples: Flags = loud[np.minimum(np.arange(len(energy)) // _BLOCK, blocks - 1)]
+    samples: Flags = loud[np.minimum(np.arange(len(energy)) // _BLOCK, len(means) - 1)]
     return samples
-
-
-def habitual(loud: Flags, energy: Floats) -> Flags:
-    """The loud stretches that are a habit of the noise: one or two are events, but more are not."""
-    labels, count = label(loud)
-    means = np.bincount(labels, energy, count + 1) / np.maximum(np.bincount(labels), 1)
-    moderate = means < _TOO_LOUD_FOR_NOISE
-    moderate[0] = False
-    stretches: Flags = moderate[labels] & (moderate.sum() >= _HABIT)
-    return stretches
 
 
 def volatility_clustering(residuals: Floats) -> float:
@@ -92,3 +114,34 @@ def volatility_clustering(residuals: Floats) -> float:
     scatter = levels.T @ levels if levels.shape[1] < blocks else levels @ levels.T
     shared = max(float((scatter**2).sum()) / blocks**2 - alive * (alive - 1) / blocks, alive, 1.0)
     return float(total / np.sqrt(blocks * shared * sum(weight**2 for weight in _LAG_WEIGHTS)))
+
+
+def wanders(values: Floats) -> Flags:
+    """For each column, whether its level wanders, by the ratio of von Neumann (1941)."""
+    steps, variance = _steps_and_variance(values)
+    wandering: Flags = steps < _VON_NEUMANN * variance
+    return wandering
+
+
+def drifts(values: Floats) -> Flags:
+    """For each column, whether its level must be expected to wander.
+
+    If a quarter of the columns do, the plant itself drifts, and a warm-up cannot show that the
+    others never will. Nor can one of a few hundred rows show that of any.
+    """
+    shown = wanders(values)
+    everywhere = shown.sum() >= max(2, len(shown) / 4) or len(values) < _DRIFT_PARTS * _PARTS
+    return shown | bool(everywhere)
+
+
+def drift_reach(values: Floats) -> Floats:
+    """The standard deviation of each column's move over as many rows again, as a random walk."""
+    steps, variance = _steps_and_variance(values)
+    # A walk's variance about its own mean is a sixth of that of its whole move.
+    reach: Floats = np.sqrt(np.maximum(_DRIFT_PARTS * steps, 6 * variance))
+    return reach
+
+
+def _steps_and_variance(values: Floats) -> tuple[Floats, Floats]:
+    means = block_means(values, max(len(values) // _DRIFT_PARTS, 1))
+    return column_mean(np.diff(means, axis=0) ** 2), column_mean((means - column_mean(means)) ** 2)

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
+
 from detector_core.baseline.protocol import Health
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
@@ -22,13 +24,18 @@ class Block:
     values: Floats
     width: int  # of `values`, without padding
     times: Integers | None  # nanoseconds since 1970, or NO_TIME; None if the stream has none
-    position: int  # in the stream, of the first row
+    position: int  # in the stream, of the row that the block began with
     stride: int  # the baseline keeps one of so many of the stream's samples,
-    first_kept: int  # beginning with this row
-    rate: float  # at which stages follow the noise, a kept sample; zero during an episode
-    faults: Integers
+    first_kept: int  # beginning with this one of those rows
+    rate: float  # at which stages follow the noise, a kept sample
+    in_episode: bool
+    faults: Integers  # by the rows that the block began with
     uncertainty: Floats
     step: int = 1  # the stream's samples from one row to the next
+    levels: Floats | None = None  # the values that the autoregression took, less `expected`
+    quantities: Floats | None = None  # (rows, m): the known ones, from `context` and `cycles`
+    expected: Floats | None = None  # each channel's level, as those predict it
+    departure: Floats | None = None  # see `Whitened`
 
 
 @dataclass(slots=True)
@@ -39,8 +46,48 @@ class Training:
     known: Floats  # `known_subspace`, in the coordinates that the block has reached
     loud: Flags  # events, which no fit may learn from; a stage that finds more adds them
     informative: Flags  # where some channel is present and varies
-    modelled: Flags  # for each channel
-    volatility_clustering: float = 0.0
+    # For each channel. The autoregression sets these.
+    modelled: Flags
+    constant: Flags  # it had one value, and is watched for any other
+    coarse: Flags  # its steps are larger than its noise
+    drifts: Flags
+    unused_power: Floats  # the part of its unit power that is only allowed for
+    unsteady: Flags  # it changed for good during the warm-up
+    # For each white coordinate; see `GainControl`.
+    weights: Floats
+
+    @classmethod
+    def begin(cls, settings: Settings, known: Floats, loud: Flags) -> Self:
+        """Before any stage has found anything."""
+        width = known.shape[1]
+        constant, coarse, drifts, unsteady = np.zeros((4, width), bool)
+        return cls(
+            settings,
+            known,
+            loud,
+            np.ones_like(loud),
+            ~constant,
+            constant,
+            coarse,
+            drifts,
+            np.zeros(width),
+            unsteady,
+            np.ones(width),
+        )
+
+    def sound(self, block: Block) -> Flags:
+        """The block's values that were measured, and not filled in."""
+        measured: Flags = block.uncertainty[:, : len(self.modelled)] < 0.5
+        return measured & self.modelled
+
+    def loud_rows(self, block: Block) -> Flags:
+        """`loud` as a column, for a block that still has all the stream's rows."""
+        return np.repeat(self.loud, block.stride)[: len(block.values), None]
+
+    @property
+    def keeps_patterns(self) -> bool:
+        """Whether the user has named patterns across channels, which only linear steps keep."""
+        return bool(self.settings.known_subspace or self.settings.direction)
 
     @property
     def quiet(self) -> Flags:
@@ -64,6 +111,8 @@ class Stage(ABC):
     name: ClassVar[str]
     # A snapshot without the stage is damaged; otherwise it restores and runs without it.
     required: ClassVar[bool] = False
+    # Whether it gives up sensitivity, so that what a channel habitually does is no alarm.
+    allows_for_habits: ClassVar[bool] = False
     # The arrays that `run` writes into, in place. It may change nothing else of the stage.
     running: ClassVar[tuple[str, ...]] = ()
 
@@ -93,6 +142,13 @@ class Stage(ABC):
 
     def forget(self, channels: list[int]) -> None:
         """Stop using these channels."""
+
+    def rearm(self) -> None:
+        """Forget what holds an episode open."""
+
+    def rms_needed(self, rms: Floats) -> Floats:
+        """The RMS of white noise on one column, going in, that adds this RMS coming out."""
+        return rms
 
     def assess(self, health: Health) -> None:
         """Write what the stage knows of the channels into `health`."""

@@ -37,8 +37,8 @@ class Whitening(Stage):
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self:
         rows, uncertainty = block.values[:, : block.width], block.uncertainty[:, : block.width]
-        _find_quiet(rows, uncertainty, training)
-        matrix, patterns, held_out = _fit(rows, uncertainty, training.quiet, training.known)
+        _find_quiet(rows, training.sound(block), training)
+        matrix, patterns, held_out = _fit(rows, uncertainty, training)
         block.values, block.width = pad(held_out), len(patterns)
         return cls(in_slabs(matrix), patterns)
 
@@ -53,9 +53,16 @@ class Whitening(Stage):
     def backward(self, patterns: Floats, noise: Floats) -> tuple[Floats, Floats]:
         return patterns @ self.patterns, np.sqrt(noise**2 @ self.patterns**2)
 
+    def rms_needed(self, rms: Floats) -> Floats:
+        passed: Floats = ((self._matrix / rms) ** 2).sum(axis=1) ** -0.5
+        return passed
+
+    @property
+    def _matrix(self) -> Floats:
+        return np.hstack(list(self.slabs))[:, : len(self.patterns)]
+
     def state(self) -> State:
-        matrix = np.hstack(list(self.slabs))[:, : len(self.patterns)]
-        return {"matrix": matrix, "patterns": self.patterns}
+        return {"matrix": self._matrix, "patterns": self.patterns}
 
     @classmethod
     def from_state(cls, state: State, width: int, dimension: int) -> Self:
@@ -63,9 +70,8 @@ class Whitening(Stage):
         return cls(slabs, checked(state, "patterns", dimension, width))
 
 
-def _find_quiet(rows: Floats, uncertainty: Floats, training: Training) -> None:
+def _find_quiet(rows: Floats, usable: Flags, training: Training) -> None:
     """Mark the rows that say something of the noise, and those that belong to events."""
-    usable = (uncertainty < 0.5) & training.modelled
     training.informative = informative = np.count_nonzero(usable, axis=1) > 0
     if informative.sum() < len(informative) / 4:
         raise TooLittleDataError
@@ -74,22 +80,30 @@ def _find_quiet(rows: Floats, uncertainty: Floats, training: Training) -> None:
     training.loud = training.loud | robust.loud_stretches(np.where(informative, energy, np.nan))
 
 
-def _fit(
-    rows: Floats, uncertainty: Floats, quiet: Flags, known: Floats
-) -> tuple[Floats, Floats, Floats]:
+def _fit(rows: Floats, uncertainty: Floats, training: Training) -> tuple[Floats, Floats, Floats]:
     """The matrix and its inverse outside the `known` vectors, and the held-out white rows."""
-    width = rows.shape[1]
+    width, quiet, known = rows.shape[1], training.quiet, training.known
     # Zeros that stand for missing values hide how closely the channels agree.
     whole = quiet & (uncertainty.max(axis=1) < _WHOLE)
     if whole.sum() >= max(_ROWS_PER_CHANNEL * width, quiet.sum() / 8):
         quiet = whole
     trust = (1 - uncertainty) * quiet[:, None]
-    scale = np.sqrt((rows**2 * quiet[:, None]).sum(axis=0) / np.maximum(trust.sum(axis=0), 1))
+    # Power that is only allowed for counts as if it were there, or whitening would take it back.
+    unused = np.where(training.modelled | training.constant, training.unused_power, 0.0)
+    scale = (rows**2 * quiet[:, None]).sum(axis=0) / np.maximum(trust.sum(axis=0), 1)
+    scale = np.sqrt(scale + unused)
     inverse_scale = np.divide(1, scale, out=np.zeros(width), where=scale > 1e-30)
-    basis = complement(known * inverse_scale, width - len(known)) if len(known) else None
+    known = known * inverse_scale
+    # A vector that lies on unwatched channels alone must not cost a watched one its dimension.
+    vanished = np.flatnonzero(~known.any(axis=1))
+    for vector, channel in zip(vanished, np.flatnonzero(inverse_scale == 0), strict=False):
+        known[vector, channel] = 1.0
+    basis = complement(known, width - len(known)) if len(known) else None
     scaled = rows * inverse_scale * quiet[:, None]
     scaled = scaled if basis is None else scaled @ basis
-    scatter = scaled.T @ scaled
+    allowed = np.diag(unused * inverse_scale**2 * trust.sum(axis=0))
+    allowed = allowed if basis is None else basis.T @ allowed @ basis
+    scatter = scaled.T @ scaled + allowed
 
     folds = np.array_split(np.arange(len(rows)), 8 if width <= 128 else 3)
     # Each fold is predicted with the others' mean, since a level that wanders is noise too.
@@ -98,6 +112,8 @@ def _fit(
         others = max(int(quiet.sum() - quiet[fold].sum()), 1)
         vectors = np.linalg.eigh(scatter - scaled[fold].T @ scaled[fold])[1]
         powers += ((scaled[fold] @ vectors) ** 2).sum(axis=0)
+        if unused.any():
+            powers += (allowed @ vectors * vectors).sum(axis=0) / len(folds)
         fold_means.append((rows[quiet].sum(axis=0) - rows[fold][quiet[fold]].sum(axis=0)) / others)
         fold_vectors.append(vectors)
     powers *= np.count_nonzero(inverse_scale) / max(trust[:, inverse_scale > 0].sum(), 1.0)

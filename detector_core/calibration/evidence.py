@@ -17,13 +17,15 @@ from detector_core.methods import recipe_of
 from detector_core.methods.protocol import Rule
 from detector_core.numerics.arrays import Floats
 
+FEWEST_STEPS = 3
+
 _SLOTS = 32
 _PEAKS_USED = 3
 _LAGS = 8
 _STANDARD_ERRORS = 1.5  # the false-alarm rate is exponential in the power, so err on the high side
 _ROWS_PER_CHANNEL = 15  # with only this many, fresh data may have twice the power
 _TAIL_EXPONENT = 1 / 3  # in bursty noise, peaks grow with this power of the time watched
-_MOST_UNSEEN = 4.0
+_MOST_UNSEEN = 4.0  # the factor rests here, until the law itself calls for its square
 _LEAST_REACH = 5  # the peaks used recur at least this many times in an ARL
 _DRIFT_EXPONENT = 1 / 4  # bursts are long as well as high, so the drift takes a part of the factor
 # Between these bounds the noise goes from possibly steady to surely bursty.
@@ -61,6 +63,8 @@ class Evidence:
     counts: list[int]
     sums: list[float]
     peaks: list[float]
+    fewest_steps: int = FEWEST_STEPS  # scored samples that an alarm takes, so that a blip is none
+    quick_scale: float | None = None  # of the quick statistic, to keep it under half the threshold
     white_peak: tuple[float, float] | None = None  # the chart's: a peak and its return period
 
     @classmethod
@@ -131,7 +135,8 @@ class Evidence:
         bursty = max(
             _ramp(seen, *_PEAK_RATIO_BOUNDS), _ramp(self.volatility_clustering, *_CLUSTERING_BOUNDS)
         )
-        unseen = min(max(model.arl / period, 1.0) ** _TAIL_EXPONENT, _MOST_UNSEEN) ** bursty
+        reach = max(model.arl / period, 1.0) ** _TAIL_EXPONENT
+        unseen = max(min(reach, _MOST_UNSEEN), reach / _MOST_UNSEEN) ** bursty
         # A long reach rests on few peaks and already expects bursts, so they count for half there.
         near = min(unseen, _LEAST_REACH**_TAIL_EXPONENT)
         steady = self.correlation_time if self.white_peak is None else 1.0

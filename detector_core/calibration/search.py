@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from detector_core.calibration.evidence import Evidence
+from detector_core.calibration.evidence import FEWEST_STEPS, Evidence
 from detector_core.calibration.model import method_for, model_design, with_window
+from detector_core.calibration.quiet import highest_excursions
 from detector_core.calibration.thresholds import HIGHEST_SNR, Calibration
 from detector_core.design import Design
 from detector_core.methods import Rule, recipe_of
+from detector_core.methods.quick import QUICK_DRIFT, quick_scores
 from detector_core.numerics.arrays import Floats
 from detector_core.settings import Settings
 
@@ -20,6 +22,28 @@ _SHORT_WINDOW = 8
 
 
 def calibrate(
+    settings: Settings,
+    held_out: Floats,
+    volatility_clustering: float,
+    stride: int,
+    direction: Floats | None,
+) -> Calibration:
+    """The design for this noise, and the evidence on which its limits rest."""
+    calibration = _search(settings, held_out, volatility_clustering, stride, direction)
+    model, evidence = calibration
+    assert evidence is not None
+    # A band-pass has already turned every blip down, and spread it over several samples.
+    evidence.fewest_steps = FEWEST_STEPS if settings.band else 2 * FEWEST_STEPS
+    if recipe_of(model.method).lookahead(model):
+        inflation, scores = calibration.inflation(), quick_scores(np.ascontiguousarray(held_out))
+        [peak] = highest_excursions(
+            [scores], Rule.CUSUM, QUICK_DRIFT * calibration.drift(inflation)
+        )
+        evidence.quick_scale = max(2 * peak / (model.threshold * inflation.for_threshold), 1.0)
+    return calibration
+
+
+def _search(
     settings: Settings,
     held_out: Floats,
     volatility_clustering: float,

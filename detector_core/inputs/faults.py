@@ -19,13 +19,23 @@ _MESSAGES = {
     "channel_flat": "no variation on {}; left out until it varies",
     "channel_recovered": "varying values are back on {}",
     "glitch": "a lone wild value on {} was ignored",
+    "clipping": "the values on {} stop at a limit, so the event is stronger than it looks",
+    "channel_faded": "the noise on {} is under a fifth of what is expected; check the sensor, and "
+    "that any context is within the warm-up's range",
+    "warmup_not_steady": "the warm-up holds a lasting change on {}, which may now pass for normal; "
+    "learn from a stretch without it",
+    "low_sensitivity": "only strong changes can be seen on {}; give a longer warmup, explain them "
+    "with context or cycles, or narrow the band",
     "time_gap": "the time jumps forward by {}",
     "time_repeated": "a timestamp repeats; samples are used in order of arrival",
     "time_backward": "the time steps back by {}; samples are used in order of arrival",
     "rate_mismatch": "the times show {}, which band and false_alarm_every go by",
     "warmup_stalled": "the warm-up cannot finish: {}; it goes on until there are enough",
 }
-_WARMUP_GLITCHES = "the warm-up, which ends here, had wild values on {}; they were ignored"
+_MESSAGES_AT_END_OF_WARMUP = {
+    "glitch": "the warm-up, which ends here, had wild values on {}; they were ignored",
+    "channel_flat": "no variation on {} as the warm-up ends",
+}
 
 
 class FaultLog:
@@ -66,7 +76,7 @@ class FaultLog:
         if len(due) > _NAMES_SHOWN:
             listed += f" and {len(due) - _NAMES_SHOWN} more"
         subject = f"channel {listed}" if len(due) == 1 else f"channels {listed}"
-        message = _WARMUP_GLITCHES if in_warmup and code == "glitch" else _MESSAGES[code]
+        message = (_MESSAGES | _MESSAGES_AT_END_OF_WARMUP if in_warmup else _MESSAGES)[code]
         return [SensorWarning(index, time, code, message.format(subject), due)]
 
     def about_stream(

@@ -7,14 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from detector_core.calibration.quiet import QUIET, discard_pending, gather
+from detector_core.methods.quick import MEMORY, quick_score
 from detector_core.methods.recursion import CHART, CUSUM, STATISTIC, add_step, add_step_and_age
 from detector_core.monitoring.rules import RULES
 from detector_core.numerics.arrays import Floats, Records
 from detector_core.numerics.compiled import kernel
 
-# Why `advance` stopped. SURGE ends one episode and begins another, and REVIEW says that enough
-# quiet data has gathered to calibrate again.
-NOTHING, ALARM, CLEAR, SURGE, REVIEW = range(5)
+# Why `advance` stopped. STRONG is an alarm of the quick statistic. SURGE and NEW_CHANNELS end one
+# episode and begin another. REVIEW says that enough quiet data has gathered to calibrate again.
+NOTHING, ALARM, STRONG, CLEAR, SURGE, NEW_CHANNELS, REVIEW = range(7)
+# What a learned baseline follows of each white coordinate, a row each: its power in the episode, a
+# CUSUM of a new event on it, and its part in the quick statistic's direction.
+COORDINATE_ROWS = ("power", "surge", "direction")
+POWER, SURGE_EVIDENCE, DIRECTION = range(3)
 
 EPISODE = np.dtype(
     [
@@ -25,13 +30,19 @@ EPISODE = np.dtype(
         ("level_at_peak", "f8"),
         ("fall", "f8"),  # a CUSUM of the evidence that the episode is over
         ("surge", "f8"),  # and one of the evidence for a far stronger event
+        ("crest", "f8"),  # the highest level, of an event that comes and goes
+        ("calm", "i8"),  # scores since that evidence has sufficed
+        ("linger", "i8"),  # and how many of those it takes
+        ("quick", "i8"),  # whether it goes by the quick scores, which then found it
+        ("stale", "i8"),  # the method's scores still to come from such an episode
         ("resting", "i8"),  # scores to go before a chart may alarm again
     ]
 )
 # The parts that a snapshot holds, and the one record in which the kernel gets everything.
-SAVED_PARTS = {"statistic": STATISTIC, "episode": EPISODE, "quiet": QUIET}
+SAVED_PARTS = {"statistic": STATISTIC, "episode": EPISODE, "quiet": QUIET, "strong": STATISTIC}
 PROGRESS = np.dtype([("rules", RULES), *SAVED_PARTS.items(), ("taken", "i8"), ("outcome", "i8")])
 
+LEAST_PAUSE = 8  # that ends an episode of quick scores; one missing value mutes about as many
 _LEVEL_MEMORY = 32
 _LOG_ODDS_OF_FLAPPING = 16.0
 _SURGE_FACTOR = 8.0  # of the episode's own mean score
@@ -40,7 +51,12 @@ _LEAST_SURGE = 60.0
 
 @kernel()
 def advance(
-    scores: Floats, white: Floats, recent: NDArray[np.float32], records: Records, start: int
+    scores: Floats,
+    white: Floats,
+    recent: NDArray[np.float32],
+    records: Records,
+    coordinates: Floats,
+    start: int,
 ) -> int:
     """Turn scores into the statistic, in place, from `start` until something happens.
 
@@ -49,18 +65,31 @@ def advance(
     """
     progress = records[0]
     rules, statistic, episode = progress["rules"], progress["statistic"], progress["episode"]
-    quiet, outcome, stop = progress["quiet"], NOTHING, start
+    quiet, strong, outcome, stop = progress["quiet"], progress["strong"], NOTHING, start
+    has_quick, direction = rules["quick_drift"] > 0.0, coordinates[DIRECTION]
     while stop < len(scores) and outcome == NOTHING:
-        if rules["rule"] == CUSUM and not episode["open"]:
+        if rules["rule"] == CUSUM and not episode["open"] and not has_quick:
             stop = _coast(rules, statistic, quiet, scores, stop)
             if stop == len(scores):
                 break
-        score = scores[stop]
+        score, quick = scores[stop], 0.0
+        if has_quick:
+            quick = quick_score(white, stop, direction, MEMORY + rules["lag"] * episode["open"])
+            if episode["quick"]:
+                score = quick
+            elif episode["stale"]:
+                episode["stale"] -= 1
+                score = 0.0
         if not math.isnan(score):
             if episode["open"]:
                 outcome = _follow(rules, statistic, episode, score)
+                if outcome == NOTHING and _channel_surges(rules, episode, white, stop, coordinates):
+                    outcome = NEW_CHANNELS
             else:
                 outcome = _watch(rules, statistic, episode, quiet, score)
+                if has_quick and _is_strong(rules, strong, quick):
+                    outcome = STRONG
+                    statistic["value"], statistic["age"] = strong["value"], strong["age"]
             scores[stop] = statistic["value"]
         stop += 1
     first = max(start, stop - len(recent))
@@ -118,6 +147,13 @@ def _watch(rules: Any, statistic: Any, episode: Any, quiet: Any, score: float) -
     return REVIEW if completed and quiet["quiet_count"] >= rules["review_after"] else NOTHING
 
 
+@kernel(inline=True)
+def _is_strong(rules: Any, strong: Any, score: float) -> bool:
+    """One quick score outside an episode."""
+    step = min((score - rules["quick_drift"]) / rules["quick_scale"], rules["largest_step"])
+    return bool(add_step_and_age(strong, CUSUM, step) >= rules["threshold"])
+
+
 @kernel()
 def _follow(rules: Any, statistic: Any, episode: Any, score: float) -> int:
     """One score inside an episode."""
@@ -131,23 +167,29 @@ def _follow(rules: Any, statistic: Any, episode: Any, score: float) -> int:
         return CLEAR if episode["fall"] > rules["rest"] else NOTHING
     # The end is a change too, found by the same CUSUM run downwards. The stronger the event, the
     # less it can fall by chance, so the less of a fall proves that it is over.
+    if rules["quick_drift"]:  # the score at which the episode's level and noise are equally likely
+        level = min(episode["level_at_peak"], drift + statistic["value"] / episode["length"])
+        drift = max(drift, math.log(level) * level / (level - 1.0)) if level > drift else drift
     episode["fall"] = max(episode["fall"] + drift - score, 0.0)
     if episode["fall"] == 0.0:
         episode["level_at_peak"] = episode["level"]
     excess = max(episode["level_at_peak"] - drift, rules["faint_excess"])
     needed = max(rules["slow_clear"] * rules["faint_excess"] / excess, rules["quick_clear"])
-    if episode["fall"] < needed:
-        return NOTHING
     # Even a strong signal passes through zero: an energy is below the drift with a chance of
     # about the root of drift over level, and a few such samples in a row must not end it.
     by_chance = 2 * _LOG_ODDS_OF_FLAPPING * drift / math.log(3 + 2 * excess / max(drift, 1e-9))
-    return CLEAR if episode["fall"] >= by_chance else NOTHING
+    needed = max(needed, by_chance)
+    episode["calm"] = (episode["calm"] + 1) * (episode["fall"] >= needed)
+    episode["fall"] = min(episode["fall"], 2 * needed)
+    return CLEAR if episode["calm"] > episode["linger"] else NOTHING
 
 
 @kernel(inline=True)
 def _surges(rules: Any, statistic: Any, episode: Any, score: float) -> bool:
     """Follow the episode's level, and watch for a new event far above it."""
-    level = max(episode["level"], rules["drift"], 1.0)
+    level = max(episode["level"], episode["crest"], rules["drift"], 1.0)
+    if episode["linger"] > LEAST_PAUSE:
+        episode["crest"] = level
     needed = max(rules["threshold"], _LEAST_SURGE)
     if episode["length"] > rules["settle"]:
         step = min(score / level - _SURGE_FACTOR, needed / 3)
@@ -161,17 +203,46 @@ def _surges(rules: Any, statistic: Any, episode: Any, score: float) -> bool:
     return bool(episode["surge"] >= needed)
 
 
-def begin(progress: np.void, statistic: float, level: float) -> None:
+@kernel()
+def _channel_surges(rules: Any, episode: Any, white: Floats, row: int, coordinates: Floats) -> bool:
+    """Follow each coordinate's power in the episode, and watch for a new event on any of them.
+
+    The bar is low on the coordinates that the episode leaves alone, and far higher on its own.
+    """
+    bar, surged = rules["new_power"], False
+    needed = bar * _LEAST_SURGE / 4
+    for d in range(coordinates.shape[1]):
+        energy, power, evidence = (
+            white[row, d] ** 2,
+            coordinates[POWER, d],
+            coordinates[SURGE_EVIDENCE, d],
+        )
+        scale = max(power, 1.0) ** 2
+        if episode["length"] > rules["settle"]:
+            evidence = max(evidence + min(energy / scale - bar, needed / 3), 0.0)
+        if evidence > 0.0:
+            energy = min(energy, bar * scale)
+        coordinates[POWER, d] += (energy - power) / min(episode["length"], rules["settle"])
+        coordinates[SURGE_EVIDENCE, d] = evidence
+        surged |= evidence >= needed
+    return surged
+
+
+def begin(progress: np.void, statistic: float, level: float, linger: int, quick: bool) -> None:
     """Open an episode whose scores had this mean, or start afresh where episodes are not held."""
-    episode = progress["episode"]
-    if progress["rules"]["hold"]:
+    episode, rules = progress["episode"], progress["rules"]
+    if rules["hold"]:
         episode["open"], episode["peak"], progress["statistic"]["value"] = 1, statistic, statistic
         episode["level"] = episode["level_at_peak"] = level
+        episode["linger"], episode["quick"] = max(linger, LEAST_PAUSE * quick), quick
     else:
-        episode["resting"] = progress["rules"]["rest"]
+        episode["resting"], episode["stale"] = rules["rest"], rules["lag"] * quick
 
 
-def end(progress: np.void) -> None:
+def end(progress: np.void, coordinates: Floats) -> None:
     """Zero the statistic, and keep the data on both sides of this moment out of the calibration."""
-    progress["statistic"] = progress["episode"] = 0
-    discard_pending(progress["quiet"], progress["rules"]["block"])
+    episode, rules = progress["episode"], progress["rules"]
+    stale = rules["lag"] if episode["quick"] else episode["stale"]
+    progress["statistic"] = progress["strong"] = progress["episode"] = 0
+    episode["stale"], coordinates[:DIRECTION] = stale, 0.0
+    discard_pending(progress["quiet"], rules["block"])

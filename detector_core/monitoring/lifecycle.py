@@ -1,13 +1,13 @@
 """Leads a stream of known width from warm-up to monitoring, and back when it relearns."""
 
-from datetime import datetime
 from typing import Self
 
 import numpy as np
 
+from detector_core.baseline.context.phases import times_or_positions
 from detector_core.baseline.known import KnownNoise
 from detector_core.baseline.learned import fit_baseline
-from detector_core.baseline.protocol import FLAT, GLITCH, RECOVERED
+from detector_core.baseline.protocol import CLIPPING, FADED, FLAT, GLITCH, INSENSITIVE, RECOVERED
 from detector_core.calibration.model import model_design, tracking_rate, with_window
 from detector_core.calibration.search import calibrate
 from detector_core.calibration.thresholds import Calibration
@@ -16,13 +16,20 @@ from detector_core.inputs.faults import FaultLog
 from detector_core.inputs.timestamps import to_datetime
 from detector_core.monitoring.monitoring_phase import MonitoringPhase, white_direction
 from detector_core.monitoring.span import Span
-from detector_core.monitoring.warmup_phase import WarmupPhase, plan_warmup
+from detector_core.monitoring.warmup_phase import FEWEST_KEPT, WarmupPhase, plan_warmup
 from detector_core.numerics.arrays import Floats, Integers
 from detector_core.settings import Part, Settings, invalidated
 from detector_core.snapshot.fields import State
 
 _HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
-_FAULT_CODES = {GLITCH: "glitch", FLAT: "channel_flat", RECOVERED: "channel_recovered"}
+_FAULT_CODES = {
+    GLITCH: "glitch",
+    FLAT: "channel_flat",
+    RECOVERED: "channel_recovered",
+    CLIPPING: "clipping",
+    FADED: "channel_faded",
+    INSENSITIVE: "low_sensitivity",
+}
 
 
 class Lifecycle:
@@ -76,7 +83,15 @@ class Lifecycle:
 
     def take(self, span: Span, events: list[Event]) -> int:
         """Take samples from the start of a span that fits `room`, and return how many."""
-        monitoring, taken, learn_from = self.monitoring, len(span.rows), 0
+        monitoring, phase = self.monitoring, self.monitoring or self.warmup
+        if phase is not None and phase.spacing > 1:
+            empty = np.count_nonzero(~np.isnan(span.rows), axis=1) == 0
+            span = span.part(0, int(np.argmax(empty != empty[0])) or len(empty))
+            if empty[0]:  # in a stream of mostly empty rows, those are no samples at all
+                span.statistic[:] = monitoring.shown if monitoring else np.nan
+                span.threshold[:] = monitoring.threshold if monitoring else np.nan
+                return len(span.rows)
+        taken, learn_from = len(span.rows), 0
         if monitoring is None:
             span.statistic[:] = np.nan
             span.threshold[:] = np.nan
@@ -89,13 +104,21 @@ class Lifecycle:
             if relearns:
                 self.start()
                 return taken
-        if (warmup := self.warmup) is not None:
-            stamps = None if span.stamps is None else span.stamps[learn_from:taken]
-            warmup.add(span.rows[learn_from:taken], stamps)
-            if warmup.seen >= warmup.needed:
-                time = to_datetime(span.stamp(taken - 1))
-                self._finish(warmup, span.position + taken - 1, time, events)
+        if self.warmup is not None:
+            self._learn(self.warmup, span.part(learn_from, taken), events)
         return taken
+
+    def _learn(self, warmup: WarmupPhase, span: Span, events: list[Event]) -> None:
+        count, stamps = len(span.rows), span.stamps
+        if self.settings.cycles:  # empty rows may be left out, and positions would go with them
+            stamps = times_or_positions(stamps, span.position, count, self.settings.sample_rate)
+        warmup.add(span.rows, stamps)
+        if warmup.seen >= warmup.needed and warmup.leave_out_empty_rows() and self.settings.warmup:
+            warmup.needed = min(warmup.needed, max(warmup.seen, FEWEST_KEPT))
+        if warmup.seen >= warmup.needed and self.settings.cycles:
+            warmup.cover_cycles(self.settings)
+        if warmup.seen >= warmup.needed:
+            self._finish(warmup, span.position + count - 1, span.stamp(count - 1), events)
 
     def _report(
         self, monitoring: MonitoringPhase, faults: Integers, span: Span, events: list[Event]
@@ -103,7 +126,8 @@ class Lifecycle:
         """Warn of faults, and return the row from which a warm-up takes the span."""
         grouped: dict[tuple[int, int], list[int]] = {}
         for row, channel, kind in sorted(faults.tolist()):
-            grouped.setdefault((row, kind), []).append(channel)
+            if kind in _FAULT_CODES:
+                grouped.setdefault((row, kind), []).append(channel)
         learn_from = 0
         for (row, kind), channels in grouped.items():
             time = to_datetime(span.stamp(row))
@@ -116,11 +140,10 @@ class Lifecycle:
                 learn_from = row
         return learn_from
 
-    def _finish(
-        self, warmup: WarmupPhase, index: int, time: datetime | None, events: list[Event]
-    ) -> None:
+    def _finish(self, warmup: WarmupPhase, index: int, stamp: int, events: list[Event]) -> None:
         """Learn from a full warm-up, or say why that cannot be done yet."""
         settings, rows, stride, old = self.settings, warmup.rows, warmup.stride, self.monitoring
+        time = to_datetime(stamp)
         rate = tracking_rate(model_design(settings, self.dimension, stride))
         fit = fit_baseline(rows, warmup.times, index + 1 - len(rows), settings, stride, rate)
         if fit is None:
@@ -131,27 +154,34 @@ class Lifecycle:
             return
         self.warmup, health = None, fit.baseline.health()
         if old is None:
-            flat = np.flatnonzero(health.flat & ~np.isnan(rows[-1]))
+            varied_context = health.context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
+            flat = np.flatnonzero(health.flat & ~varied_context & ~np.isnan(rows[-1]))
             glitched = np.unique(fit.faults[fit.faults[:, 2] == GLITCH, 1])
-            for code, channels in (("channel_flat", flat), ("glitch", glitched)):
+            unsteady = np.flatnonzero(fit.training.unsteady)
+            found = {"channel_flat": flat, "glitch": glitched, "warmup_not_steady": unsteady}
+            for code, channels in found.items():
                 events += self.faults.about_channels(
                     code, index, time, channels, self.names, in_warmup=True
                 )
         else:
             known = old.baseline.health()
-            if old.alarm or not (health.modelled & ~known.modelled).any():
+            in_other_event = old.ledger.alarm and known.modelled[old.ledger.channel]
+            if in_other_event or not (health.modelled & ~known.modelled).any():
                 # The newcomer could not join yet. Try again for as long as it stays alive.
                 if (~known.modelled & ~known.flat).any():
                     self._begin_warmup()
                 return
+            events += old.close(index, stamp)
         held_out = np.clip(fit.noise(), -6e4, 6e4)
         direction = white_direction(settings, fit.baseline)
-        clustering = fit.training.volatility_clustering
+        clustering = fit.volatility_clustering()
         calibration = calibrate(settings, held_out, clustering, stride, direction)
         self.monitoring = MonitoringPhase(settings, self.names, fit.baseline, calibration)
         self.monitoring.prime(held_out)
+        self.monitoring.spacing = warmup.spacing * (old.spacing if old else 1)
         self._held_out = held_out[-max(_HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
-        design = self.monitoring.design
+        design, deaf = self.monitoring.design, self.monitoring.insensitive()
+        events += self.faults.about_channels("low_sensitivity", index, time, deaf, self.names)
         events.append(Ready(index, time, len(rows), design.window, design.drift, design.threshold))
 
     def replace_channels(self, channels: list[int]) -> None:
@@ -178,6 +208,7 @@ class Lifecycle:
             new.start()
             if old is None and self.warmup is not None and new.warmup is not None:
                 new.warmup.add(self.warmup.rows, self.warmup.times)
+                new.warmup.spacing = self.warmup.spacing
             return new
         new.warmup, new._held_out = self.warmup, self._held_out
         calibration = self._recalibrated(old, settings, part)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from detector_core.design import Design
-from detector_core.inputs.timestamps import NO_TIME
+from detector_core.inputs.timestamps import LATEST, NO_TIME
 from detector_core.numerics.arrays import Floats, Integers
 from detector_core.numerics.compiled import kernel
 from detector_core.snapshot.fields import State, checked
@@ -31,8 +31,12 @@ class RecentSamples:
         return self.samples[self._slots(count)].astype(float)
 
     def time_of_oldest(self, count: int) -> int:
-        """The time at which the latest `count` samples begin."""
-        return int(self._times[self._slots(count)[0]])
+        """The time at which the latest `count` samples begin; estimated if fewer are held."""
+        slots = self._slots(count)
+        oldest, newest = self._times[slots[[0, -1]]].tolist()
+        if len(slots) in (1, count) or NO_TIME in (oldest, newest):
+            return int(oldest)
+        return int(max(newest - (newest - oldest) * (count - 1) // (len(slots) - 1), -LATEST))
 
     def state(self) -> State:
         """The samples that are held and their times, oldest first."""

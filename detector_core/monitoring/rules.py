@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from detector_core.calibration.evidence import Inflation
+from detector_core.calibration.evidence import FEWEST_STEPS, Inflation
 from detector_core.calibration.thresholds import Calibration
 from detector_core.design import Design
 from detector_core.methods import Rule, recipe_of
+from detector_core.methods.quick import QUICK_DRIFT
+from detector_core.settings import Settings
 
 RULES = np.dtype(
     [
@@ -18,6 +20,10 @@ RULES = np.dtype(
         ("hold", "i8"),  # whether an alarm opens an episode
         ("rest", "i8"),  # scores for which a chart's window still holds an event
         ("settle", "i8"),  # the age from which an episode can give way to a stronger one
+        ("new_power", "f8"),  # on a channel outside the episode, that is another event
+        ("lag", "i8"),  # of the method's scores behind the quick ones
+        ("quick_drift", "f8"),  # zero if there is no quick statistic
+        ("quick_scale", "f8"),
         ("quick_clear", "f8"),  # the fall of the statistic that ends a strong episode,
         ("slow_clear", "f8"),  # and a faint one,
         ("faint_excess", "f8"),  # whose mean score is at most this far above the drift
@@ -29,21 +35,38 @@ RULES = np.dtype(
 _SHORTEST_BLOCK = 256
 _SETTLE = 256
 _SLOW_CLEAR = 24  # the fewest quiet samples that end a faint event
-_FEWEST_STEPS = 3  # on real noise, fewer samples than this never raise an alarm
 
 
 def set_rules(
-    rules: np.void, design: Design, calibration: Calibration, inflation: Inflation, hold: bool
+    rules: np.void,
+    design: Design,
+    calibration: Calibration,
+    inflation: Inflation,
+    settings: Settings,
 ) -> None:
     """Fill a record of RULES for the design in force, which counts kept samples."""
     model, evidence = calibration
     rule, power = recipe_of(model.method).rule, inflation.power * inflation.margin
     rules["rule"], rules["drift"], rules["threshold"] = rule, design.drift, design.threshold
-    limited = evidence is not None and rule != Rule.CHART
-    rules["largest_step"] = design.threshold / (_FEWEST_STEPS - 0.5) if limited else math.inf
-    rules["hold"] = hold
+    block = round(min(max(2 * model.expected_delay, _SHORTEST_BLOCK), 2**31))
+    alarms_are_rare = model.arl >= 20 * block
+    rules["hold"], rules["largest_step"] = settings.after_alarm == "hold", math.inf
+    if evidence is not None and rule != Rule.CHART:
+        # Never so low that it would cut into the ordinary scores of a weak change.
+        # Where false alarms may be frequent, there is room for blips among them.
+        steps = evidence.fewest_steps if alarms_are_rare else FEWEST_STEPS
+        least = model.threshold / FEWEST_STEPS
+        rules["largest_step"] = max(design.threshold / (steps - 0.5), least)
     rules["rest"] = (model.window or 1) - 1 if rule == Rule.CHART else 0
     rules["settle"] = _SETTLE + 2 * (model.window or 0)
+    rules["new_power"] = 2 * (1 + design.snr)
+    overridden = settings.window or settings.drift or settings.threshold
+    if evidence is not None and evidence.quick_scale and not overridden:
+        rules["lag"] = (model.window or 0) + model.hop - 1
+        rules["quick_drift"], rules["quick_scale"] = (
+            QUICK_DRIFT * design.drift,
+            evidence.quick_scale,
+        )
     if rule == Rule.CUSUM:
         descent = design.drift - model.rank * inflation.power
         slow = max(design.threshold, 2 * model.threshold * power, _SLOW_CLEAR * descent)
@@ -54,7 +77,6 @@ def set_rules(
         fall = max(design.threshold + 1, _SLOW_CLEAR * design.drift)
         rules["slow_clear"] = rules["quick_clear"] = fall
         rules["faint_excess"] = 1.0
-    block = round(min(max(2 * model.expected_delay, _SHORTEST_BLOCK), 2**31))
     # Alarms hide the peaks above them, so frequent ones would leave a false picture.
-    if evidence and model.arl >= 20 * block:
+    if evidence and alarms_are_rare:
         rules["block"], rules["review_after"] = block, evidence.slot_length

@@ -11,26 +11,33 @@ from detector_core.calibration.search import FEWEST_WINDOWS
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.methods import window_for
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.settings import Settings
+from detector_core.settings import Settings, parse_duration
 from detector_core.snapshot.fields import State, checked
 
 _SHORTEST_DEFAULT = 1000
 _ROWS_PER_CHANNEL = 100
 _DEFAULT_VALUES = 1 << 22  # 32 MB, beyond which a default warm-up makes do with fewer rows
-_FEWEST_KEPT = 200
+_CYCLES = 4  # so that what a cycle brings is a habit, whichever one is held out
+FEWEST_KEPT = 200
 
 
 def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     """The warm-up's length, and the stride that leaves it enough samples to learn from."""
     stride = best_stride(settings.band, settings.sample_rate)
     if settings.warmup is not None:
-        return settings.warmup, min(stride, max(1, settings.warmup // _FEWEST_KEPT))
+        return settings.warmup, min(stride, max(1, settings.warmup // FEWEST_KEPT))
     wanted = max(_SHORTEST_DEFAULT, _ROWS_PER_CHANNEL * width)
     if window := window_for(settings, width - len(settings.known_subspace or ())):
         kept = window / (stride if settings.window else 1)
         wanted = max(wanted, 100 * math.ceil(kept * FEWEST_WINDOWS / 100))
-    length = min(wanted * stride, max(_DEFAULT_VALUES // width, 2 * width))
-    return length, min(stride, max(1, length // _FEWEST_KEPT))
+    cycles = [
+        parse_duration(cycle) * (settings.sample_rate or 0) for cycle in settings.cycles or ()
+    ]
+    length = min(
+        max(wanted * stride, math.ceil(_CYCLES * max(cycles, default=0))),
+        max(_DEFAULT_VALUES // width, 2 * width),
+    )
+    return length, min(stride, max(1, length // FEWEST_KEPT))
 
 
 class WarmupPhase:
@@ -41,6 +48,7 @@ class WarmupPhase:
         self._rows = np.empty((0, width))
         self._times: Integers | None = None
         self._after_gap = False
+        self.spacing = 1.0  # rows for each that has values, once the empty ones are left out
 
     @property
     def rows(self) -> Floats:
@@ -69,6 +77,28 @@ class WarmupPhase:
             self._times[start:end] = NO_TIME if times is None else times
         self.seen = end
 
+    def leave_out_empty_rows(self) -> bool:
+        """If most rows that have values follow an empty one, keep only those that have values."""
+        places = np.flatnonzero(~np.isnan(self.rows).all(axis=1))
+        steps = np.diff(places)
+        if len(steps) < 2 or np.median(steps) <= 1:
+            return False
+        self._rows, self._times = (
+            self.rows[places],
+            None if self.times is None else self.times[places],
+        )
+        self.spacing, self.seen = self.spacing * float(steps.mean()), len(places)
+        return True
+
+    def cover_cycles(self, settings: Settings) -> None:
+        """Without `sample_rate`, only the samples' times can tell how many the cycles take."""
+        if settings.sample_rate or self.times is None:
+            return
+        longest = max(parse_duration(cycle) for cycle in settings.cycles or ())
+        step = np.median(np.diff(self.times / 1e9))
+        wanted = (2 if settings.warmup else _CYCLES) * longest / step if step > 0 else 0
+        self.needed = max(self.needed, round(min(wanted, _DEFAULT_VALUES / self._rows.shape[1])))
+
     def drop_older_half(self) -> None:
         """Make room for better samples."""
         rows, times, half = self.rows, self.times, self.seen // 2
@@ -82,6 +112,7 @@ class WarmupPhase:
             "times": self.times,
             "needed": self.needed,
             "stride": self.stride,
+            "spacing": self.spacing,
         }
 
     @classmethod
@@ -91,7 +122,7 @@ class WarmupPhase:
             cls(width, state["needed"], state["stride"]),
             checked(state, "rows", -1, width),
         )
-        warmup._rows, warmup.seen = rows, len(rows)
+        warmup._rows, warmup.seen, warmup.spacing = rows, len(rows), state["spacing"]
         warmup._times = None if state["times"] is None else checked(state, "times", len(rows))
         return warmup
 

@@ -12,6 +12,7 @@ _GROUP = 8
 _CHANNEL_FIELDS_RENAMED = {"careful": "settling", "owed": "backlog"}
 _BANK_ROWS = ("snr", "memory", "odds", "retained", "trace", "along", "across")
 _EPISODE_FIELDS = ("open", "length", "peak", "level", "level_at_peak", "fall", "surge", "resting")
+_COORDINATES = {"power": 0.0, "surge": 0.0, "direction": 1.0}
 _QUIET_FIELDS = (
     "excursion",
     *(f"{part}_{of}" for part in ("block", "waiting", "quiet") for of in ("count", "sum", "peak")),
@@ -36,7 +37,7 @@ def _lifecycle(pipeline: State, width: int) -> State:
     plan = {"needed": pipeline["needed"], "stride": pipeline["stride"]}
     return {
         "faults": pipeline["faults"],
-        "warmup": None if rows is None else {"rows": rows, "times": None, **plan},
+        "warmup": None if rows is None else {"rows": rows, "times": None, "spacing": 1.0, **plan},
         "monitoring": monitor and _monitoring(monitor, width),
         "held_out": pipeline["held_out"],
     }
@@ -47,6 +48,7 @@ def _monitoring(monitor: State, width: int) -> State:
     record = {name: value[0] for name, value in monitor["episode"].items()}
     ring, times, taken = monitor["recent"], monitor["recent_times"], int(record["taken"])
     slots = np.arange(max(taken - len(ring), 0), taken) % len(ring)
+    followed = model["dimension"] if conditioner else 0
     if evidence:
         evidence["volatility_clustering"] = evidence.pop("unrest")
     return {
@@ -57,7 +59,10 @@ def _monitoring(monitor: State, width: int) -> State:
         "statistic": {"value": record["statistic"], "rise": record["rise"], "age": record["age"]},
         "episode": {name: record[name] for name in _EPISODE_FIELDS},
         "quiet": {name: record[name] for name in _QUIET_FIELDS},
-        "alarm": monitor["alarm"],
+        "strong": {},
+        "coordinates": {name: np.full(followed, start) for name, start in _COORDINATES.items()},
+        "ledger": {"alarm": monitor["alarm"]},
+        "spacing": 1.0,
         "shown": monitor["shown"],
         "recent": {"samples": ring[slots], "times": None if times is None else times[slots]},
     }
@@ -82,7 +87,7 @@ def _learned(conditioner: State, width: int) -> State:
             "matrix": np.hstack(conditioner["slabs"])[:, :dimension],
             "patterns": conditioner["patterns"],
         },
-        "gain": {"gains": gains, "inverse_power": inverse_power},
+        "gain": {"gains": gains, "inverse_power": inverse_power, "weights": np.ones(dimension)},
     }
     if len(terms := conditioner["band_terms"]):
         memory = conditioner["band_memory"][:, :width]

@@ -18,6 +18,7 @@ _ALARM_EXAMPLE: dict[str, Any] = {
     "statistic": 55.9,
     "threshold": 54.8,
     "snr": 1.2,
+    "cause": "subspace",
     "direction": [0.0, 0.8, 0.6],
     "channels": [
         {"name": "y", "share": 0.64},
@@ -62,6 +63,10 @@ class Event(BaseModel):
     snr: float | None = None
     direction: list[float] | None = Field(None, description="alarm: a unit vector of channels.")
     channels: list[ChannelShare] | None = Field(None, description="alarm: largest share first.")
+    cause: str | None = Field(
+        None,
+        description="alarm: the method's name, `strong_change`, `slow_change` or `new_channels`.",
+    )
     alarm: int | None = Field(None, description="clear: the id of its alarm.")
     alarm_index: int | None = None
     duration: int | None = Field(None, description="clear: the episode's length in samples.")
@@ -122,8 +127,11 @@ class Warmup(BaseModel):
 
 class Channel(BaseModel):
     name: str
-    health: str = Field(description="`ok`, `missing`, `flat` or `learning`.")
+    health: str = Field(description="`ok`, `missing`, `flat`, `faded`, `learning` or `context`.")
     noise: float | None = Field(description="Its RMS, in the channel's own units.")
+    detectable: float | None = Field(
+        description="The RMS of the weakest lasting noise on it alone that would raise an alarm."
+    )
 
 
 class StreamDetail(StreamSummary):

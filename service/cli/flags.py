@@ -126,7 +126,7 @@ def _parse(name: str, given: str | list[str], parts: list[Any]) -> Any:
         return _number(name, given) if {int, float} & set(parts) else given
     if str in parts:
         names = [each.strip() for each in ",".join(given).split(",")]
-        return int(names[0]) if len(names) == 1 and names[0].isdecimal() else names
+        return int(names[0]) if int in parts and len(names) == 1 and names[0].isdecimal() else names
     # JSON's brackets may stand around a list, and between the vectors of a list of lists.
     texts = [each for text in given for each in re.split(r";|\]\s*,\s*\[", text)]
     vectors = [[_number(name, each) for each in text.strip("[] ").split(",")] for text in texts]

@@ -22,6 +22,7 @@ from service.formats.options import ReadOptions
 # Keeps the bar moving and Ctrl-C prompt.
 _ROWS_AT_ONCE = 2**15
 _WARNINGS_OF_A_KIND = 5
+_CHANNELS_SHOWN = 8
 
 
 def run_offline(
@@ -89,8 +90,9 @@ def _trained_detector(training: Recording, recording: Recording) -> "detector_co
     detector = detector_core.Detector(Settings(**settings))
     for batch in batches:
         try:
-            # Without its times, so that the leap to the recording's is no fault of the clock.
-            events = detector.update(match_channels(batch, names)).events
+            # The leap to the recording's times is no fault of the clock, but cycles need them.
+            times = batch.times if "cycles" in settings else None
+            events = detector.update(match_channels(batch, names), times=times).events
         except FormatError as error:
             raise error.at("--train") from None
         for event in events:
@@ -128,6 +130,17 @@ class _Findings:
                     note(f"warning: at sample {event['index']}, {event['message']}")
 
 
+def _sensitivity(channels: list[dict[str, Any]]) -> str:
+    """What the run could have seen. Of many channels, those that are deafest for their noise."""
+    watched = [channel for channel in channels if channel["detectable"] and channel["noise"]]
+    if len(watched) > _CHANNELS_SHOWN:
+        watched.sort(key=lambda channel: -channel["detectable"] / channel["noise"])
+    sizes = [f"{each['name']!r} {each['detectable']:.2g}" for each in watched[:_CHANNELS_SHOWN]]
+    more = f", and {len(watched) - len(sizes)} more" if watched[len(sizes) :] else ""
+    lead = "the weakest lasting noise that would raise an alarm, as RMS in each channel's units"
+    return f"{lead}: {', '.join(sizes)}{more}" if sizes else ""
+
+
 def _report(detector: "detector_core.Detector", findings: _Findings, as_json: bool) -> None:
     for code, count in findings.warnings.items():
         if count > _WARNINGS_OF_A_KIND:
@@ -148,6 +161,8 @@ def _report(detector: "detector_core.Detector", findings: _Findings, as_json: bo
         summary = f"Nothing was monitored in {extent}."
     else:
         summary = f"{count or 'No'} episode{'s' * (count != 1)} in {extent}."
+    if sensitivity := _sensitivity(detector.status()["channels"]):
+        note(f"note: {sensitivity}")
     if as_json:
         note(summary)
         return

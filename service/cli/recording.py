@@ -70,7 +70,7 @@ class Recording:
         """The first batch, grown until its times can give a rate."""
         read = [next(batches)]
         first, rows = read[0], len(read[0])
-        needs_rate = {"band", "false_alarm_every"} & set(self._given) or not self._urgent
+        needs_rate = {"band", "false_alarm_every", "cycles"} & set(self._given) or not self._urgent
         needs_rate = needs_rate and "sample_rate" not in self._given
         timed = first.times is not None or first.elapsed is not None
         wanted = _FEWEST_ROWS_FOR_RATE if self.files.are_regular or needs_rate else 0

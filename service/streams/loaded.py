@@ -103,7 +103,7 @@ class LoadedStream:
             store, config, budget, _ = self._resources
             if self._row is None or not self._profile.created:
                 raise CorruptError("its settings cannot be read")
-            sized = self.settings.changed(channels=self._profile.channel_count)
+            sized = self._sized(self.settings)
             budget.reserve(self.name, min(memory_for(sized), config.max_loaded_memory))
             return self._adopt(recover(store, self._row, self.activity))
         return self._detector
@@ -193,7 +193,12 @@ class LoadedStream:
         """Whether these are the stream's settings, whether or not they spell out its channels."""
         names, held = self.detector.channel_names, self.settings
         channels_agree = wanted.channels in (held.channels, self._profile.channel_count, names)
-        return channels_agree and wanted.changed(channels=None) == held.changed(channels=None)
+        return channels_agree and wanted.model_copy(update={"channels": held.channels}) == held
+
+    def _sized(self, settings: Settings) -> Settings:
+        """With the stream's width, for its limits. `context` may use names that batches gave."""
+        channels = settings.channels or self._profile.channel_count
+        return settings.changed(channels=channels, context=None)
 
     def retune(self, changes: dict[str, Any]) -> Outcome:
         detector, settings = self.detector, self.settings
@@ -203,7 +208,7 @@ class LoadedStream:
             changes = changes | {"channels": named} if changes["channels"] is None else changes
         try:
             settings = settings.changed(**changes)
-            sized = settings.changed(channels=settings.channels or self._profile.channel_count)
+            sized = self._sized(settings)
             if self.next_offset:
                 with self._making_room_for(sized):
                     events = detector.retune(**changes)

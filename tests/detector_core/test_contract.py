@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from detector_core import Detector, Settings, memory_needed
+from tests.detector_core import situations
 from tests.detector_core.signals import as_json, coloured, of_type, white, with_change
 
 METHODS = {
@@ -33,6 +34,7 @@ CASES = {
     for method in METHODS
     for baseline in BASELINES
 }
+CASES["context"] = CASES["subspace/learned"] | {"channels": 4, "context": ["1"], "cycles": ["1s"]}
 CASES["restart"] = CASES["subspace/band"] | {"after_alarm": "restart"}
 CASES["relearn"] = CASES["subspace/learned"] | {"after_alarm": "relearn"}
 every_case = pytest.mark.parametrize("case", CASES)
@@ -98,6 +100,43 @@ def test_one_by_one_equals_one_batch(case):
 @given(cuts=st.lists(st.integers(0, 3600), min_size=12, max_size=25))
 def test_a_restored_detector_carries_on_identically(case, cuts):
     assert run(case, [*cuts, *range(7, 3600, 331)], restore=True) == whole(case)
+
+
+def awkward(name):
+    samples, settings, *_ = getattr(situations, f"case_{name}")(np.random.default_rng(0))
+    return samples, settings
+
+
+@pytest.mark.parametrize("method", ["subspace", "adaptive"])
+@pytest.mark.parametrize("after_alarm", ["hold", "restart", "relearn"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "slow_creep",
+        "wear",
+        "clipped_event",
+        "errors_begin",
+        "mostly_empty_rows",
+        "rate_doubles",
+        "event_during_a_lasting_one",
+        "machine_shakes",
+        "intermittent",
+        "walk_step",
+        "awkward_mild",
+    ],
+)
+def test_batches_and_restoring_change_nothing_in_awkward_situations(name, after_alarm, method):
+    samples, given = awkward(name)
+    given = given | {"method": method, "after_alarm": after_alarm}
+    expected, detector = Detector(**given).update(samples), Detector(**given)
+    cuts = {*np.random.default_rng(1).integers(0, len(samples), 40).tolist()}
+    cuts |= {event.index + step for event in expected.events[1:12] for step in (-1, 0, 1, 2)}
+    updates = []
+    for part in np.split(samples, sorted(cuts)):
+        updates.append(detector.update(part))
+        detector = Detector.restore(detector.snapshot())
+    assert [event for update in updates for event in update.events] == expected.events
+    np.testing.assert_array_equal(np.hstack([u.statistic for u in updates]), expected.statistic)
 
 
 @pytest.mark.parametrize("method", METHODS)

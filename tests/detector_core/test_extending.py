@@ -47,7 +47,7 @@ def test_a_new_stage_is_fitted_run_and_saved_with_the_times(monkeypatch):
     samples = with_change(white(9000), 8000, 8100, 9) + 40 * (times % 60 < 3)[:, None]
     earlier = Detector(warmup=6000)
     earlier.update(samples[:6100], times[:6100])
-    assert len(earlier.update(samples[6100:7900], times[6100:7900]).events) > 20
+    assert earlier.status()["channels"][0]["noise"] > 5
 
     monkeypatch.setattr(learned, "STAGES", (TimeOfMinute, *learned.STAGES))
     detector, events = Detector(warmup=6000), []
@@ -55,6 +55,7 @@ def test_a_new_stage_is_fitted_run_and_saved_with_the_times(monkeypatch):
         events += detector.update(samples[part], times[part]).events
         detector = Detector.restore(detector.snapshot())
     assert [event.type for event in events] == ["ready", "alarm", "clear"]
+    assert detector.status()["channels"][0]["noise"] < 1.3
     assert 8000 < events[1].index < 8100
     # A stream that was fitted without the stage carries on without it.
     assert Detector.restore(earlier.snapshot()).snapshot() == earlier.snapshot()
@@ -70,7 +71,9 @@ def test_a_stage_after_the_band_is_told_where_its_rows_lie(monkeypatch):
             return stage
 
         def run(self, block):
-            positions = block.position + block.step * np.arange(len(block.values))
+            positions = (
+                block.position + block.first_kept + block.step * np.arange(len(block.values))
+            )
             seen.append((positions, block.times))
 
     monkeypatch.setattr(learned, "STAGES", (*learned.STAGES, Witness))

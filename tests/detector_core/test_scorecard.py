@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from benchmarks.scorecard import peers, plants, recordings, seismic, simulated, weak_signal
+from benchmarks.scorecard import (
+    labelled,
+    peers,
+    plants,
+    recordings,
+    seismic,
+    simulated,
+    weak_signal,
+)
 from tests.recordings import recording
 
 both_methods = pytest.mark.parametrize("method", ["subspace", "adaptive"])
@@ -65,6 +73,27 @@ def test_coloured_noise_keeps_at_least_half_the_arl(method):
 def test_learning_costs_little_delay(method):
     learned, known = simulated.white_delays(method, baselines=15)
     assert learned <= 1.5 * known
+
+
+@pytest.mark.parametrize(
+    ("family", "false_alarms", "percent_in_alarm", "found"),
+    [
+        ("gecco", 4, 1.0, 27),
+        ("batadal", 3, 3.0, 6),
+        ("bearings", 5, 11.0, 5),
+        ("heartbeat", 3, 1.0, 0),
+        ("pump", 4, 2.0, 0),
+        ("transformer", 4, 2.0, 0),
+        ("turbofans", 2, 1.0, 33),
+    ],
+)
+def test_plants_and_machines(family, false_alarms, percent_in_alarm, found):
+    recording(f"labelled/{family}")
+    tally = labelled.tally(labelled.recordings(family), labelled.our_episodes("subspace"))
+    assert tally.false_alarms <= false_alarms
+    assert tally.percent_in_alarm <= percent_in_alarm
+    assert tally.found >= found
+    assert family != "bearings" or tally.open_at_end == 6
 
 
 def test_a_signal_well_below_sta_lta_is_found():

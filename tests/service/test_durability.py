@@ -276,3 +276,17 @@ def test_a_backup_taken_under_ingest_carries_on(server, start_server, tmp_path):
         restored.events()[-1]
         in restored.http.get(f"/alarms?since={since}&order=newest").json()["events"]
     )
+
+
+@pytest.mark.parametrize(("context", "first"), [("load", {"load": 1, "y": 2}), ("0", [1, 2])])
+def test_context_may_name_channels_that_only_the_batches_give(tmp_path, context, first):
+    with Server(tmp_path) as server:
+        server.create("fan", context=[context])
+        for sample in (first, {"load": 2, "y": 3}):
+            server.http.post("/streams/fan", json=[sample]).raise_for_status()
+        server.kill()
+        server.start()
+        assert server.http.get("/streams/fan").json()["next_offset"] == 2
+        assert server.http.put("/streams/fan", json={"context": [context]}).status_code == 200
+        retuned = server.http.patch("/streams/fan", json={"snr": 2}).json()
+        assert server.http.put("/streams/copy", json=retuned["settings"]).status_code == 201

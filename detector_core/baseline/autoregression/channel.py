@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from detector_core.baseline.protocol import FLAT, GLITCH, RECOVERED
+from detector_core.baseline.protocol import CLIPPING, FLAT, GLITCH, RECOVERED
 from detector_core.numerics.arrays import Floats, Records
 from detector_core.numerics.compiled import kernel
 
@@ -23,7 +23,12 @@ CHANNEL = np.dtype(
         ("least_surprise", "f8"),
         ("repeat_limit", "i8"),
         ("flat_limit", "i8"),
+        ("constant", "i8"),  # it had one value, `centre`, and any other is a change
+        ("noise_gain", "f8"),  # from white noise on the values to the innovations, in the band
+        ("drifts", "i8"),  # its level wandered in the warm-up, so it is followed in episodes too
         # Running.
+        ("rail", "f8"),  # the wild value that it last stuck at, until it is calm again
+        ("return_odds", "f8"),  # the log odds that the level is back at the warm-up's
         ("level", "f8"),
         ("loudness", "f8"),  # the recent power of the innovations
         ("last_raw", "f8"),
@@ -42,6 +47,9 @@ CHANNEL = np.dtype(
 )
 
 LARGEST_VALUE = 1e15
+STEP_SIZE = 12**0.5  # of a coarse sensor, in standard deviations of its rounding error
+RETURN_ODDS = 4.0  # bounds the log odds, so that a few samples can always turn them
+LEAST_DRIFT = 0.3  # a return from nearer than this is too small a step to be an alarm
 GLITCH_DELAY = 3  # calm samples that tell a glitch from the first swing of an event
 SUSPECT = 6.0**2  # Gaussian noise gets this far twice in a billion samples
 _REPORTED = 10.0**2 / SUSPECT
@@ -49,6 +57,7 @@ LOUDNESS_RATE = 1 / 8
 LEVEL_CLIP = 3.0
 UNKNOWN_PAST = 100.0  # the variance of a fill that is worth nothing, over the channel's own
 _LONG_FILL = 8
+_LIVELY = 6.0  # changes close together; a swing from rail to rail makes fewer
 _ABSURD = 100.0**2 / SUSPECT
 
 
@@ -64,37 +73,41 @@ def examine(
 ) -> tuple[float, float, int]:
     """One sample, which stands at `line[depth]`: its innovation, uncertainty and fault."""
     depth = len(weights)
-    fault = _check_life(channel, raw)
+    again = channel["rail"] == line[depth]
+    fault = CLIPPING * again if _clips(channel, raw, line[depth]) else _check_life(channel, raw)
     moved = (channel["dead"] or fault == RECOVERED) and _has_moved(channel, weights, line[depth])
     if moved and fault == RECOVERED:
         channel["inverse_scale"], channel["retired"] = 0.0, 1
     if channel["inverse_scale"] == 0.0:
         line[depth], channel["settling"] = 0.0, 1
+        if channel["constant"] and abs(raw - channel["centre"]) > 0.0:
+            return math.copysign(STEP_SIZE, raw - channel["centre"]), 0.0, fault
         return 0.0, float(channel["retired"]), fault
     prediction, error = _predict(channel, weights, line, errors)
     # A wild value that repeats is a fill value, unless this channel repeats all its values.
     fill = channel["suspect"] and (channel["repeat_limit"] <= 4 or channel["surprise"] > _ABSURD)
     stuck = channel["repeats"] >= (1 if fill else channel["repeat_limit"])
     usable = not (math.isnan(raw) or stuck or moved)
-    innovation = line[depth] - prediction - channel["level"]
+    innovation, odds = _less_level(channel, line[depth] - prediction)
     limit = SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
     if usable and channel["suspect"]:
         _resolve_suspect(
             channel, innovation, limit, weights[-1], line[:depth], errors[:depth], release
         )
         prediction, error = _predict(channel, weights, line, errors)
-        innovation = line[depth] - prediction - channel["level"]
+        innovation, odds = _less_level(channel, line[depth] - prediction)
     elif usable and innovation * innovation > limit:
         channel["suspect"], channel["surprise"], usable = innovation, innovation**2 / limit, False
     if not usable:
         channel["filled"] += 1
         channel["settling"] = depth + 1
-        line[depth] = prediction + channel["level"]
+        line[depth] = prediction + _level_in_force(channel, channel["return_odds"])
         errors[depth] = _fill_error(channel, error)
         return 0.0, 1.0, fault
     innovation /= 1.0 + error
-    channel["filled"] = 0
-    channel["level"] += rate * min(max(innovation, -LEVEL_CLIP), LEVEL_CLIP)
+    channel["filled"], channel["return_odds"] = 0, odds
+    away = (line[depth] - prediction - channel["level"]) / (1.0 + error)
+    channel["level"] += rate * min(max(away, -LEVEL_CLIP), LEVEL_CLIP)
     channel["loudness"] += LOUDNESS_RATE * (innovation * innovation - channel["loudness"])
     if channel["glitch_wait"] and not fault:
         channel["glitch_wait"] -= 1
@@ -105,7 +118,42 @@ def examine(
         channel["repeats"] or channel["glitch_wait"] or channel["backlog"] or channel["dead"]
     )
     channel["settling"] = max(channel["settling"] - 1, 1 if unsettled else 0)
+    channel["rail"] *= channel["settling"] > 0
     return innovation + released, error / (1.0 + error), fault
+
+
+@kernel(inline=True)
+def _less_level(channel: Any, deviation: float) -> tuple[float, float]:
+    """The deviation from the tracked level or the warm-up's, whichever fits; and the new odds."""
+    away = deviation - channel["level"]
+    odds = channel["return_odds"] + 0.5 * channel["level"] * (0.0 - away - deviation)
+    odds = min(max(odds, -RETURN_ODDS), RETURN_ODDS)
+    return deviation - _level_in_force(channel, odds), odds
+
+
+@kernel(inline=True)
+def _level_in_force(channel: Any, odds: float) -> float:
+    level: float = channel["level"]
+    return 0.0 if odds > 0.0 and abs(level) > LEAST_DRIFT else level
+
+
+@kernel(inline=True)
+def _clips(channel: Any, raw: float, value: float) -> bool:
+    """Whether a wild value that repeats is a digitiser's limit, and not a stuck sensor's.
+
+    It is if a violent swing led up to it, or if the channel has just stuck at the opposite side.
+    """
+    coarse = channel["repeat_limit"] > 4 and channel["surprise"] <= _ABSURD
+    if coarse or raw != channel["last_raw"] or value * value <= SUSPECT * channel["variance"]:
+        return False
+    swung = channel["loudness"] > SUSPECT * channel["least_surprise"] and not channel["repeats"]
+    if value * channel["rail"] >= 0.0 and (not swung or channel["suspect"] or channel["filled"]):
+        channel["rail"] = value
+        return False
+    channel["loudness"] = max(channel["loudness"], value * value * (value * channel["rail"] < 0.0))
+    channel["dead"], channel["repeats"], channel["suspect"], channel["rail"] = 0, 0, 0.0, value
+    channel["settling"] += 2
+    return True
 
 
 @kernel(inline=True)
@@ -163,7 +211,9 @@ def _resolve_suspect(
         errors[-1] = 0.0
         # On a smooth channel, the first sample of a step is nearly all the evidence of it.
         if large and release:
-            channel["backlog"] += math.copysign(math.sqrt(channel["surprise"] * SUSPECT), suspect)
+            channel["backlog"] += math.copysign(
+                math.sqrt(channel["surprise"] * SUSPECT * channel["least_surprise"]), suspect
+            )
     else:
         errors[-1] = max(errors[-1], suspect**2)
 
@@ -184,7 +234,7 @@ def _check_life(channel: Any, raw: float) -> int:
     if channel["dead"]:
         # One flicker is not life: that takes several changes close together.
         channel["liveliness"] = channel["liveliness"] * (1 - 1 / channel["flat_limit"]) + changed
-        if channel["liveliness"] > 3.0:
+        if channel["liveliness"] > _LIVELY:
             channel["dead"] = 0
             return RECOVERED
     return 0
@@ -201,6 +251,6 @@ def skip(count: int, channels: Records, weights: Floats, history: Floats, errors
             for j in range(depth - 1):
                 history[j, c], errors[j, c] = history[j + 1, c], errors[j + 1, c]
             channel["filled"] += 1
-            history[depth - 1, c] = prediction + channel["level"]
+            history[depth - 1, c] = prediction + _level_in_force(channel, channel["return_odds"])
             errors[depth - 1, c] = _fill_error(channel, error)
         channel["settling"], channel["suspect"], channel["filled"] = depth + 1, 0.0, 0

@@ -7,21 +7,24 @@ import math
 
 import numpy as np
 
-from detector_core.baseline.autoregression.channel import CHANNEL, LARGEST_VALUE
+from detector_core.baseline.autoregression.channel import CHANNEL, LARGEST_VALUE, STEP_SIZE
 from detector_core.baseline.robust import (
+    BEYOND_HABIT,
     column_mean,
     column_quantile,
     column_spread,
-    volatility_clustering,
+    drifts,
+    habit,
 )
 from detector_core.numerics.arrays import Flags, Floats, Integers, Records
 
 MAX_ORDER = 32
 _ENOUGH_VALUES = 50
 _FEWEST_RUNS = 5
+_BLIPS = 0.05  # a channel that leaves its one value for less of the time than this is constant
 _ROWS_PER_WEIGHT = 20
 _OUTLIER = 6.0
-_DICKEY_FULLER = 2.86  # the 5% point, with a constant
+_DICKEY_FULLER = 3.43  # the 1% point, with a constant
 _WEAK_PULL = 0.1
 _WILD_GAIN = 10.0
 _WATER_LEVEL = 1.0
@@ -31,67 +34,80 @@ _LEAST_INNOVATION = 1e-6  # of the spread: a noiseless tone is predictable only 
 
 
 def fit_channels(
-    rows: Floats, ignored: Flags, known: Floats | None, band: tuple[float, float] | None
-) -> tuple[Records, Floats, float]:
+    rows: Floats,
+    expected: Floats | float,
+    ignored: Flags,
+    known: Floats | None,
+    band: tuple[float, float] | None,
+) -> tuple[Records, Floats, Floats]:
     """The channel records and weights that `screen` takes, fitted to the rows not ignored,
-    and the volatility clustering of the residuals.
+    and the share of each channel's unit power that its residuals do not use.
 
     With `known` (vectors, k; possibly none), all channels share one filter, which is the only way
     to keep a pattern across channels intact, and it is fitted to what lies outside those vectors.
     """
     channels = np.zeros(rows.shape[1], CHANNEL)
     halves = np.where(ignored[:, None], np.nan, rows / 2)  # so that differences cannot overflow
+    usual = column_quantile(halves)
     step = _mask_flat_runs(halves, channels)
+    halves -= expected / 2
     centre = np.nan_to_num(column_quantile(halves))
     with np.errstate(over="ignore"):
         spread = np.clip(np.nan_to_num(column_spread(halves - centre), nan=1.0), 1e-295, 1e300)
-        values = np.clip((halves - centre) / spread, -LARGEST_VALUE, LARGEST_VALUE)
-        step = np.minimum(step / spread, _OUTLIER)
-    values[np.abs(values) > 2 * _OUTLIER] = np.nan
+        seen = np.clip((halves - centre) / spread, -LARGEST_VALUE, LARGEST_VALUE)
+        step = np.minimum(step / spread, LARGEST_VALUE)
+    # A state that recurs is fitted, however far off it lies. Lone spikes are no state.
+    states = habit(np.minimum(np.abs(seen[1:]), np.abs(seen[:-1])))
+    values = np.where(np.abs(seen) > BEYOND_HABIT * np.maximum(states, _OUTLIER), np.nan, seen)
     enough = min(_ENOUGH_VALUES, len(rows) // 4)
     values[:, np.count_nonzero(~np.isnan(values), axis=0) < enough] = np.nan
     for _ in range(2):
         mean = column_mean(values)
-        weights, residuals, plain = _fit_tame(
+        weights, residuals = _fit_tame(
             values - mean, None if known is None else known / spread, band
         )
-        limit = _OUTLIER * np.fmax(column_spread(residuals), step)
-        outliers = np.abs(residuals) > limit
+        outliers = np.abs(residuals) > _OUTLIER * np.fmax(column_spread(residuals), step / 2)
         if not outliers.any():
             break
         values[outliers] = residuals[outliers] = np.nan
     variance = column_mean((values - mean) ** 2)
-    scale = np.maximum(np.sqrt(column_mean(residuals**2)), _LEAST_INNOVATION)
-    modelled = variance > 0
-    _allow_wandering(weights, np.sqrt(np.isfinite(residuals).sum(axis=0) * variance) / scale, known)
+    fitted = np.maximum(np.sqrt(column_mean(residuals**2)), _LEAST_INNOVATION)
+    scale = np.maximum(fitted, step / STEP_SIZE)
+    modelled = (variance > 0) | (step > 0) & ~np.isnan(values).all(axis=0)
+    walks = _allow_wandering(
+        weights, np.sqrt(np.isfinite(residuals).sum(axis=0) * variance) / fitted, known
+    )
     with np.errstate(over="ignore"):
-        channels["centre"] = np.nan_to_num(2 * (centre + mean * spread))
+        channels["centre"] = np.nan_to_num(2 * np.where(modelled, centre + mean * spread, usual))
     channels["inverse_scale"] = modelled * 0.5 / spread / scale
     channels["order"] = np.count_nonzero(np.cumsum(weights != 0, axis=1), axis=1)
     channels["variance"] = np.maximum(variance / scale**2, 1.0)
-    channels["least_surprise"] = np.maximum(step / scale, 1.0) ** 2
-    channels["dead"] = ~modelled
+    surprises = BEYOND_HABIT * habit(np.abs(_residuals(seen - mean, weights))) / _OUTLIER
+    channels["least_surprise"] = np.maximum(np.maximum(step / 2, surprises) / scale, 1.0) ** 2
+    channels["dead"], channels["drifts"] = ~modelled, drifts(values) | walks
+    channels["noise_gain"] = np.sqrt(_response(weights, band or (0.0, 0.5)).mean(axis=1))
     channels["last_raw"] = np.nan
     channels["settling"] = weights.shape[1] + 1
-    return channels, weights, volatility_clustering(plain)
+    return channels, weights, 1 - (fitted / scale) ** 2
 
 
-def _allow_wandering(weights: Floats, precision: Floats, known: Floats | None) -> None:
+def _allow_wandering(weights: Floats, precision: Floats, known: Floats | None) -> Flags:
     """Make a random walk of each channel that has not shown a pull back to its centre.
 
     A fit always finds some pull, and would then take the channel's later wandering for a change.
     The test is Dickey and Fuller's; `precision` is one over the pull's standard error.
     """
     pull = 1 - weights.sum(axis=1)
-    wanders = (pull * precision < _DICKEY_FULLER) & (pull < _WEAK_PULL)
+    wanders: Flags = (pull * precision < _DICKEY_FULLER) & (pull < _WEAK_PULL)
     if known is None or wanders[precision > 0].all():
         weights[:, -1] += pull * (wanders | (known is not None))
+    return wanders & (precision > 0)
 
 
 def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
     """Learn how long each channel normally repeats a value, and blank the longer runs.
 
-    Returns half the usual step of each channel that mostly repeats, and zero for the others.
+    Returns the usual step of each channel that mostly repeats, and zero for the others.
     """
     steps = np.zeros(values.shape[1])
     channels["repeat_limit"], channels["flat_limit"] = 2, _SHORTEST_FLAT
@@ -99,10 +115,11 @@ def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
         present = np.flatnonzero(~np.isnan(column))
         changes = np.diff(column[present])
         starts = np.flatnonzero(np.concatenate([[True], changes != 0]))
-        if len(starts) < _FEWEST_RUNS:
+        lengths = np.diff(starts, append=len(present))
+        if len(starts) < _FEWEST_RUNS and _is_constant(column[present]):
+            channels["constant"][c] = len(present) > len(column) / 2
             column[:] = np.nan
             continue
-        lengths = np.diff(starts, append=len(present))
         usual = _usual_longest_run(lengths)
         # A coarse sensor repeats for longer at some levels than at others, so it gets more room.
         coarse, flat = usual > 2, max(_SHORTEST_FLAT, 8 * usual)
@@ -110,25 +127,34 @@ def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
         channels["repeat_limit"][c] = flat - 1 if coarse else 2 * usual
         column[present[np.repeat(lengths >= flat, lengths)]] = np.nan
         if coarse:
-            steps[c] = np.quantile(np.abs(changes[changes != 0]), 0.5, method="lower") / 2
+            steps[c] = np.quantile(np.abs(changes[changes != 0]), 0.5, method="lower")
     return steps
 
 
+def _is_constant(values: Floats) -> bool:
+    return not len(values) or bool((values != np.median(values)).mean() <= _BLIPS)
+
+
 def _usual_longest_run(lengths: Integers) -> int:
-    """The run that 99% stay within; the two longest never count, as they may be faults."""
-    return int(np.sort(lengths)[min(math.ceil(0.99 * len(lengths)), len(lengths) - 2) - 1])
+    """The run that 99% stay within, unless the channel has a habit of far longer holds."""
+    ordered = np.sort(lengths)
+    if len(lengths) < _FEWEST_RUNS:
+        return int(ordered[-1])
+    # The two longest never count, as they may be faults.
+    usual, held = ordered[min(math.ceil(0.99 * len(lengths)), len(lengths) - 2) - 1], ordered[-3]
+    return int(held if held >= _SHORTEST_FLAT else usual)
 
 
 def _fit_tame(
     values: Floats, known: Floats | None, band: tuple[float, float] | None
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats]:
     """Weights and residuals, of a filter that does not dig into the spectrum's empty parts.
 
     Undoing an anti-alias filter takes huge weights, which turn any slip into a burst. A little
     added white noise fills such holes and leaves the rest of the spectrum alone.
     """
     weights = _fit_weights(values, known)
-    residuals = plain = _residuals(values, weights)
+    residuals = _residuals(values, weights)
     wild = (weights**2).sum(axis=1) > _WILD_GAIN
     floor = _FLOOR * wild
     if band is not None:
@@ -138,15 +164,21 @@ def _fit_tame(
         dither = np.random.default_rng(0).standard_normal(values.shape)
         weights = _fit_weights(values + floor * dither, known)
         residuals = _residuals(values, weights)
-    return weights, residuals, plain
+    return weights, residuals
 
 
 def _band_density(weights: Floats, band: tuple[float, float]) -> Floats:
     """Each channel's mean power density in the band, relative to that of its innovations."""
+    density: Floats = (1 / np.maximum(_response(weights, band), 1e-24)).mean(axis=1)
+    return density
+
+
+def _response(weights: Floats, band: tuple[float, float]) -> Floats:
+    """Each channel's gain in power from values to innovations, across the band."""
     lags = np.arange(weights.shape[1], 0, -1)
     turns = np.exp(-2j * np.pi * np.outer(lags, np.linspace(*band, 64)))
-    density: Floats = (1 / np.maximum(np.abs(1 - weights @ turns) ** 2, 1e-24)).mean(axis=1)
-    return density
+    gains: Floats = np.abs(1 - weights @ turns) ** 2
+    return gains
 
 
 def _fit_weights(values: Floats, known: Floats | None) -> Floats:

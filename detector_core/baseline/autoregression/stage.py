@@ -37,10 +37,10 @@ class Autoregression(Stage):
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self:
         known, band, rows = training.known, training.band, block.values
-        one_filter = bool(len(known) or training.settings.direction or band)
-        ignored = np.repeat(training.loud, block.stride)[: len(rows)]
-        channels, weights, training.volatility_clustering = fit_channels(
-            rows, ignored, known if one_filter else None, band
+        one_filter = training.keeps_patterns or band
+        expected = 0.0 if block.expected is None else block.expected
+        channels, weights, unused = fit_channels(
+            rows, expected, training.loud_rows(block)[:, 0], known if one_filter else None, band
         )
         unknown_past = np.broadcast_to(UNKNOWN_PAST * channels["variance"], weights.T.shape)
         predictors = pad(np.stack([weights.T, np.zeros_like(weights.T), unknown_past]))
@@ -50,6 +50,9 @@ class Autoregression(Stage):
         stage.run(block)
         block.rate = rate
         training.modelled = channels["inverse_scale"] > 0
+        training.constant, training.drifts = channels["constant"] > 0, channels["drifts"] > 0
+        training.unused_power = np.where(training.modelled, unused, 1.0)
+        training.coarse = training.unused_power > 0
         return stage
 
     def run(self, block: Block) -> None:
@@ -57,8 +60,10 @@ class Autoregression(Stage):
         # In one piece: the allocator then keeps the memory, and spares each call its page faults.
         both = np.empty((2, len(rows), predictors.shape[2]))
         block.values, block.uncertainty = innovations, uncertainty = both[0], both[1]
+        block.levels = levels = rows if block.expected is None else rows - block.expected
+        rates = 0.0 if block.in_episode else rate, rate
         faults = screen(
-            rows, self.channels, predictors, rate, self.release, innovations, uncertainty
+            rows, levels, self.channels, predictors, rates, self.release, innovations, uncertainty
         )
         if faults is not None:
             block.faults = np.vstack([block.faults, faults])
@@ -67,7 +72,13 @@ class Autoregression(Stage):
         skip(count, self.channels, *self.predictors)
 
     def forget(self, channels: list[int]) -> None:
-        for name, value in (("inverse_scale", 0), ("retired", 1), ("settling", 1), ("dead", 0)):
+        for name, value in (
+            ("inverse_scale", 0),
+            ("retired", 1),
+            ("settling", 1),
+            ("dead", 0),
+            ("constant", 0),
+        ):
             self.channels[name][channels] = value
 
     def assess(self, health: Health) -> None:
@@ -86,7 +97,15 @@ class Autoregression(Stage):
         alive = (inverse_scale > 0) & (noise > 0)
         coarsest = inverse_scale[alive].min(initial=np.inf)
         units = np.divide(coarsest, inverse_scale, out=np.zeros(len(alive)), where=alive)
+        units[self.channels["constant"] > 0] = 1.0  # it has no scale of its own
         return patterns * units, noise * units
+
+    def rms_needed(self, rms: Floats) -> Floats:
+        channels = self.channels
+        in_any_band = np.sqrt(1 + (self.predictors[0, :, : len(rms)] ** 2).sum(axis=0))
+        gain = np.where(channels["noise_gain"] > 0, channels["noise_gain"], in_any_band)
+        needed: Floats = np.where(channels["constant"], 0.0, rms / gain / channels["inverse_scale"])
+        return needed
 
     def state(self) -> State:
         parts = zip(_PREDICTOR_PARTS, self.predictors[:, :, : len(self.channels)], strict=True)

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from service.cli.output.event_lines import Event, duration, leading_channels
+from service.cli.output.event_lines import Event, cause_note, duration, leading_channels
 from service.cli.output.terminal import printable
 
 
@@ -32,7 +32,10 @@ def print_episodes(episodes: list[Episode], sample_rate: float | None, holds: bo
         row |= {"Sample": str(alarm["index"]), "Onset": str(alarm["onset_index"])}
         if holds:
             row["Lasted"] = _lasted(clear, sample_rate)
-        row |= {"SNR": _rounded(alarm["snr"]), "Channels": leading_channels(alarm)}
+        row |= {
+            "SNR": _rounded(alarm["snr"]),
+            "Channels": leading_channels(alarm) + cause_note(alarm),
+        }
         for heading, cell in row.items():
             columns.setdefault(heading, []).append(printable(cell))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))

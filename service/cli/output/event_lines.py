@@ -20,7 +20,7 @@ def describe(event: Event) -> str:
     if event["type"] == "alarm":
         return (
             f"{start}, began at {event['onset_index']}, SNR {event['snr']:.3g}: "
-            f"{leading_channels(event)}"
+            f"{leading_channels(event)}{cause_note(event)}"
         )
     if event["type"] == "clear":
         seconds = event.get("duration_seconds")
@@ -36,6 +36,12 @@ def leading_channels(alarm: Event) -> str:
     first, *rest = alarm["channels"][:3]
     shown = [first, *(channel for channel in rest if channel["share"] >= 0.05)]
     return ", ".join(f"{channel['name']} ({channel['share']:.0%})" for channel in shown)
+
+
+def cause_note(alarm: Event) -> str:
+    """For the alarms that read differently from a sudden change."""
+    notes = {"slow_change": "; a slow change", "new_channels": "; beside an earlier change"}
+    return notes.get(alarm.get("cause", ""), "")
 
 
 def duration(seconds: float) -> str:

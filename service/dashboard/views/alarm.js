@@ -7,6 +7,7 @@ import { arrange, element, fill } from "../dom.js";
 import { episodesOf } from "../event-history.js";
 import { icon } from "../icons.js";
 import { streamLink } from "../links.js";
+import { METHODS } from "../methods.js";
 import {
   badge,
   breadcrumbs,
@@ -17,7 +18,16 @@ import {
   problemLine,
   userText,
 } from "../parts.js";
-import { count, fullTime, length, NOTHING, number, percent, timeOfDay } from "../wording.js";
+import {
+  count,
+  fromCode,
+  fullTime,
+  length,
+  NOTHING,
+  number,
+  percent,
+  timeOfDay,
+} from "../wording.js";
 import { episodeLength } from "./event-list.js";
 
 const NEIGHBOURS = 40;
@@ -176,6 +186,7 @@ function record(alarm, clear) {
     ["Estimated onset", at(alarm.onset_time, alarm.onset_index)],
     ["Detected", at(alarm.time, alarm.index)],
     clear && ["Cleared", at(clear.time, clear.index)],
+    alarm.cause && ["Found by", METHODS[alarm.cause] ?? fromCode(alarm.cause)],
     ["Statistic at detection", number(alarm.statistic)],
     ["Threshold", number(alarm.threshold)],
     clear && ["Peak statistic", number(clear.peak)],

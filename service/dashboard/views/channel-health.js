@@ -6,15 +6,16 @@ import { userText } from "../parts.js";
 import { count, fromCode, number } from "../wording.js";
 
 const MOST_SHOWN = 48;
+const SOUND = ["ok", "context"];
 
 export function channelHealth({ channels }) {
   if (!channels.length) return element("p.muted", "The first sample settles the channels.");
-  const faulty = channels.filter(({ health }) => health !== "ok");
-  const ordered = [...faulty, ...channels.filter(({ health }) => health === "ok")];
+  const faulty = channels.filter(({ health }) => !SOUND.includes(health));
+  const ordered = [...faulty, ...channels.filter(({ health }) => SOUND.includes(health))];
   const all = count(channels.length, "channel");
   const verb = (subjects) => (subjects === 1 ? "is" : "are");
   const summary = faulty.length
-    ? `${count(faulty.length)} of ${all} ${verb(faulty.length)} left out for now.`
+    ? `${count(faulty.length)} of ${all} ${verb(faulty.length)} not fully watched.`
     : `${channels.length === 1 ? "The" : "All"} ${all} ${verb(channels.length)} healthy.`;
   const hidden = ordered.length - MOST_SHOWN;
   return [
@@ -24,18 +25,17 @@ export function channelHealth({ channels }) {
       ordered.slice(0, MOST_SHOWN).map(chip),
       hidden > 0 && element("li.plain", `and ${count(hidden)} more`),
     ),
+    channels.some(({ detectable }) => detectable) &&
+      element("p.muted", "Beside each is the weakest lasting noise that would raise an alarm."),
   ];
 }
 
-function chip({ name, health, noise }) {
+function chip({ name, health, noise, detectable }) {
   const title = noise ? `Noise: ${number(noise)} RMS` : null;
-  if (health === "ok") return element("li", { title }, icon("clear"), userText(name));
+  const hears = detectable ? element("small", ` ${number(detectable)} RMS`) : null;
+  if (health === "ok") return element("li", { title }, icon("clear"), userText(name), hears);
+  const word = element("b", fromCode(health));
+  if (health === "context") return element("li.plain", userText(name), word);
   const tone = health === "learning" ? "learning" : "warning";
-  return element(
-    `li.${tone}`,
-    { title },
-    icon(tone),
-    userText(name),
-    element("b", fromCode(health)),
-  );
+  return element(`li.${tone}`, { title }, icon(tone), userText(name), word);
 }

@@ -23,6 +23,7 @@ export function designInWords(detail) {
     design.hop > 1 && ["Hop", count(design.hop, "sample")],
     rate && ["Sample rate", `${number(rate)} Hz`],
     settings.band && ["Band", `${settings.band.map(number).join(" to ")} Hz`],
+    settings.cycles && ["Cycles", settings.cycles.join(", ")],
     settings.known_subspace && ["Projected out", count(settings.known_subspace.length, "vector")],
     ["After an alarm", AFTER_ALARM[settings.after_alarm]],
   ]);

@@ -26,6 +26,14 @@ const FURTHER = [
     text: (settings) => settings.band?.join(", "),
     read: (text, field) => ({ band: text ? readBand(text, field) : null }),
   },
+  listField("context", "Context channels", "Such as load, speed"),
+  listField("cycles", "Cycles", "Such as 1d, 1w"),
+  {
+    name: "cycle_zone",
+    label: "Time zone of the cycles",
+    blank: "UTC",
+    read: (text) => ({ cycle_zone: text || null }),
+  },
   { name: "warmup", label: "Warm-up (samples)", blank: "Automatic" },
   { name: "noise_power", label: "Noise power", blank: "Learned" },
   { name: "rank", label: "Rank" },
@@ -34,6 +42,12 @@ const FURTHER = [
   { name: "drift", label: "Drift", blank: "Designed" },
   { name: "threshold", label: "Threshold", blank: "Designed" },
 ];
+
+function listField(name, label, hint) {
+  const text = (settings) => settings[name]?.join(", ");
+  const read = (given) => ({ [name]: given ? given.split(/\s*,\s*/) : null });
+  return { name, label, hint, blank: "None", text, read };
+}
 
 /** `changes()` holds only what was edited, so it cannot undo what someone else did meanwhile. */
 export function retuneForm(settings) {

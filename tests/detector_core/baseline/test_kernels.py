@@ -11,7 +11,7 @@ from detector_core.baseline import bandpass
 from detector_core.baseline.autoregression.fitting import fit_channels
 from detector_core.baseline.learned import fit_baseline
 from detector_core.baseline.mixing import in_slabs, mixed
-from detector_core.baseline.robust import volatility_clustering
+from detector_core.baseline.robust import habit, volatility_clustering
 from tests.detector_core.signals import coloured, white
 
 
@@ -25,24 +25,31 @@ def test_the_baseline_equals_a_chain_of_library_filters(channels, band):
     fitted, weights = saved["autoregression"]["channels"], saved["autoregression"]["weights"]
     usual_inverse, gains = saved["gain"]["inverse_power"], np.ones(channels)
     matrix = saved["whitening"]["matrix"]
-    found, _ = baseline.whiten(samples[1500:], None, 1500, rate)
+    found = baseline.whiten(samples[1500:], None, 1500, rate, False).white
 
     values = (samples - fitted["centre"]) * fitted["inverse_scale"]
     expected = np.column_stack(
         [signal.lfilter([1, *-weights[::-1, c]], 1, values[:, c]) for c in range(channels)]
     )
-    level = np.zeros(channels)
+    level, odds = np.zeros((2, channels))
     for row in expected[1500:]:
-        row -= level
-        level += rate / stride * np.clip(row, -3, 3)
+        away = row - level
+        odds = np.clip(odds + (away**2 - row**2) / 2, -4, 4)
+        row[:] = np.where((odds > 0) & (abs(level) > 0.3), row, away)
+        level += rate / stride * np.clip(away, -3, 3)
     if band:
         sections = signal.butter(4, band, "bandpass", fs=20, output="sos")
         expected = signal.sosfilt(sections, expected, axis=0) / np.sqrt(2 * 2.5 / 20)
-    expected = expected[1500::stride] @ matrix
+    expected = expected[1500::stride]
+    for c, knots in enumerate(saved["compressor"]["knots"].T if "compressor" in saved else ()):
+        sizes = np.array([0, *knots, 1e3])
+        scores = [saved["compressor"]["weights"][:, c] @ np.minimum(s, sizes[1:]) for s in sizes]
+        expected[:, c] = np.sign(expected[:, c]) * np.interp(abs(expected[:, c]), sizes, scores)
+    expected = expected @ matrix
     for row in expected:
         row *= gains
-        gains *= 1 - rate / 2 * (np.minimum(row**2, 9) * usual_inverse - 1)
-    np.testing.assert_allclose(found, expected, atol=1e-8)
+        gains *= 1 - rate / 2 * (np.minimum(row**2, 9) * usual_inverse - (gains <= 1.05))
+    np.testing.assert_allclose(found, expected * saved["gain"]["weights"], atol=1e-8)
 
 
 @given(width=st.integers(2, 20), seed=st.integers(0, 99))
@@ -60,7 +67,7 @@ def test_the_autoregression_is_recovered_despite_holes_and_glitches():
     samples = coloured(8000, 3, common=0.0)
     samples[np.random.default_rng(0).random(samples.shape) < 0.05] = np.nan
     samples[::400, 1] = -(2.0**31)
-    channels, weights, _ = fit_channels(samples, np.zeros(8000, bool), None, None)
+    channels, weights, _ = fit_channels(samples, 0.0, np.zeros(8000, bool), None, None)
     np.testing.assert_allclose(weights, [[-0.5, 1.2]] * 3, atol=0.03)
     np.testing.assert_allclose(channels["inverse_scale"], 1, atol=0.04)
     np.testing.assert_allclose(channels["centre"], [1000, 2000, 3000], atol=0.2)
@@ -69,9 +76,34 @@ def test_the_autoregression_is_recovered_despite_holes_and_glitches():
 def test_fresh_data_comes_out_white():
     samples = coloured(25_000, 8)
     baseline = fit_baseline(samples[:5000], None, 0, Settings(), 1, 0.0).baseline
-    fresh = baseline.whiten(samples[5000:], None, 5000, 0.0)[0]
+    fresh = baseline.whiten(samples[5000:], None, 5000, 0.0, False).white
     np.testing.assert_allclose(np.cov(fresh.T), np.eye(8), atol=0.08)
     np.testing.assert_allclose(fresh[1:].T @ fresh[:-1] / len(fresh), 0, atol=0.05)
+
+
+def test_the_compressor_gives_heavy_tails_nearly_the_quantiles_of_a_gaussian():
+    samples = np.random.default_rng(0).standard_t(2, (60_000, 2))
+    baseline = fit_baseline(samples[:20_000], None, 0, Settings(), 1, 0.0).baseline
+    fresh = baseline.whiten(samples[20_000:], None, 20_000, 0.0, False).white
+    assert np.quantile(abs(samples), 0.999) > 25
+    np.testing.assert_allclose(
+        np.quantile(abs(fresh), [0.9, 0.99, 0.999]), [1.6, 2.6, 3.3], rtol=0.2
+    )
+
+
+@pytest.mark.parametrize(
+    ("stretches", "is_habit"),
+    [
+        ([(100, 110), (700, 710)], False),
+        ([(100, 900)], False),
+        ([(9, 10), (700, 710), (1999, 2000)], True),
+    ],
+)
+def test_a_habit_takes_three_separate_times(stretches, is_habit):
+    sizes = abs(white(2000, 1))
+    for start, stop in stretches:
+        sizes[start:stop] += 50
+    assert (habit(sizes)[0] > 50) == is_habit
 
 
 def test_volatility_clustering_is_standard_normal_on_steady_noise_even_with_heavy_tails():

@@ -89,16 +89,27 @@ def test_a_channel_that_is_flat_from_the_start(stream):
     assert health(detector) == ["ok", "ok", "ok", "flat"]
 
 
-def test_a_channel_that_comes_to_life_joins_the_baseline(stream):
-    samples, run = stream
-    samples[:3000, 0] = 0.0
-    events, detector = run(samples)
-    assert codes(events) == ["channel_flat", "channel_recovered"]
-    first, second = of_type(events, "ready")
-    assert (first.index, second.index // 100) == (1999, 50)
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("before", [0.0, np.nan])
+def test_a_channel_that_comes_to_life_joins_the_baseline(noise, before):
+    """If it had been constant rather than absent, its first change is an alarm too."""
+    make, settings = NOISES[noise]
+    samples, detector = (
+        with_change(make(8000), 7000, 7300, 60, [1, -1, 0, 0]),
+        Detector(warmup=2000, **settings),
+    )
+    samples[:3000, 0] = before
+    events = detector.update(samples).events
+    assert codes(events) == [
+        "channel_flat" if before == 0 else "missing_values",
+        "channel_recovered",
+    ]
+    assert [ready.index // 100 for ready in of_type(events, "ready")] == [19, 50]
     assert health(detector) == ["ok"] * 4
-    [alarm] = of_type(events, "alarm")
+    *woken, alarm = of_type(events, "alarm")
     assert {channel.name for channel in alarm.channels[:2]} == {"0", "1"}
+    if "band" not in settings:
+        assert [(a.index // 100, a.channels[0].name) for a in woken] == [(30, "0")] * (before == 0)
 
 
 @pytest.mark.parametrize("outage", [np.nan, 0.0])

@@ -164,3 +164,21 @@ def test_a_real_fault_after_a_transposed_training_file():
     arguments = [recording("tep/d01_te.dat"), "--train", recording("tep/d00.dat"), "--json"]
     alarms = [each for each in command("detect", *arguments).events if each["type"] == "alarm"]
     assert any(160 <= alarm["index"] < 220 for alarm in alarms)
+
+
+def test_context_explains_a_change_of_load_and_the_sensitivity_is_said(tmp_path):
+    values = np.random.default_rng(0).standard_normal((3000, 3))
+    values[:, 2] = np.repeat(np.random.default_rng(1).integers(0, 2, 30), 100)
+    values[:, 0] += 50 * values[:, 2]
+    values[2500:, 0] -= 50 * values[2500:, 2]
+    arguments = [write_csv(tmp_path / "run.csv", values), "--warmup", 2000, "--context", "z"]
+    outcome = command("detect", *arguments, "--json")
+    alarms = [each for each in outcome.events if each["type"] == "alarm"]
+    assert 0 <= alarms[0]["index"] - 2500 - np.argmax(values[2500:, 2]) < 20
+    assert {alarm["channels"][0]["name"] for alarm in alarms} == {"x"}
+    assert "as RMS in each channel's units: 'x' 1" in command("detect", *arguments).err
+
+
+def test_a_warm_up_that_holds_a_real_fault_is_warned_of():
+    outcome = command("detect", recording("tep/d01_te.dat"), "--warmup", 320, "--json")
+    assert "warmup_not_steady" in [each.get("code") for each in outcome.events]

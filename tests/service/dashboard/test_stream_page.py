@@ -155,7 +155,9 @@ def test_warm_up_channel_health_and_relearning(server, visit):
     server.post("rig", values[250:])
     expect_state(page, "Monitoring")
     expect(page.get_by_role("progressbar")).to_have_count(0)
-    expect(page.locator(".channels li")).to_have_text(["heatMissing", "strain", "count"])
+    expect(page.locator(".channels li")).to_have_text(
+        ["heatMissing", re.compile(r"^strain 1\.0\de-9 RMS$"), re.compile(r"^count 1\.0\de12 RMS$")]
+    )
     expect(page.get_by_role("region", name="Design")).to_contain_text("Calibrated on")
     expect(page.locator(".events li").first).to_contain_text("missing on channel 'heat'")
     drawn = figure(page, lambda drawn: drawn["layout"]["xaxis"]["range"][1] == 1499)
@@ -182,7 +184,7 @@ def test_names_stay_text_everywhere(server, visit):
 
     page.locator("td.name a").click()
     expect(page.locator("h1")).to_have_text(stream)
-    expect(page.locator(".channels li")).to_have_text(names)
+    expect(page.locator(".channels li")).to_have_text([f"{name} 2 RMS" for name in names])
     expect(page.locator(".y2tick")).to_have_text(names)
     box = page.locator(".nsewdrag[data-subplot=xy2]").bounding_box()
     page.mouse.move(box["x"] + box["width"] / 4, box["y"] + box["height"] / 2)
@@ -274,3 +276,19 @@ def test_older_episodes_are_shaded_and_alarms_outlive_damage_to_their_stream(ser
     page.get_by_role("button", name="Relearn").click()
     page.get_by_role("dialog").get_by_role("button", name="Relearn").click()
     expect_state(page, "Monitoring")
+
+
+def test_context_and_cycles_are_set_in_the_retune_form(server, visit):
+    server.create("fan", channels=["x", "y", "load"], sample_rate=1, warmup=600)
+    page = visit(server, "streams/fan")
+    button(page, "Retune").click()
+    dialog = page.get_by_role("dialog")
+    dialog.get_by_text("More settings").click()
+    dialog.get_by_label("Context channels").fill("load")
+    dialog.locator("[name=cycles]").fill("1m, 2m")
+    button(dialog, "Apply").click()
+    expect(dialog).to_have_count(0)
+    settings = server.http.get("/streams/fan").json()["settings"]
+    assert (settings["context"], settings["cycles"]) == (["load"], ["1m", "2m"])
+    server.post("fan", np.random.default_rng(0).standard_normal((700, 3)))
+    expect(page.locator(".channels li").last).to_have_text("loadContext")

@@ -1,0 +1,71 @@
+"""Scores on families of plants and machines, whose recordings come with labelled events."""
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.recordings_folder import RECORDINGS
+from detector_core import Detector
+
+FAMILIES = ("gecco", "batadal", "bearings", "heartbeat", "pump", "transformer", "turbofans")
+
+
+class Tally(NamedTuple):
+    false_alarms: int
+    percent_in_alarm: float  # of normal time
+    found: int
+    events: int
+    open_at_end: int  # recordings
+
+
+def recordings(family, warmup_factor=1.0, start=0.0):
+    """Each with another warm-up length, or without this share of its warm-up at the start."""
+    for path in sorted(RECORDINGS.glob(f"labelled/{family}/*.npz")):
+        with np.load(path) as stored:
+            recording = dict(stored) | {"settings": json.loads(str(stored["settings"]))}
+        skipped = int(start * recording["settings"]["warmup"])
+        recording["settings"]["warmup"] = int(recording["settings"]["warmup"] * warmup_factor)
+        for name in recording.keys() & {"samples", "times"}:
+            recording[name] = recording[name][skipped:]
+        for name in ("events", "ignore"):
+            recording[name] = np.maximum(recording[name] - skipped, 0)
+        yield recording
+
+
+def our_episodes(method):
+    """A function that gives the first row of each episode in a recording, and the row after."""
+
+    def find(recording):
+        samples, found = recording["samples"].astype(float), []
+        detector = Detector(method=method, **recording["settings"])
+        for event in detector.update(samples, times=recording.get("times")).events:
+            if event.type == "alarm":
+                found.append([event.index, len(samples)])
+            elif event.type == "clear":
+                found[-1][1] = event.index
+        return found
+
+    return find
+
+
+def tally(family, find_episodes):
+    """An event is found by a new alarm within it or its grace; one already open does not count."""
+    false_alarms = normal_rows = held_rows = found = total = open_at_end = 0
+    for recording in family:
+        count, grace = len(recording["samples"]), int(recording["grace"])
+        normal, held = np.arange(count) >= recording["settings"]["warmup"], np.zeros(count, bool)
+        events = [(start, stop + grace) for start, stop in recording["events"]]
+        for start, stop in [*recording["ignore"], *events]:
+            normal[start:stop] = False
+        episodes = find_episodes(recording)
+        for start, stop in episodes:
+            held[start:stop] = True
+        alarms = np.array([start for start, _ in episodes], int)
+        found += sum(bool(((alarms >= start) & (alarms < stop)).any()) for start, stop in events)
+        false_alarms += int(normal[alarms].sum())
+        normal_rows += int(normal.sum())
+        held_rows += int((held & normal).sum())
+        total += len(events)
+        open_at_end += bool(held[-1])
+    return Tally(false_alarms, 100 * held_rows / normal_rows, found, total, open_at_end)

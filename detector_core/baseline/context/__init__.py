@@ -1,0 +1,1 @@
+"""Known quantities, from `context` and `cycles`, that predict each channel's level and noise."""

@@ -1,0 +1,108 @@
+"""An additive model (Hastie and Tibshirani 1986): a piecewise-linear curve for each quantity.
+
+Quantities come scaled to the range from 0 to 1. Each channel's curve has as many pieces as predict
+best the parts of the warm-up that it was not fitted to, which may be none at all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from detector_core.baseline.robust import column_mean
+from detector_core.numerics.arrays import Floats
+from detector_core.numerics.compiled import kernel
+
+_FOLDS = 5
+_PASSES = 2
+_LEAST_GAIN = 0.005  # of the power left, for which it is worth taking more pieces
+_SMOOTHING = 1e-2  # only so that a curve runs straight where there are no samples
+
+
+class Fitted(NamedTuple):
+    """Curves (pieces + 1, k), and what they predict of the warm-up without having seen it."""
+
+    curves: list[Floats]
+    held_out: Floats
+
+
+def predict(curves: list[Floats], quantities: Floats, width: int, extend: bool) -> Floats:
+    """The sum of the curves. Beyond its range each keeps its value, or with `extend` its slope."""
+    total = np.zeros((len(quantities), width))
+    for column, curve in enumerate(curves):
+        _add_curve(curve, quantities, column, extend, total)
+    return total
+
+
+def fit_curves(targets: Floats, quantities: Floats, most_pieces: list[int]) -> Fitted:
+    """By backfitting, to targets (n, k) of mean zero with NaN for those to leave out."""
+    width = targets.shape[1]
+    curves = [np.zeros((pieces + 1, width)) for pieces in most_pieces]
+    parts = np.zeros((len(curves), *targets.shape))
+    for _ in range(_PASSES):
+        for column, pieces in enumerate(most_pieces):
+            rest = targets - parts.sum(axis=0)
+            target = np.nan_to_num(rest) + parts[column]
+            curves[column], parts[column] = _best_curve(target, quantities[:, column], pieces)
+    return Fitted(curves, parts.sum(axis=0))
+
+
+def _best_curve(target: Floats, quantity: Floats, most_pieces: int) -> tuple[Floats, Floats]:
+    grid = np.linspace(0, 1, most_pieces + 1)
+    best, predicted = np.zeros((len(grid), target.shape[1])), np.zeros_like(target)
+    least, pieces = _loss(target), 1
+    while pieces <= most_pieces:
+        curve, held_out = _cross_validate(target, _hats(quantity, pieces))
+        loss = _loss(target - held_out)
+        better = loss < least - _LEAST_GAIN
+        best[:, better] = _hats(grid, pieces) @ curve[:, better]
+        predicted[:, better], least[better] = held_out[:, better], loss[better]
+        pieces *= 2
+    return best, predicted
+
+
+def _loss(residuals: Floats) -> Floats:
+    """Steps count beside levels, since the autoregression will mostly see those."""
+    sizes = column_mean(residuals**2), column_mean(np.diff(residuals, axis=0) ** 2)
+    loss: Floats = np.log(np.maximum(sizes, 1e-30)).mean(axis=0)
+    return loss
+
+
+def _hats(quantity: Floats, pieces: int) -> sparse.csr_array:
+    """The matrix that interpolates between the ends of so many equal pieces."""
+    place = np.clip(quantity, 0, 1) * pieces
+    left = np.minimum(place.astype(int), pieces - 1)
+    entries = np.column_stack([1 + left - place, place - left]).ravel()
+    columns = np.column_stack([left, left + 1]).ravel()
+    starts = np.arange(0, len(entries) + 1, 2)
+    return sparse.csr_array((entries, columns, starts), shape=(len(quantity), pieces + 1))
+
+
+def _cross_validate(target: Floats, hats: sparse.csr_array) -> tuple[Floats, Floats]:
+    size = hats.shape[1]
+    steps = sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size)
+    gram, moments = hats.T @ hats + _SMOOTHING * steps.T @ steps, hats.T @ target
+    curve = splu(gram.tocsc()).solve(moments)
+    held_out = hats @ curve
+    for fold in np.array_split(np.arange(len(target)), _FOLDS):
+        own = hats[fold]
+        without = splu((gram - own.T @ own).tocsc()).solve(moments - own.T @ target[fold])
+        # The change of fit is eased in and out, or its steps would be taken for the channel's.
+        ease = np.minimum(np.minimum(fold - fold[0], fold[-1] - fold) / len(fold) * 4 * _FOLDS, 1)
+        held_out[fold] += ease[:, None] * (own @ (without - curve))
+    return curve, held_out
+
+
+@kernel()
+def _add_curve(curve: Floats, quantities: Floats, column: int, extend: bool, total: Floats) -> None:
+    pieces = len(curve) - 1
+    half = pieces // 2
+    for t in range(len(total)):
+        place = min(max(quantities[t, column], 0.0), 1.0) * pieces
+        left = min(int(place), pieces - 1)
+        beyond = (quantities[t, column] - place / pieces) * extend
+        start = pieces - half if beyond > 0.0 else 0
+        for c in range(total.shape[1]):
+            total[t, c] += curve[left, c] + (place - left) * (curve[left + 1, c] - curve[left, c])
+            total[t, c] += beyond * 2 * (curve[start + half, c] - curve[start, c])

@@ -1,0 +1,54 @@
+"""What an alarm says of a change: when it began, how strong it is and which channels carry it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from detector_core.baseline.protocol import Baseline, Health
+from detector_core.monitoring.pattern import Pattern, unit_vector
+from detector_core.numerics.arrays import Floats
+
+
+class Description(NamedTuple):
+    """The change fills the last `length` kept samples."""
+
+    cause: str
+    length: int
+    snr: float
+    direction: Floats
+    shares: Floats
+
+    @classmethod
+    def of_pattern(
+        cls, cause: str, pattern: Pattern, baseline: Baseline, brief: bool
+    ) -> "Description":
+        """A change that was found in the white samples; `brief` if in a handful of them."""
+        directions = _without_chance(pattern, baseline) if brief else pattern.directions
+        in_units, in_noise = baseline.to_channels(directions)
+        shares = unit_vector(np.sqrt(np.maximum(pattern.snrs, 1e-9) @ in_noise**2)) ** 2
+        return cls(cause, pattern.length, float(pattern.snrs[0]), unit_vector(in_units[0]), shares)
+
+    @classmethod
+    def of_departure(cls, health: Health) -> "Description":
+        """A change that the slow watch found. Its onset is when it passed the limit."""
+        sizes, noise = health.departure, np.nan_to_num(health.noise, posinf=0.0)
+        direction = unit_vector(unit_vector(sizes) * noise)
+        length = max(int(health.departed_for.max()), 1)
+        return cls("slow_change", length, float(sizes @ sizes), direction, unit_vector(sizes) ** 2)
+
+
+def _without_chance(pattern: Pattern, baseline: Baseline) -> Floats:
+    """The directions, less what a noise that all channels share may have put into them.
+
+    Undoing the whitening magnifies the error along such a noise until it drowns the change. This is
+    ridge regression, with the prior's size estimated from the result.
+    """
+    directions = estimate = pattern.directions
+    to_noise = baseline.to_channels(np.eye(directions.shape[1]))[1]
+    spread = to_noise @ to_noise.T * len(to_noise) / (pattern.length * max(pattern.snrs[0], 1.0))
+    for _ in range(3):
+        prior = max(float(((estimate[0] @ to_noise) ** 2).sum()), 1e-12)
+        estimate = np.linalg.solve(np.eye(len(spread)) + spread / prior, directions.T).T.astype(
+            float
+        )
+    return estimate
