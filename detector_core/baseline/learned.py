@@ -33,6 +33,7 @@ STAGES: tuple[type[Stage], ...] = (
 )
 
 _FILL_SEED = 0x5EED_F111  # not one that simulated data would have
+_ROUNDING = 1e-9  # all that whitening leaves on a constant channel
 _NOT_YET = np.zeros((0, 0))
 
 
@@ -149,13 +150,14 @@ class Fit(NamedTuple):
             ranks = np.argsort(np.argsort(np.abs(noise).sum(axis=0)))
             fill = np.random.default_rng(_FILL_SEED).standard_normal(noise.shape)[:, ranks]
             sizes = np.sqrt(training.unused_power) * training.weights
-            noise += fill * np.copysign(sizes, (noise**3).sum(axis=0))
+            skewed_down = (noise**3).sum(axis=0) < -_ROUNDING
+            noise += fill * np.where(skewed_down, -sizes, sizes)
         return noise
 
     def volatility_clustering(self) -> float:
         """Of the coordinates that the array's calibration must answer for: those at full weight."""
         quiet = self.held_out[self.training.quiet][:, self.training.weights**2 > 1 / 2]
-        return robust.volatility_clustering(np.where(quiet == 0, np.nan, quiet))
+        return robust.volatility_clustering(np.where(np.abs(quiet) < _ROUNDING, np.nan, quiet))
 
 
 def fit_baseline(

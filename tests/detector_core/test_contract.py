@@ -34,7 +34,11 @@ CASES = {
     for method in METHODS
     for baseline in BASELINES
 }
-CASES["context"] = CASES["subspace/learned"] | {"channels": 4, "context": ["1"], "cycles": ["100ms"]}
+CASES["context"] = CASES["subspace/learned"] | {
+    "channels": 4,
+    "context": ["1"],
+    "cycles": ["100ms"],
+}
 CASES["restart"] = CASES["subspace/band"] | {"after_alarm": "restart"}
 CASES["relearn"] = CASES["subspace/learned"] | {"after_alarm": "relearn"}
 every_case = pytest.mark.parametrize("case", CASES)

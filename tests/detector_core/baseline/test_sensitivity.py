@@ -66,6 +66,13 @@ def test_units_offsets_and_order_change_no_event(kinds, seed, data):
     assert story(changed[:, order]) == story(samples) != []
 
 
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [0, 1, 3, 2], [3, 0, 1, 2]])
+def test_a_constant_channel_does_not_make_steady_noise_look_bursty(order):
+    detector = Detector(warmup=5000)
+    detector.update(array_of(["white", "constant"], 36)[:5000, order])
+    assert detector.status()["calibration"]["tail"] < 1.2
+
+
 @pytest.mark.parametrize("method", ["subspace", "adaptive"])
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "constant"])
 def test_detectable_is_true_to_a_factor_of_three(kind, method):
