@@ -52,9 +52,9 @@ def set_rules(
     alarms_are_rare = model.arl >= 20 * block
     rules["hold"], rules["largest_step"] = settings.after_alarm == "hold", math.inf
     if evidence is not None and rule != Rule.CHART:
-        # Never so low that it would cut into the ordinary scores of a weak change.
         # Where false alarms may be frequent, there is room for blips among them.
         steps = evidence.fewest_steps if alarms_are_rare else FEWEST_STEPS
+        # Never so low that it would cut into the ordinary scores of a weak change.
         least = model.threshold / FEWEST_STEPS
         rules["largest_step"] = max(design.threshold / (steps - 0.5), least)
     rules["rest"] = (model.window or 1) - 1 if rule == Rule.CHART else 0

@@ -30,14 +30,17 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     if window := window_for(settings, width - len(settings.known_subspace or ())):
         kept = window / (stride if settings.window else 1)
         wanted = max(wanted, 100 * math.ceil(kept * FEWEST_WINDOWS / 100))
-    cycles = [
-        parse_duration(cycle) * (settings.sample_rate or 0) for cycle in settings.cycles or ()
-    ]
+    cycle = _longest_cycle(settings) * (settings.sample_rate or 0)
     length = min(
-        max(wanted * stride, math.ceil(_CYCLES * max(cycles, default=0))),
+        max(wanted * stride, math.ceil(_CYCLES * cycle)),
         max(_DEFAULT_VALUES // width, 2 * width),
     )
     return length, min(stride, max(1, length // FEWEST_KEPT))
+
+
+def _longest_cycle(settings: Settings) -> float:
+    """In seconds; zero without any."""
+    return max(map(parse_duration, settings.cycles or ()), default=0)
 
 
 class WarmupPhase:
@@ -94,7 +97,7 @@ class WarmupPhase:
         """Without `sample_rate`, only the samples' times can tell how many the cycles take."""
         if settings.sample_rate or self.times is None:
             return
-        longest = max(parse_duration(cycle) for cycle in settings.cycles or ())
+        longest = _longest_cycle(settings)
         step = np.median(np.diff(self.times / 1e9))
         wanted = (2 if settings.warmup else _CYCLES) * longest / step if step > 0 else 0
         self.needed = max(self.needed, round(min(wanted, _DEFAULT_VALUES / self._rows.shape[1])))

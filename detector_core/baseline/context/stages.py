@@ -85,11 +85,11 @@ class ExpectedLevel(Stage):
         lines = np.clip(quantities[:, : len(columns)], 0, 1)
         slopes = _slopes(lines, targets)
         targets -= lines @ slopes
-        pieces = _most_pieces(quantities, len(columns))
-        curves, held_out = fit_curves(targets - column_mean(targets), quantities, pieces)
+        targets -= column_mean(targets)
+        curves, held_out = fit_curves(targets, quantities, _most_pieces(quantities, len(columns)))
         for curve, slope in zip(curves, slopes, strict=False):
             curve += np.outer(np.linspace(0, 1, len(curve)), slope)
-        left = column_spread(targets - column_mean(targets) - held_out)
+        left = column_spread(targets - held_out)
         reach = [np.ptp(curve, axis=0) for curve in curves[: len(columns)]]
         stage.explains = np.reshape(reach, (len(columns), block.width)) > left
         stage.curves = [curve * scale for curve in curves]
@@ -207,9 +207,9 @@ def _standardised(rows: Floats, ignored: Flags) -> tuple[Floats, Floats]:
     """Each channel about its median, without what lies far beyond its habit and its states."""
     halves = np.where(ignored, np.nan, rows / 2)
     halves -= column_quantile(halves)
-    lasting = column_quantile(np.abs(halves), 1 - _LASTING)
-    scale = np.clip(np.fmax(habit(np.abs(halves)), lasting), 0.0, 1e290)
-    usual = np.abs(halves) <= BEYOND_HABIT * scale
+    sizes = np.abs(halves)
+    scale = np.clip(np.fmax(habit(sizes), column_quantile(sizes, 1 - _LASTING)), 0.0, 1e290)
+    usual = sizes <= BEYOND_HABIT * scale
     return np.where(usual, halves, np.nan) / np.where(scale > 0, scale, 1.0), 2 * scale
 
 
