@@ -4,7 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from detector_core.errors import DetectorError, SnapshotError
-from detector_core.events import Alarm, ChannelShare, Clear, Event, Ready, SensorWarning
+from detector_core.events import (
+    Alarm,
+    ChannelOnset,
+    ChannelShare,
+    Clear,
+    Event,
+    Ready,
+    SensorWarning,
+)
 from detector_core.settings import Settings
 
 if TYPE_CHECKING:
@@ -15,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Alarm",
+    "ChannelOnset",
     "ChannelShare",
     "Clear",
     "Design",

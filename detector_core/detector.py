@@ -10,10 +10,10 @@ from detector_core import status
 from detector_core.baseline.known import KnownNoise, scale_rows
 from detector_core.design import Design
 from detector_core.errors import DetectorError, SnapshotError
-from detector_core.events import Alarm, Event, StreamState
+from detector_core.events import Alarm, Clear, Event, StreamState
 from detector_core.inputs.channel_order import ChannelOrder, former_places, moved
 from detector_core.inputs.clock import Clock
-from detector_core.inputs.samples import FLOAT, as_rows, has_missing
+from detector_core.inputs.samples import FLOAT, as_floats, as_rows, has_missing
 from detector_core.inputs.timestamps import NO_TIME, to_nanoseconds
 from detector_core.monitoring import episodes
 from detector_core.monitoring.batches import take_batch
@@ -23,6 +23,7 @@ from detector_core.monitoring.span import Span
 from detector_core.numerics.arrays import Floats
 from detector_core.settings import Settings, vectors_in_order
 from detector_core.snapshot import codec
+from detector_core.watchers.patterns.example import signature_of
 
 MOST_CHANNELS = 16384
 
@@ -74,7 +75,8 @@ class Detector:
         self._plain: tuple[MonitoringPhase, float, Floats, tuple[int]] | None = None
         if lifecycle and (monitoring := lifecycle.monitoring):
             baseline, width = monitoring.baseline, len(lifecycle.names)
-            if isinstance(baseline, KnownNoise) and baseline.basis is None and not self._order:
+            alone = not (self._order or monitoring.watchers)
+            if isinstance(baseline, KnownNoise) and baseline.basis is None and alone:
                 self._plain = monitoring, baseline.scale, np.empty((1, width)), (width,)
 
     @property
@@ -132,7 +134,8 @@ class Detector:
             # One sound sample in the paper's model: the calls below would cost more than the work.
             monitoring, scale, white, shape = plain
             one = (x.shape == shape or x.shape == white.shape) and x.dtype is FLOAT
-            if one and x.flags.carray and not self._clock.used and scale_rows(x, scale, white):
+            calm = monitoring.ledger.alarm is None and not self._clock.used
+            if one and calm and x.flags.carray and scale_rows(x, scale, white):
                 scores, threshold = monitoring.method.score(white), np.empty(1)
                 threshold[0] = monitoring.threshold
                 self._position += 1
@@ -170,13 +173,47 @@ class Detector:
         events = take_batch(lifecycle, batch, time_faults, missing)
         self._position += count
         if order is not None:
-            events = [
-                replace(event, direction=order.outward(event.direction))
-                if isinstance(event, Alarm)
-                else event
-                for event in events
-            ]
+            events = self._in_given_order(events)
         return tuple.__new__(Update, (events, statistic, threshold))
+
+    def _in_given_order(self, events: list[Event]) -> list[Event]:
+        order = self._order
+        return [
+            replace(event, direction=order.outward(event.direction))
+            if order and isinstance(event, Alarm | Clear) and event.direction
+            else event
+            for event in events
+        ]
+
+    def final_events(self) -> list[Event]:
+        """What would be left to report if the stream ended here. Nothing changes.
+
+        That is the alarm for an event in the samples that still wait for their window, and the
+        `clear` that describes an open episode.
+        """
+        copy, last = self.restore(self.snapshot()), self._position - 1
+        if copy._lifecycle is None or last < 0:
+            return []
+        events = copy._lifecycle.run_out(self._position, self._clock.last)
+        return self._in_given_order([_no_later_than(last, event) for event in events])
+
+    def remember(self, name: str, samples: ArrayLike) -> list[Event]:
+        """Watch for repeats of the event in these raw rows, and give their alarms this name.
+
+        It adds to `settings.patterns`, or replaces the pattern of that name, as `retune` would.
+        """
+        lifecycle, settings, monitoring = self._lifecycle, self._settings, self._monitoring
+        rows = as_rows(samples, None if lifecycle is None else len(lifecycle.names))
+        has_missing(rows)
+        own, names = _for_width(settings, rows.shape[1], self._order)
+        rows = as_floats(rows if self._order is None else rows[:, self._order.columns])
+        baseline = monitoring.baseline if monitoring else None
+        signature = signature_of(
+            rows, names, own, baseline, lifecycle.held_out if lifecycle else None
+        )
+        patterns = (settings.patterns or {}) | {name: signature}
+        _for_width(settings.changed(patterns=patterns), len(names))
+        return self.retune(patterns=patterns)
 
     def rearm(self) -> list[Event]:
         """Zero the statistic. Returns the `clear` of an open episode."""
@@ -234,7 +271,9 @@ class Detector:
         monitoring.ledger.alarm = index, int(to_nanoseconds(time)[0]) if timed else NO_TIME
 
     def _close(self, monitoring: MonitoringPhase | None) -> list[Event]:
-        return [] if monitoring is None else monitoring.close(self._position - 1, self._clock.last)
+        if monitoring is None:
+            return []
+        return self._in_given_order(monitoring.close(self._position - 1, self._clock.last))
 
     def status(self) -> dict[str, Any]:
         """The design, calibration, warm-up progress and channel health, as plain JSON."""
@@ -295,6 +334,16 @@ class Detector:
         return detector
 
 
+def _no_later_than(last: int, event: Event) -> Event:
+    """An event that came of the missing samples after the last, as if that one had shown it."""
+    if isinstance(event, Alarm):
+        return replace(event, index=last, onset_index=min(event.onset_index, last))
+    if isinstance(event, Clear) and event.index > last:
+        seconds = None if event.duration_seconds is None else 0.0
+        return replace(event, index=last, alarm_index=last, duration=0, duration_seconds=seconds)
+    return event
+
+
 def _for_width(
     settings: Settings, width: int, order: ChannelOrder | None = None
 ) -> tuple[Settings, tuple[str, ...]]:
@@ -314,8 +363,7 @@ def _for_width(
         settings.check_width(width)
     except ValueError as error:
         raise DetectorError("wrong_width", f"with {width} channels, {error}") from None
-    given = settings.channels
-    names = given if isinstance(given, tuple) else tuple(map(str, range(width)))
+    names = settings.names_of(width)
     if order is None:
         return settings, names
     names = order.inward(names)

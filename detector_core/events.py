@@ -17,6 +17,14 @@ class ChannelShare:
 
 
 @dataclass(frozen=True, slots=True)
+class ChannelOnset(ChannelShare):
+    """A channel's share of a whole episode, and where it began there if it stood out by itself."""
+
+    onset_index: int | None
+    onset_time: datetime | None
+
+
+@dataclass(frozen=True, slots=True)
 class _Event:
     type: ClassVar[str]
     index: int
@@ -24,8 +32,7 @@ class _Event:
 
     def to_dict(self) -> dict[str, Any]:
         """The event as plain JSON values."""
-        values = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
-        return {"type": self.type, **values}
+        return {"type": self.type, **_plain_fields(self)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,18 +47,26 @@ class Alarm(_Event):
     snr: float
     direction: tuple[float, ...]
     channels: tuple[ChannelShare, ...]
-    cause: str = "subspace"  # the method, or strong_change, slow_change or new_channels
+    cause: str = "subspace"  # the method, or the other watcher that raised it
+    pattern: str | None = None  # the name of the remembered one that it repeats
 
 
 @dataclass(frozen=True, slots=True)
 class Clear(_Event):
-    """The episode that began with the alarm at `alarm_index` is over."""
+    """The episode that began with the alarm at `alarm_index` is over.
+
+    The fields from `snr` on describe the whole episode, and not only what raised the alarm.
+    """
 
     type: ClassVar[str] = "clear"
     alarm_index: int
     duration: int
     duration_seconds: float | None
     peak: float
+    snr: float | None = None
+    direction: tuple[float, ...] = ()
+    channels: tuple[ChannelOnset, ...] = ()
+    pattern: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,5 +105,9 @@ def _plain(value: object) -> object:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     if isinstance(value, ChannelShare):
-        return {"name": value.name, "share": value.share}
+        return _plain_fields(value)
     return value
+
+
+def _plain_fields(record: _Event | ChannelShare) -> dict[str, Any]:
+    return {field.name: _plain(getattr(record, field.name)) for field in fields(record)}

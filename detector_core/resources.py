@@ -6,12 +6,17 @@ from detector_core import methods
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.baseline.context.stages import CONTEXT_PIECES, CYCLE_PIECES
 from detector_core.detector import Detector
+from detector_core.inputs.signature import time_scale
 from detector_core.methods.table import METHODS
 from detector_core.monitoring.recent import LONGEST_RECALL
 from detector_core.monitoring.warmup_phase import plan_warmup
+from detector_core.numerics.padding import GROUP
 from detector_core.settings import Settings
+from detector_core.watchers.coincidence.watcher import crossing_time
+from detector_core.watchers.patterns.beam import LONGEST_TAPS
 
 _FIXED_BYTES = 20_000
+_SUMMARY_BYTES = 500
 
 
 def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> int:
@@ -23,8 +28,9 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     window = methods.window_for(settings, dimension)
     recall = LONGEST_RECALL + (window + settings.hop if window else 0)
     held = _FIXED_BYTES + methods.memory_needed(settings, dimension) + recall * (4 * dimension + 8)
+    held += _SUMMARY_BYTES * channels + _watchers(settings, channels, recall)
     if settings.noise_power is not None:
-        return held + (8 * channels * dimension if settings.known_subspace else 0) + 200 * channels
+        return held + (24 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
     fitting = rows * (80 * channels + 400) + 64 * channels**2 if peak else 0
     times = 8 * rows
@@ -36,8 +42,19 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
         held
         + fitting
         + times
-        + channels * (10 * rows + 24 * dimension + 8 * (3 * MAX_ORDER + 128) + curves)
+        + channels * (10 * rows + 40 * dimension + 8 * (3 * MAX_ORDER + 128) + curves)
     )
+
+
+def _watchers(settings: Settings, channels: int, recall: int) -> int:
+    held = 0
+    if settings.min_sensors > 1:
+        lengths = crossing_time(settings.sample_rate, 1).bit_length()
+        held += channels * (4 * recall + 150 * lengths + 200)
+    for signature in (settings.patterns or {}).values():
+        longest = round(max(signature["delays"]) * time_scale(signature, settings.sample_rate))
+        held += 4000 + channels * (16 * (longest + channels + GROUP) + 50 * LONGEST_TAPS + 300)
+    return held
 
 
 def compile_kernels() -> None:
@@ -53,3 +70,7 @@ def compile_kernels() -> None:
     known = Detector(channels=2, noise_power=1.0, window=2)
     known.update(rows)
     known.update(rows[0])
+    array = Detector(warmup=40, min_sensors=2)
+    array.update(rows)
+    array.remember("loud", 100 * rows[:, [0, 0]])
+    array.update(100 * rows[:, [0, 0]])

@@ -12,6 +12,15 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from detector_core.inputs.channel_order import former_places
+from detector_core.inputs.sensors import Sensor, check_sensors, group_channels
+from detector_core.inputs.signature import (
+    LONGEST_DELAY,
+    Patterns,
+    Signature,
+    columns_of,
+    shared_band,
+    time_scale,
+)
 from detector_core.methods.table import METHODS
 
 Count = Annotated[int, Field(strict=True, ge=1, le=2**31)]
@@ -72,7 +81,18 @@ class Invalidates:
 
 
 def _counts_in_seconds(before: "Settings", after: "Settings") -> bool:
-    return after.band is not None or after.cycles is not None
+    return bool(after.band or after.cycles or after.patterns) or after.min_sensors > 1
+
+
+def _regroups_sensors(before: "Settings", after: "Settings") -> bool:
+    """Renaming does not. With `min_sensors` at 1, the baseline knows nothing of sensors."""
+    if after.min_sensors == 1:
+        return False
+    width = before.channel_count or after.channel_count
+    if width is None:
+        return True
+    old, new = ([one.columns for one in each.sensors_among(width)] for each in (before, after))
+    return old != new
 
 
 def _changes_context(before: "Settings", after: "Settings") -> bool:
@@ -92,7 +112,9 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    channels: Annotated[Count | ChannelNames | None, Invalidates(Part.NOTHING)] = Field(
+    channels: Annotated[
+        Count | ChannelNames | None, Invalidates(Part.NOTHING, _regroups_sensors)
+    ] = Field(
         None, description="A count or a list of names; by default, taken from the first samples."
     )
     method: Annotated[MethodName, Invalidates(Part.SCORES)] = Field(
@@ -149,6 +171,19 @@ class Settings(BaseModel):
     cycle_zone: Annotated[str | None, Invalidates(Part.BASELINE)] = Field(
         None, description="The time zone whose clock the cycles follow; by default UTC."
     )
+    sensors: Annotated[
+        dict[ChannelName, ChannelNames] | None, Invalidates(Part.NOTHING, _regroups_sensors)
+    ] = Field(
+        None,
+        description="Channels that share a fate, by the sensor's name. By default SEED names go "
+        "by station, and any other channel is a sensor.",
+    )
+    min_sensors: Annotated[Count, Invalidates(Part.BASELINE)] = Field(
+        1, description="An alarm needs evidence on this many sensors."
+    )
+    patterns: Annotated[Patterns | None, Invalidates(Part.THRESHOLD)] = Field(
+        None, description="Remembered events to watch for as well, by name."
+    )
     hop: Annotated[Count, Invalidates(Part.SCORES)] = Field(
         1, description="Refresh the direction every this many samples."
     )
@@ -163,6 +198,19 @@ class Settings(BaseModel):
     def channel_count(self) -> int | None:
         """The number of channels, where the settings give it."""
         return len(self.channels) if isinstance(self.channels, tuple) else self.channels
+
+    @property
+    def watcher_count(self) -> int:
+        """How many statistics share one half of the false alarms, leaving the method the other."""
+        return (self.min_sensors > 1) + len(self.patterns or ())
+
+    def names_of(self, width: int) -> tuple[str, ...]:
+        """The names of so many channels. Unnamed ones go by "0", "1", ..."""
+        return self.channels if isinstance(self.channels, tuple) else tuple(map(str, range(width)))
+
+    def sensors_among(self, width: int) -> list[Sensor]:
+        """The sensors that so many channels make up. Context is no part of any."""
+        return group_channels(self.names_of(width), self.sensors or {}, self.context or ())
 
     def context_columns(self) -> list[int]:
         """The places of the context channels. Unnamed channels go by "0", "1", ..."""
@@ -189,16 +237,32 @@ class Settings(BaseModel):
             following = vectors_in_order(self, places)
         else:
             following, places = {}, list(range(self.channel_count or 0))
-        if self.context and not self.channels and isinstance(channels, tuple):
-            numbered = {str(place): name for place, name in enumerate(channels)}
-            known = numbered | dict(zip(channels, channels, strict=True))
-            following["context"] = [known.get(name, name) for name in self.context]
-        elif self.context and self.channels:
-            names = channels if isinstance(channels, tuple) else tuple(map(str, range(len(places))))
-            now = dict(zip(places, names, strict=False))
-            renamed = zip(self.context_columns(), self.context, strict=True)
-            following["context"] = [now.get(place, name) for place, name in renamed]
-        return following
+        now: dict[str, str] = {}
+        if not self.channels and isinstance(channels, tuple):
+            now = {
+                str(place): name
+                for place, name in enumerate(channels)
+                if str(place) not in channels
+            }
+        elif self.channels and (self.context or self.sensors or self.patterns):
+            names = channels if isinstance(channels, tuple) else map(str, range(len(places)))
+            old = self.names_of(len(places))
+            moves = zip(places, names, strict=False)
+            now = {old[place]: name for place, name in moves if place is not None}
+
+        def renamed(names: Sequence[str]) -> list[str]:
+            return [now.get(name, name) for name in names]
+
+        def with_names(signature: Signature) -> Signature:
+            return signature | {"channels": renamed(signature["channels"])}
+
+        by_name: dict[str, Any] = {
+            "context": self.context and renamed(self.context),
+            "sensors": self.sensors and {name: renamed(own) for name, own in self.sensors.items()},
+            "patterns": self.patterns
+            and {name: with_names(one) for name, one in self.patterns.items()},
+        }
+        return following | by_name
 
     @model_validator(mode="before")
     @classmethod
@@ -223,6 +287,7 @@ class Settings(BaseModel):
         self._check_baseline()
         self._check_method()
         self._check_cycles()
+        self._check_watchers()
         if isinstance(self.channels, tuple) and len(set(self.channels)) < len(self.channels):
             raise ValueError("channels holds a name twice; give each channel its own name")
         if self.channel_count is not None:
@@ -241,6 +306,8 @@ class Settings(BaseModel):
                 raise ValueError(f"{name} holds a vector of zeros, which points nowhere")
         if self.context is not None:
             self._check_context(self.context, channels)
+        if self.sensors or self.watcher_count:
+            self._check_sensors_and_patterns(channels)
         free = channels - len(self.known_subspace or ())
         if self.rank > free:
             raise ValueError(
@@ -255,9 +322,7 @@ class Settings(BaseModel):
             raise ValueError("direction lies inside known_subspace, which is projected out")
 
     def _check_context(self, context: tuple[str, ...], channels: int) -> None:
-        names = (
-            self.channels if isinstance(self.channels, tuple) else set(map(str, range(channels)))
-        )
+        names = set(self.names_of(channels))
         for name in context:
             if name not in names:
                 raise ValueError(f"context names {name!r:.60}, which is not among the channels")
@@ -267,6 +332,41 @@ class Settings(BaseModel):
             raise ValueError("direction must be 0 on context channels, which are not watched")
         if len(context) == channels:
             raise ValueError("context names every channel, which leaves none to watch")
+
+    def _check_sensors_and_patterns(self, channels: int) -> None:
+        names = self.names_of(channels)
+        check_sensors(self.sensors or {}, set(names))
+        sensors = self.sensors_among(channels)
+        if self.min_sensors > len(sensors):
+            raise ValueError(
+                f"min_sensors is {self.min_sensors}, but the channels make up only {len(sensors)}; "
+                "lower it, or group the channels otherwise with sensors"
+            )
+        for name, signature in (self.patterns or {}).items():
+            columns = set(columns_of(signature, names).values())
+            reached = sum(not columns.isdisjoint(sensor.columns) for sensor in sensors)
+            if reached < self.min_sensors:
+                raise ValueError(
+                    f"pattern {name!r:.60} lies on {reached} of this stream's sensors, and an "
+                    f"alarm needs {self.min_sensors}; it was remembered on channels such as "
+                    f"{signature['channels'][0]!r:.60}"
+                )
+
+    def _check_watchers(self) -> None:
+        if self.min_sensors > 1 and self.known_subspace:
+            raise ValueError(
+                "known_subspace blends the sensors, which min_sensors must keep apart; drop one"
+            )
+        for name, signature in (self.patterns or {}).items():
+            low, high = shared_band(signature, self.sample_rate, self.band)
+            if low >= high:
+                raise ValueError(
+                    f"pattern {name!r:.60} lies outside the frequencies that are watched"
+                )
+            if max(signature["delays"]) * time_scale(signature, self.sample_rate) > LONGEST_DELAY:
+                raise ValueError(
+                    f"pattern {name!r:.60} has delays over {LONGEST_DELAY} samples at this rate"
+                )
 
     def _check_cycles(self) -> None:
         if self.cycle_zone is not None:

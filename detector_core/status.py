@@ -50,7 +50,8 @@ def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
     known, detectable = Health.sound(width, math.nan), np.full(width, math.nan)
     if monitoring is not None:
         known = monitoring.baseline.health()
-        detectable = monitoring.baseline.detectable(monitoring.design.snr)
+        if lifecycle.settings.min_sensors == 1:  # or else no noise on one channel is an alarm
+            detectable = monitoring.baseline.detectable(monitoring.design.snr)
     conditions = {
         "missing": lifecycle.faults.last_missing == position - 1,
         "context": known.context,

@@ -1,4 +1,4 @@
-"""Prints the scorecard as Markdown tables. It takes about two minutes."""
+"""Prints the scorecard as Markdown tables. It takes about ten minutes."""
 
 import sys
 
@@ -8,6 +8,7 @@ from benchmarks.scorecard import (
     labelled,
     peers,
     plants,
+    real_wave,
     recordings,
     seismic,
     simulated,
@@ -123,6 +124,36 @@ def family_variations():
             )
 
 
+def real_waves():
+    experiment = real_wave.Experiment()
+    patterns = experiment.remembered()
+    for name, wave, settings in (
+        ("subspace", None, {}),
+        ("adaptive", None, {"method": "adaptive"}),
+        ("subspace, `min_sensors` 3", None, {"min_sensors": 3}),
+        ("adaptive, `min_sensors` 3", None, {"method": "adaptive", "min_sensors": 3}),
+        ("subspace, the wave remembered", None, {"patterns": patterns}),
+        ("the same, on another waveform", experiment.other_waveform(), {"patterns": patterns}),
+        ("`min_sensors` 3, on that waveform", experiment.other_waveform(), {"min_sensors": 3}),
+    ):
+        requests = experiment.laxest_request(**settings), "1d"
+        yield name, *(experiment.ours(every, wave, **settings) for every in requests)
+    yield "STA/LTA", *(experiment.sta_lta(on) for on in (experiment.laxest_ratio(), 3.5))
+
+
+def networks():
+    detectors = {
+        f"{method}, `min_sensors` {least}": labelled.our_episodes(method, min_sensors=least)
+        for method in METHODS
+        for least in (1, 2, 3)
+    }
+    for name, find in (detectors | {"STA/LTA": real_wave.station_triggers}).items():
+        quakes, city = (
+            labelled.tally(labelled.recordings(one), find) for one in ("microquakes", "city")
+        )
+        yield name, quakes.found, quakes.false_alarms, city.false_alarms
+
+
 def weak_signals():
     for seconds in (10, 30):
         experiment = weak_signal.Experiment(seconds)
@@ -142,12 +173,19 @@ def weak_signals():
 def main():
     if not RECORDINGS.is_dir():
         sys.exit(f"no recordings in {RECORDINGS}; set SUBSPACE_CUSUM_RECORDINGS to their folder")
+    title = "Weakest real wave found 9 times in 10, in dB over the noise"
+    print_table(title, ("detector", "at its laxest setting", "at its usual setting"), real_waves())
+    columns = ("micro-earthquakes found of 20", "other alarms beside them", "alarms in the city")
+    print_table("Seismic networks", ("detector", *columns), networks())
+    counts = zip(("its own recording", "another's"), real_wave.microquake_repeats(), strict=True)
+    columns = ("watched for in", "trials", "earthquake named", "other episodes named")
+    print_table("Remembered micro-earthquakes", columns, ((name, *row) for name, row in counts))
     print_table("Targets", ("data", "target", *METHODS, "peer"), targets())
     print_table("Other warm-ups, starts and channels", ("data", *METHODS), variations())
     columns = ("false alarms", "normal time in alarm", "events found")
     print_table("Plants and machines", ("data", "detector", *columns), families())
     print_table("The same with other warm-ups", ("data", "change", *columns), family_variations())
-    title = "Weakest signal found 9 times in 10, in dB over each channel's noise"
+    title = "Weakest simultaneous signal found 9 times in 10, in dB over each channel's noise"
     print_table(title, ("signal and tuning", *WITH_PEER), weak_signals())
 
 

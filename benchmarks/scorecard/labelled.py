@@ -33,12 +33,12 @@ def recordings(family, warmup_factor=1.0, start=0.0):
         yield recording
 
 
-def our_episodes(method):
+def our_episodes(method, **settings):
     """A function that gives the first row of each episode in a recording, and the row after."""
 
     def find(recording):
         samples, found = recording["samples"].astype(float), []
-        detector = Detector(method=method, **recording["settings"])
+        detector = Detector(method=method, **recording["settings"], **settings)
         for event in detector.update(samples, times=recording.get("times")).events:
             if event.type == "alarm":
                 found.append([event.index, len(samples)])

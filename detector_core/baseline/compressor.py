@@ -70,6 +70,8 @@ class Compressor(Stage):
         return stage
 
     def run(self, block: Block) -> None:
+        if block.wants_linear and block.linear is None:
+            block.linear = block.values.copy()
         _compress(block.values, self.knots, self.weights)
 
     def rms_needed(self, rms: Floats) -> Floats:

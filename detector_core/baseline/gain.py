@@ -27,6 +27,7 @@ _LOWEST_GAIN, _HIGHEST_GAIN = 1e-3, 1.05  # the second is as far as steady noise
 _LEAST_USUAL = 0.1  # a white coordinate with less power than this belongs to no live channel
 _TOLERANCE = 1.3  # the habits of two Gaussian coordinates seldom differ by more
 _FEWEST_BLOCKS = 32
+_NO_ROWS = np.zeros((0, GROUP))
 
 
 @dataclass
@@ -51,7 +52,7 @@ class GainControl(Stage):
         usual = column_mean(np.where(trusted, np.minimum(white**2, _CLIP), np.nan))
         inverse = np.divide(1, usual, out=np.zeros(dimension), where=usual > _LEAST_USUAL)
         gains = pad(np.stack([np.ones(dimension), inverse, np.ones(dimension)]))
-        _follow_gains(block.values, pad(uncertainty), gains, block.rate, own)
+        _follow_gains(block.values, pad(uncertainty), gains, block.rate, own, _NO_ROWS)
         training.weights = _weights(np.where(trusted, white, 0.0)[training.quiet])
         white *= training.weights
         gains[2, :dimension] = training.weights
@@ -64,6 +65,7 @@ class GainControl(Stage):
             self.gains,
             0.0 if block.in_episode else block.rate,
             self.own,
+            _NO_ROWS if block.linear is None else block.linear,
         )
 
     def rms_needed(self, rms: Floats) -> Floats:
@@ -106,24 +108,28 @@ def _weights(white: Floats) -> Floats:
 
 @kernel()
 def _follow_gains(
-    white: Floats, uncertainty: Floats, gains: Floats, rate: float, own: bool
+    white: Floats, uncertainty: Floats, gains: Floats, rate: float, own: bool, also: Floats
 ) -> None:
     """Scale `white` in place, nudging each gain so that the clipped power stays at its usual.
 
     `gains` is (3, padded dimension): the gains; the inverse of the usual power, which is zero for a
     coordinate without noise; and the weights. With `own`, each coordinate stands for one channel.
+    `also` is scaled alike, if it has rows.
     """
     rows, row_uncertainty, table = (
         as_lanes(white, GROUP),
         as_lanes(uncertainty, GROUP),
         as_lanes(gains, GROUP),
     )
+    others = as_lanes(also, GROUP)
     for g in range(rows.shape[1]):
         gain, usual_inverse, weight = table[0, g], table[1, g], table[2, g]
         pull = 0.5 * rate * usual_inverse
         for t in range(len(rows)):
             value = rows[t, g] * gain
             rows[t, g] = value * weight
+            if len(also):
+                others[t, g] = others[t, g] * gain * weight
             if not own and exceeds(uncertainty, t, _TRUSTED):
                 continue
             sound = (usual_inverse > 0.0) & (row_uncertainty[t, g] <= _TRUSTED)

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.mixing import LARGEST_WHITE, in_slabs, mixed
 from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
 from detector_core.baseline.whitening import complement
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Complexes, Floats, Integers
 from detector_core.numerics.compiled import kernel
 from detector_core.snapshot.fields import State, checked
 
@@ -23,11 +24,17 @@ class KnownNoise:
 
     stride = 1
     until_kept = 0
-    tracks = False
+    tracks = gives_linear = False
 
-    def __init__(self, noise_power: float, width: int, basis: Floats | None) -> None:
+    def __init__(
+        self,
+        noise_power: float,
+        width: int,
+        basis: Floats | None,
+        screen: BurstScreen | None = None,
+    ) -> None:
         self.scale = 1 / math.sqrt(noise_power)
-        self.basis = basis
+        self.basis, self.screen = basis, screen
         self._noise, self._width = math.sqrt(noise_power), width
         self._slabs = np.zeros(0) if basis is None else in_slabs(basis)
 
@@ -46,7 +53,10 @@ class KnownNoise:
         scale_rows(rows, self.scale, white)
         if self.basis is not None:
             white = mixed(white, np.isnan(rows) * _UNKNOWN, self._slabs, self.basis.shape[1])
-        return tuple.__new__(Whitened, (white, NO_FAULTS, None))
+        if self.screen is None:
+            return tuple.__new__(Whitened, (white, NO_FAULTS, None, None, None))
+        before = self.screen.screen(white, np.isnan(rows).astype(float))
+        return Whitened(white, NO_FAULTS, None, before, before.values)
 
     def skip(self, count: int) -> None:
         """White noise has no past to carry across a gap."""
@@ -65,6 +75,12 @@ class KnownNoise:
     def to_white(self, direction: Floats) -> Floats:
         return direction if self.basis is None else direction @ self.basis
 
+    def response(self, frequencies: Floats) -> Complexes:
+        return np.full((len(frequencies), self._width), self.scale, complex)
+
+    def mixing(self) -> Floats:
+        return np.eye(self._width) if self.basis is None else self.basis
+
     def to_channels(self, white: Floats) -> tuple[Floats, Floats]:
         pattern = white if self.basis is None else white @ self.basis.T
         return pattern, pattern
@@ -72,21 +88,24 @@ class KnownNoise:
     def health(self) -> Health:
         return Health.sound(self._width, self._noise)
 
-    def checkpoint(self) -> None:
-        """Rows change nothing."""
+    def checkpoint(self) -> Floats | None:
+        return None if self.screen is None else self.screen.evidence.copy()
 
-    def rewind(self, checkpoint: None) -> None:
-        """Rows change nothing."""
+    def rewind(self, checkpoint: Floats | None) -> None:
+        if self.screen is not None:
+            self.screen.evidence[:] = checkpoint
 
     def state(self) -> State:
         """The basis is saved, since another version of SciPy may choose another."""
-        return {"basis": self.basis}
+        return {"basis": self.basis, "bursts": self.screen and self.screen.state()}
 
     @classmethod
     def from_state(cls, noise_power: float, state: State, width: int, dimension: int) -> Self:
         """The baseline that `state` saved."""
         basis = None if dimension == width else checked(state, "basis", width, dimension)
-        return cls(noise_power, width, basis)
+        saved = state.get("bursts")
+        screen = BurstScreen.from_state(saved, width, dimension) if saved else None
+        return cls(noise_power, width, basis, screen)
 
 
 @kernel()

@@ -1,12 +1,13 @@
 """The baseline that is learned from a warm-up: named stages, fitted and run in one order."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from detector_core.baseline import robust
 from detector_core.baseline.autoregression.stage import Autoregression
 from detector_core.baseline.bandpass import BandPass
+from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.context.stages import ExpectedLevel, ExpectedNoise
 from detector_core.baseline.gain import GainControl
@@ -15,7 +16,7 @@ from detector_core.baseline.slow_watch.stage import SlowWatch
 from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
 from detector_core.baseline.totals import Totals
 from detector_core.baseline.whitening import Whitening
-from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, bytes_of, refill
 from detector_core.numerics.padding import unpad
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
@@ -26,11 +27,14 @@ STAGES: tuple[type[Stage], ...] = (
     Autoregression,
     ExpectedNoise,
     BandPass,
+    BurstScreen,
     Compressor,
     SlowWatch,
     Whitening,
     GainControl,
 )
+
+AnyStage = TypeVar("AnyStage", bound=Stage)
 
 _FILL_SEED = 0x5EED_F111  # not one that simulated data would have
 _ROUNDING = 1e-9  # all that whitening leaves on a constant channel
@@ -41,6 +45,7 @@ class LearnedBaseline:
     """Implements `Baseline` by passing the rows through its stages."""
 
     tracks = True
+    gives_linear = False
 
     def __init__(
         self, stages: list[Stage], width: int, dimension: int, stride: int, until_kept: int
@@ -56,13 +61,17 @@ class LearnedBaseline:
         block = Block(
             rows, self.width, times, position, stride, first, rate, in_episode, NO_FAULTS, _NOT_YET
         )
+        block.wants_linear = self.gives_linear
         for stage in self.stages:
             stage.run(block)
             if not len(block.values):
                 break
         self.until_kept = (first - len(rows)) % stride
         white = unpad(block.values, self.dimension)
-        return tuple.__new__(Whitened, (white, block.faults, block.departure))
+        linear = None if block.linear is None else unpad(block.linear, self.dimension)
+        return tuple.__new__(
+            Whitened, (white, block.faults, block.departure, block.unscreened, linear)
+        )
 
     def skip(self, count: int) -> None:
         for stage in self.stages:
@@ -90,6 +99,20 @@ class LearnedBaseline:
         white: Floats = patterns[0]
         return white
 
+    def response(self, frequencies: Floats) -> Complexes:
+        gains = np.ones((len(frequencies), self.width), complex)
+        for stage in self.stages:
+            gains *= stage.response(frequencies)
+        return gains
+
+    def mixing(self) -> Floats:
+        whitening, gain = self.stage(Whitening), self.stage(GainControl)
+        return gain.forward(whitening.matrix)
+
+    def stage(self, kind: type[AnyStage]) -> AnyStage:
+        """Its stage of this kind, which it must have."""
+        return next(stage for stage in self.stages if isinstance(stage, kind))
+
     def to_channels(self, white: Floats) -> tuple[Floats, Floats]:
         patterns, noise = white, np.ones(self.dimension)
         for stage in reversed(self.stages):
@@ -103,13 +126,11 @@ class LearnedBaseline:
         return health
 
     def checkpoint(self) -> tuple[int, list[bytes]]:
-        # As bytes, since NumPy copies records one field at a time.
-        return self.until_kept, [array.tobytes() for array in self._running]
+        return self.until_kept, bytes_of(self._running)
 
     def rewind(self, checkpoint: tuple[int, list[bytes]]) -> None:
         self.until_kept, saved = checkpoint
-        for array, data in zip(self._running, saved, strict=True):
-            array[...] = np.frombuffer(data, array.dtype).reshape(array.shape)
+        refill(self._running, saved)
 
     def state(self) -> State:
         stages = {stage.name: stage.state() for stage in self.stages}
@@ -137,7 +158,7 @@ class Fit(NamedTuple):
     baseline: LearnedBaseline
     held_out: Floats  # white samples, each whitened without its own part of the warm-up
     training: Training
-    faults: Integers
+    block: Block  # the warm-up, as it left the last stage
 
     def noise(self) -> Floats:
         """The held-out samples that show the noise, with its habitual bursts but no events.
@@ -156,7 +177,10 @@ class Fit(NamedTuple):
 
     def volatility_clustering(self) -> float:
         """Of the coordinates that the array's calibration must answer for: those at full weight."""
-        quiet = self.held_out[self.training.quiet][:, self.training.weights**2 > 1 / 2]
+        white = self.held_out
+        if self.block.unscreened is not None:  # a burst that was left out is no lull
+            white = np.where(self.training.sound(self.block), white, np.nan)
+        quiet = white[self.training.quiet][:, self.training.weights**2 > 1 / 2]
         return robust.volatility_clustering(np.where(np.abs(quiet) < _ROUNDING, np.nan, quiet))
 
 
@@ -181,7 +205,7 @@ def fit_baseline(
         except TooLittleDataError:
             return None
         baseline = LearnedBaseline(stages, width, block.width, stride, -count % stride)
-        return Fit(baseline, block.values[:, : block.width], training, block.faults)
+        return Fit(baseline, block.values[:, : block.width], training, block)
 
     first = fit_without(np.zeros(-(-count // stride), bool))
     if first is None:

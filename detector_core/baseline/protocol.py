@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.snapshot.fields import State
 
 # A fault is a row of three numbers: the sample's row, its channel, and one of these kinds.
-GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, DEPARTED, RETURNED = range(1, 9)
+GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, DEPARTED, RETURNED, TOO_FEW = range(1, 10)
 NO_FAULTS = np.zeros((0, 3), np.int64)
 
 
@@ -40,6 +40,14 @@ class Health(NamedTuple):
         )
 
 
+class Unscreened(NamedTuple):
+    """With `min_sensors`, the kept samples with their bursts. Rows may have padding."""
+
+    values: Floats  # of the channels, not yet mixed with each other
+    uncertainty: Floats
+    separated: Floats  # the same without the noise that they share, and with no burst spread
+
+
 class Whitened(NamedTuple):
     """What a baseline makes of some rows."""
 
@@ -47,6 +55,9 @@ class Whitened(NamedTuple):
     faults: Integers
     # For each white sample, how far the slow watch has gone to its limit of 1; None for nowhere.
     departure: Floats | None = None
+    unscreened: Unscreened | None = None
+    # The white samples with nothing screened or compressed; None if not asked for, or the same.
+    linear: Floats | None = None
 
 
 class Baseline(Protocol):
@@ -54,6 +65,7 @@ class Baseline(Protocol):
 
     stride: int
     until_kept: int  # rows to go before the next that is kept
+    gives_linear: bool  # set this to ask for `Whitened.linear`; with `min_sensors` it always comes
     tracks: bool  # whether it follows the noise, so that its output depends on `in_episode`
 
     def whiten(
@@ -82,6 +94,15 @@ class Baseline(Protocol):
 
     def to_white(self, direction: Floats) -> Floats:
         """A pattern in the user's units, in white coordinates."""
+
+    def response(self, frequencies: Floats) -> Complexes:
+        """Each channel's gain (frequencies, k) up to `mixing`, at so many cycles a sample.
+
+        It leaves out the band-pass, which all channels share.
+        """
+
+    def mixing(self) -> Floats:
+        """The matrix (k, dimension) that takes the filtered channels to white samples."""
 
     def to_channels(self, white: Floats) -> tuple[Floats, Floats]:
         """White directions (m, dimension) in the user's units, and relative to the noise."""

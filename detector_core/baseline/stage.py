@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from detector_core.baseline.protocol import Health
-from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.baseline.protocol import Health, Unscreened
+from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
 
@@ -36,6 +36,9 @@ class Block:
     quantities: Floats | None = None  # (rows, m): the known ones, from `context` and `cycles`
     expected: Floats | None = None  # each channel's level, as those predict it
     departure: Floats | None = None  # see `Whitened`
+    unscreened: Unscreened | None = None
+    wants_linear: bool = False
+    linear: Floats | None = None  # `values` without the steps that bend a pattern
 
 
 @dataclass(slots=True)
@@ -152,6 +155,10 @@ class Stage(ABC):
 
     def assess(self, health: Health) -> None:
         """Write what the stage knows of the channels into `health`."""
+
+    def response(self, frequencies: Floats) -> Complexes | float:
+        """The gain (frequencies, width) of a stage that filters each channel in its own way."""
+        return 1.0
 
     def forward(self, patterns: Floats) -> Floats:
         """Patterns (m, width) as they come out of the stage, up to a common factor."""

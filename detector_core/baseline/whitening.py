@@ -46,6 +46,9 @@ class Whitening(Stage):
         rows, slabs = block.values, self.slabs
         block.values, block.width = np.empty((len(rows), len(slabs) * GROUP)), len(self.patterns)
         mix(rows, block.uncertainty, slabs, block.values)
+        if (linear := block.linear) is not None:
+            block.linear = np.empty_like(block.values)
+            mix(linear, (block.unscreened or block).uncertainty, slabs, block.linear)
 
     def forward(self, patterns: Floats) -> Floats:
         return mixed(patterns, np.zeros_like(patterns), self.slabs, len(self.patterns))
@@ -54,15 +57,16 @@ class Whitening(Stage):
         return patterns @ self.patterns, np.sqrt(noise**2 @ self.patterns**2)
 
     def rms_needed(self, rms: Floats) -> Floats:
-        passed: Floats = ((self._matrix / rms) ** 2).sum(axis=1) ** -0.5
+        passed: Floats = ((self.matrix / rms) ** 2).sum(axis=1) ** -0.5
         return passed
 
     @property
-    def _matrix(self) -> Floats:
+    def matrix(self) -> Floats:
+        """Without its padding."""
         return np.hstack(list(self.slabs))[:, : len(self.patterns)]
 
     def state(self) -> State:
-        return {"matrix": self._matrix, "patterns": self.patterns}
+        return {"matrix": self.matrix, "patterns": self.patterns}
 
     @classmethod
     def from_state(cls, state: State, width: int, dimension: int) -> Self:

@@ -26,6 +26,7 @@ _MESSAGES = {
     "learn from a stretch without it",
     "low_sensitivity": "only strong changes can be seen on {}; give a longer warmup, explain them "
     "with context or cycles, or narrow the band",
+    "too_few_sensors": "fewer sensors work than the {} of min_sensors, so no alarm can be raised",
     "time_gap": "the time jumps forward by {}",
     "time_repeated": "a timestamp repeats; samples are used in order of arrival",
     "time_backward": "the time steps back by {}; samples are used in order of arrival",

@@ -3,6 +3,7 @@
 # The settings import this package, so it must load without NumPy, SciPy and Numba.
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache, lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -35,7 +36,9 @@ def design_for(settings: MethodSettings, dimension: int) -> Design:
     request = Request.of(settings, dimension)
     if dimension < request.rank:
         raise ValueError(f"expected a dimension of at least {request.rank}, got {dimension}")
-    return _design(request)
+    design = _design(request)
+    # The method was given half of the false alarms, and the design speaks for the whole detector.
+    return replace(design, arl=design.arl / 2) if settings.watcher_count else design
 
 
 @lru_cache(maxsize=1024)

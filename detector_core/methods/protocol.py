@@ -53,6 +53,10 @@ class MethodSettings(Protocol):
     def method(self) -> str:
         """The method's name in the table."""
 
+    @property
+    def watcher_count(self) -> int:
+        """How many other statistics take a share of the false alarms."""
+
 
 class Request(NamedTuple):
     """The settings that a method depends on. Streams that agree on these share one design."""
@@ -71,7 +75,8 @@ class Request(NamedTuple):
     @classmethod
     def of(cls, settings: MethodSettings, dimension: int) -> Request:
         """The request that these settings make, for white samples of this size."""
-        return cls(int(dimension), *[getattr(settings, name) for name in cls._fields[1:]])
+        request = cls(int(dimension), *[getattr(settings, name) for name in cls._fields[1:]])
+        return request._replace(arl=2 * request.arl) if settings.watcher_count else request
 
 
 class Recipe(ABC):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from detector_core.baseline.protocol import Baseline, Health
-from detector_core.monitoring.pattern import Pattern, unit_vector
-from detector_core.numerics.arrays import Floats
+from detector_core.monitoring.pattern import Pattern
+from detector_core.numerics.arrays import Floats, unit_vector
 
 
 class Description(NamedTuple):

@@ -29,7 +29,9 @@ EPISODE = np.dtype(
         ("level", "f8"),  # the recent mean score
         ("level_at_peak", "f8"),
         ("fall", "f8"),  # a CUSUM of the evidence that the episode is over
-        ("surge", "f8"),  # and one of the evidence for a far stronger event
+        ("fall_values", "f8"),  # the white values since that stood at zero,
+        ("fall_excess", "f8"),  # and their energy over that of noise
+        ("surge", "f8"),  # a CUSUM of the evidence for a far stronger event
         ("crest", "f8"),  # the highest level, of an event that comes and goes
         ("calm", "i8"),  # scores since that evidence has sufficed
         ("linger", "i8"),  # and how many of those it takes
@@ -44,6 +46,7 @@ PROGRESS = np.dtype([("rules", RULES), *SAVED_PARTS.items(), ("taken", "i8"), ("
 
 LEAST_PAUSE = 8  # that ends an episode of quick scores; one missing value mutes about as many
 _LEVEL_MEMORY = 32
+_LOUD = 5.0  # standard errors
 _LOG_ODDS_OF_FLAPPING = 16.0
 _SURGE_FACTOR = 8.0  # of the episode's own mean score
 _LEAST_SURGE = 60.0
@@ -83,6 +86,8 @@ def advance(
         if not math.isnan(score):
             if episode["open"]:
                 outcome = _follow(rules, statistic, episode, score)
+                if _has_moved_on(rules, episode, white, stop) and outcome == CLEAR:
+                    outcome = NOTHING
                 if outcome == NOTHING and _channel_surges(rules, episode, white, stop, coordinates):
                     outcome = NEW_CHANNELS
             else:
@@ -182,6 +187,21 @@ def _follow(rules: Any, statistic: Any, episode: Any, score: float) -> int:
     episode["calm"] = (episode["calm"] + 1) * (episode["fall"] >= needed)
     episode["fall"] = min(episode["fall"], 2 * needed)
     return CLEAR if episode["calm"] > episode["linger"] else NOTHING
+
+
+@kernel(inline=True)
+def _has_moved_on(rules: Any, episode: Any, white: Floats, row: int) -> bool:
+    """Whether the array was loud while the scores fell: a wave had gone on to other sensors."""
+    if episode["fall"] == 0.0 or episode["length"] > rules["spread"]:
+        episode["fall_values"] = episode["fall_excess"] = 0.0
+        return False
+    for d in range(white.shape[1]):
+        episode["fall_excess"] += white[row, d] ** 2 - 1.0
+    episode["fall_values"] += white.shape[1]
+    if episode["fall_excess"] <= _LOUD * math.sqrt(2 * episode["fall_values"]):
+        return False
+    episode["fall"] = episode["fall_values"] = episode["fall_excess"] = 0.0
+    return True
 
 
 @kernel(inline=True)

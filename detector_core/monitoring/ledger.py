@@ -1,12 +1,32 @@
-"""The episode as people are told of it, which the method and the slow watch may both hold open."""
+"""The episode as people are told of it, which the method and the watchers may all hold open."""
 
 from dataclasses import dataclass
+from typing import Self
 
-from detector_core.events import Clear
+import numpy as np
+
+from detector_core.baseline.protocol import Baseline
+from detector_core.events import Alarm, ChannelOnset, ChannelShare, Clear
 from detector_core.inputs.timestamps import NO_TIME, to_datetime
+from detector_core.monitoring.description import Description
+from detector_core.monitoring.summary import Summary
+from detector_core.snapshot.fields import State, checked
 
 _FLAPPING = 64  # kept samples; an event that is back within so many had not ended
 _BLINK = 0.05  # seconds, a pause that nobody could act on
+
+
+@dataclass
+class Finding:
+    """What is known of the episode under way. Moments are an index and a time."""
+
+    description: Description  # when it was found
+    summary: Summary
+    onset: tuple[int, int]
+    statistic: float
+    threshold: float
+    pattern: str | None = None
+    due: int | None = None  # where its alarm is raised at the latest, if that waits for a name
 
 
 @dataclass
@@ -18,6 +38,17 @@ class Ledger:
     peak: float = 0.0
     cleared_at: int | None = None  # where the method last saw an episode end
     linger: int = 0
+    finding: Finding | None = None  # also None for an episode from snapshot format 1
+
+    @property
+    def is_open(self) -> bool:
+        """Whether an episode is under way, though its alarm may still wait."""
+        return self.alarm is not None or self.finding is not None
+
+    @property
+    def due(self) -> int | None:
+        """See `Finding`."""
+        return self.finding.due if self.finding else None
 
     def linger_for(self, index: int, stride: int, sample_rate: float | None) -> int:
         """The kept samples of calm that the episode which begins here needs before it ends.
@@ -30,13 +61,82 @@ class Ledger:
             self.linger, self.cleared_at = 2 * max(pause, self.linger) * flaps, None
         return max(self.linger, int(_BLINK * (sample_rate or 0.0) / stride) - _FLAPPING)
 
-    def close(self, index: int, stamp: int, sample_rate: float | None) -> list[Clear]:
-        """End the open episode, if there is one."""
-        alarm, peak, self.alarm, self.peak = self.alarm, self.peak, None, 0.0
+    def announce(self, index: int, stamp: int, names: tuple[str, ...], holds: bool) -> Alarm:
+        """The finding's alarm. Unless episodes are held, that is the end of it."""
+        finding = self.finding
+        assert finding is not None
+        found, finding.due = finding.description, None
+        order = np.argsort(-found.shares, kind="stable").tolist()
+        if holds:
+            self.alarm, self.channel = (index, stamp), order[0]
+            self.peak = max(self.peak, finding.statistic)
+        else:
+            self.finding, self.peak = None, 0.0
+        return Alarm(
+            index=index,
+            time=to_datetime(stamp),
+            onset_index=finding.onset[0],
+            onset_time=to_datetime(finding.onset[1]),
+            statistic=finding.statistic,
+            threshold=finding.threshold,
+            snr=found.snr,
+            direction=tuple(found.direction.tolist()),
+            channels=tuple(ChannelShare(names[c], float(found.shares[c])) for c in order),
+            cause=found.cause,
+            pattern=finding.pattern,
+        )
+
+    def close(
+        self,
+        index: int,
+        stamp: int,
+        sample_rate: float | None,
+        names: tuple[str, ...],
+        baseline: Baseline,
+    ) -> list[Clear]:
+        """End the episode whose alarm has been raised, if there is one."""
+        alarm, peak, finding = self.alarm, self.peak, self.finding
+        self.alarm, self.peak, self.finding = None, 0.0, None
         if alarm is None:
             return []
         duration = index - alarm[0]
         seconds = duration / sample_rate if sample_rate else None
         if NO_TIME not in (stamp, alarm[1]) and stamp >= alarm[1]:
             seconds = (stamp - alarm[1]) / 1e9
-        return [Clear(index, to_datetime(stamp), alarm[0], duration, seconds, peak)]
+        ending = index, to_datetime(stamp), alarm[0], duration, seconds, peak
+        if finding is None:
+            return [Clear(*ending)]
+        whole = finding.summary.describe(baseline, finding.description)
+        channels = [
+            ChannelOnset(name, share, None if onset < 0 else onset, to_datetime(time))
+            for name, share, (onset, time) in zip(
+                names, whole.shares.tolist(), finding.summary.onsets, strict=True
+            )
+        ]
+        channels.sort(key=lambda channel: -channel.share)
+        direction = tuple(whole.direction.tolist())
+        return [Clear(*ending, whole.snr, direction, tuple(channels), finding.pattern)]
+
+    def state(self) -> State:
+        """For a snapshot."""
+        if (finding := self.finding) is None:
+            return dict(vars(self))
+        parts = {"description": finding.description._asdict(), "summary": finding.summary.state()}
+        return vars(self) | {"finding": vars(finding) | parts}
+
+    @classmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        """The ledger that `state` saved."""
+        ledger = cls(**state)
+        ledger.alarm = state["alarm"] and tuple(state["alarm"])
+        if saved := state.get("finding"):
+            vectors = {
+                name: checked(saved["description"], name, width) for name in ("direction", "shares")
+            }
+            parts = {
+                "description": Description(**saved["description"] | vectors),
+                "summary": Summary.from_state(saved["summary"], width, dimension),
+                "onset": tuple(saved["onset"]),
+            }
+            ledger.finding = Finding(**saved | parts)
+        return ledger

@@ -4,22 +4,36 @@ from typing import Self
 
 import numpy as np
 
+from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.context.phases import times_or_positions
 from detector_core.baseline.known import KnownNoise
 from detector_core.baseline.learned import fit_baseline
-from detector_core.baseline.protocol import CLIPPING, FADED, FLAT, GLITCH, INSENSITIVE, RECOVERED
+from detector_core.baseline.protocol import (
+    CLIPPING,
+    FADED,
+    FLAT,
+    GLITCH,
+    INSENSITIVE,
+    RECOVERED,
+    TOO_FEW,
+    Baseline,
+)
 from detector_core.calibration.model import model_design, tracking_rate, with_window
 from detector_core.calibration.search import calibrate
 from detector_core.calibration.thresholds import Calibration
 from detector_core.events import Event, Ready
 from detector_core.inputs.faults import FaultLog
-from detector_core.inputs.timestamps import to_datetime
+from detector_core.inputs.samples import PIECE_VALUES, as_floats
+from detector_core.inputs.signature import LONGEST_DELAY
+from detector_core.inputs.timestamps import NO_TIME, to_datetime
 from detector_core.monitoring.monitoring_phase import MonitoringPhase, white_direction
 from detector_core.monitoring.span import Span
 from detector_core.monitoring.warmup_phase import FEWEST_KEPT, WarmupPhase, plan_warmup
 from detector_core.numerics.arrays import Floats, Integers
 from detector_core.settings import Part, Settings, invalidated
 from detector_core.snapshot.fields import State
+from detector_core.watchers.bank import Watchers
+from detector_core.watchers.coincidence.watcher import Coincidence, crossing_time
 
 _HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
 _FAULT_CODES = {
@@ -52,10 +66,24 @@ class Lifecycle:
             self._begin_warmup()
             return self
         basis = KnownNoise.basis_outside(settings.known_subspace)
-        baseline = KnownNoise(settings.noise_power, len(self.names), basis)
+        screen = BurstScreen.for_unit_noise(settings, len(self.names))
+        baseline = KnownNoise(settings.noise_power, len(self.names), basis, screen)
+        crossing = crossing_time(settings.sample_rate, 1)
+        coincidence = Coincidence.for_white_noise(screen, crossing) if screen else None
         calibration = Calibration(model_design(settings, self.dimension, 1), None)
-        self.monitoring = MonitoringPhase(settings, self.names, baseline, calibration)
+        self.monitoring = self._monitor(baseline, calibration, coincidence)
         return self
+
+    def _monitor(
+        self, baseline: Baseline, calibration: Calibration, coincidence: Coincidence | None
+    ) -> MonitoringPhase:
+        watchers = Watchers.design(self.settings, self.names, baseline, coincidence, self.held_out)
+        return MonitoringPhase(self.settings, self.names, baseline, calibration, watchers)
+
+    @property
+    def held_out(self) -> Floats | None:
+        """White samples of the warm-up's noise, if a baseline has been learned."""
+        return None if self._held_out is None else self._held_out.astype(float)
 
     def _warmup_plan(self) -> tuple[int, int]:
         self._plan = self._plan or plan_warmup(self.settings, len(self.names))
@@ -83,7 +111,8 @@ class Lifecycle:
 
     def take(self, span: Span, events: list[Event]) -> int:
         """Take samples from the start of a span that fits `room`, and return how many."""
-        monitoring, phase = self.monitoring, self.monitoring or self.warmup
+        monitoring = self.monitoring
+        phase = monitoring.reporter if monitoring else self.warmup
         if phase is not None and phase.spacing > 1:
             empty = np.count_nonzero(~np.isnan(span.rows), axis=1) == 0
             span = span.part(0, int(np.argmax(empty != empty[0])) or len(empty))
@@ -126,7 +155,12 @@ class Lifecycle:
         """Warn of faults, and return the row from which a warm-up takes the span."""
         grouped: dict[tuple[int, int], list[int]] = {}
         for row, channel, kind in sorted(faults.tolist()):
-            if kind in _FAULT_CODES:
+            if kind == TOO_FEW:
+                time, least = to_datetime(span.stamp(row)), str(self.settings.min_sensors)
+                events += self.faults.about_stream(
+                    "too_few_sensors", span.position + row, time, least
+                )
+            elif kind in _FAULT_CODES:
                 grouped.setdefault((row, kind), []).append(channel)
         learn_from = 0
         for (row, kind), channels in grouped.items():
@@ -156,7 +190,7 @@ class Lifecycle:
         if old is None:
             varied_context = health.context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
             flat = np.flatnonzero(health.flat & ~varied_context & ~np.isnan(rows[-1]))
-            glitched = np.unique(fit.faults[fit.faults[:, 2] == GLITCH, 1])
+            glitched = np.unique(fit.block.faults[fit.block.faults[:, 2] == GLITCH, 1])
             unsteady = np.flatnonzero(fit.training.unsteady)
             found = {"channel_flat": flat, "glitch": glitched, "warmup_not_steady": unsteady}
             for code, channels in found.items():
@@ -176,13 +210,31 @@ class Lifecycle:
         direction = white_direction(settings, fit.baseline)
         clustering = fit.volatility_clustering()
         calibration = calibrate(settings, held_out, clustering, stride, direction)
-        self.monitoring = MonitoringPhase(settings, self.names, fit.baseline, calibration)
-        self.monitoring.prime(held_out)
-        self.monitoring.spacing = warmup.spacing * (old.spacing if old else 1)
         self._held_out = held_out[-max(_HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
+        coincidence = None
+        if settings.min_sensors > 1:
+            coincidence = Coincidence.fit(fit, crossing_time(settings.sample_rate, stride))
+        self.monitoring = self._monitor(fit.baseline, calibration, coincidence)
+        self.monitoring.prime(held_out)
+        self.monitoring.reporter.spacing = warmup.spacing * (old.reporter.spacing if old else 1)
         design, deaf = self.monitoring.design, self.monitoring.insensitive()
         events += self.faults.about_channels("low_sensitivity", index, time, deaf, self.names)
         events.append(Ready(index, time, len(rows), design.window, design.drift, design.threshold))
+
+    def run_out(self, position: int, stamp: int) -> list[Event]:
+        """The events that follow if only missing samples come. It is of no use afterwards."""
+        monitoring, events = self.monitoring, list[Event]()
+        if monitoring is None:
+            return events
+        waiting = monitoring.method.lag + min(monitoring.watchers.reach, 2 * LONGEST_DELAY)
+        count = waiting * monitoring.baseline.stride
+        stamps = None if stamp == NO_TIME else np.full(count, stamp)
+        rows, done = np.broadcast_to(np.nan, (count, len(self.names))), 0
+        span = Span(position, rows, stamps, np.empty(count), np.empty(count))
+        while done < count and not (events or monitoring.ledger.alarm):
+            part = span.part(done, done + max(PIECE_VALUES // len(self.names), 1))
+            done += monitoring.run(part._replace(rows=as_floats(part.rows)), events)[0]
+        return events + monitoring.close(position + done - 1, stamp)
 
     def replace_channels(self, channels: list[int]) -> None:
         """These columns now carry other sensors. Learn them while the rest stay watched."""
@@ -198,8 +250,8 @@ class Lifecycle:
         """
         part, old = invalidated(self.settings, settings), self.monitoring
         if old is not None and part == Part.NOTHING:
-            self.settings = old.settings = settings
-            self.names = old.names = names
+            self.settings = old.reporter.settings = settings
+            self.names = old.reporter.names = names
             self._plan = None
             return self
         new = Lifecycle(settings, names)
@@ -212,7 +264,7 @@ class Lifecycle:
             return new
         new.warmup, new._held_out = self.warmup, self._held_out
         calibration = self._recalibrated(old, settings, part)
-        new.monitoring = MonitoringPhase(settings, names, old.baseline, calibration)
+        new.monitoring = new._monitor(old.baseline, calibration, old.watchers.coincidence)
         new.monitoring.follow_on(old)
         return new
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,20 +26,21 @@ from detector_core.calibration.model import (
 from detector_core.calibration.quiet import take_accepted
 from detector_core.calibration.thresholds import Calibration
 from detector_core.design import Design, PaperValues
-from detector_core.events import Alarm, ChannelShare, Event
-from detector_core.inputs.timestamps import NO_TIME, to_datetime
+from detector_core.events import Alarm, Event
 from detector_core.methods import Rule
-from detector_core.monitoring import episodes
+from detector_core.monitoring import episodes, quorum
 from detector_core.monitoring.description import Description
 from detector_core.monitoring.ledger import Ledger
-from detector_core.monitoring.pattern import find_pattern, unit_vector
+from detector_core.monitoring.pattern import find_pattern
 from detector_core.monitoring.recent import RecentSamples
+from detector_core.monitoring.reporter import Reporter
 from detector_core.monitoring.rules import set_rules
 from detector_core.monitoring.span import Span
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Floats, Integers, unit_vector
 from detector_core.numerics.compiled import kernel
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+from detector_core.watchers.bank import Watchers
 
 _TURNS = {RECOVERED, DEPARTED, RETURNED}  # a warm-up or an episode may begin or end at these
 _NEW_EVENT_SAMPLES = 8  # the fewest in which a pattern is looked for
@@ -62,16 +63,20 @@ class MonitoringPhase:
         names: tuple[str, ...],
         baseline: Baseline,
         calibration: Calibration,
+        watchers: Watchers,
     ) -> None:
-        self.settings, self.names, self.baseline = settings, names, baseline
+        self.baseline, self.watchers = baseline, watchers
+        baseline.gives_linear = bool(watchers.beams)
         self.calibration, model = calibration, calibration.model
         self._asked = model_design(settings, model.dimension, baseline.stride)
         self._direction = white_direction(settings, baseline)
         self.method = method_for(settings, model, self._direction)
-        self.ledger = Ledger()
-        self.spacing = 1.0  # see `WarmupPhase`
         self.progress = np.zeros(1, episodes.PROGRESS)
-        self.recent = RecentSamples(model, self.method.lag, self.progress["taken"])
+        self.recent = RecentSamples(
+            model, self.method.lag, self.progress["taken"], watchers.reach, settings.min_sensors > 1
+        )
+        self.reporter = Reporter(settings, names, baseline, watchers, self.recent, self.method.lag)
+        self.ledger = self.reporter.ledger
         self.shown = math.nan  # the statistic between kept samples
         self._rate = tracking_rate(model)
         self.coordinates = np.zeros(
@@ -87,7 +92,13 @@ class MonitoringPhase:
         design = self.calibration.design(self.settings, inflation, self._asked)
         self.design = in_stream_samples(design, self.baseline.stride)
         self.threshold = design.threshold
-        set_rules(self.progress[0]["rules"], design, self.calibration, inflation, self.settings)
+        rules, stride = self.progress[0]["rules"], self.baseline.stride
+        set_rules(rules, design, self.calibration, inflation, self.settings, stride)
+
+    @property
+    def settings(self) -> Settings:
+        """As last retuned."""
+        return self.reporter.settings
 
     @property
     def statistic(self) -> float:
@@ -101,8 +112,8 @@ class MonitoringPhase:
     def follow_on(self, old: "MonitoringPhase") -> None:
         """Take over the latest samples from before a retune, so that none goes unscored."""
         self.recent.load(old.recent.state())
-        self.spacing = old.spacing
-        self.prime(self.recent.latest(len(self.recent.samples)))
+        self.reporter.spacing = old.reporter.spacing
+        self.prime(self.recent.latest(len(self.recent.samples), screened=True))
 
     def insensitive(self) -> list[int]:
         """The channels on which only a far stronger change than was asked for would be seen."""
@@ -115,122 +126,154 @@ class MonitoringPhase:
         """Take samples, and return how many and their faults.
 
         A learned baseline stops tracking during an episode. Running ahead is a bet that none begins
-        or ends: when one does, the baseline and the method go back and stop at that sample.
+        or ends: when one does, the baseline, the watchers and the method go back and stop there.
         """
-        baseline, method, stamps, in_episode = (
+        baseline, method, ledger, has_watchers = (
             self.baseline,
             self.method,
-            span.stamps,
-            self._in_episode,
+            self.ledger,
+            self.watchers.all,
         )
+        if has_watchers and ledger.due is not None:
+            span = span.part(0, max(ledger.due - span.position + 1, 1))
         first, stride, taken = baseline.until_kept, baseline.stride, len(span.rows)
-        saved = None
-        if baseline.tracks and taken > first + 1:
-            saved = baseline.checkpoint(), method.state()
-        white, faults, departure = baseline.whiten(
-            span.rows, stamps, span.position, self._rate, in_episode
-        )
-        if (
-            saved
-            and len(faults)
-            and (turns := [row for row, _, kind in faults.tolist() if kind in _TURNS])
-        ):
-            taken = min(turns) + 1
-            white, faults, departure = self._whiten_again(saved[0], span.part(0, taken))
-        scores, start, more_faults = method.score(white), 0, []
+        frozen, saved = self._in_episode or bool(has_watchers and self.watchers.holds), None
+        if (baseline.tracks or has_watchers) and taken > first + 1:
+            saved = baseline.checkpoint(), self.watchers.checkpoint(), method.state()
+        whitened = self._whiten(span, frozen)
+        if saved and (turn := _first_turn(whitened.faults)) is not None:
+            taken = turn + 1
+            whitened = self._whiten(span.part(0, taken), frozen, saved)
+        scores, start, more_faults = method.score(whitened.white), 0, []
         span.threshold.fill(self.threshold)
-        while start < len(white):
+        while start < len(whitened.white):
             stop = episodes.advance(
-                scores, white, self.recent.samples, self.progress, self.coordinates, start
+                scores, whitened.white, self.recent.samples, self.progress, self.coordinates, start
             )
-            end = len(white) if stop < 0 else stop + 1
-            if stamps is not None:
-                self.recent.note_times(stamps[first::stride][start:end])
-            if departure is not None:
-                self._show_slow_watch(scores[start:end], departure[start:end])
+            end = len(whitened.white) if stop < 0 else stop + 1
+            self._take_note(span, whitened, scores, first, slice(start, end))
             start = end
             if stop < 0:
                 break
             row = first + stop * stride
             if self.progress["outcome"][0] == episodes.REVIEW:
                 more_faults += [(row, channel, INSENSITIVE) for channel in self._review()]
+            elif not self._has_quorum():
+                self._end_method_episode()
+                scores[stop] = 0.0
             else:
                 if saved:
                     taken = row + 1
-                    white, faults, departure = self._whiten_again(saved[0], span.part(0, taken))
-                    method.load(saved[1])
-                    method.score(white)
+                    whitened = self._whiten(span.part(0, taken), frozen, saved)
+                    method.load(saved[2])
+                    method.score(whitened.white)
                 events += self.react(span.position + row, span.stamp(row))
             span.threshold[row + 1 : taken] = self.threshold
         self.shown = _hold_between(scores, first, stride, self.shown, span.statistic, taken)
-        if len(faults) and not _TURNS.isdisjoint(faults[:, 2].tolist()):
-            events += self._follow_slow_watch(span.position + taken - 1, span.stamp(taken - 1))
+        faults = whitened.faults
+        if _first_turn(faults) is not None or (has_watchers and ledger.due is not None):
+            events += self._follow_watchers(span, taken - 1)
         return taken, np.vstack([faults, more_faults]) if more_faults else faults
 
-    def _whiten_again(self, checkpoint: object, span: Span) -> Whitened:
-        self.baseline.rewind(checkpoint)
-        return self.baseline.whiten(
-            span.rows, span.stamps, span.position, self._rate, self._in_episode
-        )
+    def _whiten(
+        self, span: Span, frozen: bool, checkpoint: tuple[Any, ...] | None = None
+    ) -> Whitened:
+        """The span's white samples, with what the watchers make of them; perhaps a second time."""
+        baseline, watchers = self.baseline, self.watchers
+        if checkpoint is not None:
+            baseline.rewind(checkpoint[0])
+            watchers.rewind(checkpoint[1])
+        first = baseline.until_kept
+        whitened = baseline.whiten(span.rows, span.stamps, span.position, self._rate, frozen)
+        return watchers.run(whitened, first, baseline.stride) if watchers.all else whitened
 
-    def _show_slow_watch(self, statistic: Floats, departure: Floats) -> None:
-        """Where it is the higher of the two, with its limit drawn at the threshold."""
-        slow = departure * self.threshold
-        np.maximum(statistic, slow, out=statistic, where=slow > 0)
-        if self.ledger.alarm is not None:
-            self.ledger.peak = max(self.ledger.peak, float(slow.max()))
+    def _take_note(
+        self, span: Span, whitened: Whitened, statistic: Floats, first: int, kept: slice
+    ) -> None:
+        """Of the kept samples that `episodes.advance` has just passed."""
+        ledger, stride, white = self.ledger, self.baseline.stride, whitened.white
+        stamps = None if span.stamps is None else span.stamps[first::stride][kept]
+        if stamps is not None:
+            self.recent.note_times(stamps)
+        if whitened.unscreened is not None and whitened.linear is not None:
+            white = whitened.linear
+            self.recent.note_unscreened(white[kept])
+        if ledger.finding is not None:
+            positions = span.position + first + stride * np.arange(kept.start, kept.stop)
+            self.reporter.take(white[kept], positions, stamps)
+        if whitened.departure is not None:
+            # A watcher shows where it is higher than the method, with its limit at the threshold.
+            other = whitened.departure[kept] * self.threshold
+            np.maximum(statistic[kept], other, out=statistic[kept], where=other > 0)
+            if ledger.is_open:
+                ledger.peak = max(ledger.peak, float(other.max()))
 
     def _review(self) -> list[int]:
-        """Calibrate again, unless the slow watch holds an episode. Returns who is now deaf."""
+        """Calibrate again, unless a watcher holds an episode. Returns who is now deaf."""
         (model, evidence), before = self.calibration, self.design.snr
         quiet = take_accepted(self.progress[0]["quiet"])
-        if evidence is not None and self.ledger.alarm is None:
+        if evidence is not None and not self.ledger.is_open:
             evidence.add(*quiet, model.arl)
             self._apply_calibration()
         return self.insensitive() if self.design.snr > before else []
 
+    def _has_quorum(self) -> bool:
+        """False for an alarm of the method's that rests on fewer than `min_sensors` sensors."""
+        progress, fewer = self.progress[0], self.settings.min_sensors - 1
+        if not fewer or self._in_episode:
+            return True
+        lag = 0 if progress["outcome"] == episodes.STRONG else self.method.lag
+        length = lag + max(int(progress["statistic"]["age"]), 1)
+        sensors = self.reporter.sensors
+        return quorum.has_quorum(
+            self.recent, length, sensors, fewer, self.baseline, self.calibration
+        )
+
     def react(self, index: int, stamp: int) -> list[Event]:
         """Act on the alarm or the clear at which `episodes.advance` has stopped."""
-        progress, ledger = self.progress[0], self.ledger
+        progress, ledger, reporter = self.progress[0], self.ledger, self.reporter
         outcome, episode, statistic = progress["outcome"], progress["episode"], self.statistic
-        departed = self.baseline.health().departure != 0
         if outcome == episodes.CLEAR:
             ledger.cleared_at = index
             self._end_method_episode()
-            return [] if departed.any() else self.close(index, stamp)
+            if self.watchers.coincidence:  # the screen may have taken the event from the method
+                self.watchers.coincidence.take_over()
+            return [] if reporter.is_held() else self.close(index, stamp)
         quick = outcome == episodes.STRONG or bool(episode["quick"])
         age = max(int(progress["statistic"]["age"]), 1)
         level = float(progress["rules"]["drift"] + statistic / age)
         if outcome == episodes.NEW_CHANNELS:
             level = float(episode["level"])
         found = self._describe(outcome, age, quick)
-        events: list[Event] = []
-        # More of what the slow watch already holds is no new event.
-        is_known = ledger.alarm and not self._in_episode and departed[np.argmax(found.shares)]
+        is_known = reporter.is_known(found, index, self._in_episode)
         self._end_method_episode()
-        if not is_known:
-            events += ledger.close(index, stamp, self.settings.sample_rate)
-            events.append(self._raise(index, stamp, statistic, found))
+        events = [] if is_known else reporter.begin(found, index, stamp, statistic, self.threshold)
         linger = ledger.linger_for(index, self.baseline.stride, self.settings.sample_rate)
         episodes.begin(progress, statistic, level, linger * self.baseline.tracks, quick)
         self._in_episode = bool(episode["open"])
         return events
 
-    def _follow_slow_watch(self, index: int, stamp: int) -> list[Event]:
-        """An episode lasts for as long as either the method or the slow watch holds it."""
-        health = self.baseline.health()
-        if self._in_episode or health.departure.any() == (self.ledger.alarm is not None):
-            return []
-        if self.ledger.alarm is not None:
-            return self.close(index, stamp)
-        statistic = max(self.threshold, self.shown)
-        return [self._raise(index, stamp, statistic, Description.of_departure(health))]
+    def _follow_watchers(self, span: Span, row: int) -> list[Event]:
+        """An episode lasts for as long as either the method or a watcher holds it."""
+        index, stamp, statistic = (
+            span.position + row,
+            span.stamp(row),
+            max(self.threshold, self.shown),
+        )
+        events = self.reporter.follow(index, stamp, statistic, self.threshold)
+        if events and isinstance(events[-1], Alarm):
+            span.statistic[row], span.threshold[row] = events[-1].statistic, events[-1].threshold
+        if self.ledger.is_open and not self._in_episode and not self.reporter.is_held():
+            events += self.close(index, stamp)
+        return events
 
     def close(self, index: int, stamp: int) -> list[Event]:
         """Zero the statistic, and end the open episode if there is one."""
-        self.baseline.rearm()
         self._end_method_episode()
-        return [*self.ledger.close(index, stamp, self.settings.sample_rate)]
+        events = self.reporter.close(index, stamp)
+        self.baseline.rearm()
+        self.watchers.rearm()
+        return events
 
     def _end_method_episode(self) -> None:
         self.ledger.peak = max(self.ledger.peak, float(self.progress[0]["episode"]["peak"]))
@@ -257,29 +300,6 @@ class MonitoringPhase:
         cause = causes.get(outcome, model.method)
         return Description.of_pattern(cause, pattern, self.baseline, quick or outcome in causes)
 
-    def _raise(self, index: int, stamp: int, statistic: float, found: Description) -> Alarm:
-        order = np.argsort(-found.shares, kind="stable").tolist()
-        if self.settings.after_alarm == "hold":
-            self.ledger.alarm, self.ledger.channel, self.ledger.peak = (
-                (index, stamp),
-                order[0],
-                statistic,
-            )
-        since = round((found.length - 1) * self.baseline.stride * self.spacing)
-        onset = NO_TIME if stamp == NO_TIME else self.recent.time_of_oldest(found.length)
-        return Alarm(
-            index=index,
-            time=to_datetime(stamp),
-            onset_index=max(index - since, 0),
-            onset_time=to_datetime(onset),
-            statistic=statistic,
-            threshold=self.threshold,
-            snr=found.snr,
-            direction=tuple(found.direction.tolist()),
-            channels=tuple(ChannelShare(self.names[c], float(found.shares[c])) for c in order),
-            cause=found.cause,
-        )
-
     def state(self) -> State:
         """For a snapshot. It holds the model's design, since a later release may choose another."""
         model, evidence = self.calibration
@@ -290,9 +310,10 @@ class MonitoringPhase:
             "method": self.method.state(),
             **{part: fields_of(self.progress[0][part]) for part in episodes.SAVED_PARTS},
             "coordinates": dict(zip(episodes.COORDINATE_ROWS, self.coordinates, strict=True)),
-            "ledger": asdict(self.ledger),
-            "spacing": self.spacing,
-            "shown": self.shown if self.baseline.stride * self.spacing > 1 else math.nan,
+            "ledger": self.ledger.state(),
+            "watchers": self.watchers.state() if self.watchers else None,
+            "spacing": self.reporter.spacing,
+            "shown": self.shown if self.baseline.stride * self.reporter.spacing > 1 else math.nan,
             "recent": self.recent.state(),
         }
 
@@ -308,18 +329,24 @@ class MonitoringPhase:
         else:
             baseline = KnownNoise.from_state(settings.noise_power, *saved)
         evidence = state["evidence"] and Evidence(**state["evidence"])
-        phase = cls(settings, names, baseline, Calibration(model, evidence))
+        watchers = Watchers.from_state(state.get("watchers"), *saved[1:])
+        phase = cls(settings, names, baseline, Calibration(model, evidence), watchers)
         phase.method.load(state["method"])
         for part in episodes.SAVED_PARTS:
             fill_fields(phase.progress[0][part], state[part])
         phase.recent.load(state["recent"])
         for row, name in zip(phase.coordinates, episodes.COORDINATE_ROWS, strict=True):
             row[:] = checked(state["coordinates"], name, len(row))
-        alarm = state["ledger"]["alarm"]
-        phase.ledger = Ledger(**state["ledger"] | {"alarm": alarm and tuple(alarm)})
-        phase.shown, phase.spacing = state["shown"], state["spacing"]
+        phase.ledger = phase.reporter.ledger = Ledger.from_state(state["ledger"], *saved[1:])
+        phase.shown, phase.reporter.spacing = state["shown"], state["spacing"]
         phase._in_episode = bool(state["episode"]["open"])
         return phase
+
+
+def _first_turn(faults: Integers) -> int | None:
+    if not len(faults):
+        return None
+    return min((row for row, _, kind in faults.tolist() if kind in _TURNS), default=None)
 
 
 @kernel()

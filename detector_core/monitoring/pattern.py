@@ -25,8 +25,8 @@ def find_pattern(
     The pattern is at least `shortest` samples long and about `likely`. `before` is the power
     that it rose from, and `direction` is given where it is known.
     """
-    leading = _leading(recent[-likely:], 1)[1][0] if direction is None else direction
-    energies = np.cumsum((recent[::-1] @ leading) ** 2) / before
+    axis = leading(recent[-likely:], 1)[1][0] if direction is None else direction
+    energies = np.cumsum((recent[::-1] @ axis) ** 2) / before
     lengths = np.arange(1, len(recent) + 1)
     ratios = np.maximum(energies / lengths, 1.0)
     evidence = lengths * (ratios - 1 - np.log(ratios))
@@ -34,12 +34,12 @@ def find_pattern(
     length = shortest + int(np.argmax(evidence[shortest - 1 :]))
     if direction is not None:
         return Pattern(length, direction[None], np.array([before * ratios[length - 1] - 1]))
-    powers, directions = _leading(recent[-length:], rank)
+    powers, directions = leading(recent[-length:], rank)
     aspect = (recent.shape[1] - 1) / length
     return Pattern(length, directions, np.array([_snr(power, aspect) for power in powers]))
 
 
-def _leading(samples: Floats, rank: int) -> tuple[Floats, Floats]:
+def leading(samples: Floats, rank: int) -> tuple[Floats, Floats]:
     """The largest powers and their directions."""
     count, dimension = samples.shape
     if count < dimension:
@@ -54,11 +54,3 @@ def _snr(power: float, aspect: float) -> float:
     """Noise inflates a sample eigenvalue to (1 + snr)(1 + aspect / snr); this inverts that."""
     half = max(power - 1 - aspect, 0.0) / 2
     return half + math.sqrt(max(half * half - aspect, 0.0))
-
-
-def unit_vector(vector: Floats) -> Floats:
-    """The vector at unit length with its largest entry positive; all entries alike for zeros."""
-    largest = vector[np.argmax(np.abs(vector))]
-    scaled = vector / largest if largest else np.ones(len(vector))
-    unit: Floats = scaled / np.linalg.norm(scaled)
-    return unit

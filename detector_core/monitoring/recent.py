@@ -13,12 +13,16 @@ _SHORTEST_RECALL = 256
 
 
 class RecentSamples:
-    """Two rings. `episodes.advance` writes `samples`, and counts them in `taken[0]`."""
+    """Rings. `episodes.advance` writes `samples`, and counts them in `taken[0]`."""
 
-    def __init__(self, model: Design, lag: int, taken: Integers) -> None:
-        length = int(min(max(3 * model.expected_delay, _SHORTEST_RECALL), LONGEST_RECALL))
+    def __init__(
+        self, model: Design, lag: int, taken: Integers, reach: int, screened: bool
+    ) -> None:
+        """`reach` is the watchers'. Samples that are `screened` are also kept with their bursts."""
+        length = int(min(max(3 * model.expected_delay, _SHORTEST_RECALL) + reach, LONGEST_RECALL))
         length += max(lag, model.window or 0)
         self.samples = np.zeros((length, model.dimension), np.float32)
+        self._unscreened = self.samples.copy() if screened else self.samples
         self._times = np.full(length, NO_TIME)
         self._taken = taken
 
@@ -26,9 +30,17 @@ class RecentSamples:
         """Give the samples just taken their times."""
         _write_times(np.ascontiguousarray(stamps), self._times, int(self._taken[0]))
 
-    def latest(self, count: int) -> Floats:
+    def note_unscreened(self, white: Floats) -> None:
+        """Give the samples just taken their bursts."""
+        self._unscreened[self._slots(len(white))] = white[-len(self.samples) :]
+
+    def latest(self, count: int, *, screened: bool = False) -> Floats:
         """Up to `count` samples, oldest first."""
-        return self.samples[self._slots(count)].astype(float)
+        return (self.samples if screened else self._unscreened)[self._slots(count)].astype(float)
+
+    def times(self, count: int) -> Integers:
+        """The times of those."""
+        return self._times[self._slots(count)]
 
     def time_of_oldest(self, count: int) -> int:
         """The time at which the latest `count` samples begin; estimated if fewer are held."""
@@ -44,6 +56,7 @@ class RecentSamples:
         times = self._times[slots]
         return {
             "samples": self.samples[slots],
+            "unscreened": None if self._unscreened is self.samples else self._unscreened[slots],
             "times": times if (times != NO_TIME).any() else None,
         }
 
@@ -52,6 +65,10 @@ class RecentSamples:
         samples = checked(state, "samples", -1, self.samples.shape[1])
         self._taken[0] = count = min(len(samples), len(self.samples))
         self.samples[:count] = samples[len(samples) - count :]
+        if self._unscreened is not self.samples:
+            self._unscreened[:count] = checked(state, "unscreened", *samples.shape)[
+                len(samples) - count :
+            ]
         if state["times"] is not None:
             self._times[:count] = checked(state, "times", len(samples))[len(samples) - count :]
 

@@ -10,6 +10,7 @@ from detector_core.design import Design
 from detector_core.methods import Rule, recipe_of
 from detector_core.methods.quick import QUICK_DRIFT
 from detector_core.settings import Settings
+from detector_core.watchers.coincidence.watcher import crossing_time
 
 RULES = np.dtype(
     [
@@ -20,6 +21,7 @@ RULES = np.dtype(
         ("hold", "i8"),  # whether an alarm opens an episode
         ("rest", "i8"),  # scores for which a chart's window still holds an event
         ("settle", "i8"),  # the age from which an episode can give way to a stronger one
+        ("spread", "f8"),  # and that up to which it may still be a wave on its way across the array
         ("new_power", "f8"),  # on a channel outside the episode, that is another event
         ("lag", "i8"),  # of the method's scores behind the quick ones
         ("quick_drift", "f8"),  # zero if there is no quick statistic
@@ -33,7 +35,8 @@ RULES = np.dtype(
 )
 
 _SHORTEST_BLOCK = 256
-_SETTLE = 256
+SETTLE, _LONGEST_SETTLE = 256, 1024
+_SPREAD_SECONDS = 30.0
 _SLOW_CLEAR = 24  # the fewest quiet samples that end a faint event
 
 
@@ -43,8 +46,9 @@ def set_rules(
     calibration: Calibration,
     inflation: Inflation,
     settings: Settings,
+    stride: int,
 ) -> None:
-    """Fill a record of RULES for the design in force, which counts kept samples."""
+    """Fill a record of RULES for the design in force, which counts one sample in `stride`."""
     model, evidence = calibration
     rule, power = recipe_of(model.method).rule, inflation.power * inflation.margin
     rules["rule"], rules["drift"], rules["threshold"] = rule, design.drift, design.threshold
@@ -58,7 +62,12 @@ def set_rules(
         least = model.threshold / FEWEST_STEPS
         rules["largest_step"] = max(design.threshold / (steps - 0.5), least)
     rules["rest"] = (model.window or 1) - 1 if rule == Rule.CHART else 0
-    rules["settle"] = _SETTLE + 2 * (model.window or 0)
+    crossing, kept_rate = (
+        crossing_time(settings.sample_rate, stride),
+        (settings.sample_rate or 0) / stride,
+    )
+    rules["settle"] = max(SETTLE + 2 * (model.window or 0), min(crossing, _LONGEST_SETTLE))
+    rules["spread"] = _SPREAD_SECONDS * kept_rate if kept_rate else SETTLE
     rules["new_power"] = 2 * (1 + design.snr)
     overridden = settings.window or settings.drift or settings.threshold
     if evidence is not None and evidence.quick_scale and not overridden:

@@ -19,6 +19,7 @@ _ALARM_EXAMPLE: dict[str, Any] = {
     "threshold": 54.8,
     "snr": 1.2,
     "cause": "subspace",
+    "pattern": None,
     "direction": [0.0, 0.8, 0.6],
     "channels": [
         {"name": "y", "share": 0.64},
@@ -46,6 +47,8 @@ class Problem(BaseModel):
 class ChannelShare(BaseModel):
     name: str
     share: float
+    onset_index: int | None = Field(None, description="clear: null unless it stood out by itself.")
+    onset_time: str | None = Field(None, description="clear: the same, if the data has times.")
 
 
 class Event(BaseModel):
@@ -60,13 +63,15 @@ class Event(BaseModel):
     onset_time: str | None = None
     statistic: float | None = None
     threshold: float | None = Field(None, description="alarm and ready: the one in force.")
-    snr: float | None = None
-    direction: list[float] | None = Field(None, description="alarm: a unit vector of channels.")
-    channels: list[ChannelShare] | None = Field(None, description="alarm: largest share first.")
+    snr: float | None = Field(None, description="alarm: so far. clear: of the whole episode.")
+    direction: list[float] | None = Field(None, description="alarm and clear: a unit vector.")
+    channels: list[ChannelShare] | None = Field(None, description="alarm and clear: largest first.")
     cause: str | None = Field(
         None,
-        description="alarm: the method's name, `strong_change`, `slow_change` or `new_channels`.",
+        description="alarm: the method's name, `strong_change`, `slow_change`, `new_channels`, "
+        "`coincidence` or `pattern`.",
     )
+    pattern: str | None = Field(None, description="alarm and clear: the remembered one it repeats.")
     alarm: int | None = Field(None, description="clear: the id of its alarm.")
     alarm_index: int | None = None
     duration: int | None = Field(None, description="clear: the episode's length in samples.")

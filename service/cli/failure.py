@@ -41,6 +41,8 @@ def _explain_invalid(error: ValidationError) -> str:
         if not flag:
             message = _SETTING.sub(lambda name: f"--{name[0].replace('_', '-')}", message)
         elif problem["type"] != "value_error":
-            message = f"{message[0].lower()}{message[1:]}, got {problem['input']!r}"
+            message = f"{message[0].lower()}{message[1:]}, got {problem['input']!r:.80}"
+        if problem["loc"][:1] == ("patterns",) and len(problem["loc"]) > 1:
+            message = f"at {'.'.join(map(str, problem['loc'][1:]))}, {message}"
         problems.setdefault(flag, flag + message)
     return "; ".join(problems.values())

@@ -13,6 +13,7 @@ from pydantic.fields import FieldInfo
 
 from detector_core.settings import Settings, parse_duration
 from service.cli.failure import CommandError
+from service.cli.pattern_files import load_patterns
 from service.formats.options import ReadOptions
 
 Command = Callable[..., None]
@@ -33,6 +34,10 @@ RetryFlag = Annotated[
         help="Bear an outage this long, such as 10m, even at the start. By default, a server that "
         "has answered once is waited for without end.",
     ),
+]
+TrainFlag = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="Learn the baseline from this normal data."),
 ]
 DEFAULT_URL = "http://127.0.0.1:8000"
 
@@ -92,6 +97,30 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
     )
 
 
+def _sensor(text: str) -> dict[str, Any]:
+    name, equals, channels = text.partition("=")
+    if not equals:
+        raise CommandError(
+            f"--sensors: expected a name and its channels, as in pump=x,y; got {text!r}"
+        )
+    return {name.strip(): [channel.strip() for channel in channels.split(",")]}
+
+
+# The settings that map names to values: the flag's argument, its help, and what reads it.
+_BY_NAME: dict[str, tuple[str, str, Callable[[str], dict[str, Any]]]] = {
+    "sensors": ("NAME=A,B,...", "Repeat the flag for each sensor.", _sensor),
+    "patterns": ("FILE", "A file that remember saved.", lambda text: load_patterns(Path(text))),
+}
+
+
+def _by_name(setting: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
+    merged = dict(entries)
+    for name, value in entries:
+        if merged[name] != value:
+            raise CommandError(f"--{setting} gives {name!r} twice; give each name once")
+    return merged
+
+
 def _parts(annotation: Any) -> Iterator[Any]:
     """The types inside a type, outermost first, and the words of any Literal."""
     origin, arguments = get_origin(annotation), get_args(annotation)
@@ -101,6 +130,12 @@ def _parts(annotation: Any) -> Iterator[Any]:
 
 
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
+    if name in _BY_NAME:
+        metavar, how, _ = _BY_NAME[name]
+        option = typer.Option(
+            help=f"{field.description} {how}", metavar=metavar, show_default=False
+        )
+        return optional_flag(name, list[str], option)
     parts = list(_parts(field.annotation))
     words = [part for part in parts if isinstance(part, str)]
     facts = [f"One of: {', '.join(words)}."] if words else []
@@ -122,6 +157,10 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
 
 
 def _parse(name: str, given: str | list[str], parts: list[Any]) -> Any:
+    if name in _BY_NAME:
+        return _by_name(
+            name, [entry for text in given for entry in _BY_NAME[name][2](text).items()]
+        )
     if isinstance(given, str):
         return _number(name, given) if {int, float} & set(parts) else given
     if str in parts:

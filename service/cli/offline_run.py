@@ -9,14 +9,13 @@ from typing import Any
 import detector_core
 from detector_core.settings import Settings
 from service.cli.failure import CommandError
+from service.cli.offline_detector import detector_for
 from service.cli.output.envelope import Envelope
 from service.cli.output.episodes import Episode, print_episodes
 from service.cli.output.event_lines import Event, duration, print_event
 from service.cli.output.progress import progress_bar
 from service.cli.output.terminal import note, say
 from service.cli.recording import Recording
-from service.formats.batch import Batch, match_channels
-from service.formats.errors import FormatError, listed
 from service.formats.options import ReadOptions
 
 # Keeps the bar moving and Ctrl-C prompt.
@@ -36,10 +35,7 @@ def run_offline(
     if plot is not None:
         _check_plot(plot)
     recording = Recording(paths, options, given)
-    if train:
-        detector = _trained_detector(Recording(train, options, given), recording)
-    else:
-        detector = detector_core.Detector(Settings(**recording.settings))
+    detector = detector_for(recording, train, options, given)
     findings = _Findings(detector.position, as_json)
     envelope = Envelope(recording.width) if plot else None
     with progress_bar("Detecting") as advance:
@@ -51,6 +47,7 @@ def run_offline(
                 if envelope:
                     envelope.add(piece.values, update.statistic, update.threshold)
                 advance(detector.position - findings.first_index, recording.files.fraction_read)
+    findings.finish([event.to_dict() for event in detector.final_events()])
     _report(detector, findings, as_json)
     if plot and envelope:
         from service.cli.output.plot import draw_run
@@ -71,38 +68,6 @@ def _check_plot(plot: Path) -> None:
         raise CommandError("--plot needs an extra: in a clone, pip install '.[plot]'")
 
 
-def _trained_detector(training: Recording, recording: Recording) -> "detector_core.Detector":
-    settings = recording.settings
-    if "noise_power" in settings:
-        raise CommandError("--train learns a baseline, which --noise-power turns off; drop one")
-    rates = training.sample_rate, recording.sample_rate
-    if rates[0] and rates[1] and abs(rates[0] / rates[1] - 1) > 0.02:
-        raise CommandError(f"--train is at {rates[0]:g} Hz but the recording at {rates[1]:g} Hz")
-    names = recording.names or tuple(map(str, range(recording.width)))
-    if training.names and recording.names and set(names) - set(training.names):
-        absent = [name for name in names if name not in training.names]
-        raise CommandError(f"--train has no {listed(absent)}; leave those out with --exclude")
-    batches: Iterable[Batch] = training if training.files.are_regular else list(training)
-    rows = sum(map(len, batches))
-    if rows < settings.setdefault("warmup", max(rows, 20)):
-        raise CommandError(f"--train has {rows} samples; the warm-up needs {settings['warmup']}")
-    settings["sample_rate"] = rates[1] or rates[0]
-    detector = detector_core.Detector(Settings(**settings))
-    for batch in batches:
-        try:
-            # The leap to the recording's times is no fault of the clock, but cycles need them.
-            times = batch.times if "cycles" in settings else None
-            events = detector.update(match_channels(batch, names), times=times).events
-        except FormatError as error:
-            raise error.at("--train") from None
-        for event in events:
-            if isinstance(event, detector_core.SensorWarning):
-                note(f"warning: in the training data, {event.message}")
-    if detector.state == "alarm":
-        detector.rearm()
-    return detector
-
-
 class _Findings:
     """Events as they come, counted from the first sample after any training data."""
 
@@ -115,19 +80,43 @@ class _Findings:
 
     def add(self, events: Iterable[Event]) -> None:
         for event in events:
-            for field in event.keys() & {"index", "onset_index", "alarm_index"}:
-                event[field] -= self.first_index
+            self._count_from_first(event)
             if self._as_json:
                 print_event(event, as_json=True)
             self.monitored |= event["type"] in ("ready", "alarm")
             if event["type"] == "alarm":
                 self.episodes.append(Episode(event))
             elif event["type"] == "clear" and self.episodes:
-                self.episodes[-1].clear = event
+                self.episodes[-1].clear = self.episodes[-1].whole = event
             elif event["type"] == "warning" and not self._as_json:
                 self.warnings[event["code"]] += 1
                 if self.warnings[event["code"]] <= _WARNINGS_OF_A_KIND:
                     note(f"warning: at sample {event['index']}, {event['message']}")
+
+    def finish(self, final_events: list[Event]) -> None:
+        """An episode that is open at the end is described, though it has not cleared."""
+        self.add(event for event in final_events if event["type"] == "alarm")
+        for event in final_events:
+            if event["type"] == "clear" and self.episodes:
+                self._count_from_first(event)
+                self.episodes[-1].whole = event
+
+    def _count_from_first(self, event: Event) -> None:
+        for part in (event, *event.get("channels", ())):
+            for field in ("index", "onset_index", "alarm_index"):
+                if part.get(field) is not None:
+                    part[field] -= self.first_index
+
+
+def _suggest_min_sensors(
+    episodes: list[Episode], settings: Settings, sensors: dict[str, str]
+) -> None:
+    alone = sum(episode.sits_on_one_sensor(sensors) for episode in episodes)
+    if settings.min_sensors == 1 < len(set(sensors.values())) and alone > max(len(episodes) / 2, 1):
+        note(
+            f"note: {alone} of the {len(episodes)} episodes sit on one sensor; if those are local "
+            "noise, --min-sensors 2 ignores them, and finds weaker waves"
+        )
 
 
 def _sensitivity(channels: list[dict[str, Any]]) -> str:
@@ -163,9 +152,16 @@ def _report(detector: "detector_core.Detector", findings: _Findings, as_json: bo
         summary = f"{count or 'No'} episode{'s' * (count != 1)} in {extent}."
     if sensitivity := _sensitivity(detector.status()["channels"]):
         note(f"note: {sensitivity}")
+    names = detector.channel_names or ()
+    sensors = {
+        names[c]: one.name for one in detector.settings.sensors_among(width) for c in one.columns
+    }
+    _suggest_min_sensors(findings.episodes, detector.settings, sensors)
     if as_json:
         note(summary)
         return
     if findings.episodes:
-        print_episodes(findings.episodes, rate, holds=detector.settings.after_alarm == "hold")
+        print_episodes(
+            findings.episodes, rate, sensors, holds=detector.settings.after_alarm == "hold"
+        )
     say(summary)

@@ -196,9 +196,10 @@ class LoadedStream:
         return channels_agree and wanted.model_copy(update={"channels": held.channels}) == held
 
     def _sized(self, settings: Settings) -> Settings:
-        """With the stream's width, for its limits. `context` may use names that batches gave."""
-        channels = settings.channels or self._profile.channel_count
-        return settings.changed(channels=channels, context=None)
+        """With the stream's width, for its limits. Settings may use names that batches gave."""
+        if settings.channels:
+            return settings
+        return with_settled_channels(settings, self._profile.channel_names)
 
     def retune(self, changes: dict[str, Any]) -> Outcome:
         detector, settings = self.detector, self.settings

@@ -19,8 +19,6 @@ def longest_light_batch(detector: "detector_core.Detector") -> int:
     design = None if detector.state == "learning" else detector.design
     if design is not None and (design.window or 0) * work > _LIGHT_WINDOW_WORK:
         return 0
-    longest, before_fit = (
-        _LIGHT_WORK // (work * detector.settings.rank),
-        detector.samples_before_fit,
-    )
+    settings, before_fit = detector.settings, detector.samples_before_fit
+    longest = _LIGHT_WORK // (work * (settings.rank + settings.watcher_count))
     return longest if before_fit is None else min(longest, before_fit - 1)

@@ -44,8 +44,8 @@ def test_moving_channels_changes_nothing_but_their_order(kind, orders, cuts):
         update, expected = moving.update(part[:, order]), fixed.update(part)
         np.testing.assert_array_equal(update.statistic, expected.statistic)
         events = [event.to_dict() for event in expected.events]
-        for alarm in (event for event in events if event["type"] == "alarm"):
-            alarm["direction"] = [alarm["direction"][place] for place in order]
+        for event in (event for event in events if "direction" in event):
+            event["direction"] = [event["direction"][place] for place in order]
         assert [event.to_dict() for event in update.events] == events
         assert moving.channel_names == tuple(names)
         assert moving.status()["channels"] == [fixed.status()["channels"][c] for c in order]

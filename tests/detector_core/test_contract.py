@@ -41,6 +41,18 @@ CASES["context"] = CASES["subspace/learned"] | {
 }
 CASES["restart"] = CASES["subspace/band"] | {"after_alarm": "restart"}
 CASES["relearn"] = CASES["subspace/learned"] | {"after_alarm": "relearn"}
+PATTERN = {"channels": ["0", "1", "2", "3"], "weights": [1, -1, 1, -1], "delays": [0, 0, 0, 0]}
+PATTERN |= {"band": [0, 0.5], "spectrum": [0, 0], "duration": 100, "coherence": 1, "sample_rate": 0}
+PATTERNS = {"patterns": {"same": PATTERN, "other": PATTERN | {"delays": [0, 9, 4, 20]}}}
+for case in ("subspace/known", "adaptive/learned", "subspace/band", "restart"):
+    CASES[f"min_sensors/{case}"] = CASES[case] | {"min_sensors": 2}
+for case in (
+    "subspace/known-projected",
+    "adaptive/learned",
+    "min_sensors/subspace/band",
+    "relearn",
+):
+    CASES[f"patterns/{case}"] = CASES[case] | PATTERNS
 every_case = pytest.mark.parametrize("case", CASES)
 
 
@@ -184,7 +196,7 @@ def test_memory_is_bounded_and_within_the_estimate(case):
     finally:
         tracemalloc.stop()
     assert 0 < held <= memory_needed(Settings(**CASES[case]), 4)
-    assert size < 40_000
+    assert size < (60_000 if "min_sensors" in CASES[case] else 40_000)
 
 
 def awkward_streams():

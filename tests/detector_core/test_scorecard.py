@@ -7,11 +7,13 @@ from benchmarks.scorecard import (
     labelled,
     peers,
     plants,
+    real_wave,
     recordings,
     seismic,
     simulated,
     weak_signal,
 )
+from tests.detector_core.signals import of_type
 from tests.recordings import recording
 
 both_methods = pytest.mark.parametrize("method", ["subspace", "adaptive"])
@@ -94,6 +96,38 @@ def test_plants_and_machines(family, false_alarms, percent_in_alarm, found):
     assert tally.percent_in_alarm <= percent_in_alarm
     assert tally.found >= found
     assert family != "bearings" or tally.open_at_end == 6
+
+
+@pytest.mark.parametrize(
+    ("family", "false_alarms", "found"), [("microquakes", 4, 15), ("city", 1, 0)]
+)
+def test_seismic_networks_with_min_sensors(family, false_alarms, found):
+    recording(f"labelled/{family}")
+    find = labelled.our_episodes("subspace", min_sensors=3)
+    tally = labelled.tally(labelled.recordings(family), find)
+    assert tally.false_alarms <= false_alarms
+    assert tally.found >= found
+
+
+def test_a_real_wave_is_found_below_the_noise_and_far_below_once_remembered():
+    recording("seismic/graefenberg.csv")
+    experiment = real_wave.Experiment()
+    for settings, level in (({"min_sensors": 3}, -3), ({"patterns": experiment.remembered()}, -10)):
+        assert experiment.false_alarms("1d", **settings) == 0
+        assert experiment.ours("1d", **settings) <= level
+
+
+@both_methods
+@pytest.mark.parametrize("least", [1, 3])
+def test_graefenberg_is_one_episode_that_reaches_every_station_in_turn(method, least):
+    recording("seismic/graefenberg.csv")
+    detector = recordings.graefenberg().detector(method)
+    detector.retune(min_sensors=least)
+    _, clear = of_type(detector.update(recordings.graefenberg().samples).events, "alarm", "clear")
+    seconds = {int(channel.name): channel.onset_index / 20 for channel in clear.channels}
+    assert seconds.pop(15) == pytest.approx(706.8, abs=1)  # the nearest station
+    assert 712 < min(seconds.values()) < np.median([*seconds.values()]) < 719
+    assert clear.channels[0].share < 0.3
 
 
 def test_a_signal_well_below_sta_lta_is_found():

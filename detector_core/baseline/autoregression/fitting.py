@@ -6,6 +6,7 @@ The weights come from Burg's method (1975), and their number from the BIC (Schwa
 import math
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from detector_core.baseline.autoregression.channel import CHANNEL, LARGEST_VALUE, STEP_SIZE
 from detector_core.baseline.robust import (
@@ -16,7 +17,7 @@ from detector_core.baseline.robust import (
     drifts,
     habit,
 )
-from detector_core.numerics.arrays import Flags, Floats, Integers, Records
+from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
 
 MAX_ORDER = 32
 _ENOUGH_VALUES = 50
@@ -24,10 +25,11 @@ _FEWEST_RUNS = 5
 _BLIPS = 0.05  # a channel that leaves its one value for less of the time than this is constant
 _ROWS_PER_WEIGHT = 20
 _OUTLIER = 6.0
+_MOST_FITS = 4  # more than two only while outliers have had most of the say
 _DICKEY_FULLER = 3.43  # the 1% point, with a constant
 _WEAK_PULL = 0.1
 _WILD_GAIN = 10.0
-_WATER_LEVEL = 1.0
+_WATER_LEVEL, _LOW_WATER_LEVEL = 1.0, 0.01  # of the band's mean density
 _FLOOR = 0.5  # of the innovations' standard deviation
 _SHORTEST_FLAT = 16
 _LEAST_INNOVATION = 1e-6  # of the spread: a noiseless tone is predictable only to rounding
@@ -39,12 +41,14 @@ def fit_channels(
     ignored: Flags,
     known: Floats | None,
     band: tuple[float, float] | None,
+    hides_bursts: bool,
 ) -> tuple[Records, Floats, Floats]:
     """The channel records and weights that `screen` takes, fitted to the rows not ignored,
     and the share of each channel's unit power that its residuals do not use.
 
     With `known` (vectors, k; possibly none), all channels share one filter, which is the only way
     to keep a pattern across channels intact, and it is fitted to what lies outside those vectors.
+    With `hides_bursts`, it does not lift the parts of the spectrum that are weaker than the band.
     """
     channels = np.zeros(rows.shape[1], CHANNEL)
     halves = np.where(ignored[:, None], np.nan, rows / 2)  # so that differences cannot overflow
@@ -61,15 +65,23 @@ def fit_channels(
     values = np.where(np.abs(seen) > BEYOND_HABIT * np.maximum(states, _OUTLIER), np.nan, seen)
     enough = min(_ENOUGH_VALUES, len(rows) // 4)
     values[:, np.count_nonzero(~np.isnan(values), axis=0) < enough] = np.nan
-    for _ in range(2):
+    for refits in range(_MOST_FITS):
         mean = column_mean(values)
         weights, residuals = _fit_tame(
-            values - mean, None if known is None else known / spread, band
+            values - mean,
+            None if known is None else known / spread,
+            band,
+            _WATER_LEVEL if hides_bursts else _LOW_WATER_LEVEL,
         )
         outliers = np.abs(residuals) > _OUTLIER * np.fmax(column_spread(residuals), step / 2)
         if not outliers.any():
             break
+        spoiled = column_mean(residuals**2 * outliers) > column_mean(residuals**2) / 2
+        # Part of such a burst has no residual to be judged by, since it follows a gap.
+        outliers |= spoiled & np.isnan(residuals) & (np.abs(values) > _OUTLIER) & _near(outliers)
         values[outliers] = residuals[outliers] = np.nan
+        if refits and not spoiled.any():
+            break
     variance = column_mean((values - mean) ** 2)
     fitted = np.maximum(np.sqrt(column_mean(residuals**2)), _LEAST_INNOVATION)
     scale = np.maximum(fitted, step / STEP_SIZE)
@@ -89,6 +101,11 @@ def fit_channels(
     channels["last_raw"] = np.nan
     channels["settling"] = weights.shape[1] + 1
     return channels, weights, 1 - (fitted / scale) ** 2
+
+
+def _near(flags: Flags) -> Flags:
+    near: Flags = maximum_filter1d(flags, 2 * MAX_ORDER + 1, axis=0)
+    return near
 
 
 def _allow_wandering(weights: Floats, precision: Floats, known: Floats | None) -> Flags:
@@ -146,7 +163,7 @@ def _usual_longest_run(lengths: Integers) -> int:
 
 
 def _fit_tame(
-    values: Floats, known: Floats | None, band: tuple[float, float] | None
+    values: Floats, known: Floats | None, band: tuple[float, float] | None, water_level: float
 ) -> tuple[Floats, Floats]:
     """Weights and residuals, of a filter that does not dig into the spectrum's empty parts.
 
@@ -158,7 +175,7 @@ def _fit_tame(
     wild = (weights**2).sum(axis=1) > _WILD_GAIN
     floor = _FLOOR * wild
     if band is not None:
-        floor = np.maximum(floor, np.sqrt(_WATER_LEVEL * _band_density(weights, band)))
+        floor = np.maximum(floor, np.sqrt(water_level * _band_density(weights, band)))
     if floor.any() and weights.any():
         floor = floor * np.nan_to_num(column_spread(residuals))
         dither = np.random.default_rng(0).standard_normal(values.shape)
@@ -175,10 +192,14 @@ def _band_density(weights: Floats, band: tuple[float, float]) -> Floats:
 
 def _response(weights: Floats, band: tuple[float, float]) -> Floats:
     """Each channel's gain in power from values to innovations, across the band."""
-    lags = np.arange(weights.shape[1], 0, -1)
-    turns = np.exp(-2j * np.pi * np.outer(lags, np.linspace(*band, 64)))
-    gains: Floats = np.abs(1 - weights @ turns) ** 2
+    gains: Floats = np.abs(filter_response(weights, np.linspace(*band, 64))) ** 2
     return gains
+
+
+def filter_response(weights: Floats, frequencies: Floats) -> Complexes:
+    """Each channel's complex gain from values to prediction errors, at so many cycles a sample."""
+    lags = np.arange(weights.shape[1], 0, -1)
+    return np.asarray(1 - weights @ np.exp(-2j * np.pi * np.outer(lags, frequencies)), complex)
 
 
 def _fit_weights(values: Floats, known: Floats | None) -> Floats:
@@ -188,7 +209,9 @@ def _fit_weights(values: Floats, known: Floats | None) -> Floats:
         basis = np.linalg.qr((known / np.abs(known).max(axis=1, keepdims=True)).T)[0]
         values = values - np.nan_to_num(values) @ basis @ basis.T
     reflections, costs = _burg(values, shared=True)
-    orders = np.full(width, np.argmin(costs.sum(axis=1)))
+    # The BIC has charged each order once, but a gain that channels share was counted many times.
+    surcharge = math.log(values.size) * (width / _independent_channels(values) - 1)
+    orders = np.full(width, np.argmin(costs.sum(axis=1) + surcharge * np.arange(len(costs))))
     if known is None and width > 1:
         own_reflections, own_costs = _burg(values, shared=False)
         if own_costs.min(axis=0).sum() < costs.sum(axis=1).min():
@@ -231,6 +254,17 @@ def _burg(values: Floats, shared: bool) -> tuple[Floats, Floats]:
             break
         forward, backward = forward - reflection * backward, backward - reflection * forward
     return np.array(reflections), np.array(costs)
+
+
+def _independent_channels(values: Floats) -> float:
+    """How many the channels are worth. Those that share their noise also share its accidents."""
+    steps = np.nan_to_num(np.diff(values, axis=0))
+    steps /= np.maximum(np.linalg.norm(steps, axis=0), 1e-150)
+    count, width = steps.shape
+    products = steps.T @ steps if width < count else steps @ steps.T
+    # Independent channels have squared correlations of 1.5 / count, as their steps overlap.
+    shared = float((products**2).sum()) - 1.5 * width * (width - 1) / count
+    return int(width) / max(shared / max(float(np.trace(products)), 1.0), 1.0)
 
 
 def _residuals(values: Floats, weights: Floats) -> Floats:

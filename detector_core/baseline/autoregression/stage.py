@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 
 from detector_core.baseline.autoregression.channel import CHANNEL, UNKNOWN_PAST, skip
-from detector_core.baseline.autoregression.fitting import fit_channels
+from detector_core.baseline.autoregression.fitting import filter_response, fit_channels
 from detector_core.baseline.autoregression.screen import screen
 from detector_core.baseline.protocol import Health
 from detector_core.baseline.stage import Block, Stage, Training
-from detector_core.numerics.arrays import Floats, Records
+from detector_core.numerics.arrays import Complexes, Floats, Records
 from detector_core.numerics.padding import pad
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 
@@ -37,10 +37,17 @@ class Autoregression(Stage):
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self:
         known, band, rows = training.known, training.band, block.values
-        one_filter = training.keeps_patterns or band
+        # Where bursts are screened, nothing needs hiding in the spectrum's weaker parts.
+        hides_bursts = bool(band) and training.settings.min_sensors == 1
+        one_filter = training.keeps_patterns or hides_bursts
         expected = 0.0 if block.expected is None else block.expected
         channels, weights, unused = fit_channels(
-            rows, expected, training.loud_rows(block)[:, 0], known if one_filter else None, band
+            rows,
+            expected,
+            training.loud_rows(block)[:, 0],
+            known if one_filter else None,
+            band,
+            hides_bursts,
         )
         unknown_past = np.broadcast_to(UNKNOWN_PAST * channels["variance"], weights.T.shape)
         predictors = pad(np.stack([weights.T, np.zeros_like(weights.T), unknown_past]))
@@ -86,6 +93,13 @@ class Autoregression(Stage):
         health.modelled[:], health.flat[:] = inverse_scale > 0, self.channels["dead"] > 0
         with np.errstate(divide="ignore", over="ignore"):
             health.noise[:] = np.sqrt(self.channels["variance"]) / inverse_scale
+
+    def response(self, frequencies: Floats) -> Complexes:
+        weights = self.predictors[0, :, : len(self.channels)]
+        gains: Complexes = (
+            filter_response(weights.T, frequencies).T * self.channels["inverse_scale"]
+        )
+        return gains
 
     def forward(self, patterns: Floats) -> Floats:
         inverse_scale = self.channels["inverse_scale"]

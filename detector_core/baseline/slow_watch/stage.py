@@ -1,6 +1,6 @@
 """The slow watch as a stage. It changes no value, and reports departures among the faults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -28,6 +28,10 @@ class SlowWatch(Stage):
     def fit(cls, block: Block, training: Training) -> Self | None:
         if training.keeps_patterns:
             return None
+        if block.unscreened is not None:
+            block = replace(
+                block, values=block.unscreened.values, uncertainty=block.unscreened.uncertainty
+            )
         width, sound = block.width, training.sound(block)
         quiet = sound & ~training.loud[:, None]
         views, clock, fellows = np.zeros(width, VIEWS), np.zeros(1, CLOCK), np.zeros((0, width))
@@ -41,14 +45,17 @@ class SlowWatch(Stage):
             levels = limits.scale_levels(views, np.where(sound, block.levels, np.nan), quiet)
             training.unsteady |= limits.level_changed(levels)
             fellows = limits.fit_levels(views, np.where(quiet, levels, np.nan), training.drifts)
+        if block.unscreened is not None:  # one sensor's creep would show on all of its fellows
+            fellows = fellows[:0]
         return cls(views, clock, fellows)
 
     def run(self, block: Block) -> None:
-        values, shown = block.values, np.empty(len(block.values))
+        rows, shown = block.unscreened or block, np.empty(len(block.values))
+        values = rows.values
         levels = values if block.levels is None else block.levels
         faults = watch(
             values,
-            block.uncertainty,
+            rows.uncertainty,
             levels,
             self.views,
             self.clock,

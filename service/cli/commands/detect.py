@@ -9,6 +9,7 @@ from detector_core.settings import Settings
 from service.cli.flags import (
     FilesArgument,
     JsonFlag,
+    TrainFlag,
     flags_of,
     given_settings,
     input_paths,
@@ -24,10 +25,7 @@ def detect(
     plot: Annotated[
         Path | None, typer.Option(metavar="OUT", help="Draw the run to a .png, .svg or .pdf.")
     ] = None,
-    train: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="FILE", help="Learn the baseline from this normal data."),
-    ] = None,
+    train: TrainFlag = None,
     **flags: Any,
 ) -> None:
     """Find the episodes in recorded files, with no server.

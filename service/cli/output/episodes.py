@@ -1,6 +1,7 @@
 """Alarms paired with their ends, and the table that shows them."""
 
 import sys
+from collections import defaultdict
 from dataclasses import dataclass
 
 from rich import box
@@ -11,14 +12,44 @@ from rich.text import Text
 from service.cli.output.event_lines import Event, cause_note, duration, leading_channels
 from service.cli.output.terminal import printable
 
+_MOST_OF_IT = 0.7
+_SENSORS_SHOWN = 32
+_LONGEST_RULE = 100
+
 
 @dataclass
 class Episode:
     alarm: Event
     clear: Event | None = None
+    whole: Event | None = None  # its clear, or the one that it would get at the recording's end
+
+    @property
+    def described(self) -> Event:
+        """The event that knows most of it."""
+        return self.whole if self.whole and self.whole["channels"] else self.alarm
+
+    def arrivals(self, sensors: dict[str, str]) -> dict[str, int]:
+        """Where it began on each sensor that stood out, earliest first. `sensors` is by channel."""
+        onsets = [
+            (channel["onset_index"], sensors[channel["name"]])
+            for channel in self.described["channels"]
+            if channel.get("onset_index") is not None and channel["name"] in sensors
+        ]
+        first: dict[str, int] = {}
+        for onset, sensor in sorted(onsets):
+            first.setdefault(sensor, onset)
+        return first
+
+    def sits_on_one_sensor(self, sensors: dict[str, str]) -> bool:
+        shares: dict[str | None, float] = defaultdict(float)
+        for channel in self.described["channels"]:
+            shares[sensors.get(channel["name"])] += channel["share"]
+        return max(shares.values()) >= _MOST_OF_IT and len(self.arrivals(sensors)) <= 1
 
 
-def print_episodes(episodes: list[Episode], sample_rate: float | None, holds: bool) -> None:
+def print_episodes(
+    episodes: list[Episode], sample_rate: float | None, sensors: dict[str, str], holds: bool
+) -> None:
     """`holds`: whether alarms have ends, as they do under after_alarm=hold."""
     timed = any(episode.alarm["time"] for episode in episodes)
     columns: dict[str, list[str]] = {}
@@ -33,8 +64,10 @@ def print_episodes(episodes: list[Episode], sample_rate: float | None, holds: bo
         if holds:
             row["Lasted"] = _lasted(clear, sample_rate)
         row |= {
-            "SNR": _rounded(alarm["snr"]),
-            "Channels": leading_channels(alarm) + cause_note(alarm),
+            "SNR": _rounded(episode.described["snr"]),
+            "Channels": leading_channels(episode.described)
+            + cause_note(alarm | episode.described)
+            + _arrivals(episode.arrivals(sensors), sample_rate),
         }
         for heading, cell in row.items():
             columns.setdefault(heading, []).append(printable(cell))
@@ -50,7 +83,20 @@ def print_episodes(episodes: list[Episode], sample_rate: float | None, holds: bo
     console = Console(width=None if sys.stdout.isatty() else 1000)
     with console.capture() as drawn:
         console.print(table)
-    print(*map(str.rstrip, drawn.get().splitlines()), sep="\n")
+    heading, rule, *lines = map(str.rstrip, drawn.get().splitlines())
+    print(heading, rule if sys.stdout.isatty() else rule[:_LONGEST_RULE], *lines, sep="\n")
+
+
+def _arrivals(onsets: dict[str, int], sample_rate: float | None) -> str:
+    if len(onsets) < 2:
+        return ""
+    (name, first), *later = list(onsets.items())[:_SENSORS_SHOWN]
+    delays = [
+        f"{sensor} +{duration((onset - first) / sample_rate) if sample_rate else onset - first}"
+        for sensor, onset in later
+    ]
+    more = f" and {len(onsets) - _SENSORS_SHOWN} more" if len(onsets) > _SENSORS_SHOWN else ""
+    return f"; began on {name}, then {', '.join(delays)}{more}"
 
 
 def _lasted(clear: Event | None, sample_rate: float | None) -> str:

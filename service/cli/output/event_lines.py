@@ -25,23 +25,28 @@ def describe(event: Event) -> str:
     if event["type"] == "clear":
         seconds = event.get("duration_seconds")
         length = f"{event['duration']} samples" if seconds is None else duration(seconds)
-        return f"{start}, after {length}, peak {event['peak']:.4g}"
+        ending = f"{start}, after {length}, peak {event['peak']:.4g}"
+        if not event.get("channels"):
+            return ending
+        return f"{ending}, SNR {event['snr']:.3g}: {leading_channels(event)}{cause_note(event)}"
     if event["type"] == "ready":
         return f"{start}, baseline learned"
     return f"{start}: {event.get('message', '')}"
 
 
-def leading_channels(alarm: Event) -> str:
-    """The channels that carry most of an alarm's pattern."""
-    first, *rest = alarm["channels"][:3]
+def leading_channels(event: Event) -> str:
+    """The channels that carry most of an alarm's pattern, or of a clear's episode."""
+    first, *rest = event["channels"][:3]
     shown = [first, *(channel for channel in rest if channel["share"] >= 0.05)]
     return ", ".join(f"{channel['name']} ({channel['share']:.0%})" for channel in shown)
 
 
-def cause_note(alarm: Event) -> str:
-    """For the alarms that read differently from a sudden change."""
+def cause_note(event: Event) -> str:
+    """For the events that read differently from a sudden, unknown change."""
+    if event.get("pattern"):
+        return f"; a repeat of {event['pattern']!r}"
     notes = {"slow_change": "; a slow change", "new_channels": "; beside an earlier change"}
-    return notes.get(alarm.get("cause", ""), "")
+    return notes.get(event.get("cause", ""), "")
 
 
 def duration(seconds: float) -> str:

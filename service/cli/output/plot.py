@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _MOST_TRACES = 20
 _MOST_NUMBERED = 10
 _INK, _STATISTIC, _ALARM, _QUIET = "#334155", "#1d4ed8", "#dc2626", "#e2e8f0"
+_ONSET = "#d97706"
 _STYLE: Any = {
     # Names and titles are the user's text, not formulas.
     "text.parse_math": False,
@@ -56,7 +57,7 @@ def draw_run(
     low, high = envelope.ranges()
     axis = _choose_axis(envelope.samples, detector.settings.sample_rate, times)
     places = (np.arange(len(low)) * envelope.bin_size + (envelope.bin_size - 1) / 2) * axis.step
-    strongest = sorted(range(len(episodes)), key=lambda n: -episodes[n].alarm["snr"])
+    strongest = sorted(range(len(episodes)), key=lambda n: -episodes[n].described["snr"])
     numbered = sorted(strongest[:_MOST_NUMBERED])
     shares = _shares([episodes[number] for number in numbered], names)
     rows = np.sort(np.argsort(-shares.max(axis=1, initial=0), kind="stable")[:_MOST_TRACES])
@@ -74,6 +75,7 @@ def draw_run(
         _draw_statistic(statistic, places, high[:, -2], high[:, -1])
         for axes in (traces, statistic):
             _shade(axes, episodes, envelope, axis, detector.settings.after_alarm == "hold")
+        _mark_onsets(traces, episodes, [names[row] for row in rows], axis)
         _number(traces, episodes, numbered, axis, envelope.samples)
         if numbered:
             _draw_shares(figure.add_subplot(grid[0, 1]), shares[rows], numbered)
@@ -100,7 +102,7 @@ def _shares(episodes: list[Episode], names: tuple[str, ...]) -> Floats:
     rows = {name: row for row, name in enumerate(names)}
     shares = np.zeros((len(names), len(episodes)))
     for column, episode in enumerate(episodes):
-        for channel in episode.alarm["channels"]:
+        for channel in episode.described["channels"]:
             shares[rows[channel["name"]], column] = channel["share"]
     return shares
 
@@ -167,6 +169,17 @@ def _shade(
     axes.vlines(alarms, 0, 1, transform=across, color=_ALARM, linewidth=0.8, zorder=1)
 
 
+def _mark_onsets(axes: Axes, episodes: list[Episode], shown: list[str], axis: _Axis) -> None:
+    rows = {name: row for row, name in enumerate(shown)}
+    marks = [
+        (channel["onset_index"] * axis.step, rows[channel["name"]] - 0.42)
+        for episode in episodes
+        for channel in episode.described["channels"]
+        if channel.get("onset_index") is not None and channel["name"] in rows
+    ]
+    axes.scatter([x for x, _ in marks], [y for _, y in marks], 16, _ONSET, marker="v", zorder=3)
+
+
 def _number(
     axes: Axes, episodes: list[Episode], numbered: list[int], axis: _Axis, samples: int
 ) -> None:
@@ -198,7 +211,7 @@ def _draw_shares(axes: Axes, shares: Floats, numbered: list[int]) -> None:
     axes.set_xticks(range(len(numbered)), labels, fontweight="bold")
     axes.xaxis.tick_top()
     axes.tick_params(length=0, labelcolor=_ALARM)
-    axes.set(yticks=[], xlabel="Share at alarm, %")
+    axes.set(yticks=[], xlabel="Share of episode, %")
     axes.spines[:].set_visible(False)
 
 
@@ -207,6 +220,7 @@ def _draw_legend(axes: Axes) -> None:
         Line2D([], [], color=_STATISTIC, label="Statistic"),
         Line2D([], [], color=_ALARM, linestyle="--", linewidth=1, label="Threshold"),
         Line2D([], [], color=_ALARM, marker="|", markersize=11, linestyle="", label="Alarm"),
+        Line2D([], [], color=_ONSET, marker="v", markersize=4, linestyle="", label="Onset"),
         Patch(color=_ALARM, alpha=0.13, linewidth=0, label="Episode"),
         Patch(color=_QUIET, label="Learning"),
     ]

@@ -31,7 +31,7 @@ import {
 import { episodeLength } from "./event-list.js";
 
 const NEIGHBOURS = 40;
-const SHARES = { most: 24, least: 0.005 };
+const SHARES = { most: 64, least: 0.005 };
 // By default the server keeps a thousand samples on either side for as long as the alarm.
 const MARGIN = { least: 400, most: 1000 };
 const NOT_THERE = ["event_not_found", "stream_not_found", "invalid_parameter", "not_found"];
@@ -60,11 +60,14 @@ export function showAlarm(page) {
     const isOpen = openUntil !== null && around.events.at(-1) === alarm;
     page.setTitle(`Alarm ${alarm.id} on ${alarm.stream}`);
     fill(parts.state, stateOf(clear, isOpen));
-    fill(parts.figures, keyFigures(alarm, clear, isOpen, detail.sample_rate));
+    // A clear from before episodes were described whole has no channels.
+    const whole = clear?.channels?.length ? clear : alarm;
+    fill(parts.figures, keyFigures(alarm, clear, whole, isOpen, detail.sample_rate));
+    fill(parts.shares, shares(whole, detail.sample_rate));
     fill(parts.record, record(alarm, clear));
     await parts.chart.show({
       detail,
-      names: currentNames(alarm, detail),
+      names: currentNames(whole, detail),
       episodesIn: (range) => episodesOf(around.events, range, openUntil),
       marks: [
         { index: alarm.onset_index, text: "Onset", leads: true },
@@ -124,6 +127,7 @@ function layOut(alarm, top, problem, { signal, refresh }) {
     chart: new TraceChart({ title, stream: alarm.stream, controls, signal, refresh }),
     state: element("span.badges", { role: "status" }),
     figures: element("dl.figures"),
+    shares: element("div"),
     record: element("dl.rows"),
   };
   const failure = problemLine();
@@ -147,7 +151,7 @@ function layOut(alarm, top, problem, { signal, refresh }) {
     parts.chart.node,
     element(
       "div.columns",
-      card("Channels that carry it", shares(alarm)),
+      card("Channels that carry it", parts.shares),
       card("Record", parts.record),
     ),
   );
@@ -169,12 +173,13 @@ function stateOf(clear, isOpen) {
   return clear && badge("plain", "clear", "Cleared");
 }
 
-function keyFigures(alarm, clear, isOpen, rate) {
+function keyFigures(alarm, clear, whole, isOpen, rate) {
   return facts([
+    whole.pattern && ["Repeat of", userText(whole.pattern)],
     ["Onset", moment(alarm.onset_time, timeOfDay(alarm.onset_time, 2))],
     ["Detected", moment(alarm.time, timeOfDay(alarm.time, 2))],
     ["Delay", length(alarm.index - alarm.onset_index, rate)],
-    ["SNR", number(alarm.snr)],
+    ["SNR", number(whole.snr)],
     ["Lasted", clear ? episodeLength(clear) : isOpen ? "Ongoing" : NOTHING],
   ]);
 }
@@ -187,24 +192,32 @@ function record(alarm, clear) {
     ["Detected", at(alarm.time, alarm.index)],
     clear && ["Cleared", at(clear.time, clear.index)],
     alarm.cause && ["Found by", METHODS[alarm.cause] ?? fromCode(alarm.cause)],
+    clear && ["SNR at detection", number(alarm.snr)],
     ["Statistic at detection", number(alarm.statistic)],
     ["Threshold", number(alarm.threshold)],
     clear && ["Peak statistic", number(clear.peak)],
   ]);
 }
 
-function shares({ channels }) {
+function shares({ type, channels }, rate) {
+  const onsets = channels.map((channel) => channel.onset_index).filter(Number.isFinite);
+  const first = onsets.reduce((one, other) => Math.min(one, other), Infinity);
+  const began = (onset) => (onset === first ? "first" : `+${length(onset - first, rate)}`);
   const shown = channels
-    .slice(0, SHARES.most)
-    .filter(({ share }, n) => !n || share >= SHARES.least);
-  const rest = channels.slice(shown.length);
+    .filter((one, n) => !n || one.share >= SHARES.least || Number.isFinite(one.onset_index))
+    .slice(0, SHARES.most);
+  const rest = channels.filter((one) => !shown.includes(one));
   const restShare = rest.reduce((sum, { share }) => sum + share, 0);
-  const rows = shown.map(({ name, share }) => {
+  const rows = shown.map(({ name, share, onset_index: onset }) => {
     const bar = element("span.bar");
     bar.style.width = `${(100 * share) / channels[0].share}%`;
-    return element("li", userText(name), element("span", bar), element("span", percent(share)));
+    const since = onsets.length > 1 && Number.isFinite(onset) && began(onset);
+    const figures = [element("span", percent(share)), element("span.muted", since)];
+    return element("li", userText(name), element("span", bar), ...figures);
   });
+  const scope = type === "clear" ? "Over the whole episode" : "Up to the alarm";
   return [
+    element("p.muted", onsets.length > 1 ? `${scope}, and when it began on each.` : `${scope}.`),
     element("ol.shares", rows),
     rest.length > 0 &&
       element("p.muted", `${count(rest.length, "other channel")}: ${percent(restShare)}`),

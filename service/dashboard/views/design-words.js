@@ -2,7 +2,7 @@
 
 import { element } from "../dom.js";
 import { METHODS } from "../methods.js";
-import { facts } from "../parts.js";
+import { facts, userText } from "../parts.js";
 import { count, howOften, length, number } from "../wording.js";
 
 export const AFTER_ALARM = {
@@ -14,6 +14,7 @@ export const AFTER_ALARM = {
 export function designInWords(detail) {
   const { design, settings, sample_rate: rate } = detail;
   if (!design) return element("p.muted", "The design follows once the channels are known.");
+  const patterns = Object.keys(settings.patterns ?? {});
   const values = facts([
     ["Method", METHODS[design.method] ?? design.method],
     ["Threshold", number(design.threshold)],
@@ -23,6 +24,8 @@ export function designInWords(detail) {
     design.hop > 1 && ["Hop", count(design.hop, "sample")],
     rate && ["Sample rate", `${number(rate)} Hz`],
     settings.band && ["Band", `${settings.band.map(number).join(" to ")} Hz`],
+    settings.min_sensors > 1 && ["An alarm needs", count(settings.min_sensors, "sensor")],
+    patterns.length > 0 && ["Remembered", userText(patterns.join(", "))],
     settings.cycles && ["Cycles", settings.cycles.join(", ")],
     settings.known_subspace && ["Projected out", count(settings.known_subspace.length, "vector")],
     ["After an alarm", AFTER_ALARM[settings.after_alarm]],

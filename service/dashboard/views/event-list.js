@@ -56,18 +56,29 @@ function row(event, namesStreams) {
 }
 
 function alarmSummary(event) {
-  const [{ name, share }] = event.channels;
+  const link = element("a", { href: alarmLink(event.id) }, `Alarm ${event.id}`);
+  return [link, ": ", ...strengthAndPlace(event)];
+}
+
+function clearSummary(event) {
+  const ended = `Alarm ${event.alarm} ended after ${episodeLength(event)}; `;
+  return event.channels?.length
+    ? [ended, ...strengthAndPlace(event)]
+    : `${ended}peak ${number(event.peak)}`;
+}
+
+function strengthAndPlace({ snr, channels, pattern }) {
+  const [{ name, share }] = channels;
+  const reached = channels.filter((channel) => Number.isFinite(channel.onset_index)).length;
   return [
-    element("a", { href: alarmLink(event.id) }, `Alarm ${event.id}`),
-    `: SNR ${number(event.snr)}, led by `,
+    ...(pattern ? ["a repeat of ", userText(pattern), ", "] : []),
+    `SNR ${number(snr)}`,
+    reached > 1 && ` on ${count(reached, "channel")}`,
+    ", led by ",
     /^\d+$/.test(name) && "channel ",
     userText(name),
     ` (${percent(share)})`,
   ];
-}
-
-function clearSummary(event) {
-  return `Alarm ${event.alarm} ended after ${episodeLength(event)}; peak ${number(event.peak)}`;
 }
 
 export function episodeLength(clear) {

@@ -26,6 +26,11 @@ const FURTHER = [
     text: (settings) => settings.band?.join(", "),
     read: (text, field) => ({ band: text ? readBand(text, field) : null }),
   },
+  {
+    name: "min_sensors",
+    label: "Sensors needed for an alarm",
+    hint: "A change learns a new baseline",
+  },
   listField("context", "Context channels", "Such as load, speed"),
   listField("cycles", "Cycles", "Such as 1d, 1w"),
   {

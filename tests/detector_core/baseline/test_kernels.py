@@ -67,7 +67,7 @@ def test_the_autoregression_is_recovered_despite_holes_and_glitches():
     samples = coloured(8000, 3, common=0.0)
     samples[np.random.default_rng(0).random(samples.shape) < 0.05] = np.nan
     samples[::400, 1] = -(2.0**31)
-    channels, weights, _ = fit_channels(samples, 0.0, np.zeros(8000, bool), None, None)
+    channels, weights, _ = fit_channels(samples, 0.0, np.zeros(8000, bool), None, None, False)
     np.testing.assert_allclose(weights, [[-0.5, 1.2]] * 3, atol=0.03)
     np.testing.assert_allclose(channels["inverse_scale"], 1, atol=0.04)
     np.testing.assert_allclose(channels["centre"], [1000, 2000, 3000], atol=0.2)

@@ -177,3 +177,11 @@ def test_overrides_are_not_calibrated():
     update = detector.update(bursty(20_000))
     assert (detector.design.window, detector.design.drift) == (7, 1.5)
     assert set(update.threshold[3000:]) == {44.0}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_all_channels_share_costs_no_sensitivity(seed):
+    drive = white(3000, 17, seed)
+    detector = Detector(method="adaptive", warmup=3000)
+    detector.update(drive[:, 1:] + 5 * drive[:, :1])
+    assert detector.design.snr == 1

@@ -41,10 +41,24 @@ frames = st.one_of(
     st.integers(0, 200).map(lambda length: npy(np.ones((3, 3)))[:length]),
 )
 edges = st.sampled_from([None, 0, 1, 2, 3, 10, 1e-300, 0.01, 1.0000001, 1e6, 1e15, 1e308, 2**31])
+signatures = st.fixed_dictionaries(
+    {
+        "channels": st.just(["0", "2"]),
+        "weights": st.lists(st.sampled_from([0, 1, -1e-300, 1e308]), min_size=2, max_size=2),
+        "delays": st.lists(st.sampled_from([0, 0.5, 30_000]), min_size=2, max_size=2),
+        "band": st.sampled_from([[0, 0.5], [0, 1e-300], [0.49, 0.5]]),
+        "spectrum": st.lists(st.sampled_from([-300, 0, 300]), min_size=2, max_size=3),
+        "duration": st.sampled_from([1, 2**31]),
+        "coherence": st.sampled_from([1e-300, 1]),
+        "sample_rate": st.sampled_from([0, 1e-300, 1e9]),
+    }
+)
 setting_values = {
     "method": st.sampled_from(["subspace", "adaptive", "exact", "largest-eigenvalue"]),
     "after_alarm": st.sampled_from(["hold", "restart", "relearn"]),
     "false_alarm_every": st.sampled_from(["1ms", "1d", "9999y", ""]),
+    "sensors": st.dictionaries(st.text(max_size=1), st.lists(st.sampled_from("0129"), max_size=3)),
+    "patterns": st.fixed_dictionaries({"p": signatures}),
     "band": st.lists(edges, min_size=2, max_size=2),
     "direction": st.lists(edges, min_size=3, max_size=3),
     "known_subspace": st.lists(st.lists(edges, min_size=3, max_size=3), min_size=1, max_size=2),

@@ -126,7 +126,7 @@ def test_names_stay_text_in_the_table_and_the_picture(tmp_path):
     texts = set(ElementTree.parse(picture).getroot().itertext())
     for name in ["[red]x[/]", r"\x1b[2Jy", names[2]]:
         assert name in texts
-    assert {"$a^^$.csv: 2 episodes", "Threshold", "Share at alarm, %"} <= texts
+    assert {"$a^^$.csv: 2 episodes", "Threshold", "Share of episode, %"} <= texts
     assert names[2] in outcome.out
     assert r"\x1b[2Jy" in outcome.out
     assert "\x1b" not in outcome.out + outcome.err

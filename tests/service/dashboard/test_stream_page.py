@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from detector_core import Detector
 from service.store.sqlite import FILE_NAME
+from tests.detector_core.waves import array_noise, with_wave
 from tests.recordings import recording
 from tests.service.dashboard.pages import (
     button,
@@ -57,10 +59,31 @@ def test_posted_samples_become_an_alarm_with_its_own_page(server, visit):
     marks = {note["text"]: note["x"] for note in drawn["layout"]["annotations"]}
     assert (marks["Onset"], marks["Detected"]) == (alarm["onset_index"], alarm["index"])
     assert drawn["layout"]["yaxis2"]["ticktext"] == ["z", "y", "x"]
-    shares = [f"{each['name']}{each['share']:.0%}" for each in alarm["channels"]]
-    expect(page.locator(".shares li")).to_have_text(shares)
+    shares = [f"{each['name']}{each['share']:.0%}" for each in clear["channels"]]
+    expect(page.locator(".shares li")).to_contain_text(shares)
     page.get_by_role("link", name="Show in stream").click()
     expect(button(page, "Go live")).to_be_visible()
+
+
+def test_an_episode_is_shown_whole_once_it_has_cleared(server, visit):
+    samples = with_wave(array_noise(1500), 500, 10)
+    remembering = Detector(channels=list("abcdef"), noise_power=1.0)
+    remembering.remember("<b>knock</b>", samples[400:900])
+    server.create("array", **remembering.settings.model_dump(exclude_defaults=True), sample_rate=10)
+    server.post("array", samples[:640])
+    page = visit(server)
+    page.get_by_role("link", name="array").click()
+    expect(value_of(page, "Remembered")).to_have_text("<b>knock</b>")
+    page.get_by_role("link", name="Alarm 1").click()
+    expect(value_of(page, "Repeat of")).to_have_text("<b>knock</b>")
+    expect(page.get_by_text("Up to the alarm.")).to_be_visible()
+
+    server.post("array", samples[640:])
+    expect(page.get_by_text("Over the whole episode")).to_be_visible()
+    expect(value_of(page, "SNR")).to_have_text(f"{server.events('array')[1]['snr']:.0f}")
+    rows = page.locator(".shares li")
+    expect(rows.filter(has_text=re.compile("^a"))).to_contain_text("first")
+    expect(rows.filter(has_text=re.compile("^d"))).to_contain_text("+6")
 
 
 def test_the_chart_pauses_zooms_and_goes_live_again(server, visit):

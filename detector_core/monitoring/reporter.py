@@ -1,0 +1,180 @@
+"""Turns what the method and the watchers find into one alarm and one clear for each event."""
+
+import numpy as np
+
+from detector_core.baseline.protocol import Baseline, Health
+from detector_core.events import Event
+from detector_core.inputs.timestamps import NO_TIME
+from detector_core.monitoring import quorum
+from detector_core.monitoring.description import Description
+from detector_core.monitoring.ledger import Finding, Ledger
+from detector_core.monitoring.pattern import find_pattern
+from detector_core.monitoring.recent import RecentSamples
+from detector_core.monitoring.rules import SETTLE
+from detector_core.monitoring.summary import Summary
+from detector_core.numerics.arrays import Floats, Integers, unit_vector
+from detector_core.settings import Settings
+from detector_core.watchers.bank import Watchers
+from detector_core.watchers.coincidence.watcher import crossing_time
+
+
+class Reporter:
+    """A moment is given as the sample's index in the stream, and its time."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        names: tuple[str, ...],
+        baseline: Baseline,
+        watchers: Watchers,
+        recent: RecentSamples,
+        lag: int,
+    ) -> None:
+        self.settings, self.names, self.ledger = settings, names, Ledger()
+        self.spacing = 1.0  # see `WarmupPhase`
+        self._baseline, self._watchers, self._recent, self._lag = baseline, watchers, recent, lag
+        self.sensors = settings.sensors_among(len(names)) if watchers else []
+
+    @property
+    def _step(self) -> float:
+        """The stream's samples from one kept sample to the next."""
+        return self._baseline.stride * self.spacing
+
+    def slow_watch_holds(self, health: Health) -> bool:
+        """Whether enough sensors have departed."""
+        if self.settings.min_sensors == 1:
+            return bool(health.departure.any())
+        departed = sum(bool(health.departure[list(one.columns)].any()) for one in self.sensors)
+        return departed >= self.settings.min_sensors
+
+    def is_held(self) -> bool:
+        """Whether anything but the method keeps an episode open."""
+        if self._watchers.holds or self.ledger.due is not None:
+            return True
+        return self.slow_watch_holds(self._baseline.health())
+
+    def is_known(self, found: Description, index: int, in_episode: bool) -> bool:
+        """Whether what the method has found is more of the open episode, and no new event."""
+        ledger, least = self.ledger, self.settings.min_sensors
+        if ledger.alarm is None:
+            return ledger.is_open
+        if least == 1 and in_episode:
+            return False
+        if not in_episode and self._baseline.health().departure[np.argmax(found.shares)]:
+            return True
+        if least == 1 and not self._watchers.holds:
+            return False
+        if self._is_young(index) or any(beam.matching for beam in self._watchers.beams.values()):
+            return True
+        rows = self._baseline.to_channels(self._recent.latest(len(self._recent.samples)))[1]
+        return quorum.newly_loud(rows, self.sensors) < least
+
+    def _is_young(self, index: int) -> bool:
+        since = self.ledger.alarm[0] if self.ledger.alarm else index
+        return index - since <= (SETTLE + self._watchers.reach) * self._step
+
+    def take(self, white: Floats, positions: Integers, stamps: Integers | None) -> None:
+        """Add kept samples to the episode under way."""
+        assert self.ledger.finding is not None
+        self.ledger.finding.summary.add(white, positions, stamps, self._lag)
+
+    def begin(
+        self, found: Description, index: int, stamp: int, statistic: float, threshold: float
+    ) -> list[Event]:
+        """Open an episode, in place of any other. Its alarm may wait for a pattern's name."""
+        ledger, name = self.ledger, self._watchers.recognised()
+        if ledger.finding is not None:
+            ledger.finding.summary.step_back()
+        events = self.close(index, stamp)
+        if self._watchers.coincidence and found.cause not in ("slow_change", "pattern"):
+            found = self._from_first_arrival(found, index, self._watchers.coincidence.reach)
+        onset = NO_TIME if stamp == NO_TIME else self._recent.time_of_oldest(found.length)
+        since = max(index - round((found.length - 1) * self._step), 0)
+        summary = self._summary(found, found.length, index)
+        ledger.finding = Finding(found, summary, (since, onset), statistic, threshold, name)
+        if found.cause == "slow_change":
+            self._note_departures(index, stamp)
+        elif name is None and self._watchers.beams:
+            longest = crossing_time(self.settings.sample_rate, self._baseline.stride)
+            shares = summary.describe(self._baseline, found).shares
+            if wait := self._watchers.wait_for_name(shares, found.length, longest):
+                ledger.finding.due = index + round(wait * self._step)
+                return events
+        return events + self._announce(index, stamp)
+
+    def _announce(self, index: int, stamp: int) -> list[Event]:
+        holds = self.settings.after_alarm == "hold"
+        if not holds:
+            self._watchers.rearm()
+        return [self.ledger.announce(index, stamp, self.names, holds)]
+
+    def _summary(self, found: Description, length: int, index: int) -> Summary:
+        """Of the latest `length` kept samples, or as many as are held."""
+        direction = unit_vector(self._baseline.to_white(found.direction))
+        summary, rows = (
+            Summary.begin(self._baseline, direction, len(self.names)),
+            self._recent.latest(length),
+        )
+        back = np.rint(np.arange(len(rows))[::-1] * self._step).astype(np.int64)
+        summary.add(rows, np.maximum(index - back, 0), self._recent.times(length), self._lag)
+        return summary
+
+    def _from_first_arrival(self, found: Description, index: int, reach: int) -> Description:
+        """A wave has passed some sensors already, before enough of them raise an alarm."""
+        while True:
+            first = self._summary(found, reach, index).first_onset()
+            length = found.length if first is None else 1 + round((index - first) / self._step)
+            if first is None or length < reach * 3 / 4 or reach >= len(self._recent.samples):
+                break
+            reach *= 2  # the first sensor may have been loud for longer still
+        if found.cause != "coincidence":
+            length = max(length, found.length)
+        summary = self._summary(found, length, index)
+        return summary.describe(self._baseline, found._replace(length=length))
+
+    def _note_departures(self, index: int, stamp: int) -> None:
+        health = self._baseline.health()
+        if self.ledger.finding is not None and health.departure.any():
+            lengths = np.maximum(health.departed_for, 1)
+            onsets = np.maximum(index - np.rint((lengths - 1) * self._step).astype(np.int64), 0)
+            times = [
+                NO_TIME if stamp == NO_TIME else self._recent.time_of_oldest(each)
+                for each in lengths.tolist()
+            ]
+            self.ledger.finding.summary.note_departures(health, onsets, np.array(times))
+
+    def follow(self, index: int, stamp: int, statistic: float, threshold: float) -> list[Event]:
+        """Act on a watcher's turn, or on the end of an alarm's wait."""
+        ledger, name = self.ledger, self._watchers.recognised()
+        finding, found = ledger.finding, None
+        if not ledger.is_open:
+            found = self._watchers_finding()
+        elif name and not (finding and finding.pattern == name):
+            if not self._is_young(index - round(self._watchers.beams[name].age * self._step)):
+                found = self._watchers_finding()
+            elif finding:
+                finding.pattern = finding.pattern or name
+        if found is not None:
+            return self.begin(found, index, stamp, statistic, threshold)
+        self._note_departures(index, stamp)
+        if ledger.due is not None and (name or index >= ledger.due):
+            return self._announce(index, stamp)
+        return []
+
+    def _watchers_finding(self) -> Description | None:
+        watchers, health = self._watchers, self._baseline.health()
+        if name := watchers.recognised():
+            beam = watchers.beams[name]
+            return Description("pattern", beam.age, beam.snr, beam.direction, beam.shares)
+        if watchers.coincidence and watchers.coincidence.holds:
+            rows = self._recent.latest(watchers.coincidence.window)
+            pattern = find_pattern(rows, len(rows) // 4 + 1, len(rows), 1, 1.0, None)
+            return Description.of_pattern("coincidence", pattern, self._baseline, False)
+        return Description.of_departure(health) if self.slow_watch_holds(health) else None
+
+    def close(self, index: int, stamp: int) -> list[Event]:
+        """End the episode under way, if there is one. An alarm that waits is raised first."""
+        events = [] if self.ledger.due is None else self._announce(index, stamp)
+        self._note_departures(index, stamp)
+        rate = self.settings.sample_rate
+        return [*events, *self.ledger.close(index, stamp, rate, self.names, self._baseline)]

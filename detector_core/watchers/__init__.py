@@ -1,0 +1,1 @@
+"""Statistics that run beside the method: coincidence of sensors, and remembered patterns."""

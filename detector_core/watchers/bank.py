@@ -1,0 +1,124 @@
+"""All of a stream's watchers, run, rewound and saved as one."""
+
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from detector_core.baseline.protocol import DEPARTED, TOO_FEW, Baseline, Whitened
+from detector_core.numerics.arrays import Floats, bytes_of, refill
+from detector_core.settings import Settings
+from detector_core.snapshot.fields import State
+from detector_core.watchers.coincidence.watcher import Coincidence
+from detector_core.watchers.patterns.beam import Beam
+from detector_core.watchers.protocol import STARVED, TURNED, Watcher
+
+
+@dataclass
+class Watchers:
+    """It is false if there are none."""
+
+    coincidence: Coincidence | None = None
+    beams: dict[str, Beam] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.all: list[Watcher] = [*filter(None, [self.coincidence]), *self.beams.values()]
+        self._running = [array for watcher in self.all for array in watcher.running]
+
+    def __bool__(self) -> bool:
+        return bool(self.all)
+
+    @classmethod
+    def design(
+        cls,
+        settings: Settings,
+        names: tuple[str, ...],
+        baseline: Baseline,
+        coincidence: Coincidence | None,
+        held_out: Floats | None,
+    ) -> Self:
+        """They have half of the false alarms between them. `coincidence` is copied."""
+        arl = max(2 * settings.watcher_count * settings.arl / baseline.stride, 10.0)
+        if coincidence := deepcopy(coincidence):
+            coincidence.set_limits(arl)
+            coincidence.rearm()
+        beams = {
+            name: Beam.design(signature, settings, names, baseline, held_out, arl)
+            for name, signature in (settings.patterns or {}).items()
+        }
+        return cls(coincidence, beams)
+
+    @property
+    def holds(self) -> bool:
+        """Whether any of them holds an episode."""
+        return any(watcher.holds for watcher in self.all)
+
+    @property
+    def reach(self) -> int:
+        """See `Watcher`."""
+        return max((watcher.reach for watcher in self.all), default=0)
+
+    def recognised(self) -> str | None:
+        """The pattern that is found. Of several, the one whose beam has the most power."""
+        held = [name for name, beam in self.beams.items() if beam.holds]
+        return max(held, key=lambda name: self.beams[name].snr, default=None)
+
+    def wait_for_name(self, shares: Floats, length: int, longest: int) -> int:
+        """The kept samples that an event with these shares needs to show itself a repeat.
+
+        Zero if it has not begun like any pattern that can be recognised within `longest`.
+        """
+        waits = [beam.time_to_recognise(shares, length) for beam in self.beams.values()]
+        return max(
+            (min(wait + margin, longest) for wait, margin in waits if wait <= longest), default=0
+        )
+
+    def run(self, whitened: Whitened, first: int, stride: int) -> Whitened:
+        """Add what they find to the faults and the departure. Kept samples begin at row `first`."""
+        count = len(whitened.white)
+        if not count:
+            return whitened
+        shown, marks = np.zeros(count), np.zeros(count, np.int64)
+        if whitened.departure is not None and self.coincidence is None:  # it goes by one channel
+            shown[:] = whitened.departure
+        for watcher in self.all:
+            watcher.run(whitened, shown, marks)
+        found = [
+            (first + kept * stride, 0, fault)
+            for kept in np.flatnonzero(marks).tolist()
+            for mark, fault in ((TURNED, DEPARTED), (STARVED, TOO_FEW))
+            if marks[kept] & mark
+        ]
+        faults = np.vstack([whitened.faults, found]) if found else whitened.faults
+        return whitened._replace(faults=faults, departure=shown)
+
+    def rearm(self) -> None:
+        """See `Watcher`."""
+        for watcher in self.all:
+            watcher.rearm()
+
+    def checkpoint(self) -> list[bytes]:
+        """Where they now stand, for `rewind`."""
+        return bytes_of(self._running)
+
+    def rewind(self, checkpoint: list[bytes]) -> None:
+        """Go back, as if no rows had come since the checkpoint."""
+        refill(self._running, checkpoint)
+
+    def state(self) -> State:
+        """For a snapshot. A pattern's name is the user's text, so it is no key."""
+        return {
+            "coincidence": self.coincidence and self.coincidence.state(),
+            "beams": [[name, beam.state()] for name, beam in self.beams.items()],
+        }
+
+    @classmethod
+    def from_state(cls, state: State | None, width: int, dimension: int) -> Self:
+        """The watchers that `state` saved."""
+        if state is None:
+            return cls()
+        beams = {name: Beam.from_state(saved, width, dimension) for name, saved in state["beams"]}
+        return cls(
+            state["coincidence"] and Coincidence.from_state(state["coincidence"], width), beams
+        )

@@ -1,0 +1,229 @@
+"""Sizes the windows, fits them to a warm-up, and sets their limits."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+from scipy.special import chdtrc, chdtri, gammaln, ndtr
+
+from detector_core.baseline.bursts import BurstScreen
+from detector_core.baseline.learned import Fit
+from detector_core.baseline.protocol import Unscreened, Whitened
+from detector_core.baseline.robust import block_means, habit
+from detector_core.numerics.arrays import Floats, Integers, Records
+from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+from detector_core.watchers.coincidence.windows import (
+    BLOCKS,
+    CENTRE,
+    CLOCK,
+    FIRST_BLOCK,
+    GATHERED,
+    LEVEL,
+    LIMIT,
+    RATIO,
+    RELEASE,
+    SPREAD,
+    USUAL,
+    VIEWS,
+    follow,
+    low_sum,
+    sensor_energies,
+)
+
+_CROSSING_SECONDS = 5.0
+_SHORTEST_CROSSING, _UNTIMED_CROSSING = 32, 128  # kept samples
+_FREEDOM = np.array([1, 2 / 3, 2 / 3])  # of each view, a sample: the halves' values overlap
+_QUANTILES = np.array([0.5, ndtr(1.0)])
+_FEWEST_WINDOWS = 4  # that the warm-up must hold, to say anything of their length
+_SHORTEST_TRACKING, _WINDOWS_TRACKED = 1000, 8
+_HABIT = 3
+
+
+def crossing_time(sample_rate: float | None, stride: int) -> int:
+    """The kept samples within which arrivals on different sensors count as one event."""
+    if sample_rate is None:
+        return _UNTIMED_CROSSING
+    return max(round(_CROSSING_SECONDS * sample_rate / stride), _SHORTEST_CROSSING)
+
+
+@dataclass
+class Coincidence:
+    """Implements `Watcher`. `windows.py` explains the arrays; `factors` raise the limits."""
+
+    owners: Integers
+    channels: Floats
+    clock: Records
+    windows: Floats
+    factors: Floats
+    sums: Floats
+    sensors: Floats
+    silent_for: Integers
+
+    @classmethod
+    def for_white_noise(cls, screen: BurstScreen, crossing: int) -> Self:
+        """For channels whose noise has exactly the power that the screen expects."""
+        owners, count = screen.owners, screen.evidence.shape[1]
+        lengths = int(math.log2(crossing / BLOCKS))
+        clock = np.zeros(1, CLOCK)
+        clock["step"], clock["dropped"] = round(crossing / BLOCKS / 2 ** (lengths - 1)), screen.most
+        sizes = np.bincount(owners[owners >= 0])
+        weights = 1 / screen.power / sizes[owners]
+        channels = np.stack([weights, screen.power - screen.unused, screen.unused, 0 * weights])
+        watcher = cls(
+            owners,
+            channels,
+            clock,
+            np.zeros((lengths, FIRST_BLOCK + BLOCKS, VIEWS, count)),
+            np.ones((lengths, VIEWS)),
+            np.zeros((3, lengths, VIEWS)),
+            np.zeros((2, VIEWS, count)),
+            np.zeros(count, np.int64),
+        )
+        for window, step in zip(watcher.windows, watcher._steps, strict=True):
+            freedom = BLOCKS * step * np.outer(_FREEDOM, sizes)
+            median, high = (np.log(chdtri(freedom, 1 - each) / freedom) for each in _QUANTILES)
+            window[CENTRE], window[SPREAD] = median, high - median
+        watcher.rearm()
+        return watcher
+
+    @classmethod
+    def fit(cls, fit: Fit, crossing: int) -> Self:
+        """Each sensor's scores are scaled to its own noise, so a restless one counts for less."""
+        watcher = cls.for_white_noise(fit.baseline.stage(BurstScreen), crossing)
+        assert fit.block.unscreened is not None
+        energies = watcher._energies(fit.block.unscreened)[fit.training.quiet]
+        memory = max(_SHORTEST_TRACKING, _WINDOWS_TRACKED * watcher.reach)
+        watcher.clock["tracking"] = watcher._steps[-1] / memory
+        level_error = math.sqrt(2 / max(min(len(energies), _SHORTEST_TRACKING), 1))
+        for length, (window, step) in enumerate(zip(watcher.windows, watcher._steps, strict=True)):
+            window[SPREAD] = np.hypot(window[SPREAD], level_error)
+            if len(energies) >= _FEWEST_WINDOWS * BLOCKS * step:
+                logs = _log_means(energies, step)
+                median, high = np.quantile(logs, _QUANTILES, axis=0)
+                window[CENTRE], window[SPREAD] = median, np.maximum(high - median, window[SPREAD])
+                watcher.factors[length] = watcher._excess((logs - median) / window[SPREAD])
+            elif length:  # no steadier than the longest that the warm-up could show
+                window[:FIRST_BLOCK] = watcher.windows[length - 1, :FIRST_BLOCK]
+        # The warm-up holds too few long windows to show a tail that the short ones have.
+        watcher.factors = np.maximum.accumulate(watcher.factors)
+        return watcher
+
+    def _excess(self, scores: Floats) -> Floats:
+        """For each view, the habit of the low sum over that of independent Gaussian sensors."""
+        dropped = int(self.clock["dropped"][0])
+        found = np.array([[low_sum(view, dropped) for view in look] for look in scores])
+        expected = _low_sum_limit(self._counted, 2 * _HABIT / len(found))
+        excess: Floats = np.maximum(habit(found) / expected, 1.0)
+        return excess
+
+    def set_limits(self, arl: float) -> None:
+        """For one false alarm in `arl` kept samples, even while the dropped sensors have bursts."""
+        for length, step in enumerate(self._steps):
+            limit = _low_sum_limit(self._counted, step / arl / self.factors.size)
+            self.sums[LIMIT, length] = limit * self.factors[length]
+        self.sums[USUAL] = math.sqrt((self._counted - 1) / 2) * self.factors
+
+    @property
+    def _counted(self) -> int:
+        return len(self.silent_for) - int(self.clock["dropped"][0])
+
+    @property
+    def _steps(self) -> list[int]:
+        return [int(self.clock["step"][0]) << length for length in range(len(self.windows))]
+
+    @property
+    def holds(self) -> bool:
+        return bool(self.clock["holds"][0])
+
+    @property
+    def reach(self) -> int:
+        return BLOCKS * self._steps[-1]
+
+    @property
+    def window(self) -> int:
+        """The length of the window that is nearest to an alarm, or furthest beyond."""
+        return int(self.clock["window"][0])
+
+    @property
+    def running(self) -> list[NDArray[np.generic]]:
+        return [self.channels, self.clock, self.windows, self.sums, self.sensors, self.silent_for]
+
+    def run(self, whitened: Whitened, shown: Floats, marks: Integers) -> None:
+        assert whitened.unscreened is not None
+        energies = self._energies(whitened.unscreened)
+        follow(
+            energies,
+            self.clock,
+            self.windows,
+            self.sums,
+            self.sensors,
+            self.silent_for,
+            shown,
+            marks,
+        )
+
+    def _energies(self, rows: Unscreened) -> Floats:
+        energies = np.zeros((len(rows.values), VIEWS + 1, len(self.silent_for)))
+        sensor_energies(rows.separated, rows.uncertainty, self.owners, self.channels, energies)
+        return energies
+
+    def take_over(self) -> None:
+        """Hold an episode that it has not found itself, if it still sees something of it."""
+        self.clock["holds"] = self.sums[RATIO].max() >= RELEASE
+
+    def rearm(self) -> None:
+        for window, step in zip(self.windows, self._steps, strict=True):
+            window[FIRST_BLOCK:] = step * np.exp(window[CENTRE] + self.sensors[LEVEL])
+        self.sensors[GATHERED] = self.sums[RATIO] = 0.0
+        self.clock["holds"] = self.clock["taken"] = 0
+
+    def state(self) -> State:
+        return {name: array.copy() for name, array in vars(self).items()} | {
+            "clock": fields_of(self.clock[0])
+        }
+
+    @classmethod
+    def from_state(cls, state: State, width: int) -> Self:
+        """The watcher that `state` saved."""
+        owners, clock = checked(state, "owners", width), np.zeros(1, CLOCK)
+        fill_fields(clock[0], state["clock"])
+        lengths, count = len(state["windows"]), owners.max() + 1
+        shapes = {
+            "channels": (4, width),
+            "windows": (lengths, FIRST_BLOCK + BLOCKS, VIEWS, count),
+            "factors": (lengths, VIEWS),
+            "sums": (3, lengths, VIEWS),
+            "sensors": (2, VIEWS, count),
+            "silent_for": (count,),
+        }
+        arrays = {name: checked(state, name, *shape) for name, shape in shapes.items()}
+        return cls(owners=owners, clock=clock, **arrays)
+
+
+def _log_means(energies: Floats, step: int) -> Floats:
+    """Of each window of BLOCKS blocks, as (windows, VIEWS, sensors)."""
+    blocks = block_means(energies[:, :VIEWS].reshape(len(energies), -1), step)
+    means = sliding_window_view(blocks, BLOCKS, axis=0).mean(axis=2)
+    logs: Floats = np.log(means + 1e-30).reshape(len(means), VIEWS, -1)
+    return logs
+
+
+@lru_cache(maxsize=1024)
+def _low_sum_limit(count: int, chance: float) -> float:
+    """The length that the positive ones of so many standard normal scores pass with this chance.
+
+    Its square has the chi-bar-square distribution: a chi-square with binomial degrees of freedom.
+    """
+    positive = np.arange(1, count + 1)
+    ways = gammaln(count + 1) - gammaln(positive + 1) - gammaln(count - positive + 1)
+    weights = np.exp(ways - count * math.log(2))
+
+    def excess(length: float) -> float:
+        return float(weights @ chdtrc(positive, length**2)) - min(chance, 0.25)
+
+    return float(brentq(excess, 0.0, math.sqrt(count) + 20))
