@@ -5,7 +5,17 @@ import os
 import subprocess
 import sys
 
-SPEED = ("kernel", "wire", "capacity", "soak", "decoding", "connectors", "peers", "cluster")
+SPEED = (
+    "kernel",
+    "watchers",
+    "wire",
+    "capacity",
+    "soak",
+    "decoding",
+    "connectors",
+    "peers",
+    "cluster",
+)
 BENCHMARKS = (*SPEED, "scorecard", "paper")
 
 

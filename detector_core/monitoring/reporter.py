@@ -157,7 +157,8 @@ class Reporter:
         if found is not None:
             return self.begin(found, index, stamp, statistic, threshold)
         self._note_departures(index, stamp)
-        if ledger.due is not None and (name or index >= ledger.due):
+        if finding and finding.due is not None and (name or index >= finding.due):
+            finding.statistic = max(finding.statistic, statistic)
             return self._announce(index, stamp)
         return []
 

@@ -47,6 +47,7 @@ export function showAlarm(page) {
   let alarm = null;
   let around = null;
   let parts = null;
+  let described = null;
 
   async function refresh() {
     alarm ??= await readAlarm(page.subject, signal);
@@ -63,7 +64,9 @@ export function showAlarm(page) {
     // A clear from before episodes were described whole has no channels.
     const whole = clear?.channels?.length ? clear : alarm;
     fill(parts.figures, keyFigures(alarm, clear, whole, isOpen, detail.sample_rate));
-    fill(parts.shares, shares(whole, detail.sample_rate));
+    // Not by `fill`, which would copy the bars' widths as style attributes, and those are blocked.
+    if (described !== whole.id) parts.shares.replaceChildren(shares(whole, detail.sample_rate));
+    described = whole.id;
     fill(parts.record, record(alarm, clear));
     await parts.chart.show({
       detail,
@@ -216,12 +219,13 @@ function shares({ type, channels }, rate) {
     return element("li", userText(name), element("span", bar), ...figures);
   });
   const scope = type === "clear" ? "Over the whole episode" : "Up to the alarm";
-  return [
+  return element(
+    "div",
     element("p.muted", onsets.length > 1 ? `${scope}, and when it began on each.` : `${scope}.`),
     element("ol.shares", rows),
     rest.length > 0 &&
       element("p.muted", `${count(rest.length, "other channel")}: ${percent(restShare)}`),
-  ];
+  );
 }
 
 /** A plain link could not carry the token. */
