@@ -202,6 +202,10 @@ class Detector:
 
         It adds to `settings.patterns`, or replaces the pattern of that name, as `retune` would.
         """
+        if not isinstance(name, str) or not 1 <= len(name) <= 256:
+            raise DetectorError(
+                "bad_example", f"expected a name of 1 to 256 characters, got {name!r:.60}"
+            )
         lifecycle, settings, monitoring = self._lifecycle, self._settings, self._monitoring
         rows = as_rows(samples, None if lifecycle is None else len(lifecycle.names))
         has_missing(rows)

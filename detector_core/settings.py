@@ -361,7 +361,9 @@ class Settings(BaseModel):
             low, high = shared_band(signature, self.sample_rate, self.band)
             if low >= high:
                 raise ValueError(
-                    f"pattern {name!r:.60} lies outside the frequencies that are watched"
+                    f"pattern {name!r:.60} lies outside the frequencies that are watched, "
+                    f"since its band is {signature['band']} cycles a sample; change band, or "
+                    "remember it again"
                 )
             if max(signature["delays"]) * time_scale(signature, self.sample_rate) > LONGEST_DELAY:
                 raise ValueError(

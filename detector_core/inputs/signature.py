@@ -41,6 +41,8 @@ def _checked(signature: Signature) -> Signature:
         == len(signature["delays"])
     ):
         raise ValueError("a pattern needs one weight and one delay for each of its channels")
+    if not any(signature["weights"]):
+        raise ValueError("a pattern's weights are all zero, which points nowhere")
     if signature["band"][0] >= signature["band"][1]:
         raise ValueError("a pattern's band must be [low, high] with low < high")
     return signature

@@ -21,7 +21,7 @@ class Finding:
     """What is known of the episode under way. Moments are an index and a time."""
 
     description: Description  # when it was found
-    summary: Summary
+    summary: Summary | None  # none where episodes are not held
     onset: tuple[int, int]
     statistic: float
     threshold: float
@@ -44,6 +44,11 @@ class Ledger:
     def is_open(self) -> bool:
         """Whether an episode is under way, though its alarm may still wait."""
         return self.alarm is not None or self.finding is not None
+
+    @property
+    def summary(self) -> Summary | None:
+        """That of the episode under way."""
+        return self.finding.summary if self.finding else None
 
     @property
     def due(self) -> int | None:
@@ -104,7 +109,7 @@ class Ledger:
         if NO_TIME not in (stamp, alarm[1]) and stamp >= alarm[1]:
             seconds = (stamp - alarm[1]) / 1e9
         ending = index, to_datetime(stamp), alarm[0], duration, seconds, peak
-        if finding is None:
+        if finding is None or finding.summary is None:
             return [Clear(*ending)]
         whole = finding.summary.describe(baseline, finding.description)
         channels = [
@@ -121,7 +126,8 @@ class Ledger:
         """For a snapshot."""
         if (finding := self.finding) is None:
             return dict(vars(self))
-        parts = {"description": finding.description._asdict(), "summary": finding.summary.state()}
+        summary = finding.summary and finding.summary.state()
+        parts = {"description": finding.description._asdict(), "summary": summary}
         return vars(self) | {"finding": vars(finding) | parts}
 
     @classmethod
@@ -135,7 +141,8 @@ class Ledger:
             }
             parts = {
                 "description": Description(**saved["description"] | vectors),
-                "summary": Summary.from_state(saved["summary"], width, dimension),
+                "summary": saved["summary"]
+                and Summary.from_state(saved["summary"], width, dimension),
                 "onset": tuple(saved["onset"]),
             }
             ledger.finding = Finding(**saved | parts)

@@ -219,14 +219,20 @@ class MonitoringPhase:
 
     def _has_quorum(self) -> bool:
         """False for an alarm of the method's that rests on fewer than `min_sensors` sensors."""
-        progress, fewer = self.progress[0], self.settings.min_sensors - 1
-        if not fewer or self._in_episode:
+        progress, coincidence = self.progress[0], self.watchers.coincidence
+        if coincidence is None or self._in_episode:
             return True
         lag = 0 if progress["outcome"] == episodes.STRONG else self.method.lag
         length = lag + max(int(progress["statistic"]["age"]), 1)
-        sensors = self.reporter.sensors
+        sensors, fewer = self.reporter.sensors, self.settings.min_sensors - 1
         return quorum.has_quorum(
-            self.recent, length, sensors, fewer, self.baseline, self.calibration
+            self.recent,
+            length,
+            sensors,
+            fewer,
+            self.baseline,
+            self.calibration,
+            coincidence.caution,
         )
 
     def react(self, index: int, stamp: int) -> list[Event]:

@@ -11,7 +11,7 @@ from detector_core.design.paper import information
 from detector_core.inputs.sensors import Sensor
 from detector_core.monitoring.pattern import leading
 from detector_core.monitoring.recent import RecentSamples
-from detector_core.numerics.arrays import Floats
+from detector_core.numerics.arrays import Floats, unit_vector
 
 _TAIL = 0.6  # the width of the Tracy-Widom law's upper tail, for a few channels
 _BLOCK = 8
@@ -25,13 +25,15 @@ def has_quorum(
     fewer: int,
     baseline: Baseline,
     calibration: Calibration,
+    caution: float,
 ) -> bool:
     """Whether a pattern in the latest samples has a part that `fewer` sensors cannot explain.
 
     A shared pattern may be too weak on each sensor for the screen to notice. It is tested over
-    `length` samples; and over more, since it may have failed this test before.
+    `length` samples; and over more, since it may have failed this test before. `caution` is the
+    coincidence watcher's, which has seen how often the noise is loud on many sensors at once.
     """
-    mixing, inflation = baseline.mixing(), calibration.inflation().for_threshold
+    mixing, inflation = baseline.mixing(), calibration.inflation().for_threshold * caution**2
     while True:
         white = recent.latest(length, screened=True)
         own = _span_of_loudest(
@@ -67,13 +69,16 @@ def _reaches_beyond(white: Floats, own: Floats, inflation: float, chance: float)
     """Likelihood ratio tests of the pattern's weights outside the orthonormal columns `own`, and
     of a pattern that lies outside them altogether."""
     inside = white @ own
-    whole, few, rest = (
+    outside, pattern = white - inside @ own.T, leading(white, 1)[1][0]
+    beyond = unit_vector(pattern - own @ (own.T @ pattern))
+    whole, few, rest, along = (
         2 * len(white) * information(max(float(leading(part, 1)[0][0]), 1.0)) / inflation
-        for part in (white, inside, white - inside @ own.T)
+        for part in (white, inside, outside, outside @ beyond[:, None])
     )
     # What the largest eigenvalue of noise would give: its edge, and a tail beyond that.
     by_chance = 2 * (math.sqrt(white.shape[1]) + _TAIL * math.sqrt(-math.log(chance))) ** 2
-    return bool(max(whole - few, rest) > by_chance)
+    # A sensor that loses gain is correlated with the noise that the others share, but adds none.
+    return bool(rest > by_chance or (whole - few > by_chance and along > -2 * math.log(chance)))
 
 
 def newly_loud(rows: Floats, sensors: list[Sensor]) -> int:

@@ -75,26 +75,27 @@ class Reporter:
 
     def take(self, white: Floats, positions: Integers, stamps: Integers | None) -> None:
         """Add kept samples to the episode under way."""
-        assert self.ledger.finding is not None
-        self.ledger.finding.summary.add(white, positions, stamps, self._lag)
+        if summary := self.ledger.summary:
+            summary.add(white, positions, stamps, self._lag)
 
     def begin(
         self, found: Description, index: int, stamp: int, statistic: float, threshold: float
     ) -> list[Event]:
         """Open an episode, in place of any other. Its alarm may wait for a pattern's name."""
         ledger, name = self.ledger, self._watchers.recognised()
-        if ledger.finding is not None:
-            ledger.finding.summary.step_back()
+        if ledger.summary:
+            ledger.summary.step_back()
         events = self.close(index, stamp)
         if self._watchers.coincidence and found.cause not in ("slow_change", "pattern"):
             found = self._from_first_arrival(found, index, self._watchers.coincidence.reach)
         onset = NO_TIME if stamp == NO_TIME else self._recent.time_of_oldest(found.length)
         since = max(index - round((found.length - 1) * self._step), 0)
-        summary = self._summary(found, found.length, index)
+        needed = self.settings.after_alarm == "hold" or self._watchers.beams
+        summary = self._summary(found, found.length, index) if needed else None
         ledger.finding = Finding(found, summary, (since, onset), statistic, threshold, name)
         if found.cause == "slow_change":
-            self._note_departures(index, stamp)
-        elif name is None and self._watchers.beams:
+            self._note_departures(index)
+        elif summary and name is None and self._watchers.beams:
             longest = crossing_time(self.settings.sample_rate, self._baseline.stride)
             shares = summary.describe(self._baseline, found).shares
             if wait := self._watchers.wait_for_name(shares, found.length, longest):
@@ -117,6 +118,10 @@ class Reporter:
         )
         back = np.rint(np.arange(len(rows))[::-1] * self._step).astype(np.int64)
         summary.add(rows, np.maximum(index - back, 0), self._recent.times(length), self._lag)
+        coincidence = self._watchers.coincidence
+        if coincidence and length > len(rows) == len(self._recent.samples):
+            ages, excess, count = coincidence.earlier_arrivals(len(rows))
+            summary.add_earlier(*self._moments(ages, index), excess, count)
         return summary
 
     def _from_first_arrival(self, found: Description, index: int, reach: int) -> Description:
@@ -132,16 +137,16 @@ class Reporter:
         summary = self._summary(found, length, index)
         return summary.describe(self._baseline, found._replace(length=length))
 
-    def _note_departures(self, index: int, stamp: int) -> None:
-        health = self._baseline.health()
-        if self.ledger.finding is not None and health.departure.any():
-            lengths = np.maximum(health.departed_for, 1)
-            onsets = np.maximum(index - np.rint((lengths - 1) * self._step).astype(np.int64), 0)
-            times = [
-                NO_TIME if stamp == NO_TIME else self._recent.time_of_oldest(each)
-                for each in lengths.tolist()
-            ]
-            self.ledger.finding.summary.note_departures(health, onsets, np.array(times))
+    def _moments(self, ages: Integers, index: int) -> tuple[Integers, Integers]:
+        """The indexes and times at which the latest so many kept samples begin."""
+        ages = np.maximum(ages, 1)
+        indexes = np.maximum(index - np.rint((ages - 1) * self._step).astype(np.int64), 0)
+        return indexes, np.array([self._recent.time_of_oldest(age) for age in ages.tolist()])
+
+    def _note_departures(self, index: int) -> None:
+        summary, health = self.ledger.summary, self._baseline.health()
+        if summary and health.departure.any():
+            summary.note_departures(health, *self._moments(health.departed_for, index))
 
     def follow(self, index: int, stamp: int, statistic: float, threshold: float) -> list[Event]:
         """Act on a watcher's turn, or on the end of an alarm's wait."""
@@ -156,7 +161,7 @@ class Reporter:
                 finding.pattern = finding.pattern or name
         if found is not None:
             return self.begin(found, index, stamp, statistic, threshold)
-        self._note_departures(index, stamp)
+        self._note_departures(index)
         if finding and finding.due is not None and (name or index >= finding.due):
             finding.statistic = max(finding.statistic, statistic)
             return self._announce(index, stamp)
@@ -176,6 +181,6 @@ class Reporter:
     def close(self, index: int, stamp: int) -> list[Event]:
         """End the episode under way, if there is one. An alarm that waits is raised first."""
         events = [] if self.ledger.due is None else self._announce(index, stamp)
-        self._note_departures(index, stamp)
+        self._note_departures(index)
         rate = self.settings.sample_rate
         return [*events, *self.ledger.close(index, stamp, rate, self.names, self._baseline)]

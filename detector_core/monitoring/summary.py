@@ -17,7 +17,15 @@ from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 # The body of an episode ends where the evidence for it is highest. The rest is its tail, and the
 # wait for its end. Sums come in pairs: so far, and over the body.
 _SO_FAR, _BODY = range(2)
-_TOTALS = np.dtype([("count", "f8", 2), ("along", "f8", 2), ("total", "f8", 2), ("evidence", "f8")])
+_TOTALS = np.dtype(
+    [
+        ("count", "f8", 2),
+        ("along", "f8", 2),
+        ("total", "f8", 2),
+        ("evidence", "f8"),
+        ("earlier", "f8"),
+    ]
+)
 _CHANNEL = np.dtype(
     [
         ("energy", "f8", 2),  # in units of its noise
@@ -28,6 +36,7 @@ _CHANNEL = np.dtype(
         ("onset", "i8"),  # -1 until a CUSUM is sure
         ("onset_time", "i8"),
         ("firm", "i8"),
+        ("earlier", "f8"),  # its excess energy before the first sample that was still held
         ("departure", "f8"),  # the furthest that the slow watch has seen it
     ]
 )
@@ -87,6 +96,15 @@ class Summary:
             white, rows, positions, times, self.totals, self.channels, self.direction, lag + _SURGE
         )
 
+    def add_earlier(self, onsets: Integers, times: Integers, excess: Floats, count: int) -> None:
+        """Take in arrivals whose samples are gone. They are dated to within `count` samples."""
+        seen = self.channels[0]["onset"]
+        arrived = (excess > 0) & ((seen < 0) | (seen > onsets + count))
+        self.totals["earlier"], self.channels["earlier"] = count * arrived.any(), excess * arrived
+        self.channels["firm"] |= arrived
+        self.channels["onset"][:, arrived] = onsets[arrived]
+        self.channels["onset_time"][:, arrived] = times[arrived]
+
     def step_back(self) -> None:
         """Leave out the latest samples, which belong to the next episode."""
         for array in (self.totals, self.channels, self.direction):
@@ -115,11 +133,14 @@ class Summary:
         if departure @ departure > snr:
             slow = Description.of_departure(baseline.health()._replace(departure=departure))
             return alarm._replace(snr=slow.snr, direction=slow.direction, shares=slow.shares)
-        if totals["evidence"] < dimension + 2 * _SURE and spread <= 0:
+        if totals["evidence"] < dimension + 2 * _SURE and spread <= 0 and not totals["earlier"]:
             return alarm
         in_units, in_noise = baseline.to_channels(unit_vector(self.direction[0])[None])
         sizes = in_noise[0]
         own = np.maximum(channels["energy"][:, _BODY] / count - 1 - error, 0.0)
+        if totals["earlier"]:
+            own = (own * count + channels["earlier"]) / (count + totals["earlier"])
+            snr = float(own.sum())
         if own.any() and (spread > along or (channels["onset"] >= 0).any()):
             sizes = np.sqrt(own)
         return alarm._replace(

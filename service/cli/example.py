@@ -53,9 +53,8 @@ def take_example(
         if ended.any() or sum(part.size for part in parts) > _MOST_VALUES:
             break
     if not parts:
-        raise CommandError(
-            f"no samples lie between --from and --to, in the {position:,} that were read"
-        )
+        cause = "--to must come later" if ended.any() else f"the recording has only {position:,}"
+        raise CommandError(f"no samples lie between --from and --to; {cause}")
     if detector.state == "learning":
         note("note: no warm-up ends before the example, so its quietest parts stand for the noise")
     detector.remember(name, np.vstack(parts))

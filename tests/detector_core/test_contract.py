@@ -42,7 +42,7 @@ CASES["context"] = CASES["subspace/learned"] | {
 CASES["restart"] = CASES["subspace/band"] | {"after_alarm": "restart"}
 CASES["relearn"] = CASES["subspace/learned"] | {"after_alarm": "relearn"}
 PATTERN = {"channels": ["0", "1", "2", "3"], "weights": [1, -1, 1, -1], "delays": [0, 0, 0, 0]}
-PATTERN |= {"band": [0, 0.5], "spectrum": [0, 0], "duration": 100, "coherence": 1, "sample_rate": 0}
+PATTERN |= {"band": [0, 0.5], "spectrum": [0, 0], "duration": 20, "coherence": 1, "sample_rate": 0}
 PATTERNS = {"patterns": {"same": PATTERN, "other": PATTERN | {"delays": [0, 9, 4, 20]}}}
 for case in ("subspace/known", "adaptive/learned", "subspace/band", "restart"):
     CASES[f"min_sensors/{case}"] = CASES[case] | {"min_sensors": 2}

@@ -19,6 +19,7 @@ from detector_core.numerics.arrays import Floats, Integers, Records
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 from detector_core.watchers.coincidence.windows import (
     BLOCKS,
+    CAUTION_STEP,
     CENTRE,
     CLOCK,
     FIRST_BLOCK,
@@ -37,11 +38,15 @@ from detector_core.watchers.coincidence.windows import (
 
 _CROSSING_SECONDS = 5.0
 _SHORTEST_CROSSING, _UNTIMED_CROSSING = 32, 128  # kept samples
+_SURE_SHARE = 0.9  # of that time
+_SHORTEST_STEP = 3
+_LOUD = 5.0  # standard errors
 _FREEDOM = np.array([1, 2 / 3, 2 / 3])  # of each view, a sample: the halves' values overlap
 _QUANTILES = np.array([0.5, ndtr(1.0)])
 _FEWEST_WINDOWS = 4  # that the warm-up must hold, to say anything of their length
 _SHORTEST_TRACKING, _WINDOWS_TRACKED = 1000, 8
 _HABIT = 3
+_NEAR_MISSES = 4  # in an ARL, beyond which the limits rise. Bursty noise has as many to an alarm.
 
 
 def crossing_time(sample_rate: float | None, stride: int) -> int:
@@ -68,9 +73,11 @@ class Coincidence:
     def for_white_noise(cls, screen: BurstScreen, crossing: int) -> Self:
         """For channels whose noise has exactly the power that the screen expects."""
         owners, count = screen.owners, screen.evidence.shape[1]
-        lengths = int(math.log2(crossing / BLOCKS))
+        # A window moves by a block, so only its other blocks are sure to hold both arrivals.
+        longest_step = _SURE_SHARE * crossing / (BLOCKS - 1)
+        lengths = int(math.log2(longest_step / _SHORTEST_STEP)) + 1
         clock = np.zeros(1, CLOCK)
-        clock["step"], clock["dropped"] = round(crossing / BLOCKS / 2 ** (lengths - 1)), screen.most
+        clock["step"], clock["dropped"] = math.ceil(longest_step / 2 ** (lengths - 1)), screen.most
         sizes = np.bincount(owners[owners >= 0])
         weights = 1 / screen.power / sizes[owners]
         channels = np.stack([weights, screen.power - screen.unused, screen.unused, 0 * weights])
@@ -127,6 +134,8 @@ class Coincidence:
             limit = _low_sum_limit(self._counted, step / arl / self.factors.size)
             self.sums[LIMIT, length] = limit * self.factors[length]
         self.sums[USUAL] = math.sqrt((self._counted - 1) / 2) * self.factors
+        if self.clock["tracking"]:
+            self.clock["fading"] = _NEAR_MISSES * CAUTION_STEP * self._steps[0] / arl
 
     @property
     def _counted(self) -> int:
@@ -148,6 +157,38 @@ class Coincidence:
     def window(self) -> int:
         """The length of the window that is nearest to an alarm, or furthest beyond."""
         return int(self.clock["window"][0])
+
+    @property
+    def caution(self) -> float:
+        """The factor by which near misses have raised its limits."""
+        return math.exp(self.clock["caution"][0])
+
+    def earlier_arrivals(self, beyond: int) -> tuple[Integers, Floats, int]:
+        """What its blocks show of the time over `beyond` kept samples ago, however coarsely.
+
+        For each channel, the age of its sensor's first loud block, or zero, and the energy of those
+        blocks over the noise's; and the length of the longest of them.
+        """
+        ages, excess, longest = np.zeros(len(self.silent_for), np.int64), 0.0 * self.silent_for, 0
+        for window, step in zip(self.windows[:, :, 0], self._steps, strict=True):
+            count, since = divmod(int(self.clock["taken"][0]), step)
+            usual = step * np.exp(window[CENTRE] + self.sensors[LEVEL, 0])
+            for back in range(BLOCKS):
+                start, block = (
+                    since + (back + 1) * step,
+                    window[FIRST_BLOCK + (count - back) % BLOCKS],
+                )
+                if start > beyond:
+                    scores = np.log(block / usual + 1e-30) / window[SPREAD] / math.sqrt(BLOCKS)
+                    # A block that overlaps a finer one must not date the same arrival again.
+                    loud = (scores > _LOUD) & (block - usual > 2 * excess * (ages > start - step))
+                    ages[loud], beyond = max(start - step // 2, beyond + 1), start
+                    excess, longest = (
+                        excess + (block - usual) * loud,
+                        step if loud.any() else longest,
+                    )
+        watched = self.owners >= 0
+        return ages[self.owners] * watched, excess[self.owners] * watched, longest
 
     @property
     def running(self) -> list[NDArray[np.generic]]:
@@ -180,7 +221,7 @@ class Coincidence:
         for window, step in zip(self.windows, self._steps, strict=True):
             window[FIRST_BLOCK:] = step * np.exp(window[CENTRE] + self.sensors[LEVEL])
         self.sensors[GATHERED] = self.sums[RATIO] = 0.0
-        self.clock["holds"] = self.clock["taken"] = 0
+        self.clock["holds"] = self.clock["near"] = self.clock["taken"] = 0
 
     def state(self) -> State:
         return {name: array.copy() for name, array in vars(self).items()} | {

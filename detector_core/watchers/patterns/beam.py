@@ -30,12 +30,13 @@ LONGEST_TAPS = 32  # on either side of a channel's delay
 _TAP_LAGS = np.arange(-LONGEST_TAPS, LONGEST_TAPS + 1)
 _GRID = 512
 _KEPT_ENERGY = 0.95  # of the filter, which its taps must hold
-_WEAKEST, _STRONGEST = 1.0, 16.0  # the SNR in the beam that the CUSUM may be designed for
+_WEAKEST, _STRONGEST = 0.5, 16.0  # the SNR in the beam that the CUSUM may be designed for
 _LEAST_SHARE = 0.8  # of the example's coherence
+_LEAST_SHARE_IN_BAND = 0.7  # the band's skirts carry some of a repeat past the beam
 _LEAST_AGREEMENT = 0.5  # of what the weights lead one to expect
 _ONE_SENSOR = 0.1  # the agreement to expect, below which a pattern lies on one sensor
 _LAGS = 64
-_TRACKING = 1000  # independent samples
+_TRACKING, _DURATIONS_TRACKED = 1000, 8  # independent samples, and lengths of the pattern
 _SURE = 4.0  # standard errors
 _ALIKE = 0.5
 _SAMPLES_TO_MATCH = 32  # independent ones
@@ -107,8 +108,11 @@ class Beam:
         passed = (heard * (watcher.taps @ turns[kept].conj()).T.conj()).sum(axis=1)
         power = float(np.vdot(heard, heard).real)
         watcher.beam["lift"] = np.vdot(passed, passed).real / power if power else 1.0
-        watcher.beam["tracking"] = baseline.tracks / (_TRACKING * watcher.beam["correlation_time"])
-        watcher._set_match(signature["coherence"], duration, settings.min_sensors - 1)
+        watcher.beam["tracking"] = baseline.tracks / max(
+            _TRACKING * watcher.beam["correlation_time"][0], _DURATIONS_TRACKED * duration
+        )
+        share = _LEAST_SHARE_IN_BAND if settings.band else _LEAST_SHARE
+        watcher._set_match(share * signature["coherence"], duration, settings.min_sensors - 1)
         return watcher
 
     def _correlations(self, held_out: Floats | None) -> Floats:
@@ -154,12 +158,12 @@ class Beam:
         beam["drift"], beam["threshold"], beam["correlation_time"] = drift, threshold, gain
         beam["memory"] = max(2 * duration, threshold)
 
-    def _set_match(self, coherence: float, duration: float, dropped: int) -> None:
+    def _set_match(self, least_share: float, duration: float, dropped: int) -> None:
         used = self.owners >= 0
         shares = np.bincount(self.owners[used], self.shares[used])
         expected = np.sort(shares * (1 - shares))[::-1][dropped:].sum()
         beam = self.beam[0]
-        beam["least_share"], beam["dropped"] = _LEAST_SHARE * coherence, dropped
+        beam["least_share"], beam["dropped"] = least_share, dropped
         if dropped or expected > _ONE_SENSOR:
             beam["least_agreement"] = max(_LEAST_AGREEMENT * expected, _ONE_SENSOR**2)
         # A brief pattern on a few sensors cannot agree by many standard errors, however strong.

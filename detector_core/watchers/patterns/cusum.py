@@ -132,7 +132,7 @@ def matches(beams: Records, agreement: Floats, owners: Integers) -> bool:
     total = beam["total_excess"] - _SLACK * math.sqrt(2 * beam["count"] * channels)
     if beam["excess"] < beam["least_share"] * beam["lift"] * total:
         return False
-    if not beam["least_agreement"]:
+    if beam["holds"] or not beam["least_agreement"]:  # then the sums are too short to agree
         return True
     rest = agreement.copy()
     for _ in range(beam["dropped"]):

@@ -74,6 +74,7 @@ def signature_of(
     excess = np.abs(beam) ** 2 - count * inside
     total = (np.abs(aligned[:, gains.any(axis=0)]) ** 2 - count * inside[:, None]).sum()
     # Back to the channels' own units, by their gains where the event has its power.
+    gains /= gains.max()
     heard = np.sqrt(np.abs(beam) ** 2 @ gains**2)
     relative = np.divide(weights, heard, out=np.zeros(width), where=heard > 0)
     points = np.linspace(band[0], band[1], _POINTS)

@@ -73,7 +73,7 @@ def test_a_white_pattern_gives_the_exact_cusum_of_the_delayed_sum(seed, delays):
     signature |= {
         "band": [0, 0.5],
         "spectrum": [0, 0],
-        "duration": 1e3,
+        "duration": 1e4,
         "coherence": 1,
         "sample_rate": 0,
     }
@@ -81,6 +81,6 @@ def test_a_white_pattern_gives_the_exact_cusum_of_the_delayed_sum(seed, delays):
     samples, value = white(300, 3, seed), 0.0
     padded = np.vstack([np.zeros((max(delays), 3)), samples])
     for t in range(300):
-        value = max(value + (weights @ padded[t + delays, range(3)]) ** 2 - 2 * np.log(2), 0.0)
+        value = max(value + (weights @ padded[t + delays, range(3)]) ** 2 - 3 * np.log(1.5), 0.0)
     run(beam, Whitened(samples, NO_FAULTS))
     assert beam.beam["value"][0] == pytest.approx(value, abs=1e-9)

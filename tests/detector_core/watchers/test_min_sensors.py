@@ -58,8 +58,27 @@ def test_arrivals_seconds_apart_are_one_event_from_its_first_sensor_on(method, b
         assert onsets == pytest.approx({2: 4000, 3: 4150, 4: 4300}, abs=10)
 
 
+@pytest.mark.parametrize("rate", [20, 250, 1000, 10_000])
+def test_arrivals_within_four_seconds_are_found_and_described_at_any_rate(rate):
+    start, delays = 21 * rate + 777, [0, 2 * rate, 4 * rate, 0, 0, 0]
+    samples = array_noise(start + 20 * rate)
+    samples = with_wave(samples, start, 20, [1, 1, 1, 0, 0, 0], delays, max(rate // 10, 20))
+    alarm, clear = episodes_of(Detector(warmup=20 * rate, sample_rate=rate, min_sensors=3), samples)
+    assert alarm.onset_index == pytest.approx(start, abs=rate)
+    arrivals = {int(one.name): one.onset_index - start for one in clear.channels if one.onset_index}
+    assert arrivals == pytest.approx(dict(enumerate(delays[:3])), abs=rate)
+    assert sum(one.share for one in clear.channels[:3]) > 0.95
+
+
+@both_methods
+def test_a_sensor_that_loses_gain_under_shared_noise_is_one_sensor(method):
+    samples = array_noise(12_000, shared=2)
+    samples[4000:, 0] *= 0.5
+    assert not episodes_of(Detector(method=method, warmup=3000, min_sensors=2), samples)
+
+
 def test_arrivals_far_apart_are_not():
-    samples = with_wave(array_noise(8000), 4000, 50, [1, 1, 1, 0, 0, 0], [0, 900, 1800, 0, 0, 0])
+    samples = with_wave(array_noise(8000), 4000, 50, [1, 1, 1, 0, 0, 0], [0, 1100, 2200, 0, 0, 0])
     assert not episodes_of(Detector(warmup=3000, sample_rate=RATE, min_sensors=2), samples)
 
 
@@ -89,6 +108,14 @@ def test_false_alarms_are_no_more_than_asked_for(method, loud):
     detector = Detector(method=method, noise_power=1.0, arl=2000, min_sensors=3)
     assert loud <= len(of_type(detector.update(samples).events, "alarm")) <= 50
     assert detector.design.arl == pytest.approx(2000)
+
+
+def test_noise_that_grows_burstier_than_its_warm_up_is_learned_from_its_near_misses():
+    samples = array_noise(200_000)
+    moods = np.random.default_rng(1).standard_normal((2000, 6)).repeat(100, axis=0)
+    samples[4000:] *= np.exp(moods * np.linspace(0, 0.2, 200_000)[:, None])[4000:]
+    events = Detector(warmup=4000, sample_rate=RATE, min_sensors=2).update(samples).events
+    assert sum(alarm.cause == "coincidence" for alarm in of_type(events, "alarm")) <= 3
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,13 @@ def test_an_alarm_that_waits_for_its_name_is_never_lost():
     assert alarm.index < 3500 + 5 * RATE
 
 
+def test_a_long_faint_repeat_is_one_episode():
+    detector = watching(remembers=False)
+    detector.remember("rumble", with_wave(array_noise(2500, 1), 200, 10, length=2000))
+    alarm, clear = episodes_of(detector, with_wave(array_noise(4000, 2), 300, 0.5, length=2000))
+    assert (alarm.pattern, clear.index > 5400) == ("rumble", True)
+
+
 def test_each_of_several_patterns_gets_its_own_repeats():
     detector, other = watching(), {"delays": DELAYS[::-1]}
     detector.remember("rattle", repeat(10, **other)[200:700])
