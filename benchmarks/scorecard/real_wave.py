@@ -52,10 +52,10 @@ class Experiment:
         detector.remember("wave", self.noise[warmup : warmup + len(self.wave)] + 10 * self.wave)
         return detector.settings.patterns
 
-    def _weakest(self, finds):
+    def _weakest(self, finds, highest=6):
         """Goes down a decibel at a time. `finds` takes a place and the wave's size."""
         weakest = None
-        for level in range(6, -20, -1):
+        for level in range(highest, -20, -1):
             if sum(finds(at, 10 ** (level / 20)) for at in self.places) < 0.9 * len(self.places):
                 break
             weakest = level
@@ -68,7 +68,7 @@ class Experiment:
         """The shortest `false_alarm_every` at which the noise alone raises no alarm."""
         return next(every for every in _REQUESTS if not self.false_alarms(every, **settings))
 
-    def ours(self, every, wave=None, **settings):
+    def ours(self, every, wave=None, highest=6, **settings):
         detector, saved = Detector(false_alarm_every=every, **self.settings | settings), {}
         wave = self.wave if wave is None else wave
         for at in self.places:
@@ -80,7 +80,7 @@ class Experiment:
             rows[: len(wave)] += size * wave
             return _alarms(Detector.restore(saved[at]), rows) > 0
 
-        return self._weakest(finds)
+        return self._weakest(finds, highest)
 
     def _triggers(self, rows, on):
         filtered = peers.band_passed(rows, self.record.band, self.rate)

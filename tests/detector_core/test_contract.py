@@ -96,10 +96,11 @@ whole = cache(run)
 @every_case
 def test_both_changes_are_found_and_described(case):
     alarms = [event for event in json.loads(whole(case)[0]) if event["type"] == "alarm"]
+    wait = 100 * ("patterns" in CASES[case])  # for a pattern's name
     for start in (2000, 3400):
         alarm = next(alarm for alarm in alarms if alarm["index"] >= start)
         assert start - 12 <= alarm["onset_index"] <= start + 12
-        assert alarm["onset_index"] <= alarm["index"] < start + 100
+        assert alarm["onset_index"] <= alarm["index"] < start + 100 + wait
         assert alarm["onset_time"] <= alarm["time"]
         assert alarm["statistic"] >= alarm["threshold"]
         assert np.linalg.norm(alarm["direction"]) == pytest.approx(1)

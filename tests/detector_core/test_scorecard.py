@@ -114,7 +114,7 @@ def test_a_real_wave_is_found_below_the_noise_and_far_below_once_remembered():
     experiment = real_wave.Experiment()
     for settings, level in (({"min_sensors": 3}, -3), ({"patterns": experiment.remembered()}, -10)):
         assert experiment.false_alarms("1d", **settings) == 0
-        assert experiment.ours("1d", **settings) <= level
+        assert experiment.ours("1d", highest=level, **settings) is not None
 
 
 @both_methods

@@ -79,7 +79,7 @@ def follow(
         parts /= math.sqrt(1.0 + beam["louder"])
         unlike = beam["holds"] and not matches(beams, agreement, owners)
         output[t] = _add(beam, parts, energy, agreement, unlike)
-        if not beam["holds"]:
+        if not beam["holds"] and beam["value"] < beam["threshold"]:  # no event is tracked
             change = beam["tracking"] * (min(output[t] ** 2, _CLIP) - 1.0)
             beam["louder"] = max(beam["louder"] + change * (1.0 + beam["louder"]), 0.0)
         ratio = beam["value"] / beam["threshold"]
@@ -130,7 +130,7 @@ def matches(beams: Records, agreement: Floats, owners: Integers) -> bool:
     for owner in owners:
         channels += owner >= 0
     total = beam["total_excess"] - _SLACK * math.sqrt(2 * beam["count"] * channels)
-    if beam["excess"] < beam["least_share"] * beam["lift"] * total:
+    if beam["excess"] * (1.0 + beam["louder"]) < beam["least_share"] * beam["lift"] * total:
         return False
     if beam["holds"] or not beam["least_agreement"]:  # then the sums are too short to agree
         return True

@@ -116,6 +116,12 @@ def test_an_alarm_that_waits_for_its_name_is_never_lost():
     assert alarm.index < 3500 + 5 * RATE
 
 
+def test_an_unrelated_event_leaves_the_pattern_as_sharp_as_before():
+    samples = np.vstack([repeat(100, 30, delays=DELAYS[::-1], length=600), repeat(0.45)])
+    alarms = of_type(episodes_of(watching(), samples), "alarm")
+    assert [alarm.pattern for alarm in alarms] == [None, "knock"]
+
+
 def test_a_long_faint_repeat_is_one_episode():
     detector = watching(remembers=False)
     detector.remember("rumble", with_wave(array_noise(2500, 1), 200, 10, length=2000))
