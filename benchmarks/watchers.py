@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.kernel_timing import print_table
 from detector_core import Detector
 
-_WARMUP, _SAMPLES, _RUNS = 8000, 50_000, 3
+_WARMUP, _SAMPLES, _RUNS = 8000, 20_000, 25
 
 
 def _microseconds(channels, patterns=0, **settings):
