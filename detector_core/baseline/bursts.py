@@ -81,9 +81,8 @@ class BurstScreen(Stage):
             whole = (uncertainty[:, : block.width] < 0.5)[:, training.modelled].all(axis=1)
             stage.whitening = stage._whitening_for(fitted := rows[whole & ~training.loud])
         stage.run(block)
-        stage.whitening *= math.sqrt(
-            1 - block.width / max(len(fitted), 2 * block.width)
-        )  # it flatters its own rows
+        # It flatters its own rows, so fresh ones would come out louder.
+        stage.whitening *= math.sqrt(1 - block.width / max(len(fitted), 2 * block.width))
         return stage
 
     def _whitening_for(self, rows: Floats) -> Floats:

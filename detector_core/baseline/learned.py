@@ -156,9 +156,13 @@ class Fit(NamedTuple):
     """A baseline that stands at the end of its warm-up, and data to calibrate on."""
 
     baseline: LearnedBaseline
-    held_out: Floats  # white samples, each whitened without its own part of the warm-up
     training: Training
     block: Block  # the warm-up, as it left the last stage
+
+    @property
+    def held_out(self) -> Floats:
+        """White samples, each whitened without its own part of the warm-up."""
+        return self.block.values[:, : self.block.width]
 
     def noise(self) -> Floats:
         """The held-out samples that show the noise, with its habitual bursts but no events.
@@ -205,7 +209,7 @@ def fit_baseline(
         except TooLittleDataError:
             return None
         baseline = LearnedBaseline(stages, width, block.width, stride, -count % stride)
-        return Fit(baseline, block.values[:, : block.width], training, block)
+        return Fit(baseline, training, block)
 
     first = fit_without(np.zeros(-(-count // stride), bool))
     if first is None:

@@ -6,13 +6,13 @@ from scipy.special import chdtri
 
 from detector_core.numerics.arrays import Flags, Floats
 
+HABIT = 3  # times
 BEYOND_HABIT = 2.0  # what lies this many times as far out as the habit is something new
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _BLOCK = 16
 _FEWEST_BLOCKS = 8
-_HABIT = 3  # times
-_PARTS = 32  # of a warm-up; two times are separate if _HABIT - 1 parts lie between them
+_PARTS = 32  # of a warm-up; two times are separate if HABIT - 1 parts lie between them
 _DRIFT_PARTS = 16
 _VON_NEUMANN = 1.05  # the 1% point of the ratio, for so many parts
 _LAG_WEIGHTS = (4, 3, 2, 1)
@@ -49,16 +49,16 @@ def habit(values: Floats) -> Floats:
     peaks = np.fmax(np.fmax.reduceat(values, starts), -np.inf)
     high = peaks > np.quantile(peaks, 0.5, axis=0, method="lower")
     stretches, columns = np.cumsum(~high, axis=0) * 2 + high, np.arange(peaks.shape[1])
-    for _ in range(_HABIT - 1):
+    for _ in range(HABIT - 1):
         same = stretches == stretches[peaks.argmax(axis=0), columns]
-        peaks[maximum_filter1d(same, 2 * _HABIT - 1, axis=0)] = -np.inf
+        peaks[maximum_filter1d(same, 2 * HABIT - 1, axis=0)] = -np.inf
     heights: Floats = peaks.max(axis=0)
     return heights
 
 
 def gaussian_habit(count: float, length: int = 1) -> float:
     """The habit to expect of so many RMS values, each of `length` standard normal samples."""
-    return float(np.sqrt(chdtri(length, min(_HABIT / count, 1 / _HABIT)) / length))
+    return float(np.sqrt(chdtri(length, min(HABIT / count, 1 / HABIT)) / length))
 
 
 def block_means(values: Floats, length: int) -> Floats:

@@ -270,12 +270,12 @@ class Lifecycle:
 
     def _recalibrated(self, old: MonitoringPhase, settings: Settings, part: Part) -> Calibration:
         (model, evidence), stride = old.calibration, old.baseline.stride
-        if self._held_out is None or evidence is None:
+        if (held_out := self.held_out) is None or evidence is None:
             return Calibration(model_design(settings, self.dimension, 1), None)
         if part < Part.SCORES:
             redesigned = model_design(settings, self.dimension, stride, snr=model.snr)
             return Calibration(with_window(settings, redesigned, stride, model.window), evidence)
-        held_out, direction = self._held_out.astype(float), white_direction(settings, old.baseline)
+        direction = white_direction(settings, old.baseline)
         return calibrate(settings, held_out, evidence.volatility_clustering, stride, direction)
 
     def state(self) -> State:

@@ -14,7 +14,7 @@ from scipy.special import chdtrc, chdtri, gammaln, ndtr
 from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.learned import Fit
 from detector_core.baseline.protocol import Unscreened, Whitened
-from detector_core.baseline.robust import block_means, habit
+from detector_core.baseline.robust import HABIT, block_means, habit
 from detector_core.numerics.arrays import Floats, Integers, Records
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 from detector_core.watchers.coincidence.windows import (
@@ -45,7 +45,6 @@ _FREEDOM = np.array([1, 2 / 3, 2 / 3])  # of each view, a sample: the halves' va
 _QUANTILES = np.array([0.5, ndtr(1.0)])
 _FEWEST_WINDOWS = 4  # that the warm-up must hold, to say anything of their length
 _SHORTEST_TRACKING, _WINDOWS_TRACKED = 1000, 8
-_HABIT = 3
 _NEAR_MISSES = 4  # in an ARL, beyond which the limits rise. Bursty noise has as many to an alarm.
 
 
@@ -124,7 +123,7 @@ class Coincidence:
         """For each view, the habit of the low sum over that of independent Gaussian sensors."""
         dropped = int(self.clock["dropped"][0])
         found = np.array([[low_sum(view, dropped) for view in look] for look in scores])
-        expected = _low_sum_limit(self._counted, 2 * _HABIT / len(found))
+        expected = _low_sum_limit(self._counted, 2 * HABIT / len(found))
         excess: Floats = np.maximum(habit(found) / expected, 1.0)
         return excess
 
