@@ -24,6 +24,7 @@ from detector_core.numerics.arrays import Floats
 from detector_core.settings import Settings, vectors_in_order
 from detector_core.snapshot import codec
 from detector_core.watchers.patterns.example import signature_of
+from detector_core.watchers.spectral.spectrogram import Spectrogram, spectrogram
 
 MOST_CHANNELS = 16384
 
@@ -219,6 +220,31 @@ class Detector:
         _for_width(settings.changed(patterns=patterns), len(names))
         return self.retune(patterns=patterns)
 
+    def spectrogram(self, samples: ArrayLike, times: Any = None) -> Spectrogram:
+        """The power of these raw rows at each frequency, over the baseline's. Nothing changes.
+
+        Only a stream with `cycles` needs their times.
+        """
+        monitoring, rate = self._monitoring, self._settings.sample_rate
+        if monitoring is None or monitoring.watchers.spectral is None:
+            lack = "its warm-up is not over" if self._settings.by_frequency else "use 'spectral'"
+            raise DetectorError("no_spectrum", f"the method has no baseline by frequency; {lack}")
+        rows = as_rows(samples, len(monitoring.reporter.names))
+        has_missing(rows)
+        stamps, _ = Clock().read(0, len(rows), rate, times, None)
+        rows = as_floats(rows if self._order is None else rows[:, self._order.columns])
+        spacing = monitoring.reporter.spacing
+        if spacing > 1:  # see `WarmupPhase`
+            present = ~np.isnan(rows).all(axis=1)
+            rows, stamps = rows[present], None if stamps is None else stamps[present]
+        position = max(self._position - len(rows), 0)
+        found = spectrogram(
+            monitoring.watchers.spectral, monitoring.baseline, rows, stamps, position
+        )
+        return found._replace(
+            rows=found.rows * spacing, frequencies=found.frequencies * (rate or 1.0) / spacing
+        )
+
     def rearm(self) -> list[Event]:
         """Zero the statistic. Returns the `clear` of an open episode."""
         return self._close(self._monitoring)
@@ -288,6 +314,7 @@ class Detector:
             "design": None,
             "model_design": None,
             "calibration": None,
+            "spectrum": None,
             "warmup": None,
             "channels": [],
             "statistic": None,

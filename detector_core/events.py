@@ -49,6 +49,9 @@ class Alarm(_Event):
     channels: tuple[ChannelShare, ...]
     cause: str = "subspace"  # the method, or the other watcher that raised it
     pattern: str | None = None  # the name of the remembered one that it repeats
+    # With the spectral method, in Hz: the middle of the new power, and where nine tenths of it lie.
+    frequency: float | None = None
+    frequency_range: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +70,8 @@ class Clear(_Event):
     direction: tuple[float, ...] = ()
     channels: tuple[ChannelOnset, ...] = ()
     pattern: str | None = None
+    frequency: float | None = None
+    frequency_range: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,10 +1,14 @@
 """What a detector costs before it runs: memory, and compiling."""
 
+import math
+
 import numpy as np
 
 from detector_core import methods
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.baseline.context.stages import CONTEXT_PIECES, CYCLE_PIECES
+from detector_core.baseline.spectrum.fitting import FEWEST_FRAMES
+from detector_core.baseline.spectrum.frames import frame_lengths
 from detector_core.detector import Detector
 from detector_core.inputs.signature import time_scale
 from detector_core.methods.table import METHODS
@@ -14,6 +18,8 @@ from detector_core.numerics.padding import GROUP
 from detector_core.settings import Settings
 from detector_core.watchers.coincidence.watcher import crossing_time
 from detector_core.watchers.patterns.beam import LONGEST_TAPS
+from detector_core.watchers.spectral.history import MOST_AT_ONCE
+from detector_core.watchers.spectral.watcher import FRAMES_RECALLED
 
 _FIXED_BYTES = 20_000
 _SUMMARY_BYTES = 500
@@ -33,6 +39,9 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
         return held + (24 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
     fitting = rows * (80 * channels + 400) + 64 * channels**2 if peak else 0
+    fitting += (
+        peak * settings.by_frequency * (8 * _spectrum(settings, channels) + 80 * rows * channels)
+    )
     times = 8 * rows
     pieces = CONTEXT_PIECES * len(settings.context or ()) + CYCLE_PIECES * len(
         settings.cycles or ()
@@ -51,10 +60,26 @@ def _watchers(settings: Settings, channels: int, recall: int) -> int:
     if settings.min_sensors > 1:
         lengths = crossing_time(settings.sample_rate, 1).bit_length()
         held += channels * (4 * recall + 150 * lengths + 200)
+    if settings.by_frequency:
+        held += _spectrum(settings, channels)
     for signature in (settings.patterns or {}).values():
         longest = round(max(signature["delays"]) * time_scale(signature, settings.sample_rate))
         held += 4000 + channels * (16 * (longest + channels + GROUP) + 50 * LONGEST_TAPS + 300)
     return held
+
+
+def _spectrum(settings: Settings, channels: int) -> int:
+    learned = settings.noise_power is None
+    rows, stride = plan_warmup(settings, channels) if learned else (math.inf, 1)
+    lengths = frame_lengths(channels, (settings.sample_rate or 0.0) / stride)
+    kept = [
+        lengths[0],
+        *(each for each in lengths[1:] if FEWEST_FRAMES * each * stride <= 2 * rows),
+    ]
+    history = (FRAMES_RECALLED * kept[-1] * stride + MOST_AT_ONCE) * 5 * channels
+    # With a band, the matrices reach as far again beyond it.
+    matrices = learned * (16 if settings.band else 8) * channels**2
+    return history + sum(each // 2 + 4 for each in kept) * (matrices + 32 * channels + 200) + 30_000
 
 
 def compile_kernels() -> None:
@@ -70,6 +95,8 @@ def compile_kernels() -> None:
     known = Detector(channels=2, noise_power=1.0, window=2)
     known.update(rows)
     known.update(rows[0])
+    hum = np.sin(np.arange(1000.0))[:, None] + 0.1 * np.tile(rows[:, 0], 17)[:1000, None]
+    Detector(method="spectral", warmup=900).update(hum)
     array = Detector(warmup=40, min_sensors=2)
     array.update(rows)
     array.remember("loud", 100 * rows[:, [0, 0]])

@@ -102,6 +102,10 @@ def _changes_context(before: "Settings", after: "Settings") -> bool:
     return before.context_columns() != after.context_columns()
 
 
+def _changes_domain(before: "Settings", after: "Settings") -> bool:
+    return before.by_frequency != after.by_frequency
+
+
 def _changes_shared_filter(before: "Settings", after: "Settings") -> bool:
     """A learned baseline gives all channels one filter if it has a direction to keep intact."""
     return after.noise_power is None and (before.direction is None) != (after.direction is None)
@@ -117,7 +121,7 @@ class Settings(BaseModel):
     ] = Field(
         None, description="A count or a list of names; by default, taken from the first samples."
     )
-    method: Annotated[MethodName, Invalidates(Part.SCORES)] = Field(
+    method: Annotated[MethodName, Invalidates(Part.SCORES, _changes_domain)] = Field(
         "subspace", description="The statistic to watch."
     )
     snr: Annotated[Number, Field(ge=1e-3, le=1e6), Invalidates(Part.SCORES)] = Field(
@@ -198,6 +202,11 @@ class Settings(BaseModel):
     def channel_count(self) -> int | None:
         """The number of channels, where the settings give it."""
         return len(self.channels) if isinstance(self.channels, tuple) else self.channels
+
+    @property
+    def by_frequency(self) -> bool:
+        """Whether the method watches each frequency by itself."""
+        return METHODS[self.method].by_frequency
 
     @property
     def watcher_count(self) -> int:
@@ -353,6 +362,11 @@ class Settings(BaseModel):
                 )
 
     def _check_watchers(self) -> None:
+        if self.min_sensors > 1 and self.by_frequency:
+            raise ValueError(
+                f"method {self.method!r} blends the sensors at each frequency, and min_sensors "
+                "must keep them apart; drop min_sensors, or use method 'subspace'"
+            )
         if self.min_sensors > 1 and self.known_subspace:
             raise ValueError(
                 "known_subspace blends the sensors, which min_sensors must keep apart; drop one"

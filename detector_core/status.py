@@ -39,6 +39,13 @@ def describe(lifecycle: Lifecycle, position: int) -> State:
             **monitoring.calibration.inflation()._asdict(),
             "stride": monitoring.baseline.stride,
         }
+    if spectral := monitoring.watchers.spectral:
+        hertz = (lifecycle.settings.sample_rate or 1.0) / monitoring.reporter.spacing
+        status["spectrum"] = {
+            "resolution": hertz / spectral.resolutions[-1].length,
+            "lines": sorted(line * hertz for line in spectral.lines),
+            "allowance": spectral.resolutions[-1].usual_allowance(),
+        }
     return status | {
         "statistic": monitoring.statistic,
         "alarm_index": monitoring.ledger.alarm and monitoring.ledger.alarm[0],

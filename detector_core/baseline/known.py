@@ -54,7 +54,7 @@ class KnownNoise:
         if self.basis is not None:
             white = mixed(white, np.isnan(rows) * _UNKNOWN, self._slabs, self.basis.shape[1])
         if self.screen is None:
-            return tuple.__new__(Whitened, (white, NO_FAULTS, None, None, None))
+            return tuple.__new__(Whitened, (white, NO_FAULTS, None, None, None, None))
         before = self.screen.screen(white, np.isnan(rows).astype(float))
         return Whitened(white, NO_FAULTS, None, before, before.values)
 

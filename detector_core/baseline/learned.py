@@ -13,6 +13,8 @@ from detector_core.baseline.context.stages import ExpectedLevel, ExpectedNoise
 from detector_core.baseline.gain import GainControl
 from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
 from detector_core.baseline.slow_watch.stage import SlowWatch
+from detector_core.baseline.spectrum.notches import Notches
+from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
 from detector_core.baseline.totals import Totals
 from detector_core.baseline.whitening import Whitening
@@ -25,7 +27,9 @@ STAGES: tuple[type[Stage], ...] = (
     Totals,
     ExpectedLevel,
     Autoregression,
+    Prewhitening,
     ExpectedNoise,
+    Notches,
     BandPass,
     BurstScreen,
     Compressor,
@@ -70,7 +74,8 @@ class LearnedBaseline:
         white = unpad(block.values, self.dimension)
         linear = None if block.linear is None else unpad(block.linear, self.dimension)
         return tuple.__new__(
-            Whitened, (white, block.faults, block.departure, block.unscreened, linear)
+            Whitened,
+            (white, block.faults, block.departure, block.unscreened, linear, block.prewhitened),
         )
 
     def skip(self, count: int) -> None:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.snapshot.fields import State
@@ -48,6 +49,34 @@ class Unscreened(NamedTuple):
     separated: Floats  # the same without the noise that they share, and with no burst spread
 
 
+class Prewhitened(NamedTuple):
+    """For the spectral method, every row and not only the kept ones. It has no padding."""
+
+    values: Floats
+    missing: Flags  # where those were filled in
+    first_kept: int = 0
+
+
+class Resolution(NamedTuple):
+    """The baseline of the frames of one length, which counts every row."""
+
+    length: int
+    first: int  # the bin at which the next arrays begin
+    watched: tuple[int, int]  # the first bin and the one after the last
+    matrices: NDArray[np.complex64]  # (bins, dimension, k), which whiten; no bins for known noise
+    variance: Floats  # of the relative error of each bin's power
+    hidden: float  # the power of a line that the warm-up may have been too short to show
+
+
+class Line(NamedTuple):
+    """In cycles a sample, with a range in which it may wander. Its SNR is over all frequencies."""
+
+    frequency: float
+    low: float
+    high: float
+    snr: float
+
+
 class Whitened(NamedTuple):
     """What a baseline makes of some rows."""
 
@@ -58,6 +87,7 @@ class Whitened(NamedTuple):
     unscreened: Unscreened | None = None
     # The white samples with nothing screened or compressed; None if not asked for, or the same.
     linear: Floats | None = None
+    prewhitened: Prewhitened | None = None
 
 
 class Baseline(Protocol):

@@ -1,12 +1,13 @@
 """One step of the learned baseline: what it is handed, and what it must offer."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
-from detector_core.baseline.protocol import Health, Unscreened
+from detector_core.baseline.protocol import Health, Line, Prewhitened, Resolution, Unscreened
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
@@ -39,6 +40,7 @@ class Block:
     unscreened: Unscreened | None = None
     wants_linear: bool = False
     linear: Floats | None = None  # `values` without the steps that bend a pattern
+    prewhitened: Prewhitened | None = None
 
 
 @dataclass(slots=True)
@@ -58,6 +60,12 @@ class Training:
     unsteady: Flags  # it changed for good during the warm-up
     # For each white coordinate; see `GainControl`.
     weights: Floats
+    # For the spectral method: the autoregression's centres, inverse scales and weights; the rows
+    # that no frame may hold; and what is normal in each bin.
+    predictor: tuple[Floats, Floats, Floats] | None = None
+    unusable: Flags | None = None
+    resolutions: Sequence[Resolution] = ()
+    lines: Sequence[Line] = ()
 
     @classmethod
     def begin(cls, settings: Settings, known: Floats, loud: Flags) -> Self:

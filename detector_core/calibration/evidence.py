@@ -130,6 +130,7 @@ class Evidence:
 
     def _tail(self, model: Design, power: float) -> float:
         """By how much the noise's bursts, seen and as yet unseen, raise the threshold."""
+        model = replace(model, arl=model.arl / recipe_of(model.method).share)
         peak, period = self._high_peak(model.arl)
         seen = max(peak / power / self._gaussian_peak(model, period), 1.0)
         bursty = max(

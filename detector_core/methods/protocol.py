@@ -83,6 +83,7 @@ class Recipe(ABC):
     """How one kind of method is designed, built and sized. Times are in scored samples."""
 
     rule: Rule
+    share = 1.0  # of a design's false alarms that come from these scores
 
     @abstractmethod
     def design(self, request: Request) -> Design:

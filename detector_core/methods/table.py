@@ -10,6 +10,7 @@ class MethodRow(NamedTuple):
     module: str
     takes: tuple[str, ...] = ()  # the settings that not every method has
     needs: tuple[str, ...] = ()  # those of them that must be given
+    by_frequency: bool = False  # whether the bins of a transform are watched beside its scores
 
 
 METHODS = {
@@ -17,6 +18,7 @@ METHODS = {
         "Subspace-CUSUM", "subspace.recipe", ("snr", "window", "drift", "rank", "hop")
     ),
     "adaptive": MethodRow("Adaptive", "adaptive.recipe"),
+    "spectral": MethodRow("Spectral", "spectral", ("snr",), by_frequency=True),
     "exact": MethodRow("Exact CUSUM", "exact", ("direction", "snr", "drift"), ("direction",)),
     "largest-eigenvalue": MethodRow(
         "Largest eigenvalue", "largest_eigenvalue.recipe", ("snr", "window")

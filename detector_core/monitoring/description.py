@@ -1,6 +1,7 @@
 """What an alarm says of a change: when it began, how strong it is and which channels carry it."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,16 @@ class Description(NamedTuple):
     snr: float
     direction: Floats
     shares: Floats
+    # With the spectral method: the middle, lowest and highest frequency in Hz, and the log odds of
+    # those. That is zero unless the three fields above come from that range alone.
+    frequencies: Sequence[float] | None = None
+    evidence: float = 0.0
+
+    def frequency_fields(self) -> dict[str, Any]:
+        """As events have them."""
+        if self.frequencies is None:
+            return {}
+        return {"frequency": self.frequencies[0], "frequency_range": tuple(self.frequencies[1:])}
 
     @classmethod
     def of_pattern(

@@ -89,6 +89,7 @@ class Ledger:
             channels=tuple(ChannelShare(names[c], float(found.shares[c])) for c in order),
             cause=found.cause,
             pattern=finding.pattern,
+            **found.frequency_fields(),
         )
 
     def close(
@@ -111,7 +112,9 @@ class Ledger:
         ending = index, to_datetime(stamp), alarm[0], duration, seconds, peak
         if finding is None or finding.summary is None:
             return [Clear(*ending)]
-        whole = finding.summary.describe(baseline, finding.description)
+        whole = finding.description
+        if not whole.evidence:  # or else the samples show it less well than its own frequencies do
+            whole = finding.summary.describe(baseline, whole)
         channels = [
             ChannelOnset(name, share, None if onset < 0 else onset, to_datetime(time))
             for name, share, (onset, time) in zip(
@@ -120,7 +123,8 @@ class Ledger:
         ]
         channels.sort(key=lambda channel: -channel.share)
         direction = tuple(whole.direction.tolist())
-        return [Clear(*ending, whole.snr, direction, tuple(channels), finding.pattern)]
+        described = whole.snr, direction, tuple(channels), finding.pattern
+        return [Clear(*ending, *described, **whole.frequency_fields())]
 
     def state(self) -> State:
         """For a snapshot."""

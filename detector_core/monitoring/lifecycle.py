@@ -34,6 +34,7 @@ from detector_core.settings import Part, Settings, invalidated
 from detector_core.snapshot.fields import State
 from detector_core.watchers.bank import Watchers
 from detector_core.watchers.coincidence.watcher import Coincidence, crossing_time
+from detector_core.watchers.spectral.watcher import Spectral
 
 _HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
 _FAULT_CODES = {
@@ -70,14 +71,21 @@ class Lifecycle:
         baseline = KnownNoise(settings.noise_power, len(self.names), basis, screen)
         crossing = crossing_time(settings.sample_rate, 1)
         coincidence = Coincidence.for_white_noise(screen, crossing) if screen else None
+        spectral = (
+            Spectral.for_white_noise(self.dimension, settings.sample_rate)
+            if settings.by_frequency
+            else None
+        )
         calibration = Calibration(model_design(settings, self.dimension, 1), None)
-        self.monitoring = self._monitor(baseline, calibration, coincidence)
+        self.monitoring = self._monitor(baseline, calibration, Watchers(coincidence, {}, spectral))
         return self
 
     def _monitor(
-        self, baseline: Baseline, calibration: Calibration, coincidence: Coincidence | None
+        self, baseline: Baseline, calibration: Calibration, fitted: Watchers
     ) -> MonitoringPhase:
-        watchers = Watchers.design(self.settings, self.names, baseline, coincidence, self.held_out)
+        watchers = Watchers.design(
+            self.settings, self.names, baseline, fitted, self.held_out, calibration.model.arl
+        )
         return MonitoringPhase(self.settings, self.names, baseline, calibration, watchers)
 
     @property
@@ -108,6 +116,7 @@ class Lifecycle:
             self.warmup.note_gap()
         if self.monitoring is not None:
             self.monitoring.baseline.skip(missed)
+            self.monitoring.watchers.skip()
 
     def take(self, span: Span, events: list[Event]) -> int:
         """Take samples from the start of a span that fits `room`, and return how many."""
@@ -214,7 +223,8 @@ class Lifecycle:
         coincidence = None
         if settings.min_sensors > 1:
             coincidence = Coincidence.fit(fit, crossing_time(settings.sample_rate, stride))
-        self.monitoring = self._monitor(fit.baseline, calibration, coincidence)
+        fitted = Watchers(coincidence, {}, Spectral.fit(fit) if settings.by_frequency else None)
+        self.monitoring = self._monitor(fit.baseline, calibration, fitted)
         self.monitoring.prime(held_out)
         self.monitoring.reporter.spacing = warmup.spacing * (old.reporter.spacing if old else 1)
         design, deaf = self.monitoring.design, self.monitoring.insensitive()
@@ -264,7 +274,7 @@ class Lifecycle:
             return new
         new.warmup, new._held_out = self.warmup, self._held_out
         calibration = self._recalibrated(old, settings, part)
-        new.monitoring = new._monitor(old.baseline, calibration, old.watchers.coincidence)
+        new.monitoring = new._monitor(old.baseline, calibration, old.watchers)
         new.monitoring.follow_on(old)
         return new
 

@@ -41,6 +41,7 @@ from detector_core.numerics.compiled import kernel
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 from detector_core.watchers.bank import Watchers
+from detector_core.watchers.spectral.history import MOST_AT_ONCE
 
 _TURNS = {RECOVERED, DEPARTED, RETURNED}  # a warm-up or an episode may begin or end at these
 _NEW_EVENT_SAMPLES = 8  # the fewest in which a pattern is looked for
@@ -136,6 +137,8 @@ class MonitoringPhase:
         )
         if has_watchers and ledger.due is not None:
             span = span.part(0, max(ledger.due - span.position + 1, 1))
+        if has_watchers and self.watchers.spectral:
+            span = span.part(0, MOST_AT_ONCE)
         first, stride, taken = baseline.until_kept, baseline.stride, len(span.rows)
         frozen, saved = self._in_episode or bool(has_watchers and self.watchers.holds), None
         if (baseline.tracks or has_watchers) and taken > first + 1:
@@ -335,7 +338,7 @@ class MonitoringPhase:
         else:
             baseline = KnownNoise.from_state(settings.noise_power, *saved)
         evidence = state["evidence"] and Evidence(**state["evidence"])
-        watchers = Watchers.from_state(state.get("watchers"), *saved[1:])
+        watchers = Watchers.from_state(state.get("watchers"), *saved[1:], not baseline.tracks)
         phase = cls(settings, names, baseline, Calibration(model, evidence), watchers)
         phase.method.load(state["method"])
         for part in episodes.SAVED_PARTS:

@@ -7,6 +7,7 @@ from detector_core.events import Event
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.monitoring import quorum
 from detector_core.monitoring.description import Description
+from detector_core.monitoring.frequencies import Frequencies
 from detector_core.monitoring.ledger import Finding, Ledger
 from detector_core.monitoring.pattern import find_pattern
 from detector_core.monitoring.recent import RecentSamples
@@ -40,6 +41,16 @@ class Reporter:
         """The stream's samples from one kept sample to the next."""
         return self._baseline.stride * self.spacing
 
+    @property
+    def _frequencies(self) -> Frequencies | None:
+        spectral, hertz = self._watchers.spectral, (self.settings.sample_rate or 1.0) / self.spacing
+        return spectral and Frequencies(spectral, self._baseline, self.settings, hertz)
+
+    def _add_frequencies(self, index: int) -> None:
+        if (finding := self.ledger.finding) and (frequencies := self._frequencies):
+            rows = round((index - finding.onset[0] + 1) / self.spacing)
+            finding.description = frequencies.of_rows(finding.description, rows)
+
     def slow_watch_holds(self, health: Health) -> bool:
         """Whether enough sensors have departed."""
         if self.settings.min_sensors == 1:
@@ -64,6 +75,12 @@ class Reporter:
             return True
         if least == 1 and not self._watchers.holds:
             return False
+        frequencies, finding = self._frequencies, ledger.finding
+        if frequencies and frequencies.watcher.holds and finding:
+            if not finding.description.evidence:  # long frames are slow to see one knock end
+                return False
+            if frequencies.is_more_of(finding.description, found):
+                return True
         if self._is_young(index) or any(beam.matching for beam in self._watchers.beams.values()):
             return True
         rows = self._baseline.to_channels(self._recent.latest(len(self._recent.samples)))[1]
@@ -93,18 +110,21 @@ class Reporter:
         needed = self.settings.after_alarm == "hold" or self._watchers.beams
         summary = self._summary(found, found.length, index) if needed else None
         ledger.finding = Finding(found, summary, (since, onset), statistic, threshold, name)
+        frequencies, wait = self._frequencies, 0
         if found.cause == "slow_change":
             self._note_departures(index)
         elif summary and name is None and self._watchers.beams:
             longest = crossing_time(self.settings.sample_rate, self._baseline.stride)
             shares = summary.describe(self._baseline, found).shares
-            if wait := self._watchers.wait_for_name(shares, found.length, longest):
-                ledger.finding.due = index + round(wait * self._step)
-                return events
+            wait = self._watchers.wait_for_name(shares, found.length, longest)
+        if wait := max(wait, frequencies.wait(found.length) if frequencies else 0):
+            ledger.finding.due = index + round(wait * self._step)
+            return events
         return events + self._announce(index, stamp)
 
     def _announce(self, index: int, stamp: int) -> list[Event]:
         holds = self.settings.after_alarm == "hold"
+        self._add_frequencies(index)
         if not holds:
             self._watchers.rearm()
         return [self.ledger.announce(index, stamp, self.names, holds)]
@@ -159,6 +179,9 @@ class Reporter:
                 found = self._watchers_finding()
             elif finding:
                 finding.pattern = finding.pattern or name
+        elif ledger.alarm and finding and (frequencies := self._frequencies):
+            since = round((index - ledger.alarm[0]) / self.spacing)
+            found = frequencies.newcomer(finding.description, since)
         if found is not None:
             return self.begin(found, index, stamp, statistic, threshold)
         self._note_departures(index)
@@ -176,11 +199,14 @@ class Reporter:
             rows = self._recent.latest(watchers.coincidence.window)
             pattern = find_pattern(rows, len(rows) // 4 + 1, len(rows), 1, 1.0, None)
             return Description.of_pattern("coincidence", pattern, self._baseline, False)
+        if (frequencies := self._frequencies) and (lead := frequencies.watcher.lead()):
+            return frequencies.of_lead(lead)
         return Description.of_departure(health) if self.slow_watch_holds(health) else None
 
     def close(self, index: int, stamp: int) -> list[Event]:
         """End the episode under way, if there is one. An alarm that waits is raised first."""
         events = [] if self.ledger.due is None else self._announce(index, stamp)
         self._note_departures(index)
+        self._add_frequencies(index)
         rate = self.settings.sample_rate
         return [*events, *self.ledger.close(index, stamp, rate, self.names, self._baseline)]

@@ -19,6 +19,8 @@ _ROWS_PER_CHANNEL = 100
 _DEFAULT_VALUES = 1 << 22  # 32 MB, beyond which a default warm-up makes do with fewer rows
 _CYCLES = 4  # so that what a cycle brings is a habit, whichever one is held out
 FEWEST_KEPT = 200
+# A spectrum needs 13 times its longest frame: here of 256 to 4,096 samples, and about a second.
+_SPECTRUM_SECONDS, _SPECTRUM_ROWS = 15, (4000, 60_000)
 
 
 def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
@@ -30,6 +32,9 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     if window := window_for(settings, width - len(settings.known_subspace or ())):
         kept = window / (stride if settings.window else 1)
         wanted = max(wanted, 100 * math.ceil(kept * FEWEST_WINDOWS / 100))
+    if settings.by_frequency:
+        rows = round(_SPECTRUM_SECONDS * (settings.sample_rate or 0) / stride)
+        wanted = max(wanted, min(max(rows, _SPECTRUM_ROWS[0]), _SPECTRUM_ROWS[1]))
     cycle = _longest_cycle(settings) * (settings.sample_rate or 0)
     length = min(
         max(wanted * stride, math.ceil(_CYCLES * cycle)),

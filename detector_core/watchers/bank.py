@@ -7,12 +7,14 @@ from typing import Self
 import numpy as np
 
 from detector_core.baseline.protocol import DEPARTED, TOO_FEW, Baseline, Whitened
+from detector_core.methods.spectral import BROADBAND_SHARE
 from detector_core.numerics.arrays import Floats, bytes_of, refill
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
 from detector_core.watchers.coincidence.watcher import Coincidence
 from detector_core.watchers.patterns.beam import Beam
 from detector_core.watchers.protocol import STARVED, TURNED, Watcher
+from detector_core.watchers.spectral.watcher import Spectral
 
 
 @dataclass
@@ -21,9 +23,13 @@ class Watchers:
 
     coincidence: Coincidence | None = None
     beams: dict[str, Beam] = field(default_factory=dict)
+    spectral: Spectral | None = None
 
     def __post_init__(self) -> None:
-        self.all: list[Watcher] = [*filter(None, [self.coincidence]), *self.beams.values()]
+        self.all: list[Watcher] = [
+            *filter(None, [self.coincidence, self.spectral]),
+            *self.beams.values(),
+        ]
         self._running = [array for watcher in self.all for array in watcher.running]
 
     def __bool__(self) -> bool:
@@ -35,19 +41,27 @@ class Watchers:
         settings: Settings,
         names: tuple[str, ...],
         baseline: Baseline,
-        coincidence: Coincidence | None,
+        fitted: "Watchers",
         held_out: Floats | None,
+        method_arl: float,
     ) -> Self:
-        """They have half of the false alarms between them. `coincidence` is copied."""
+        """Those that have been `fitted` are copied, and all get their limits.
+
+        The bins have their part of the method's false alarms, and the rest share as many again.
+        """
         arl = max(2 * settings.watcher_count * settings.arl / baseline.stride, 10.0)
-        if coincidence := deepcopy(coincidence):
+        if coincidence := deepcopy(fitted.coincidence):
             coincidence.set_limits(arl)
             coincidence.rearm()
+        if spectral := deepcopy(fitted.spectral):
+            shared = 2 if settings.watcher_count else 1
+            spectral.set_limits(method_arl * shared * baseline.stride / (1 - BROADBAND_SHARE))
+            spectral.rearm()
         beams = {
             name: Beam.design(signature, settings, names, baseline, held_out, arl)
             for name, signature in (settings.patterns or {}).items()
         }
-        return cls(coincidence, beams)
+        return cls(coincidence, beams, spectral)
 
     @property
     def holds(self) -> bool:
@@ -77,12 +91,12 @@ class Watchers:
     def run(self, whitened: Whitened, first: int, stride: int) -> Whitened:
         """Add what they find to the faults and the departure. Kept samples begin at row `first`."""
         count = len(whitened.white)
-        if not count:
+        if not count and self.spectral is None:
             return whitened
         shown, marks = np.zeros(count), np.zeros(count, np.int64)
         if whitened.departure is not None and self.coincidence is None:  # it goes by one channel
             shown[:] = whitened.departure
-        for watcher in self.all:
+        for watcher in self.all if count else filter(None, [self.spectral]):
             watcher.run(whitened, shown, marks)
         found = [
             (first + kept * stride, 0, fault)
@@ -92,6 +106,11 @@ class Watchers:
         ]
         faults = np.vstack([whitened.faults, found]) if found else whitened.faults
         return whitened._replace(faults=faults, departure=shown)
+
+    def skip(self) -> None:
+        """Take note of a gap in time."""
+        if self.spectral:
+            self.spectral.skip()
 
     def rearm(self) -> None:
         """See `Watcher`."""
@@ -111,14 +130,18 @@ class Watchers:
         return {
             "coincidence": self.coincidence and self.coincidence.state(),
             "beams": [[name, beam.state()] for name, beam in self.beams.items()],
+            "spectral": self.spectral and self.spectral.state(),
         }
 
     @classmethod
-    def from_state(cls, state: State | None, width: int, dimension: int) -> Self:
-        """The watchers that `state` saved."""
+    def from_state(cls, state: State | None, width: int, dimension: int, known: bool) -> Self:
+        """The watchers that `state` saved, for noise that is `known` or learned."""
         if state is None:
             return cls()
         beams = {name: Beam.from_state(saved, width, dimension) for name, saved in state["beams"]}
+        coincidence, spectral = state["coincidence"], state.get("spectral")
         return cls(
-            state["coincidence"] and Coincidence.from_state(state["coincidence"], width), beams
+            coincidence and Coincidence.from_state(coincidence, width),
+            beams,
+            spectral and Spectral.from_state(spectral, dimension if known else width),
         )

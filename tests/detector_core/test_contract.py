@@ -19,6 +19,7 @@ METHODS = {
     "rank-2": {"rank": 2},
     "hop": {"hop": 4},
     "adaptive": {"method": "adaptive"},
+    "spectral": {"method": "spectral"},
     "exact": {"method": "exact", "direction": [1, -1, 1, -1]},
     "largest-eigenvalue": {"method": "largest-eigenvalue", "window": 12},
 }
@@ -39,6 +40,7 @@ CASES["context"] = CASES["subspace/learned"] | {
     "context": ["1"],
     "cycles": ["100ms"],
 }
+CASES["spectral/context"] = CASES["context"] | METHODS["spectral"]
 CASES["restart"] = CASES["subspace/band"] | {"after_alarm": "restart"}
 CASES["relearn"] = CASES["subspace/learned"] | {"after_alarm": "relearn"}
 PATTERN = {"channels": ["0", "1", "2", "3"], "weights": [1, -1, 1, -1], "delays": [0, 0, 0, 0]}
@@ -51,6 +53,7 @@ for case in (
     "adaptive/learned",
     "min_sensors/subspace/band",
     "relearn",
+    "spectral/learned",
 ):
     CASES[f"patterns/{case}"] = CASES[case] | PATTERNS
 every_case = pytest.mark.parametrize("case", CASES)
@@ -197,7 +200,9 @@ def test_memory_is_bounded_and_within_the_estimate(case):
     finally:
         tracemalloc.stop()
     assert 0 < held <= memory_needed(Settings(**CASES[case]), 4)
-    assert size < (60_000 if "min_sensors" in CASES[case] else 40_000)
+    # Known noise gets the longest frames, and the samples of eight of them are held.
+    most = 400_000 if "spectral/known" in case else 60_000 if "min_sensors" in case else 40_000
+    assert size < most
 
 
 def awkward_streams():

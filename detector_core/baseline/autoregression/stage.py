@@ -59,6 +59,11 @@ class Autoregression(Stage):
         training.modelled = channels["inverse_scale"] > 0
         training.constant, training.drifts = channels["constant"] > 0, channels["drifts"] > 0
         training.unused_power = np.where(training.modelled, unused, 1.0)
+        training.predictor = (
+            channels["centre"].copy(),
+            channels["inverse_scale"].copy(),
+            weights.T.copy(),
+        )
         training.coarse = training.unused_power > 0
         return stage
 

@@ -178,6 +178,8 @@ class ExpectedNoise(Stage):
         offset *= held_out.any(axis=0)
         curves[0] += offset
         innovations *= np.exp(-held_out - offset)
+        if block.prewhitened is not None:
+            block.prewhitened.values[:] *= np.exp(-held_out - offset)
         with np.errstate(all="ignore"):
             halves = (
                 np.where(unsound, np.nan, each / 2) for each in (block.expected, block.levels)
@@ -189,6 +191,8 @@ class ExpectedNoise(Stage):
         assert block.quantities is not None
         log_sizes = predict(self.curves, block.quantities, block.width, extend=False)
         _shrink(block.values, log_sizes, block.quantities, self.explained)
+        if block.prewhitened is not None:
+            _shrink(block.prewhitened.values, log_sizes, block.quantities, self.explained)
 
     def rms_needed(self, rms: Floats) -> Floats:
         """In the states that are noisiest, bar a tenth."""

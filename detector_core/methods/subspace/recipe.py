@@ -9,7 +9,9 @@ from detector_core.methods.subspace.method import SubspaceCusum, compile_kernels
 from detector_core.numerics.arrays import Floats
 
 
-class _SubspaceRecipe(Recipe):
+class SubspaceRecipe(Recipe):
+    """The paper's method."""
+
     rule = SubspaceCusum.rule
 
     def design(self, request: Request) -> Design:
@@ -66,4 +68,4 @@ class _SubspaceRecipe(Recipe):
         compile_kernels()
 
 
-RECIPE = _SubspaceRecipe()
+RECIPE = SubspaceRecipe()

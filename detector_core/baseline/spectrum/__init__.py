@@ -1,0 +1,1 @@
+"""The baseline of the spectral method: what is normal at each frequency."""

@@ -1,0 +1,179 @@
+"""Learns a whitening matrix for every bin of every frame length.
+
+The floor and the lines are measured once, in the longest frames. What shorter frames see of them
+follows from the window's leakage.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
+
+from detector_core.baseline.protocol import Line, Prewhitened, Resolution
+from detector_core.baseline.spectrum import frames
+from detector_core.baseline.spectrum.floor import Parts, adjoint, faintest_line, split
+from detector_core.baseline.stage import Training
+from detector_core.baseline.whitening import complement
+from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
+
+WANDER = 0.02  # of its pitch, by which a line may move
+FEWEST_FRAMES = 24
+_WOBBLE = 0.01  # of a line's power, which may come with other phases and amplitudes
+_WEAKEST = 1e-4  # of a channel's own power; duplicates leave directions with none at all
+_INDEPENDENT = 18 / 19  # of overlapping frames
+_MARGIN = 4  # bins of the shortest frames beside the band, which leak into it
+_AT_ONCE = 64  # bins
+
+
+def fit_spectrum(
+    prewhitened: Prewhitened, unusable: Flags, stride: int, training: Training
+) -> tuple[list[Resolution], list[Line]]:
+    """No frame that holds an `unusable` row is learned from. Resolutions come shortest first."""
+    rows, width = prewhitened.values.astype(np.float32), prewhitened.values.shape[1]
+    live = training.modelled & (prewhitened.missing.mean(axis=0) < 1 / 2)
+    live = live if live.any() else ~live
+    kept_rate = (training.settings.sample_rate or 0.0) / stride
+    lengths = [stride * each for each in frames.frame_lengths(width, kept_rate)]
+    missing = prewhitened.missing & live
+    while len(ends := whole_frames(missing, unusable, lengths[-1])) < FEWEST_FRAMES and lengths[1:]:
+        lengths.pop()
+    longest, band = lengths[-1], training.band
+    bins = frames.bins_in(band, longest, _MARGIN / lengths[0])
+    basis = np.eye(width)[:, live]
+    if 0 < len(known := training.known[:, live]) < live.sum():
+        basis = basis @ complement(known, int(live.sum()) - len(known))
+    spectra = np.zeros((1, len(bins), width), complex)
+    if len(ends):
+        spectra = frames.transform(rows, ends, longest, bins)
+    spectra = _without_bursts(spectra @ basis)
+    count = len(spectra) * _INDEPENDENT
+    cross = np.moveaxis(spectra, 0, -1) @ spectra.swapaxes(0, 1).conj() / len(spectra)
+    identity = np.eye(basis.shape[1])
+    cross += _WEAKEST * cross * identity + (basis.T * training.unused_power) @ basis
+    cross += 1e-12 * identity
+    parts, places = split(cross, count), np.array(bins) / longest
+    inverse = np.linalg.inv(np.linalg.cholesky(parts.floor))
+    strengths = np.einsum("fcc->f", inverse @ parts.lines @ adjoint(inverse)).real
+    allowed = parts.lines * _share_at_once(spectra, inverse, strengths, places * longest)
+    allowed += _WOBBLE * allowed * identity
+    hidden = faintest_line(basis.shape[1], count) - 1
+    resolutions = [
+        _resolution(parts._replace(lines=allowed), places, longest, length, band, basis, hidden)
+        for length in lengths
+    ]
+    return resolutions, _lines(strengths, places, longest)
+
+
+def whole_frames(missing: Flags, unusable: Flags, length: int) -> Integers:
+    """The ends of the frames that have all their channels, and no unusable row."""
+    ends, spoiled = np.arange(length, len(missing) + 1, length // 2), np.cumsum([0, *unusable])
+    usable = (spoiled[ends] == spoiled[ends - length]) & ~frames.absent(missing, ends, length).any(
+        1
+    )
+    kept: Integers = ends[usable]
+    return kept
+
+
+def _without_bursts(spectra: Complexes) -> Complexes:
+    """Frames that are loud at all frequencies are turned down, as they will be when watched."""
+    sizes = np.abs(spectra)
+    levels = (sizes / np.maximum(np.median(sizes, axis=0), 1e-150)).mean(axis=(1, 2)) ** 2
+    most = max(np.median(levels), 1e-150) * frames.steady_level(spectra.shape[1])
+    turned_down: Complexes = spectra / np.sqrt(np.maximum(levels / most, 1.0))[:, None, None]
+    return turned_down
+
+
+def _share_at_once(spectra: Complexes, inverse: Complexes, strengths: Floats, at: Floats) -> Floats:
+    """Of the lines within wandering reach of each bin, the share that a frame has in one place.
+
+    It is 1 for a tone, however it has wandered, and less for a broad resonance.
+    """
+    shares = np.ones(len(at))
+    white = inverse @ np.moveaxis(spectra, 0, -1)
+    excess = (np.abs(white) ** 2).sum(axis=1) - inverse.shape[1]
+    reaches = np.ceil(WANDER * at + frames.BANDWIDTH).astype(int)
+    for reach in np.unique(reaches[strengths > 0]).tolist():
+        peaks = maximum_filter1d(excess, 2 * reach + 1, axis=0).mean(axis=1)
+        total = np.convolve(strengths, np.ones(2 * reach + 1))[reach:-reach] / frames.BANDWIDTH
+        # A tone midway between two bins has 0.72 of its power in either.
+        share = np.clip(peaks / 0.72 / np.maximum(total, 1e-9), 0.0, 1.0)
+        shares[reaches == reach] = share[reaches == reach]
+    return shares[:, None, None]
+
+
+def _resolution(
+    parts: Parts,
+    places: Floats,
+    longest: int,
+    length: int,
+    band: tuple[float, float] | None,
+    basis: Floats,
+    hidden: float,
+) -> Resolution:
+    """`places` are the parts' frequencies, and `hidden` the power of a line too faint to be seen."""
+    first, last = round(places[0] * length), round(places[-1] * length)
+    covariance, variance = [], []
+    some = parts.lines.any(axis=(1, 2))
+    for start in range(first, last + 1, _AT_ONCE):
+        at = np.arange(start, min(start + _AT_ONCE, last + 1))[:, None]
+        near = np.abs(places * length - at.mean()) <= len(at) / 2 + _MARGIN
+        weights = frames.leakage(_distances(at, places[near], length))
+        weights /= weights.sum(axis=(0, 2), keepdims=True)
+        free = (WANDER * places[some] + frames.BANDWIDTH / longest) * length
+        beyond = np.maximum(_distances(at, places[some], length) - free, 0.0)
+        heard = frames.leakage(beyond) * frames.tone_gain(beyond) * length / longest
+        covariance.append(
+            _blend(weights, parts.floor[near]) + _blend(heard / frames.BANDWIDTH, parts.lines[some])
+        )
+        variance.append(weights.sum(axis=0) @ parts.variance[near])
+    matrices = _whitening(np.vstack(covariance)) @ basis.T
+    watched = frames.bins_in(band, length)
+    return Resolution(
+        length,
+        first,
+        (watched.start, watched.stop),
+        matrices.astype(np.complex64),
+        np.concatenate(variance),
+        hidden * length / longest,
+    )
+
+
+def _distances(bins: NDArray[np.int64], places: Floats, length: int) -> Floats:
+    """In bins, to each frequency and to its mirror image at the nearer end of the spectrum."""
+    mirrored = np.where(places < 1 / 4, -places, 1 - places)
+    return np.abs(bins - np.stack([places, mirrored])[:, None] * length)
+
+
+def _blend(weights: Floats, matrices: Complexes) -> Complexes:
+    direct, mirrored = np.tensordot(weights, matrices, 1)
+    blended: Complexes = direct + mirrored.conj()
+    return blended
+
+
+def _whitening(covariance: Complexes) -> Complexes:
+    """The symmetric one, whose coordinates are nearest to the channels."""
+    scales = np.einsum("fcc->fc", covariance).real[:, None] ** -0.5
+    powers, vectors = np.linalg.eigh(covariance * scales * scales.swapaxes(1, 2))
+    matrices: Complexes = vectors / np.sqrt(np.maximum(powers, 1e-9))[:, None] @ adjoint(vectors)
+    return matrices * scales
+
+
+def _lines(strengths: Floats, places: Floats, longest: int) -> list[Line]:
+    """Each run of bins that stand above the floor, as far as it holds a tenth of its peak.
+
+    The strongest come first.
+    """
+    edges = np.flatnonzero(np.diff(strengths > 0, prepend=False, append=False)).reshape(-1, 2)
+    lines = []
+    for start, stop in edges.tolist():
+        own = strengths[start:stop]
+        body = places[start:stop][own >= own.max() / 10]
+        low, high = body[0] * (1 - WANDER), body[-1] * (1 + WANDER)
+        lines.append(
+            Line(
+                float(own @ places[start:stop] / own.sum()),
+                low,
+                high,
+                2 * float(own.sum()) / longest,
+            )
+        )
+    return sorted(lines, key=lambda line: -line.snr)

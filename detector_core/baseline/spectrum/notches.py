@@ -1,0 +1,112 @@
+"""Takes the ranges of strong lines out of the innovations, and leaves them to the frequency bins.
+
+The autoregression cancels a line only at the pitch that it had, so one that wandered would be a
+broadband alarm.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import signal
+
+from detector_core.baseline.protocol import Line
+from detector_core.baseline.spectrum.fitting import fit_spectrum
+from detector_core.baseline.stage import Block, Stage, Training
+from detector_core.inputs.timestamps import NO_TIME
+from detector_core.numerics.arrays import Complexes, Flags, Floats
+from detector_core.numerics.compiled import kernel
+from detector_core.numerics.lanes import as_lanes, where
+from detector_core.numerics.padding import GROUP, pad, padded
+from detector_core.snapshot.fields import State, checked
+
+_HARMLESS = 0.1  # the SNR of a line that could not raise a broadband alarm
+_MOST_SECTIONS = 6  # for one line
+_MOST_STOPPED = 0.2  # cycles a sample, in all
+
+
+@dataclass
+class Notches(Stage):
+    """Butterworth band-stops, as second-order sections. Its fit learns the whole spectrum."""
+
+    name = "notches"
+    running = ("memory",)
+
+    width: int
+    sections: Floats
+    memory: Floats
+
+    @classmethod
+    def fit(cls, block: Block, training: Training) -> Self | None:
+        if block.prewhitened is None:
+            return None
+        training.unusable = training.loud_rows(block)[:, 0] | _gaps(block)
+        training.resolutions, training.lines = fit_spectrum(
+            block.prewhitened, training.unusable, block.stride, training
+        )
+        if not len(sections := _sections(training.lines)):
+            return None
+        stage = cls(block.width, sections, np.zeros((2 * len(sections), padded(block.width))))
+        stage.run(block)
+        return stage
+
+    def run(self, block: Block) -> None:
+        _filter(block.values, block.uncertainty, self.sections, self.memory)
+
+    def response(self, frequencies: Floats) -> Complexes:
+        gains: Complexes = signal.sosfreqz(self.sections, frequencies, fs=1.0)[1][:, None]
+        return gains
+
+    def state(self) -> State:
+        return {"sections": self.sections, "memory": self.memory[:, : self.width]}
+
+    @classmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        sections = checked(state, "sections", -1, 6)
+        return cls(width, sections, pad(checked(state, "memory", 2 * len(sections), width)))
+
+
+def _gaps(block: Block) -> Flags:
+    """The warm-up's rows that follow a gap in time. It has blanked them."""
+    assert block.levels is not None
+    if block.times is None:
+        return np.zeros(len(block.levels), bool)
+    steps = np.diff(np.where(block.times == NO_TIME, np.nan, block.times), prepend=np.nan)
+    long = steps > 1.5 * np.median(steps[np.isfinite(steps)] if (steps > 0).any() else 0.0)
+    gaps: Flags = long & np.isnan(block.levels).all(axis=1)
+    return gaps
+
+
+def _sections(lines: Sequence[Line]) -> Floats:
+    """A stop band is twice its line's range, so each section takes the line down by 6 dB."""
+    sections, stopped = [np.zeros((0, 6))], 0.0
+    for _, low, high, snr in lines:
+        edges = max(low - (high - low) / 2, low / 2), min(high + (high - low) / 2, (high + 0.5) / 2)
+        if snr > _HARMLESS and stopped + edges[1] - edges[0] <= _MOST_STOPPED:
+            order = min(math.ceil(math.log(snr / _HARMLESS, 4)), _MOST_SECTIONS)
+            sections.append(
+                signal.butter(order, np.minimum(edges, 0.4999), "stop", fs=1, output="sos")
+            )
+            stopped += edges[1] - edges[0]
+    return np.vstack(sections)
+
+
+@kernel()
+def _filter(values: Floats, uncertainty: Floats, sections: Floats, memories: Floats) -> None:
+    """In place. A value that is missing stays at zero."""
+    rows, unknown, memory = (
+        as_lanes(values, GROUP),
+        as_lanes(uncertainty, GROUP),
+        as_lanes(memories, GROUP),
+    )
+    for t in range(len(rows)):
+        for g in range(rows.shape[1]):
+            x = rows[t, g] + 1e-100  # or it would ring down into denormal numbers
+            for s in range(len(sections)):
+                y = sections[s, 0] * x + memory[2 * s, g]
+                memory[2 * s, g] = sections[s, 1] * x - sections[s, 4] * y + memory[2 * s + 1, g]
+                memory[2 * s + 1, g] = sections[s, 2] * x - sections[s, 5] * y
+                x = y
+            rows[t, g] = where((unknown[t, g] <= 0.999) & (abs(x) > 1e-90), x, 0.0)

@@ -1,0 +1,109 @@
+"""The samples that the spectral method transforms: roughly white, with their lines left in.
+
+The autoregression cuts a deep notch for each line, in which its growth would be lost. Moving the
+filter's zeros away from the unit circle keeps its broad shape, and so loud frequencies from leaking
+into quiet ones, without the notches. Speech coders know this as bandwidth expansion.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from detector_core.baseline.autoregression.channel import LARGEST_VALUE
+from detector_core.baseline.autoregression.fitting import filter_response
+from detector_core.baseline.protocol import Prewhitened
+from detector_core.baseline.stage import Block, Stage, Training
+from detector_core.numerics.arrays import Complexes, Flags, Floats
+from detector_core.numerics.compiled import kernel
+from detector_core.snapshot.fields import State, checked
+
+_EXPANSION = 0.9
+
+
+@dataclass
+class Prewhitening(Stage):
+    """The first three fields are the autoregression's. It passes the block on unchanged."""
+
+    name = "prewhitening"
+    running = ("past",)
+
+    centre: Floats
+    inverse_scale: Floats
+    weights: Floats  # (depth, k), oldest first
+    past: Floats
+
+    def __post_init__(self) -> None:
+        self._expanded = self.weights * _EXPANSION ** np.arange(len(self.weights), 0, -1)[:, None]
+
+    @classmethod
+    def fit(cls, block: Block, training: Training) -> Self | None:
+        if not training.settings.by_frequency or training.predictor is None:
+            return None
+        stage = cls(*training.predictor, np.zeros_like(training.predictor[2]))
+        stage.run(block)
+        return stage
+
+    def run(self, block: Block) -> None:
+        assert block.levels is not None
+        values, missing = np.empty(block.levels.shape), np.empty(block.levels.shape, bool)
+        scaling = self.centre, self.inverse_scale
+        filters = self.weights, self._expanded
+        _filter(block.levels, block.uncertainty, scaling, filters, self.past, values, missing)
+        block.prewhitened = Prewhitened(values, missing, block.first_kept)
+
+    def in_units(self, pattern: Complexes, frequency: float) -> Complexes:
+        """A pattern of the prewhitened channels in the user's units, up to a common factor."""
+        scales, alive = self.inverse_scale, self.inverse_scale > 0
+        units = np.divide(
+            scales[alive].min(initial=1e300), scales, np.zeros(len(scales)), where=alive
+        )
+        gains = filter_response(self._expanded.T, np.array([frequency]))[:, 0]
+        undone: Complexes = pattern * units / gains
+        return undone
+
+    def state(self) -> State:
+        return {
+            name: getattr(self, name) for name in ("centre", "inverse_scale", "weights", "past")
+        }
+
+    @classmethod
+    def from_state(cls, state: State, width: int, dimension: int) -> Self:
+        depth = max(len(state["weights"]), 1)
+        return cls(
+            checked(state, "centre", width),
+            checked(state, "inverse_scale", width),
+            checked(state, "weights", depth, width),
+            checked(state, "past", depth, width),
+        )
+
+
+@kernel()
+def _filter(
+    levels: Floats,
+    uncertainty: Floats,
+    scaling: tuple[Floats, Floats],
+    filters: tuple[Floats, Floats],
+    past: Floats,
+    values: Floats,
+    missing: Flags,
+) -> None:
+    """A value that the autoregression left out is replaced by its prediction, lines and all."""
+    (centre, inverse_scale), (weights, expanded), depth = scaling, filters, len(past)
+    line = np.empty(depth + len(levels))
+    for c in range(len(centre)):
+        for j in range(depth):
+            line[j] = past[j, c]
+        for t in range(len(levels)):
+            value = (levels[t, c] - centre[c]) * inverse_scale[c]
+            missing[t, c] = inverse_scale[c] > 0.0 and (uncertainty[t, c] >= 1.0 or value != value)
+            if missing[t, c] or inverse_scale[c] == 0.0:
+                value = 1e-100  # or a long outage would decay into denormal numbers
+                for j in range(depth):
+                    value += weights[j, c] * line[t + j]
+            line[depth + t] = value = min(max(value, -LARGEST_VALUE), LARGEST_VALUE)
+            for j in range(depth):
+                value -= expanded[j, c] * line[t + j]
+            values[t, c] = value
+        for j in range(depth):
+            past[j, c] = line[len(levels) + j]

@@ -1,0 +1,113 @@
+"""With the spectral method: describes an event by the frequencies at which it is loud."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from detector_core.baseline.learned import LearnedBaseline
+from detector_core.baseline.protocol import Baseline
+from detector_core.baseline.spectrum.prewhitening import Prewhitening
+from detector_core.monitoring.description import Description
+from detector_core.numerics.arrays import Floats, unit_vector
+from detector_core.settings import Settings
+from detector_core.watchers.spectral.extent import Extent, find_extent, rows_since_onset
+from detector_core.watchers.spectral.watcher import Lead, Spectral
+
+_NARROW = 1 / 3  # of the watched band; a wider event is better described by its samples
+_SURE = 8.0  # log odds
+_FEWEST_SAMPLES, _LONGEST_WAIT = 64, 0.1  # kept samples and seconds
+
+
+@dataclass
+class Frequencies:
+    """`hertz` is the rate of the rows that the watcher takes; 1 without a `sample_rate`."""
+
+    watcher: Spectral
+    baseline: Baseline
+    settings: Settings
+    hertz: float
+
+    @property
+    def _band(self) -> tuple[float, float]:
+        low, high = self.settings.band or (0.0, 0.5)
+        rate = (self.settings.band and self.settings.sample_rate) or 1.0
+        return low / rate, high / rate
+
+    def of_lead(self, lead: Lead) -> Description:
+        """What a cell has found."""
+        rows, (lowest, highest) = rows_since_onset(self.watcher, lead), self._band
+        # The cell may lie at the edge of a band, whose other cells have yet to hold.
+        extent = find_extent(self.watcher, rows, max(lead.low, lowest), min(lead.high, highest))
+        whole = find_extent(self.watcher, rows, lowest, highest)
+        if whole.evidence > extent.evidence and whole.low < lead.high and lead.low < whole.high:
+            extent = whole
+        length = max(rows // self.watcher.stride, 1)
+        return self._of_extent(
+            extent, Description(self.settings.method, length, 0.0, *np.zeros((2, 0)))
+        )
+
+    def wait(self, length: int) -> int:
+        """The kept samples that an alarm waits, since the first few cannot show a frequency."""
+        longest = int(_LONGEST_WAIT * self.hertz / self.watcher.stride)
+        return max(min(_FEWEST_SAMPLES, longest) - length, 0)
+
+    def of_rows(self, found: Description, rows: int) -> Description:
+        """An event that fills the latest rows, if those say more of it than is known."""
+        low, high = band = self._band
+        if found.evidence and found.frequencies:
+            lowest, highest = (edge / self.hertz for edge in found.frequencies[1:])
+            low, high = max(2 * lowest - highest, low), min(2 * highest - lowest, high)
+        extent = find_extent(self.watcher, rows, low, high)
+        if found.evidence > max(extent.evidence, 0.0):
+            return found
+        narrow = extent.high - extent.low < _NARROW * (band[1] - band[0])
+        if found.evidence or (narrow and extent.evidence > _SURE):
+            return self._of_extent(extent, found)
+        if extent.evidence > _SURE:
+            return found._replace(frequencies=self._in_hertz(*extent[:3]))
+        return found._replace(frequencies=found.frequencies or self._in_hertz(sum(band) / 2, *band))
+
+    def is_more_of(self, episode: Description, found: Description) -> bool:
+        """Whether a broadband alarm comes of the episode's own frequencies growing louder."""
+        now = self.of_rows(found, found.length * self.watcher.stride)
+        return bool(now.evidence) and _overlap(episode, now)
+
+    def newcomer(self, episode: Description, rows: int) -> Description | None:
+        """A tone apart from the episode's frequencies, which has come within so many rows."""
+        if (lead := self.watcher.newcomer(rows)) is None:
+            return None
+        found = self.of_lead(lead)
+        assert found.frequencies is not None
+        _, low, high = found.frequencies
+        is_tone = (high - low) / self.hertz <= 2 * (lead.high - lead.low)
+        is_new = is_tone and not (episode.evidence and _overlap(episode, found))
+        return found._replace(cause="new_frequency") if is_new else None
+
+    def _in_hertz(self, *frequencies: float) -> list[float]:
+        return [frequency * self.hertz for frequency in frequencies]
+
+    def _of_extent(self, extent: Extent, found: Description) -> Description:
+        patterns, noise, baseline = extent.patterns, extent.noise, self.baseline
+        if isinstance(baseline, LearnedBaseline):
+            pattern = baseline.stage(Prewhitening).in_units(patterns[0], extent.frequency)
+        else:
+            patterns, noise = patterns @ baseline.mixing().T, np.ones(len(baseline.mixing()))
+            pattern = patterns[0]
+        sizes: Floats = np.linalg.norm(patterns, axis=0) / np.sqrt(np.maximum(noise, 1e-30))
+        # A real direction has no phases, so it keeps only whether each is nearer to 0 or to 180°.
+        signs = np.where((pattern * pattern[np.argmax(sizes)].conj()).real < 0, -1.0, 1.0)
+        return found._replace(
+            snr=extent.snr,
+            direction=unit_vector(np.abs(pattern) * signs),
+            shares=unit_vector(sizes) ** 2,
+            frequencies=self._in_hertz(*extent[:3]),
+            evidence=max(extent.evidence, 1.0),
+        )
+
+
+def _overlap(one: Description, other: Description) -> bool:
+    """Whether their ranges lie nearer to each other than the wider is wide."""
+    if one.frequencies is None or other.frequencies is None:
+        return False
+    lows, highs = zip(one.frequencies[1:], other.frequencies[1:], strict=True)
+    return max(lows) - min(highs) <= max(highs[0] - lows[0], highs[1] - lows[1])

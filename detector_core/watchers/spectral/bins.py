@@ -1,0 +1,231 @@
+"""The bins of one frame length: their cells, and how those are calibrated on the warm-up."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detector_core.baseline.protocol import Resolution
+from detector_core.baseline.spectrum import frames
+from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
+from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+from detector_core.watchers.spectral import habits
+from detector_core.watchers.spectral.cells import (
+    BAND,
+    BANDS,
+    CELL,
+    RELAXING,
+    TRACKING,
+    follow,
+    score,
+    whiten,
+)
+from detector_core.watchers.spectral.limits import threshold_for
+
+_FEWEST_TRACKED = 64  # scores
+_POOLS = (1, 4, 16, 64)  # bins in a cell
+_DRIFT, _LEAST_DRIFT = 1.6, 1.25  # the first is the best for a bin whose power rises to 2.8
+
+
+@dataclass
+class Bins:
+    """`first` and `matrices` are those of a `Resolution`. See `cells.py` for the rest."""
+
+    length: int
+    first: int
+    matrices: NDArray[np.complex64]
+    watched: range
+    cells: Records
+    previous: Complexes
+    directions: Complexes
+    bands: Records
+    pace: Floats
+    shown: Floats  # of the latest frame
+
+    @classmethod
+    def begin(cls, resolution: Resolution, dimension: int) -> Self:
+        """With cells that allow for what the baseline cannot know, and as yet no thresholds."""
+        watched, matrices = range(*resolution.watched), resolution.matrices
+        count, dimension = len(watched), matrices.shape[1] if len(matrices) else dimension
+        places = [
+            (first, bins)
+            for bins in _POOLS
+            for first in np.unique(_pool_starts(count, bins)).tolist()
+        ]
+        cells = np.zeros(len(places), CELL)
+        cells["first"], cells["bins"] = np.reshape(places, (-1, 2)).T
+        excess = max(_DRIFT - 1, 1.25 * resolution.hidden)
+        cells["drift"] = np.maximum(1 + excess / np.sqrt(cells["bins"]), _LEAST_DRIFT)
+        cells["margin"] = 1.0
+        if len(matrices):
+            middles = watched.start - resolution.first + cells["first"] + cells["bins"] - 1
+            cells["margin"] += _error_weight(dimension) * resolution.variance[middles]
+        return cls(
+            resolution.length,
+            resolution.first,
+            matrices,
+            watched,
+            cells,
+            np.zeros((count, dimension), complex),
+            np.ones((count, dimension), complex),
+            np.ones(min(count, BANDS), BAND),
+            np.zeros(2),
+            np.zeros(1),
+        )
+
+    @property
+    def running(self) -> list[NDArray[np.generic]]:
+        """The arrays that `take` writes into."""
+        return [self.cells, self.previous, self.directions, self.bands, self.shown]
+
+    def whitened(self, spectra: Complexes, absent: Flags, bins: range | Integers) -> Complexes:
+        """Spectra (frames, bins, k) of these bins, as white noise of unit power."""
+        if not len(self.matrices):
+            return spectra
+        if isinstance(bins, range):
+            matrices = self.matrices[bins.start - self.first : bins.stop - self.first]
+        else:
+            matrices = self.matrices.take(bins - self.first, axis=0, mode="clip")
+        white = np.empty((*spectra.shape[:2], matrices.shape[1]), complex)
+        whiten(spectra, absent, matrices, white)
+        return white
+
+    def white_frames(self, rows: NDArray[np.float32], missing: Flags, ends: Integers) -> Complexes:
+        """The watched bins of the frames that end before these rows."""
+        spectra = frames.transform(rows, ends, self.length, self.watched)
+        return self.whitened(spectra, frames.absent(missing, ends, self.length), self.watched)
+
+    def scores(self, rows: NDArray[np.float32], missing: Flags, ends: Integers) -> Floats:
+        """Those of the next frames, which turn the directions."""
+        white, steady = (
+            self.white_frames(rows, missing, ends),
+            frames.steady_level(len(self.watched)),
+        )
+        return score(white, self.watched.start, steady, self.previous, self.directions)
+
+    def take(self, scores: Floats, at: Integers) -> tuple[Floats, Flags]:
+        """For each frame: the highest statistic over its threshold, and whether a cell turned."""
+        shown = np.empty(len(scores))
+        turned = follow(scores, at, self.cells, self.bands, self.pace, shown)
+        self.shown[0] = shown[-1]
+        return shown, turned
+
+    def calibrate(self, scores: Floats, shorter: "Bins | None") -> None:
+        """Allow for what the warm-up's own scores do.
+
+        As with a channel, the excess of its bursts is squared, since rarer ones will be worse.
+        """
+        cells, spreads = self.cells, habits.wander(scores)
+        if shorter and len(scores) < habits.FEWEST_FRAMES:
+            nearest = np.rint(np.array(self.watched) * shorter.length / self.length).astype(int)
+            spreads = np.maximum(spreads, shorter.cells["wander"][shorter.places(nearest)])
+        for bins in np.unique(cells["bins"]).tolist():
+            own = np.flatnonzero(cells["bins"] == bins)
+            members = cells["first"][own] + 2 * np.arange(bins)[:, None]
+            energy = sum(scores[:, member] for member in members) / bins / cells["margin"][own]
+            cells["margin"][own] *= habits.burstiness(energy, bins) ** 2
+            cells["wander"][own] = spreads[members].mean(axis=0)
+        in_a_band = scores.size / len(self.bands)
+        self.pace[TRACKING] = 1 / max(in_a_band, _FEWEST_TRACKED)
+        cells["scale"], cells["threshold"] = cells["margin"], np.inf
+        self.take(scores, np.ones(len(scores), np.int64))  # so that tracking stands at its end
+
+    def set_limits(self, frames_between: float, arl: float, deviations: float) -> None:
+        """So that noise alone takes each cell to its threshold once in so many frames.
+
+        A level that wanders is allowed so many standard deviations.
+        """
+        cells = self.cells
+        self.pace[RELAXING] = cells["wander"].all() * min(self.length / 2 / arl, 0.1)
+        cells["scale"] = cells["margin"] * np.exp(deviations * cells["wander"])
+        for drift, bins in {*zip(cells["drift"].tolist(), cells["bins"].tolist(), strict=True)}:
+            cells["threshold"][cells["bins"] == bins] = threshold_for(drift, bins, frames_between)
+
+    def rearm(self) -> None:
+        """Forget the evidence so far."""
+        for name in ("value", "peak", "age", "level", "fall", "since"):
+            self.cells[name] = 0
+        self.previous[:] = self.shown[:] = 0.0
+
+    def places(self, bins: Integers) -> Integers:
+        """Among the watched bins, or of the nearest that is watched."""
+        return np.clip(bins - self.watched.start, 0, len(self.watched) - 1)
+
+    def allowance(self, bins: Integers) -> Floats:
+        """The power that each of these bins takes for noise."""
+        if not self.watched:
+            return np.ones(len(bins))
+        own = self.places(bins)
+        bands = self.bands[own * len(self.bands) // len(self.watched)]
+        allowed: Floats = self.cells["scale"][own] * np.maximum(bands["louder"], 1.0)
+        return allowed
+
+    def usual_allowance(self) -> float:
+        """That of the median bin, with the caution that near misses have added."""
+        if not self.watched:
+            return 1.0
+        allowed = self.allowance(np.array(self.watched))
+        return float(np.median(allowed) * np.median(self.bands["caution"]))
+
+    def spans(self, cells: Records) -> tuple[Floats, Floats]:
+        """The lowest and highest frequencies of some of its cells, in cycles a sample."""
+        first = self.watched.start + cells["first"]
+        return (first - 1) / self.length, (first + 2 * cells["bins"] - 1) / self.length
+
+    def state(self) -> State:
+        """For a snapshot, in which a complex number is a pair."""
+        complexes = {name: getattr(self, name) for name in ("matrices", "previous", "directions")}
+        pairs = {name: np.stack([each.real, each.imag], -1) for name, each in complexes.items()}
+        watched = self.watched.start, self.watched.stop
+        return (
+            vars(self)
+            | pairs
+            | {"watched": watched, "cells": fields_of(self.cells), "bands": fields_of(self.bands)}
+        )
+
+    @classmethod
+    def from_state(cls, state: State, width: int) -> Self:
+        """The bins that `state` saved. `width` is that of the rows which they take."""
+        length, first, watched = int(state["length"]), int(state["first"]), range(*state["watched"])
+        size = state["previous"].shape[1] if len(state["matrices"]) else width
+        matrices = checked(state, "matrices", -1, size, width, 2).astype(np.float32)
+        previous, directions = (
+            checked(state, name, len(watched), size, 2).astype(float).view(complex)[..., 0]
+            for name in ("previous", "directions")
+        )
+        cells = np.zeros(len(state["cells"]["first"]), CELL)
+        fill_fields(cells, state["cells"])
+        ends = cells["first"] + 2 * cells["bins"] - 1
+        last = first + len(matrices) if len(matrices) else length // 2
+        fits = not watched or 0 <= first <= watched.start <= watched.stop <= min(last, length // 2)
+        if not fits or ((cells["first"] < 0) | (cells["bins"] < 1) | (ends > len(watched))).any():
+            raise ValueError(f"the bins do not fit frames of {length} samples")
+        bands, pace, shown = (
+            np.ones(min(len(watched), BANDS), BAND),
+            checked(state, "pace", 2),
+            checked(state, "shown", 1),
+        )
+        fill_fields(bands, state["bands"])
+        whitening = matrices.view(np.complex64)[..., 0]
+        return cls(
+            length, first, whitening, watched, cells, previous, directions, bands, pace, shown
+        )
+
+
+def _pool_starts(count: int, bins: int) -> Integers:
+    """Pools overlap by half, and the last ends at the last bin."""
+    room = count - (2 * bins - 1)
+    if room < 0:
+        return np.zeros(0, int)
+    return np.rint(np.linspace(0, room, math.ceil(room / bins) + 1)).astype(int)
+
+
+def _error_weight(dimension: int) -> float:
+    """The power to allow for each unit of the baseline's variance.
+
+    The false-alarm rate is exponential in an error, and a cell's direction finds the worst one.
+    The two numbers come from simulations of coloured Gaussian noise.
+    """
+    return 12.0 + 2.0 * dimension

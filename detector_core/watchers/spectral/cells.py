@@ -1,0 +1,213 @@
+"""The kernel: each bin's energy along its own complex direction, and the CUSUMs of those.
+
+A cell is one bin, or a pool of every second bin in a range. Those are nearly independent, which
+neighbours are not.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detector_core.baseline.spectrum.frames import OVERLAP
+from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
+from detector_core.numerics.compiled import kernel
+from detector_core.watchers.spectral.limits import STEPS
+
+CELL = np.dtype(
+    [
+        # Fitted. Bins count from the first that is watched.
+        ("first", "i8"),
+        ("bins", "i8"),
+        ("margin", "f8"),  # the power that it allows for the baseline's error and for bursts,
+        ("wander", "f8"),  # the standard deviation of its log power in the warm-up,
+        ("scale", "f8"),  # and the power that it allows for all of those
+        ("drift", "f8"),
+        ("threshold", "f8"),
+        # Running.
+        ("value", "f8"),
+        ("peak", "f8"),  # of that over the threshold, since it left zero
+        ("age", "i8"),  # frames since that left zero
+        ("level", "f8"),  # while it holds an episode, its recent score; otherwise zero
+        ("fall", "f8"),  # a CUSUM of the log odds that this is over
+        ("since", "i8"),  # the sample at which it first held in this episode; otherwise zero
+    ]
+)
+# The noise is followed in a few bands: how far its power has risen, and a factor for near misses.
+BANDS, BAND = 16, np.dtype([("louder", "f8"), ("caution", "f8")])
+# The rates of those two, a score and a frame. The second is zero on steady noise.
+TRACKING, RELAXING = range(2)
+_MOST = 4.0  # of either, so that a band which rises further is an alarm however slowly it does
+_NEAR_MISS, _CAUTION_STEP = 0.1, 0.2  # of the threshold, and of the caution
+_TOLERANCE = 1.1  # three standard errors of a tracked power
+_CLIP = 4.0
+_CLIPPED_MEAN = 1 - math.exp(-_CLIP)
+_OVER = 12.0  # log odds
+_LEVEL_MEMORY = 8
+_LOUDEST = 100.0
+
+
+@kernel(vector_math=True)
+def whiten(
+    spectra: Complexes, absent: Flags, matrices: NDArray[np.complex64], white: Complexes
+) -> None:
+    """Fill `white`, less whatever the absent channels could explain."""
+    axes = np.empty((spectra.shape[2], white.shape[2]), np.complex128)
+    for t in range(len(spectra)):
+        for f in range(spectra.shape[1]):
+            for d in range(white.shape[2]):
+                total = 0j
+                for c in range(spectra.shape[2]):
+                    total += matrices[f, d, c] * spectra[t, f, c]
+                white[t, f, d] = total
+            found = 0
+            for c in range(spectra.shape[2]):
+                if absent[t, c]:
+                    found += _leave_out(matrices[f], c, axes, found, white[t, f])
+
+
+@kernel(vector_math=True)
+def _leave_out(
+    matrix: NDArray[np.complex64], channel: int, axes: Complexes, found: int, white: Complexes
+) -> int:
+    """One step of Gram and Schmidt. Returns whether the channel has added an axis."""
+    axis = axes[found]
+    for d in range(len(axis)):
+        axis[d] = matrix[d, channel]
+    before = _inner(axis, axis).real
+    for other in range(found):
+        along = _inner(axes[other], axis)
+        for d in range(len(axis)):
+            axis[d] -= along * axes[other, d]
+    length = _inner(axis, axis).real
+    if length <= 1e-12 * before:
+        return 0
+    along = _inner(axis, white) / length
+    for d in range(len(axis)):
+        white[d] -= along * axis[d]
+        axis[d] *= length**-0.5
+    return 1
+
+
+@kernel(vector_math=True)
+def _inner(left: Complexes, right: Complexes) -> complex:
+    total = 0j
+    for d in range(len(left)):
+        total += left[d].conjugate() * right[d]
+    return total
+
+
+@kernel(vector_math=True)
+def score(
+    white: Complexes, first: int, steady: float, previous: Complexes, directions: Complexes
+) -> Floats:
+    """Each bin's energy along a direction from earlier frames, by the rule of Oja (1982).
+
+    What a frame shares with the one before is taken out first. A coordinate that is louder than
+    `steady` across all bins is turned down, since a burst says nothing of any one frequency.
+    """
+    count, bins, dimension = white.shape
+    scores, gains = np.empty((count, bins)), np.empty(dimension)
+    kept, unit = 1 - 1 / max(dimension, _LEVEL_MEMORY), math.sqrt(1 + OVERLAP**2)
+    for t in range(count):
+        gains[:] = 0.0
+        for f in range(bins):
+            shared = OVERLAP if (first + f) % 2 == 0 else -OVERLAP
+            for d in range(dimension):
+                new = previous[f, d] = unit * white[t, f, d] - shared * previous[f, d] + 1e-30
+                gains[d] += math.sqrt(new.real**2 + new.imag**2)
+        for d in range(dimension):
+            gains[d] = min(math.sqrt(steady * math.pi / 4) * bins / gains[d], 1.0)
+        for f in range(bins):
+            along, length = 0j, 0.0
+            for d in range(dimension):
+                along += directions[f, d].conjugate() * previous[f, d] * gains[d]
+                length += directions[f, d].real ** 2 + directions[f, d].imag ** 2
+            energy = scores[t, f] = (along.real**2 + along.imag**2) / length
+            # However loud a frame is, later ones must be able to turn the direction again.
+            step = along.conjugate() * (length**-0.5 * min(_LOUDEST / (energy + 1e-300), 1.0))
+            for d in range(dimension):
+                directions[f, d] = (
+                    kept * directions[f, d] + step * gains[d] * previous[f, d] + 1e-30
+                )
+    return scores
+
+
+@kernel()
+def follow(
+    scores: Floats, at: Integers, cells: Records, bands: Records, pace: Floats, shown: Floats
+) -> Flags:
+    """Take the scores of frames that end at these samples, and return where a cell has turned.
+
+    `shown` gets the highest statistic over its threshold.
+    """
+    bins, count = scores.shape[1], len(bands)
+    turned, heard = np.zeros(len(scores), np.bool_), np.empty(bins)
+    holding, missed = np.empty(count, np.int64), np.empty(count, np.bool_)
+    for t in range(len(scores)):
+        for f in range(bins):
+            band = bands[f * count // bins]
+            heard[f] = scores[t, f] / max(band["louder"] / _TOLERANCE, 1.0) / band["caution"]
+        holding[:], missed[:], shown[t], held, holds = 0, False, 0.0, False, False
+        for i in range(len(cells)):
+            cell, total = cells[i], 0.0
+            for j in range(cell["bins"]):
+                total += heard[cell["first"] + 2 * j]
+            held |= cell["level"] > 0.0
+            ratio = _add(cell, total / cell["bins"] / cell["scale"])
+            shown[t], cell["peak"] = max(shown[t], ratio), max(cell["peak"], ratio)
+            if ratio == 0.0 and cell["peak"] > 0.0:
+                middle = cell["first"] + cell["bins"] - 1
+                missed[middle * count // bins] |= _NEAR_MISS < cell["peak"] < 1.0
+                cell["peak"] = 0.0
+            if cell["level"] > 0.0:
+                holds = True
+                for j in range(cell["bins"]):
+                    holding[(cell["first"] + 2 * j) * count // bins] += 1
+                if not cell["since"]:
+                    cell["since"], turned[t] = at[t], True
+        turned[t] |= holds != held
+        _track(scores[t], bands, holding, missed, pace)
+    return turned
+
+
+@kernel()
+def _track(scores: Floats, bands: Records, holding: Integers, missed: Flags, pace: Floats) -> None:
+    """Follow each band's noise, unless cells in it hold.
+
+    On unsteady noise, a band that is loud throughout is followed even then, since it may never
+    come back. There each near miss raises the caution, of which one step wears off in an ARL.
+    """
+    bins, count, unsteady = len(scores), len(bands), pace[RELAXING] > 0.0
+    for f in range(bins):
+        b = f * count // bins
+        band = bands[b]
+        if not holding[b] or (unsteady and holding[b] * count >= bins / 2):
+            change = min(scores[f] / band["louder"], _CLIP) - _CLIPPED_MEAN
+            risen = band["louder"] * (1 + change * pace[TRACKING])
+            band["louder"] = min(max(risen, 1 / _TOLERANCE), _MOST)
+    for b in range(count * unsteady):
+        step = _CAUTION_STEP * (1.0 if missed[b] and not holding[b] else -pace[RELAXING])
+        bands[b]["caution"] = min(max(bands[b]["caution"] * (1 + step), 1.0), _MOST)
+
+
+@kernel(inline=True)
+def _add(cell: Any, energy: float) -> float:
+    """One frame's score. Returns the statistic over its threshold; at least 1 while it holds."""
+    drift, threshold, level = cell["drift"], cell["threshold"], cell["level"]
+    if level == 0.0:
+        value = cell["value"] = max(cell["value"] + min(energy - drift, threshold / STEPS), 0.0)
+        cell["age"] = (cell["age"] + 1) * (value > 0.0)
+        if value >= threshold:
+            cell["level"] = min(max(energy, drift + value / cell["age"]), _LOUDEST)
+        return float(value / threshold)
+    odds = cell["bins"] * (math.log(level) - energy * (1 - 1 / level))
+    cell["fall"] = max(cell["fall"] + odds, 0.0)
+    if cell["fall"] == 0.0:
+        cell["level"] = max(level + (min(energy, _LOUDEST) - level) / _LEVEL_MEMORY, drift)
+    elif cell["fall"] >= _OVER:
+        cell["value"] = cell["level"] = cell["fall"] = 0.0
+        cell["age"] = 0
+        return 0.0
+    return float(max(energy / drift, 1.0))

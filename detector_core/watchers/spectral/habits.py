@@ -1,0 +1,51 @@
+"""How far the warm-up's scores (frames, bins) depart from those of steady Gaussian noise."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+from scipy.special import chdtri, gammainccinv
+
+from detector_core.baseline.robust import HABIT, block_means, habit
+from detector_core.numerics.arrays import Floats
+
+PARTS = 12  # of the warm-up, between which a level may wander
+FEWEST_FRAMES = 8 * PARTS  # with fewer, only a wide wander can be told from chance
+_FEWEST_BLOCKS = 8
+_NEIGHBOURS = 9
+_SELDOM = 0.1  # as many times as noise passes a level that it reaches thrice once in 6,000 warm-ups
+_CHANCE = 1e-4
+
+
+def burstiness(energy: Floats, bins: int) -> Floats:
+    """Each cell's habit over a Gaussian's, at worst, where its energy is the mean of so many bins."""
+    excess, length = np.ones(energy.shape[1]), 1
+    while len(energy) >= _FEWEST_BLOCKS * length:
+        heights, count = habit(block_means(energy, length)), len(energy) // length
+        usual, seldom = gammainccinv(bins * length, np.array([HABIT / 2, _SELDOM]) / count) / (
+            bins * length
+        )
+        excess = np.fmax(excess, heights / seldom)
+        if len(excess) >= _NEIGHBOURS:  # together they show an excess that none shows alone
+            excess = np.fmax(excess, median_filter(heights, _NEIGHBOURS, mode="mirror") / usual)
+        length *= 4
+    worst: Floats = maximum_filter1d(excess, 3)
+    return worst
+
+
+def wander(scores: Floats) -> Floats:
+    """The standard deviation of each bin's log power between the parts, beyond chance.
+
+    It is an analysis of variance, of the bin alone and with ever more of its neighbours. Chance is
+    measured by the steps from frame to frame.
+    """
+    length, variance, width = len(scores) // PARTS, np.zeros(scores.shape[1]), 1
+    while length > 1 and width <= 2 * scores.shape[1]:
+        pooled = uniform_filter1d(scores, width, axis=1, mode="mirror")[: length * PARTS]
+        parts = pooled.reshape(PARTS, length, -1)
+        means = np.maximum(parts.mean(axis=1), 1e-9)
+        chance = ((np.diff(parts, axis=1) / means[:, None]) ** 2).mean(axis=(0, 1)) / 2 / length
+        # Louder than usual is what matters, so a lull counts for no more than a halving.
+        seen = np.log(np.maximum(means / np.median(means, axis=0), 1 / 2)).var(axis=0, ddof=1)
+        sure = seen > chance * chdtri(PARTS - 1, _CHANCE) / (PARTS - 1)
+        variance = np.maximum(variance, maximum_filter1d((seen - chance) * sure, width + 2))
+        width *= 4
+    return np.sqrt(variance)

@@ -1,0 +1,199 @@
+"""Cuts the frames of every length, and says which cell has found what."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detector_core.baseline.autoregression.fitting import MAX_ORDER
+from detector_core.baseline.learned import Fit
+from detector_core.baseline.protocol import Prewhitened, Resolution, Whitened
+from detector_core.baseline.spectrum import frames
+from detector_core.baseline.spectrum.fitting import WANDER, whole_frames
+from detector_core.numerics.arrays import Floats, Integers
+from detector_core.snapshot.fields import State
+from detector_core.watchers.protocol import TURNED
+from detector_core.watchers.spectral.bins import Bins
+from detector_core.watchers.spectral.cells import BANDS
+from detector_core.watchers.spectral.history import History
+
+FRAMES_RECALLED = 8  # lengths of the longest
+_FEWEST_STEADY = 512  # kept samples, that can show a noise to be steady
+_CLUSTERED = 4.0  # standard errors
+_LEAST_WANDER = 0.25  # about 1 dB
+_LINES_LISTED = 16
+_TURNING = 6  # frames that a direction may take to find a clear tone
+
+
+class Lead(NamedTuple):
+    """A cell that holds: its bins, its range in cycles a sample, and the rows of its evidence."""
+
+    bins: Bins
+    low: float
+    high: float
+    rows: int
+
+
+@dataclass
+class Spectral:
+    """Implements `Watcher`. `resolutions` come shortest first."""
+
+    resolutions: list[Bins]
+    history: History
+    lines: list[float]  # the strongest of the warm-up, in cycles a sample
+    reach = 0  # it describes its events from its own history
+
+    @classmethod
+    def _of(cls, resolutions: list[Bins], width: int) -> Self:
+        return cls(resolutions, History(FRAMES_RECALLED * resolutions[-1].length, width), [])
+
+    @classmethod
+    def for_white_noise(cls, dimension: int, sample_rate: float | None) -> Self:
+        """For samples that are white noise of unit power already."""
+        none = np.zeros((0, dimension, dimension), np.complex64)
+        resolutions = [
+            Resolution(length, 0, (frames.LOWEST_BIN, length // 2), none, np.zeros(0), 0.0)
+            for length in frames.frame_lengths(dimension, sample_rate or 0.0)
+        ]
+        return cls._of([Bins.begin(each, dimension) for each in resolutions], dimension)
+
+    @classmethod
+    def fit(cls, fit: Fit) -> Self:
+        """From the spectrum of a warm-up, whose own frames then calibrate the cells."""
+        training, warmup = fit.training, fit.block.prewhitened
+        assert warmup is not None and training.resolutions and training.unusable is not None
+        rows, width = warmup.values.astype(np.float32), fit.baseline.width
+        watcher = cls._of([Bins.begin(each, width) for each in training.resolutions], width)
+        shorter = None
+        for bins in watcher.resolutions:
+            ends = whole_frames(warmup.missing[:, :0], training.unusable, bins.length)
+            if len(ends) and bins.watched:
+                bins.calibrate(bins.scores(rows, warmup.missing, ends), shorter)
+                shorter = bins
+        shares = [(bins.cells["wander"] > 0).mean() for bins in watcher.resolutions if bins.watched]
+        too_short = len(rows) < _FEWEST_STEADY * watcher.stride
+        if max(shares, default=0) > 1 / 4 or fit.volatility_clustering() > _CLUSTERED or too_short:
+            # A warm-up cannot show that the other frequencies of such a noise will never wander.
+            for bins in watcher.resolutions:
+                bins.cells["wander"] = np.maximum(bins.cells["wander"], _LEAST_WANDER)
+        watcher.lines = [line.frequency for line in training.lines[:_LINES_LISTED]]
+        return watcher
+
+    @property
+    def stride(self) -> int:
+        """The rows from one kept sample to the next."""
+        return self.resolutions[0].length // frames.SHORTEST
+
+    @property
+    def holds(self) -> bool:
+        """See `Watcher`."""
+        return any(bins.shown[0] >= 1.0 for bins in self.resolutions)
+
+    @property
+    def running(self) -> list[NDArray[np.generic]]:
+        """See `Watcher`."""
+        return [self.history.clock, *(array for bins in self.resolutions for array in bins.running)]
+
+    def set_limits(self, arl: float) -> None:
+        """For so many rows between false alarms. Every cell has the same chance in each frame."""
+        chances = sum(len(bins.cells) / (bins.length / 2) for bins in self.resolutions)
+        # As far as a Gaussian goes once in as many stretches as the longest frames recall.
+        deviations = math.sqrt(2 * math.log1p(BANDS * arl / self.history.length))
+        for bins in self.resolutions:
+            bins.set_limits(max(arl * chances, 2.0), arl, deviations)
+
+    def run(self, whitened: Whitened, shown: Floats, marks: Integers) -> None:
+        """See `Watcher`. It takes every row, also where none is kept."""
+        rows = rows_of(whitened)
+        history, stride, first, count = self.history, self.stride, rows.first_kept, len(shown)
+        before, kept = history.whole, int(history.clock[0]["kept"])
+        history.add(rows)
+        history.clock[0]["kept"] += count
+        for bins in self.resolutions:
+            hop, last = bins.length // 2 // stride, float(bins.shown[0])
+            # A frame ends with a kept sample, and lies wholly after the last break.
+            earliest = max(-((before + first + 1 - bins.length) // stride), 0)
+            due = range(earliest + (-kept - 1 - earliest) % hop, count, hop)
+            if not due or not bins.watched:
+                np.maximum(shown, last, out=shown)
+                continue
+            samples = np.array(due)
+            ends = first + 1 + samples * stride - len(rows.values)
+            values, missing = history.latest(bins.length - int(ends[0]))
+            ratios, turned = bins.take(
+                bins.scores(values, missing, ends + len(values)), kept + 1 + samples
+            )
+            held = np.repeat([last, *ratios.tolist()], np.diff([0, *due, count]))
+            np.maximum(shown, held, out=shown)
+            marks[samples[turned]] |= TURNED
+
+    def skip(self) -> None:
+        """Take note of a gap, across which a line has lost its phase."""
+        self.history.cut(MAX_ORDER)
+        for bins in self.resolutions:
+            bins.previous[:] = 0.0
+
+    def rearm(self) -> None:
+        """See `Watcher`. Frames that still hold the event are passed over."""
+        self.history.cut(max(-self.history.whole, 0))
+        for bins in self.resolutions:
+            bins.rearm()
+
+    def lead(self) -> Lead | None:
+        """Of the cells that hold, the one with the most evidence in a row."""
+        leads = []
+        for bins in self.resolutions:
+            cells = bins.cells[bins.cells["level"] > 0]
+            if len(cells):
+                rates = cells["bins"] * (cells["level"] - 1 - np.log(cells["level"])) / bins.length
+                leads.append((rates.max(), _lead(bins, cells[[np.argmax(rates)]])))
+        return max(leads, key=lambda each: each[0])[1] if leads else None
+
+    def newcomer(self, rows: int) -> Lead | None:
+        """A bin that has just begun to hold, for a clear tone that came within so many rows.
+
+        None if it lies beside one that has held in this episode, in frames as long or longer.
+        """
+        now, taken = self.history.clock[0]["kept"], np.zeros((2, 0))
+        for bins in reversed(self.resolutions):
+            single = bins.cells[(bins.cells["bins"] == 1) & (bins.cells["since"] > 0)]
+            taken = np.hstack([taken, bins.spans(single[single["since"] < now])])
+            fresh = single[(single["since"] == now) & (single["level"] >= 2 * single["drift"])]
+            for place in np.argsort(-fresh["level"], kind="stable").tolist():
+                lead = _lead(bins, fresh[[place]])
+                beside = (taken[0] * (1 - WANDER) <= lead.high) & (
+                    lead.low <= taken[1] * (1 + WANDER)
+                )
+                if not beside.any() and lead.rows + _TURNING * bins.length // 2 < rows:
+                    return lead
+        return None
+
+    def state(self) -> State:
+        """See `Watcher`."""
+        resolutions = [bins.state() for bins in self.resolutions]
+        return {"resolutions": resolutions, "history": self.history.state(), "lines": self.lines}
+
+    @classmethod
+    def from_state(cls, state: State, width: int) -> Self:
+        """The watcher that `state` saved, for rows of this width."""
+        watcher = cls._of([Bins.from_state(each, width) for each in state["resolutions"]], width)
+        lengths = [bins.length for bins in watcher.resolutions]
+        if lengths != [
+            max(watcher.stride, 1) * frames.SHORTEST * 4**n for n in range(len(lengths))
+        ]:
+            raise ValueError(f"frames cannot have the lengths {lengths}")
+        watcher.history.load(state["history"])
+        watcher.lines = [float(line) for line in state["lines"]]
+        return watcher
+
+
+def rows_of(whitened: Whitened) -> Prewhitened:
+    """What frames are cut from. Known noise is white already, with zeros for missing values."""
+    return whitened.prewhitened or Prewhitened(whitened.white, np.zeros(whitened.white.shape, bool))
+
+
+def _lead(bins: Bins, cell: NDArray[np.void]) -> Lead:
+    low, high = bins.spans(cell)
+    return Lead(bins, float(low[0]), float(high[0]), int(cell["age"][0]) * bins.length // 2)
