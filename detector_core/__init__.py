@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from detector_core.detector import Detector, Update
     from detector_core.methods import design_for
     from detector_core.resources import compile_kernels, memory_needed
+    from detector_core.watchers.spectral.spectrogram import Spectrogram
 
 __all__ = [
     "Alarm",
@@ -34,6 +35,7 @@ __all__ = [
     "SensorWarning",
     "Settings",
     "SnapshotError",
+    "Spectrogram",
     "Update",
     "compile_kernels",
     "design_for",
@@ -46,6 +48,7 @@ _LAZY_MODULES = {
     "design_for": "methods",
     "Detector": "detector",
     "Update": "detector",
+    "Spectrogram": "detector",
     "compile_kernels": "resources",
     "memory_needed": "resources",
 }

@@ -22,6 +22,7 @@ CATALOGUE: dict[str, tuple[int, str]] = {
     "stream_exists": (409, "The stream exists with other settings"),
     "offset_ahead": (409, "The offset would leave a hole in the stream"),
     "cursor_ahead": (409, "The cursor is beyond the newest event"),
+    "no_spectrum": (409, "The stream has no baseline by frequency"),
     "stream_damaged": (409, "The stream's stored state is damaged"),
     "too_many_streams": (409, "The server holds as many streams as it may"),
     "cursor_expired": (410, "Events after the cursor have left retention"),

@@ -18,16 +18,18 @@ class Description(NamedTuple):
     snr: float
     direction: Floats
     shares: Floats
-    # With the spectral method: the middle, lowest and highest frequency in Hz, and the log odds of
-    # those. That is zero unless the three fields above come from that range alone.
+    # With the spectral method: the middle, lowest and highest frequency in cycles a sample, and
+    # their log odds. If it is `narrow`, the three fields above come from that range alone.
     frequencies: Sequence[float] | None = None
     evidence: float = 0.0
+    narrow: bool = False
 
-    def frequency_fields(self) -> dict[str, Any]:
-        """As events have them."""
-        if self.frequencies is None:
+    def in_hertz(self, sample_rate: float | None) -> dict[str, Any]:
+        """The frequencies as an event's fields, where they are known."""
+        if self.frequencies is None or sample_rate is None:
             return {}
-        return {"frequency": self.frequencies[0], "frequency_range": tuple(self.frequencies[1:])}
+        middle, low, high = (frequency * sample_rate for frequency in self.frequencies)
+        return {"frequency": middle, "frequency_range": (low, high)}
 
     @classmethod
     def of_pattern(

@@ -10,7 +10,7 @@ from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.monitoring.description import Description
 from detector_core.numerics.arrays import Floats, unit_vector
 from detector_core.settings import Settings
-from detector_core.watchers.spectral.extent import Extent, find_extent, rows_since_onset
+from detector_core.watchers.spectral.extent import Extent, find_extent, grown_line, rows_since_onset
 from detector_core.watchers.spectral.watcher import Lead, Spectral
 
 _NARROW = 1 / 3  # of the watched band; a wider event is better described by its samples
@@ -20,12 +20,12 @@ _FEWEST_SAMPLES, _LONGEST_WAIT = 64, 0.1  # kept samples and seconds
 
 @dataclass
 class Frequencies:
-    """`hertz` is the rate of the rows that the watcher takes; 1 without a `sample_rate`."""
+    """The watcher takes one row in `spacing`; see `WarmupPhase`."""
 
     watcher: Spectral
     baseline: Baseline
     settings: Settings
-    hertz: float
+    spacing: float
 
     @property
     def _band(self) -> tuple[float, float]:
@@ -33,58 +33,64 @@ class Frequencies:
         rate = (self.settings.band and self.settings.sample_rate) or 1.0
         return low / rate, high / rate
 
-    def of_lead(self, lead: Lead) -> Description:
-        """What a cell has found."""
+    def of_lead(self, lead: Lead, *, alone: bool = True) -> Description:
+        """What a cell has found, which is `alone` unless another event is under way."""
         rows, (lowest, highest) = rows_since_onset(self.watcher, lead), self._band
-        # The cell may lie at the edge of a band, whose other cells have yet to hold.
         extent = find_extent(self.watcher, rows, max(lead.low, lowest), min(lead.high, highest))
+        # The cell may lie at the edge of a band, or hear only what leaks from a line.
         whole = find_extent(self.watcher, rows, lowest, highest)
         if whole.evidence > extent.evidence and whole.low < lead.high and lead.low < whole.high:
             extent = whole
-        length = max(rows // self.watcher.stride, 1)
+        if alone:
+            extent = grown_line(self.watcher, rows, extent) or extent
+        length, nothing = max(rows // self.watcher.stride, 1), np.zeros(0)
         return self._of_extent(
-            extent, Description(self.settings.method, length, 0.0, *np.zeros((2, 0)))
+            extent, Description(self.settings.method, length, 0, nothing, nothing)
         )
 
     def wait(self, length: int) -> int:
         """The kept samples that an alarm waits, since the first few cannot show a frequency."""
-        longest = int(_LONGEST_WAIT * self.hertz / self.watcher.stride)
+        longest = int(
+            _LONGEST_WAIT * (self.settings.sample_rate or 0) / self.spacing / self.watcher.stride
+        )
         return max(min(_FEWEST_SAMPLES, longest) - length, 0)
 
     def of_rows(self, found: Description, rows: int) -> Description:
         """An event that fills the latest rows, if those say more of it than is known."""
         low, high = band = self._band
-        if found.evidence and found.frequencies:
-            lowest, highest = (edge / self.hertz for edge in found.frequencies[1:])
+        if found.narrow and found.frequencies:
+            lowest, highest = (edge * self.spacing for edge in found.frequencies[1:])
             low, high = max(2 * lowest - highest, low), min(2 * highest - lowest, high)
-        extent = find_extent(self.watcher, rows, low, high)
-        if found.evidence > max(extent.evidence, 0.0):
+        # A knock lies at the very start, where the window would hide it.
+        extent = find_extent(self.watcher, rows if found.narrow else rows * 3 // 2, low, high)
+        if found.frequencies and extent.evidence <= max(found.evidence, _SURE):
             return found
-        narrow = extent.high - extent.low < _NARROW * (band[1] - band[0])
-        if found.evidence or (narrow and extent.evidence > _SURE):
+        if not found.narrow and (line := grown_line(self.watcher, rows, extent)):
+            return self._of_extent(line, found)
+        if extent.evidence <= _SURE:
+            return found._replace(frequencies=self._in_stream(sum(band) / 2, *band))
+        if found.narrow or extent.high - extent.low < _NARROW * (band[1] - band[0]):
             return self._of_extent(extent, found)
-        if extent.evidence > _SURE:
-            return found._replace(frequencies=self._in_hertz(*extent[:3]))
-        return found._replace(frequencies=found.frequencies or self._in_hertz(sum(band) / 2, *band))
+        return found._replace(frequencies=self._in_stream(*extent[:3]), evidence=extent.evidence)
 
     def is_more_of(self, episode: Description, found: Description) -> bool:
         """Whether a broadband alarm comes of the episode's own frequencies growing louder."""
         now = self.of_rows(found, found.length * self.watcher.stride)
-        return bool(now.evidence) and _overlap(episode, now)
+        return now.narrow and _overlap(episode, now)
 
     def newcomer(self, episode: Description, rows: int) -> Description | None:
         """A tone apart from the episode's frequencies, which has come within so many rows."""
         if (lead := self.watcher.newcomer(rows)) is None:
             return None
-        found = self.of_lead(lead)
+        found = self.of_lead(lead, alone=False)
         assert found.frequencies is not None
         _, low, high = found.frequencies
-        is_tone = (high - low) / self.hertz <= 2 * (lead.high - lead.low)
-        is_new = is_tone and not (episode.evidence and _overlap(episode, found))
+        is_tone = (high - low) * self.spacing <= 2 * (lead.high - lead.low)
+        is_new = is_tone and not (episode.narrow and _overlap(episode, found))
         return found._replace(cause="new_frequency") if is_new else None
 
-    def _in_hertz(self, *frequencies: float) -> list[float]:
-        return [frequency * self.hertz for frequency in frequencies]
+    def _in_stream(self, *frequencies: float) -> list[float]:
+        return [frequency / self.spacing for frequency in frequencies]
 
     def _of_extent(self, extent: Extent, found: Description) -> Description:
         patterns, noise, baseline = extent.patterns, extent.noise, self.baseline
@@ -97,11 +103,12 @@ class Frequencies:
         # A real direction has no phases, so it keeps only whether each is nearer to 0 or to 180°.
         signs = np.where((pattern * pattern[np.argmax(sizes)].conj()).real < 0, -1.0, 1.0)
         return found._replace(
-            snr=extent.snr,
+            snr=extent.excess / (self._band[1] - self._band[0]),
             direction=unit_vector(np.abs(pattern) * signs),
             shares=unit_vector(sizes) ** 2,
-            frequencies=self._in_hertz(*extent[:3]),
-            evidence=max(extent.evidence, 1.0),
+            frequencies=self._in_stream(*extent[:3]),
+            evidence=extent.evidence,
+            narrow=True,
         )
 
 

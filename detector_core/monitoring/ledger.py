@@ -66,7 +66,9 @@ class Ledger:
             self.linger, self.cleared_at = 2 * max(pause, self.linger) * flaps, None
         return max(self.linger, int(_BLINK * (sample_rate or 0.0) / stride) - _FLAPPING)
 
-    def announce(self, index: int, stamp: int, names: tuple[str, ...], holds: bool) -> Alarm:
+    def announce(
+        self, index: int, stamp: int, sample_rate: float | None, names: tuple[str, ...], holds: bool
+    ) -> Alarm:
         """The finding's alarm. Unless episodes are held, that is the end of it."""
         finding = self.finding
         assert finding is not None
@@ -89,7 +91,7 @@ class Ledger:
             channels=tuple(ChannelShare(names[c], float(found.shares[c])) for c in order),
             cause=found.cause,
             pattern=finding.pattern,
-            **found.frequency_fields(),
+            **found.in_hertz(sample_rate),
         )
 
     def close(
@@ -113,18 +115,18 @@ class Ledger:
         if finding is None or finding.summary is None:
             return [Clear(*ending)]
         whole = finding.description
-        if not whole.evidence:  # or else the samples show it less well than its own frequencies do
+        if not whole.narrow:  # or else the samples show it less well than its own frequencies do
             whole = finding.summary.describe(baseline, whole)
         channels = [
             ChannelOnset(name, share, None if onset < 0 else onset, to_datetime(time))
             for name, share, (onset, time) in zip(
-                names, whole.shares.tolist(), finding.summary.onsets, strict=True
+                names, whole.shares.tolist(), finding.summary.onsets(whole.narrow), strict=True
             )
         ]
         channels.sort(key=lambda channel: -channel.share)
         direction = tuple(whole.direction.tolist())
         described = whole.snr, direction, tuple(channels), finding.pattern
-        return [Clear(*ending, *described, **whole.frequency_fields())]
+        return [Clear(*ending, *described, **whole.in_hertz(sample_rate))]
 
     def state(self) -> State:
         """For a snapshot."""

@@ -43,8 +43,10 @@ class Reporter:
 
     @property
     def _frequencies(self) -> Frequencies | None:
-        spectral, hertz = self._watchers.spectral, (self.settings.sample_rate or 1.0) / self.spacing
-        return spectral and Frequencies(spectral, self._baseline, self.settings, hertz)
+        spectral = self._watchers.spectral
+        return (
+            Frequencies(spectral, self._baseline, self.settings, self.spacing) if spectral else None
+        )
 
     def _add_frequencies(self, index: int) -> None:
         if (finding := self.ledger.finding) and (frequencies := self._frequencies):
@@ -77,7 +79,7 @@ class Reporter:
             return False
         frequencies, finding = self._frequencies, ledger.finding
         if frequencies and frequencies.watcher.holds and finding:
-            if not finding.description.evidence:  # long frames are slow to see one knock end
+            if not finding.description.narrow:  # long frames are slow to see one knock end
                 return False
             if frequencies.is_more_of(finding.description, found):
                 return True
@@ -127,7 +129,7 @@ class Reporter:
         self._add_frequencies(index)
         if not holds:
             self._watchers.rearm()
-        return [self.ledger.announce(index, stamp, self.names, holds)]
+        return [self.ledger.announce(index, stamp, self.settings.sample_rate, self.names, holds)]
 
     def _summary(self, found: Description, length: int, index: int) -> Summary:
         """Of the latest `length` kept samples, or as many as are held."""

@@ -70,16 +70,12 @@ class Summary:
             to_noise = baseline.to_channels(np.eye(len(direction)))[1]
         return cls(np.zeros(_COPIES, _TOTALS), channels, np.tile(direction, (_COPIES, 1)), to_noise)
 
-    @property
-    def onsets(self) -> list[tuple[int, int]]:
+    def onsets(self, only_firm: bool) -> list[tuple[int, int]]:
         """Each channel's index and time; the index is -1 if it has not stood out."""
-        return list(
-            zip(
-                self.channels[0]["onset"].tolist(),
-                self.channels[0]["onset_time"].tolist(),
-                strict=True,
-            )
-        )
+        return [
+            (onset, time) if firm or not only_firm else (-1, NO_TIME)
+            for onset, time, firm in self.channels[0][["onset", "onset_time", "firm"]].tolist()
+        ]
 
     def first_onset(self) -> int | None:
         """The earliest index, of the onsets that are firm if any are."""

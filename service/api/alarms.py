@@ -24,7 +24,7 @@ from detector_core.events import EventType
 from service.api import openapi
 from service.api.bodies import StreamName, backend_of, json_response, refuse_unknown_parameters
 from service.api.errors import problem_text
-from service.api.schemas import AlarmSamples, Event, EventHistory
+from service.api.schemas import AlarmSamples, Event, EventHistory, Spectrogram
 from service.api.sockets import accept, send_text, until_either_ends
 from service.problems import ProblemError
 from service.store.batches import Stretch
@@ -135,6 +135,23 @@ async def alarm_samples(
     return await asyncio.to_thread(_excerpt, backend_of(request).store, event_id, form or "json")
 
 
+@router.get(
+    "/alarms/{event}/spectrogram",
+    summary="Read the spectrogram around an alarm",
+    response_model=Spectrogram,
+    responses=openapi.problems(404, 409),
+)
+async def alarm_spectrogram(request: Request, event_id: EventId) -> Response:
+    """With the method `spectral`: each frequency's power over the stream's present baseline."""
+    backend = backend_of(request)
+    event, _ = await asyncio.to_thread(_stored_alarm, backend.store, event_id)
+    alarm = orjson.loads(event.body)
+    found = await backend.streams.spectrogram(
+        event.stream, range(alarm["onset_index"], alarm["index"])
+    )
+    return json_response(found.fields)
+
+
 async def _history(request: Request, query: HistoryQuery, stream: str | None) -> Response:
     page = await asyncio.to_thread(
         backend_of(request).store.events,
@@ -189,13 +206,19 @@ def _stored_event(store: Store, event_id: int) -> tuple[StoredEvent, tuple[int, 
     return found
 
 
-def _excerpt(store: Store, event_id: int, form: str) -> Response:
+def _stored_alarm(store: Store, event_id: int) -> tuple[StoredEvent, tuple[int, int]]:
     event, span = _stored_event(store, event_id)
-    row = store.stream(event.stream)
-    if span is None or row is None:
+    if span is None:
         raise ProblemError(
             "event_not_found", f"event {event_id} is a {event.type}; only alarms have samples"
         )
+    return event, span
+
+
+def _excerpt(store: Store, event_id: int, form: str) -> Response:
+    event, span = _stored_alarm(store, event_id)
+    if (row := store.stream(event.stream)) is None:
+        raise ProblemError("event_not_found", f"the stream of event {event_id} has been deleted")
     profile = read_record(row)[0]
     if not (names := list(profile.channel_names or ())):
         raise ProblemError(

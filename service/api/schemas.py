@@ -20,6 +20,8 @@ _ALARM_EXAMPLE: dict[str, Any] = {
     "snr": 1.2,
     "cause": "subspace",
     "pattern": None,
+    "frequency": None,
+    "frequency_range": None,
     "direction": [0.0, 0.8, 0.6],
     "channels": [
         {"name": "y", "share": 0.64},
@@ -69,9 +71,15 @@ class Event(BaseModel):
     cause: str | None = Field(
         None,
         description="alarm: the method's name, `strong_change`, `slow_change`, `new_channels`, "
-        "`coincidence` or `pattern`.",
+        "`new_frequency`, `coincidence` or `pattern`.",
     )
     pattern: str | None = Field(None, description="alarm and clear: the remembered one it repeats.")
+    frequency: float | None = Field(
+        None, description="alarm and clear, with `spectral`: the middle of the new power, in Hz."
+    )
+    frequency_range: tuple[float, float] | None = Field(
+        None, description="The same: the range that holds nine tenths of it."
+    )
     alarm: int | None = Field(None, description="clear: the id of its alarm.")
     alarm_index: int | None = None
     duration: int | None = Field(None, description="clear: the episode's length in samples.")
@@ -125,6 +133,14 @@ class Calibration(BaseModel):
     stride: int = Field(description="One sample in so many is scored.")
 
 
+class Spectrum(BaseModel):
+    resolution: float = Field(description="The spacing of the finest bins, in Hz.")
+    lines: list[float] = Field(description="The strongest that were learned as normal, in Hz.")
+    allowance: float = Field(
+        description="How many times stronger a tone must be here than in steady Gaussian noise."
+    )
+
+
 class Warmup(BaseModel):
     seen: int
     needed: int | None
@@ -146,6 +162,7 @@ class StreamDetail(StreamSummary):
     design: Design | None = Field(description="Window, drift and threshold in force.")
     model_design: Design | None = Field(description="The same for ideal white noise.")
     calibration: Calibration | None
+    spectrum: Spectrum | None = Field(description="With the method `spectral`.")
     warmup: Warmup | None
     channels: list[Channel]
     events: list[Event] = Field(description="Events that this request raised.")
@@ -182,6 +199,14 @@ class AlarmSamples(Series):
     complete: bool = Field(description="False while samples after the alarm are still to come.")
     channels: list[str]
     samples: list[list[float | None]]
+
+
+class Spectrogram(BaseModel):
+    index: list[int] = Field(description="The middle of each column.")
+    time: list[str]
+    frequencies: list[float] = Field(description="In Hz.")
+    decibels: list[list[float | None]] = Field(description="Over the baseline, a list a column.")
+    complete: bool = Field(description="False while samples after the alarm are still to come.")
 
 
 class Status(BaseModel):

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import detector_core
-from detector_core.settings import Settings
+from service.cli import advice
 from service.cli.failure import CommandError
 from service.cli.offline_detector import detector_for
 from service.cli.output.envelope import Envelope
 from service.cli.output.episodes import Episode, print_episodes
 from service.cli.output.event_lines import Event, duration, print_event
 from service.cli.output.progress import progress_bar
+from service.cli.output.spectra import Spectra
 from service.cli.output.terminal import note, say
 from service.cli.recording import Recording
 from service.formats.options import ReadOptions
@@ -21,7 +22,6 @@ from service.formats.options import ReadOptions
 # Keeps the bar moving and Ctrl-C prompt.
 _ROWS_AT_ONCE = 2**15
 _WARNINGS_OF_A_KIND = 5
-_CHANNELS_SHOWN = 8
 
 
 def run_offline(
@@ -38,6 +38,8 @@ def run_offline(
     detector = detector_for(recording, train, options, given)
     findings = _Findings(detector.position, as_json)
     envelope = Envelope(recording.width) if plot else None
+    by_frequency, tones = detector.settings.by_frequency, advice.Tones()
+    spectra = Spectra(detector) if plot and by_frequency else None
     with progress_bar("Detecting") as advance:
         for batch in recording:
             for start in range(0, len(batch), _ROWS_AT_ONCE):
@@ -46,15 +48,19 @@ def run_offline(
                 findings.add(event.to_dict() for event in update.events)
                 if envelope:
                     envelope.add(piece.values, update.statistic, update.threshold)
+                if spectra:
+                    spectra.add(piece)
+                if not by_frequency:
+                    tones.add(piece.values)
                 advance(detector.position - findings.first_index, recording.files.fraction_read)
     findings.finish([event.to_dict() for event in detector.final_events()])
-    _report(detector, findings, as_json)
+    _report(detector, findings, tones, as_json)
     if plot and envelope:
         from service.cli.output.plot import draw_run
 
         title = paths[0].name + (f" and {len(paths) - 1} more" if paths[1:] else "")
         times = recording.first.times
-        draw_run(plot, title, detector, envelope, findings.episodes, times)
+        draw_run(plot, title, detector, envelope, spectra, findings.episodes, times)
         note(f"drew {plot}")
 
 
@@ -108,29 +114,9 @@ class _Findings:
                     part[field] -= self.first_index
 
 
-def _suggest_min_sensors(
-    episodes: list[Episode], settings: Settings, sensors: dict[str, str]
+def _report(
+    detector: "detector_core.Detector", findings: _Findings, tones: advice.Tones, as_json: bool
 ) -> None:
-    alone = sum(episode.sits_on_one_sensor(sensors) for episode in episodes)
-    if settings.min_sensors == 1 < len(set(sensors.values())) and alone > max(len(episodes) / 2, 1):
-        note(
-            f"note: {alone} of the {len(episodes)} episodes sit on one sensor; if those are local "
-            "noise, --min-sensors 2 ignores them, and finds weaker waves"
-        )
-
-
-def _sensitivity(channels: list[dict[str, Any]]) -> str:
-    """What the run could have seen. Of many channels, those that are deafest for their noise."""
-    watched = [channel for channel in channels if channel["detectable"] and channel["noise"]]
-    if len(watched) > _CHANNELS_SHOWN:
-        watched.sort(key=lambda channel: -channel["detectable"] / channel["noise"])
-    sizes = [f"{each['name']!r} {each['detectable']:.2g}" for each in watched[:_CHANNELS_SHOWN]]
-    more = f", and {len(watched) - len(sizes)} more" if watched[len(sizes) :] else ""
-    lead = "the weakest lasting noise that would raise an alarm, as RMS in each channel's units"
-    return f"{lead}: {', '.join(sizes)}{more}" if sizes else ""
-
-
-def _report(detector: "detector_core.Detector", findings: _Findings, as_json: bool) -> None:
     for code, count in findings.warnings.items():
         if count > _WARNINGS_OF_A_KIND:
             note(f"warning: {count - _WARNINGS_OF_A_KIND} more of kind {code}; --json lists all")
@@ -150,13 +136,12 @@ def _report(detector: "detector_core.Detector", findings: _Findings, as_json: bo
         summary = f"Nothing was monitored in {extent}."
     else:
         summary = f"{count or 'No'} episode{'s' * (count != 1)} in {extent}."
-    if sensitivity := _sensitivity(detector.status()["channels"]):
-        note(f"note: {sensitivity}")
     names = detector.channel_names or ()
     sensors = {
         names[c]: one.name for one in detector.settings.sensors_among(width) for c in one.columns
     }
-    _suggest_min_sensors(findings.episodes, detector.settings, sensors)
+    for remark in advice.notes(detector, findings.episodes, sensors, tones):
+        note(f"note: {remark}")
     if as_json:
         note(summary)
         return

@@ -65,6 +65,9 @@ class RemoteStreams:
     async def describe(self, name: str) -> Reply:
         return Reply(*await self._call("describe", name))
 
+    async def spectrogram(self, name: str, alarm: range) -> Reply:
+        return Reply(*await self._call("spectrogram", name, alarm))
+
     async def delete(self, name: str) -> None:
         await self._call("delete", name)
 

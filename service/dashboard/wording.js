@@ -8,6 +8,7 @@ export const NOTHING = "–";
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const twoDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 2 });
 const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const fourDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
 const inWords = new Intl.NumberFormat("en", {
   notation: "compact",
   compactDisplay: "long",
@@ -54,6 +55,12 @@ export function duration(seconds) {
 /** A number of samples, as a duration where the rate is known. */
 export function length(samples, rate) {
   return rate ? duration(samples / rate) : count(samples, "sample");
+}
+
+/** Where an event lies: "212.4 Hz" for a tone, or "225 Hz (200 to 250)". */
+export function frequency({ frequency: middle, frequency_range: [low, high] }) {
+  const edges = high - low > middle / 50 ? ` (${number(low)} to ${number(high)})` : "";
+  return `${fourDigits.format(middle)}\u00a0Hz${edges}`;
 }
 
 /** "a day", "every 2.8 hours" or "every 1 million samples". */

@@ -128,6 +128,9 @@ class InProcessStreams:
     async def describe(self, name: str) -> Reply:
         return await self._on_existing(name, LoadedStream.describe)
 
+    async def spectrogram(self, name: str, alarm: range) -> Reply:
+        return await self._on_existing(name, lambda stream: stream.spectrogram(alarm))
+
     async def delete(self, name: str) -> None:
         await self._on_existing(name, LoadedStream.delete, unloads=True)
 

@@ -25,6 +25,7 @@ from service.streams.options import StreamOptions
 from service.streams.record import Activity, Profile, iso_time, read_record, summarise
 from service.streams.recovery import Recovered, rebuild, recover
 from service.streams.snapshot_schedule import SnapshotSchedule
+from service.streams.spectrogram import spectrogram_around
 from service.streams.stamping import stamp, stream_warning
 from service.streams.timing import batch_timing
 from service.streams.workload import longest_light_batch
@@ -256,6 +257,10 @@ class LoadedStream:
     def _described(self, status: dict[str, Any]) -> dict[str, Any]:
         summary = summarise(self.name, self.state, self.next_offset, self._profile, self.activity)
         return {**status, **summary, "settings": self.settings.model_dump()}
+
+    def spectrogram(self, alarm: range) -> Outcome:
+        detector, store = self.detector, self._resources.store
+        return Outcome(spectrogram_around(alarm, detector, store, self.key, self._profile))
 
     def prepare_to_unload(self) -> Outcome:
         behind = self._snapshot_offset < self.next_offset and not self.activity.damaged

@@ -66,4 +66,7 @@ class Streams(Protocol):
 
     async def describe(self, name: str) -> Reply: ...
 
+    async def spectrogram(self, name: str, alarm: range) -> Reply:
+        """Of the stored samples around those from an alarm's onset to its detection."""
+
     async def delete(self, name: str) -> None: ...

@@ -20,5 +20,7 @@ def longest_light_batch(detector: "detector_core.Detector") -> int:
     if design is not None and (design.window or 0) * work > _LIGHT_WINDOW_WORK:
         return 0
     settings, before_fit = detector.settings, detector.samples_before_fit
+    if settings.by_frequency and detector.state != "learning":
+        return 0  # any sample may complete the longest frame
     longest = _LIGHT_WORK // (work * (settings.rank + settings.watcher_count))
     return longest if before_fit is None else min(longest, before_fit - 1)

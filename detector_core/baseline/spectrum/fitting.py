@@ -41,10 +41,10 @@ def fit_spectrum(
     basis = np.eye(width)[:, live]
     if 0 < len(known := training.known[:, live]) < live.sum():
         basis = basis @ complement(known, int(live.sum()) - len(known))
-    spectra = np.zeros((1, len(bins), width), complex)
+    spectra: Complexes = np.zeros((1, len(bins), width), complex)
     if len(ends):
         spectra = frames.transform(rows, ends, longest, bins)
-    spectra = _without_bursts(spectra @ basis)
+    spectra = _without_bursts(np.asarray(spectra @ basis, complex))
     count = len(spectra) * _INDEPENDENT
     cross = np.moveaxis(spectra, 0, -1) @ spectra.swapaxes(0, 1).conj() / len(spectra)
     identity = np.eye(basis.shape[1])
@@ -109,7 +109,7 @@ def _resolution(
     basis: Floats,
     hidden: float,
 ) -> Resolution:
-    """`places` are the parts' frequencies, and `hidden` the power of a line too faint to be seen."""
+    """`places` are the parts' frequencies, and `hidden` the power of a line too faint to see."""
     first, last = round(places[0] * length), round(places[-1] * length)
     covariance, variance = [], []
     some = parts.lines.any(axis=(1, 2))
@@ -140,7 +140,8 @@ def _resolution(
 def _distances(bins: NDArray[np.int64], places: Floats, length: int) -> Floats:
     """In bins, to each frequency and to its mirror image at the nearer end of the spectrum."""
     mirrored = np.where(places < 1 / 4, -places, 1 - places)
-    return np.abs(bins - np.stack([places, mirrored])[:, None] * length)
+    distances: Floats = np.abs(bins - np.stack([places, mirrored])[:, None] * length)
+    return distances
 
 
 def _blend(weights: Floats, matrices: Complexes) -> Complexes:
@@ -154,7 +155,8 @@ def _whitening(covariance: Complexes) -> Complexes:
     scales = np.einsum("fcc->fc", covariance).real[:, None] ** -0.5
     powers, vectors = np.linalg.eigh(covariance * scales * scales.swapaxes(1, 2))
     matrices: Complexes = vectors / np.sqrt(np.maximum(powers, 1e-9))[:, None] @ adjoint(vectors)
-    return matrices * scales
+    matrices *= scales
+    return matrices
 
 
 def _lines(strengths: Floats, places: Floats, longest: int) -> list[Line]:

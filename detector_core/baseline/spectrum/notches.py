@@ -12,8 +12,10 @@ from typing import Self
 import numpy as np
 from scipy import signal
 
+from detector_core.baseline.autoregression.fitting import MAX_ORDER, filter_response
 from detector_core.baseline.protocol import Line
-from detector_core.baseline.spectrum.fitting import fit_spectrum
+from detector_core.baseline.spectrum.fitting import WANDER, fit_spectrum
+from detector_core.baseline.spectrum.prewhitening import expanded
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Complexes, Flags, Floats
@@ -22,7 +24,7 @@ from detector_core.numerics.lanes import as_lanes, where
 from detector_core.numerics.padding import GROUP, pad, padded
 from detector_core.snapshot.fields import State, checked
 
-_HARMLESS = 0.1  # the SNR of a line that could not raise a broadband alarm
+_HARMLESS = 0.3  # the SNR of a tone that is too weak for a broadband alarm
 _MOST_SECTIONS = 6  # for one line
 _MOST_STOPPED = 0.2  # cycles a sample, in all
 
@@ -42,11 +44,16 @@ class Notches(Stage):
     def fit(cls, block: Block, training: Training) -> Self | None:
         if block.prewhitened is None:
             return None
-        training.unusable = training.loud_rows(block)[:, 0] | _gaps(block)
+        breaks = _gaps(block)
+        breaks[0] = True
+        settling = np.convolve(breaks, np.ones(MAX_ORDER))[: len(breaks)] > 0
+        training.unusable = training.loud_rows(block)[:, 0] | settling
         training.resolutions, training.lines = fit_spectrum(
             block.prewhitened, training.unusable, block.stride, training
         )
-        if not len(sections := _sections(training.lines)):
+        assert training.predictor is not None
+        lines = [_wandered(line, training.predictor[2]) for line in training.lines]
+        if not len(sections := _sections(lines)):
             return None
         stage = cls(block.width, sections, np.zeros((2 * len(sections), padded(block.width))))
         stage.run(block)
@@ -77,6 +84,14 @@ def _gaps(block: Block) -> Flags:
     long = steps > 1.5 * np.median(steps[np.isfinite(steps)] if (steps > 0).any() else 0.0)
     gaps: Flags = long & np.isnan(block.levels).all(axis=1)
     return gaps
+
+
+def _wandered(line: Line, weights: Floats) -> Line:
+    """With the SNR that it would have in the innovations, once it had moved as far as it may."""
+    moved = filter_response(weights.T, line.frequency * np.array([1, 1 - WANDER, 1 + WANDER]))
+    floor = filter_response(expanded(weights).T, np.array([line.frequency]))
+    gains = (np.abs((moved[:, 1:] - moved[:, :1]) / floor) ** 2).mean(axis=0)
+    return line._replace(snr=line.snr * float(gains.max()))
 
 
 def _sections(lines: Sequence[Line]) -> Floats:

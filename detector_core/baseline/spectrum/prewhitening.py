@@ -21,6 +21,11 @@ from detector_core.snapshot.fields import State, checked
 _EXPANSION = 0.9
 
 
+def expanded(weights: Floats) -> Floats:
+    """The autoregression's weights (depth, k), oldest first, without their notches."""
+    return weights * _EXPANSION ** np.arange(len(weights), 0, -1)[:, None]
+
+
 @dataclass
 class Prewhitening(Stage):
     """The first three fields are the autoregression's. It passes the block on unchanged."""
@@ -34,7 +39,7 @@ class Prewhitening(Stage):
     past: Floats
 
     def __post_init__(self) -> None:
-        self._expanded = self.weights * _EXPANSION ** np.arange(len(self.weights), 0, -1)[:, None]
+        self._expanded = expanded(self.weights)
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
@@ -89,7 +94,7 @@ def _filter(
     missing: Flags,
 ) -> None:
     """A value that the autoregression left out is replaced by its prediction, lines and all."""
-    (centre, inverse_scale), (weights, expanded), depth = scaling, filters, len(past)
+    (centre, inverse_scale), (weights, shallow), depth = scaling, filters, len(past)
     line = np.empty(depth + len(levels))
     for c in range(len(centre)):
         for j in range(depth):
@@ -103,7 +108,7 @@ def _filter(
                     value += weights[j, c] * line[t + j]
             line[depth + t] = value = min(max(value, -LARGEST_VALUE), LARGEST_VALUE)
             for j in range(depth):
-                value -= expanded[j, c] * line[t + j]
+                value -= shallow[j, c] * line[t + j]
             values[t, c] = value
         for j in range(depth):
             past[j, c] = line[len(levels) + j]

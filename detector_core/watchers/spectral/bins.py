@@ -40,6 +40,7 @@ class Bins:
     cells: Records
     previous: Complexes
     directions: Complexes
+    amplitudes: Floats
     bands: Records
     pace: Floats
     shown: Floats  # of the latest frame
@@ -70,6 +71,7 @@ class Bins:
             cells,
             np.zeros((count, dimension), complex),
             np.ones((count, dimension), complex),
+            np.ones(dimension),
             np.ones(min(count, BANDS), BAND),
             np.zeros(2),
             np.zeros(1),
@@ -78,7 +80,7 @@ class Bins:
     @property
     def running(self) -> list[NDArray[np.generic]]:
         """The arrays that `take` writes into."""
-        return [self.cells, self.previous, self.directions, self.bands, self.shown]
+        return [self.cells, self.previous, self.directions, self.amplitudes, self.bands, self.shown]
 
     def whitened(self, spectra: Complexes, absent: Flags, bins: range | Integers) -> Complexes:
         """Spectra (frames, bins, k) of these bins, as white noise of unit power."""
@@ -92,6 +94,11 @@ class Bins:
         whiten(spectra, absent, matrices, white)
         return white
 
+    def colouring(self, nearest: int) -> Complexes:
+        """The matrix (k, dimension) that undoes the whitening of the nearest bin that has one."""
+        matrix = self.matrices.take(nearest - self.first, axis=0, mode="clip")
+        return np.asarray(np.linalg.pinv(matrix.astype(complex), 1e-12), complex)
+
     def white_frames(self, rows: NDArray[np.float32], missing: Flags, ends: Integers) -> Complexes:
         """The watched bins of the frames that end before these rows."""
         spectra = frames.transform(rows, ends, self.length, self.watched)
@@ -103,7 +110,15 @@ class Bins:
             self.white_frames(rows, missing, ends),
             frames.steady_level(len(self.watched)),
         )
-        return score(white, self.watched.start, steady, self.previous, self.directions)
+        return score(
+            white,
+            self.watched.start,
+            steady,
+            bool(len(self.matrices)),
+            self.previous,
+            self.amplitudes,
+            self.directions,
+        )
 
     def take(self, scores: Floats, at: Integers) -> tuple[Floats, Flags]:
         """For each frame: the highest statistic over its threshold, and whether a cell turned."""
@@ -210,7 +225,17 @@ class Bins:
         fill_fields(bands, state["bands"])
         whitening = matrices.view(np.complex64)[..., 0]
         return cls(
-            length, first, whitening, watched, cells, previous, directions, bands, pace, shown
+            length,
+            first,
+            whitening,
+            watched,
+            cells,
+            previous,
+            directions,
+            checked(state, "amplitudes", size),
+            bands,
+            pace,
+            shown,
         )
 
 

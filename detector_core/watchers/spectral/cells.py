@@ -41,9 +41,13 @@ TRACKING, RELAXING = range(2)
 _MOST = 4.0  # of either, so that a band which rises further is an alarm however slowly it does
 _NEAR_MISS, _CAUTION_STEP = 0.1, 0.2  # of the threshold, and of the caution
 _TOLERANCE = 1.1  # three standard errors of a tracked power
+_AMPLITUDES_TRACKED = 1024
+_MEAN_AMPLITUDE = math.sqrt(math.pi) / 2
 _CLIP = 4.0
 _CLIPPED_MEAN = 1 - math.exp(-_CLIP)
 _OVER = 12.0  # log odds
+_PLAIN, _EDGE = 1.5, 4  # log odds a frame, and bins
+_FAINTEST = 1.5  # level, over noise and as a multiple of the drift's: it ends below the drift
 _LEVEL_MEMORY = 8
 _LOUDEST = 100.0
 
@@ -100,16 +104,24 @@ def _inner(left: Complexes, right: Complexes) -> complex:
 
 @kernel(vector_math=True)
 def score(
-    white: Complexes, first: int, steady: float, previous: Complexes, directions: Complexes
+    white: Complexes,
+    first: int,
+    steady: float,
+    tracks: bool,
+    previous: Complexes,
+    amplitudes: Floats,
+    directions: Complexes,
 ) -> Floats:
     """Each bin's energy along a direction from earlier frames, by the rule of Oja (1982).
 
-    What a frame shares with the one before is taken out first. A coordinate that is louder than
-    `steady` across all bins is turned down, since a burst says nothing of any one frequency.
+    What a frame shares with the one before is taken out first. A rise across all bins says nothing
+    of any one frequency, so each coordinate is turned down: by its tracked `amplitudes`, and as far
+    as this frame is louder still than `steady`.
     """
     count, bins, dimension = white.shape
     scores, gains = np.empty((count, bins)), np.empty(dimension)
     kept, unit = 1 - 1 / max(dimension, _LEVEL_MEMORY), math.sqrt(1 + OVERLAP**2)
+    rate = min(bins / _AMPLITUDES_TRACKED, 0.5) * tracks
     for t in range(count):
         gains[:] = 0.0
         for f in range(bins):
@@ -118,7 +130,9 @@ def score(
                 new = previous[f, d] = unit * white[t, f, d] - shared * previous[f, d] + 1e-30
                 gains[d] += math.sqrt(new.real**2 + new.imag**2)
         for d in range(dimension):
-            gains[d] = min(math.sqrt(steady * math.pi / 4) * bins / gains[d], 1.0)
+            heard, usual = gains[d] / bins / _MEAN_AMPLITUDE, amplitudes[d]
+            gains[d] = 1 / max(1.0, usual / math.sqrt(_TOLERANCE), heard / math.sqrt(steady))
+            amplitudes[d] = max(usual + rate * (min(heard, 2 * usual) - usual), 1 / _TOLERANCE)
         for f in range(bins):
             along, length = 0j, 0.0
             for d in range(dimension):
@@ -154,13 +168,18 @@ def follow(
             cell, total = cells[i], 0.0
             for j in range(cell["bins"]):
                 total += heard[cell["first"] + 2 * j]
-            held |= cell["level"] > 0.0
+            level = cell["level"]
+            held |= level > 0.0
             ratio = _add(cell, total / cell["bins"] / cell["scale"])
             shown[t], cell["peak"] = max(shown[t], ratio), max(cell["peak"], ratio)
             if ratio == 0.0 and cell["peak"] > 0.0:
                 middle = cell["first"] + cell["bins"] - 1
                 missed[middle * count // bins] |= _NEAR_MISS < cell["peak"] < 1.0
                 cell["peak"] = 0.0
+            if level and not cell["level"] and cell["bins"] * _odds_of_end(level, 1.0) > _PLAIN:
+                _end_beside(cells, cell["first"], cell["first"] + 2 * cell["bins"] - 2)
+        for i in range(len(cells)):
+            cell = cells[i]
             if cell["level"] > 0.0:
                 holds = True
                 for j in range(cell["bins"]):
@@ -202,12 +221,35 @@ def _add(cell: Any, energy: float) -> float:
         if value >= threshold:
             cell["level"] = min(max(energy, drift + value / cell["age"]), _LOUDEST)
         return float(value / threshold)
-    odds = cell["bins"] * (math.log(level) - energy * (1 - 1 / level))
-    cell["fall"] = max(cell["fall"] + odds, 0.0)
+    cell["fall"] = max(cell["fall"] + cell["bins"] * _odds_of_end(level, energy), 0.0)
     if cell["fall"] == 0.0:
-        cell["level"] = max(level + (min(energy, _LOUDEST) - level) / _LEVEL_MEMORY, drift)
+        level += (min(energy, _LOUDEST) - level) / _LEVEL_MEMORY
+        cell["level"] = max(level, 1 + _FAINTEST * (drift - 1))
     elif cell["fall"] >= _OVER:
-        cell["value"] = cell["level"] = cell["fall"] = 0.0
-        cell["age"] = 0
+        _end(cell)
         return 0.0
     return float(max(energy / drift, 1.0))
+
+
+@kernel(inline=True)
+def _odds_of_end(level: float, energy: float) -> float:
+    """The log-likelihood ratio of noise against that level, for one bin."""
+    return math.log(level) - energy * (1 - 1 / level)
+
+
+@kernel(inline=True)
+def _end(cell: Any) -> None:
+    cell["value"] = cell["level"] = cell["fall"] = 0.0
+    cell["age"] = 0
+
+
+@kernel()
+def _end_beside(cells: Records, first: int, last: int) -> None:
+    """An event has plainly ended in these bins. The faint cells at its edges need not prove it."""
+    for i in range(len(cells)):
+        cell = cells[i]
+        beside = (
+            first - _EDGE <= cell["first"] + 2 * cell["bins"] - 2 and cell["first"] <= last + _EDGE
+        )
+        if beside and cell["fall"] > 0.0:
+            _end(cell)

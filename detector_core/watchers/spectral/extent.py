@@ -7,11 +7,13 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 
 from detector_core.baseline.spectrum import frames
+from detector_core.baseline.spectrum.fitting import WANDER
 from detector_core.numerics.arrays import Complexes, Floats, Integers
 from detector_core.watchers.spectral.bins import Bins
 from detector_core.watchers.spectral.watcher import Lead, Spectral
 
 _PADDING = 4
+_FAINT = 2.0  # an SNR, on each channel
 _OCCUPIED = (0.05, 0.5, 0.95)  # of the excess power: the range's edges and its middle
 
 
@@ -22,7 +24,7 @@ class Extent(NamedTuple):
     low: float
     high: float
     evidence: float  # log odds
-    snr: float  # within the range
+    excess: float  # the SNR, summed over the range
     patterns: Complexes  # (m, k), the strongest first, each at the size of its signal
     noise: Floats  # each channel's power at that frequency
 
@@ -50,9 +52,9 @@ def find_extent(watcher: Spectral, rows: int, low: float, high: float) -> Extent
     edges = np.interp(_OCCUPIED, np.append(0, excess / excess[-1]), np.arange(start, stop + 1))
     lowest, middle, highest = ((first + edges - 0.5) / size).tolist()
     own = slice(int(edges[0]), max(math.ceil(edges[2]), int(edges[0]) + 1))
-    snr = white.shape[1] * max(float(power[own].mean()) - 1, 0.0)
+    total = white.shape[1] * float(excess[-1]) / size
     patterns, noise = _patterns(bins, white[own], nearest[own], independent)
-    return Extent(middle, lowest, highest, evidence, snr, patterns, noise)
+    return Extent(middle, lowest, highest, evidence, total, patterns, noise)
 
 
 def _loudest_range(power: Floats, freedom: float) -> tuple[int, int, float]:
@@ -78,9 +80,34 @@ def _patterns(
     patterns = directions[:count] * np.sqrt(np.maximum(powers[:count] - 1, 1e-9))[:, None]
     if not len(bins.matrices):
         return patterns, np.ones(white.shape[1])
-    matrix = bins.matrices.take(places[len(places) // 2] - bins.first, axis=0, mode="clip")
-    colouring = np.linalg.pinv(matrix.astype(complex), 1e-12)
+    colouring = bins.colouring(int(places[len(places) // 2]))
     return patterns @ colouring.T, (np.abs(colouring) ** 2).sum(axis=1)
+
+
+def grown_line(watcher: Spectral, rows: int, rival: Extent) -> Extent | None:
+    """The line that has grown most, if it has doubled and the rival is no more than faint.
+
+    A line is far steadier than noise, so one frame can show what no scan of the bins would trust.
+    """
+    if (np.abs(rival.patterns) ** 2).sum() > _FAINT * rival.noise.sum():
+        return None
+    held = max(min(rows, watcher.history.whole), watcher.resolutions[0].length)
+    bins = [each for each in watcher.resolutions if each.length <= held][-1]
+    values, _ = watcher.history.latest(bins.length)
+    most, found = 2.0, None
+    for line in watcher.lines:
+        nearest = max(round(line * bins.length), 1)
+        own = frames.transform(
+            values, np.array([bins.length]), bins.length, range(nearest, nearest + 1)
+        )
+        growth = (np.abs(own) ** 2).sum() / (np.abs(bins.colouring(nearest)) ** 2).sum()
+        growth /= bins.allowance(np.array([nearest]))[0]
+        if growth > most and nearest in bins.watched:
+            most, found = growth, line
+    if found is None:
+        return None
+    reach = WANDER * found + 1 / min(held, watcher.history.length)
+    return find_extent(watcher, rows, found - reach, found + reach)
 
 
 def rows_since_onset(watcher: Spectral, lead: Lead) -> int:

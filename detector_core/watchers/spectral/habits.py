@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
-from scipy.special import chdtri, gammainccinv
+from scipy.special import fdtri, gammainccinv
 
 from detector_core.baseline.robust import HABIT, block_means, habit
 from detector_core.numerics.arrays import Floats
@@ -12,11 +12,11 @@ FEWEST_FRAMES = 8 * PARTS  # with fewer, only a wide wander can be told from cha
 _FEWEST_BLOCKS = 8
 _NEIGHBOURS = 9
 _SELDOM = 0.1  # as many times as noise passes a level that it reaches thrice once in 6,000 warm-ups
-_CHANCE = 1e-4
+_CHANCE = 1e-5
 
 
 def burstiness(energy: Floats, bins: int) -> Floats:
-    """Each cell's habit over a Gaussian's, at worst, where its energy is the mean of so many bins."""
+    """Each cell's habit over a Gaussian's, at worst. Its energy is the mean of so many bins."""
     excess, length = np.ones(energy.shape[1]), 1
     while len(energy) >= _FEWEST_BLOCKS * length:
         heights, count = habit(block_means(energy, length)), len(energy) // length
@@ -34,18 +34,21 @@ def burstiness(energy: Floats, bins: int) -> Floats:
 def wander(scores: Floats) -> Floats:
     """The standard deviation of each bin's log power between the parts, beyond chance.
 
-    It is an analysis of variance, of the bin alone and with ever more of its neighbours. Chance is
-    measured by the steps from frame to frame.
+    It is an analysis of variance, of the bin alone and with ever more of its neighbours. Cube roots
+    make the powers nearly Gaussian (Wilson and Hilferty 1931).
     """
-    length, variance, width = len(scores) // PARTS, np.zeros(scores.shape[1]), 1
+    length, spread, width = len(scores) // PARTS, np.zeros(scores.shape[1]), 1
     while length > 1 and width <= 2 * scores.shape[1]:
         pooled = uniform_filter1d(scores, width, axis=1, mode="mirror")[: length * PARTS]
-        parts = pooled.reshape(PARTS, length, -1)
-        means = np.maximum(parts.mean(axis=1), 1e-9)
-        chance = ((np.diff(parts, axis=1) / means[:, None]) ** 2).mean(axis=(0, 1)) / 2 / length
-        # Louder than usual is what matters, so a lull counts for no more than a halving.
-        seen = np.log(np.maximum(means / np.median(means, axis=0), 1 / 2)).var(axis=0, ddof=1)
-        sure = seen > chance * chdtri(PARTS - 1, _CHANCE) / (PARTS - 1)
-        variance = np.maximum(variance, maximum_filter1d((seen - chance) * sure, width + 2))
+        parts = np.cbrt(pooled).reshape(PARTS, length, -1)
+        means, chance = parts.mean(axis=1), parts.var(axis=1, ddof=1).mean(axis=0) / length
+        sure = means.var(axis=0, ddof=1) > chance * fdtri(
+            PARTS - 1, PARTS * (length - 1), 1 - _CHANCE
+        )
+        # Only the louder half matters, and the baseline allows for a line that comes and goes.
+        usual = np.maximum(np.median(means, axis=0), 1 - 1 / (9 * max(width / 2, 1)))
+        seen = 2 * (np.maximum(means - usual, 0.0) ** 2).mean(axis=0)
+        beyond = np.log1p(np.sqrt(np.maximum(seen - chance, 0.0)) / usual) * sure
+        spread = np.maximum(spread, maximum_filter1d(3 * beyond, width + 2))
         width *= 4
-    return np.sqrt(variance)
+    return spread

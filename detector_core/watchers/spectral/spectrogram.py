@@ -24,11 +24,31 @@ class Spectrogram(NamedTuple):
     frequencies: Floats
     power: Floats
 
+    def reduced(self, columns: int, frequencies: int) -> "Spectrogram":
+        """With at most so many of each: the mean over frames, and the peak over frequencies."""
+        if not self.power.size:
+            return self
+        frames, bins = (
+            np.arange(0, size, -(-size // most))
+            for size, most in zip(self.power.shape, (columns, frequencies), strict=True)
+        )
+        with np.errstate(invalid="ignore"):
+            power = _means(np.nan_to_num(self.power), frames) / _means(
+                1.0 - np.isnan(self.power), frames
+            )
+        peaks = np.maximum.reduceat(power, bins, axis=1)
+        return Spectrogram(_means(self.rows, frames), _means(self.frequencies, bins), peaks)
+
+
+def _means(values: Floats, starts: Integers) -> Floats:
+    means: Floats = (np.add.reduceat(values, starts).T / np.diff(starts, append=len(values))).T
+    return means
+
 
 def spectrogram(
     watcher: Spectral, baseline: Baseline, rows: Floats, times: Integers | None, position: int
 ) -> Spectrogram:
-    """In the longest frames of which the rows hold a fair number. Frequencies are in cycles a row."""
+    """In the longest frames of which the rows hold enough. Frequencies are in cycles a row."""
     usable = [bins for bins in watcher.resolutions if bins.watched] or watcher.resolutions
     fitting = [bins for bins in usable if _FEWEST_FRAMES * bins.length // 2 <= len(rows)]
     bins = fitting[-1] if fitting else usable[0]
@@ -41,4 +61,6 @@ def spectrogram(
         white = bins.white_frames(values.astype(np.float32), missing, ends)
         power = (np.abs(white) ** 2).mean(axis=2)
         power[frames.absent(np.isnan(rows), ends, bins.length).all(axis=1)] = np.nan
-    return Spectrogram(ends - bins.length / 2, np.array(bins.watched) / bins.length, power)
+    return Spectrogram(
+        ends.astype(float) - bins.length / 2, np.array(bins.watched) / bins.length, power
+    )

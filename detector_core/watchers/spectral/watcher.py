@@ -22,6 +22,7 @@ from detector_core.watchers.spectral.history import History
 FRAMES_RECALLED = 8  # lengths of the longest
 _FEWEST_STEADY = 512  # kept samples, that can show a noise to be steady
 _CLUSTERED = 4.0  # standard errors
+_ENOUGH_VALUES = 64_000  # more would show even a correlation under 0.05, which does no harm
 _LEAST_WANDER = 0.25  # about 1 dB
 _LINES_LISTED = 16
 _TURNING = 6  # frames that a direction may take to find a clear tone
@@ -63,7 +64,8 @@ class Spectral:
     def fit(cls, fit: Fit) -> Self:
         """From the spectrum of a warm-up, whose own frames then calibrate the cells."""
         training, warmup = fit.training, fit.block.prewhitened
-        assert warmup is not None and training.resolutions and training.unusable is not None
+        assert warmup is not None
+        assert training.unusable is not None
         rows, width = warmup.values.astype(np.float32), fit.baseline.width
         watcher = cls._of([Bins.begin(each, width) for each in training.resolutions], width)
         shorter = None
@@ -72,14 +74,23 @@ class Spectral:
             if len(ends) and bins.watched:
                 bins.calibrate(bins.scores(rows, warmup.missing, ends), shorter)
                 shorter = bins
-        shares = [(bins.cells["wander"] > 0).mean() for bins in watcher.resolutions if bins.watched]
-        too_short = len(rows) < _FEWEST_STEADY * watcher.stride
-        if max(shares, default=0) > 1 / 4 or fit.volatility_clustering() > _CLUSTERED or too_short:
+        if not watcher._is_steady(fit):
             # A warm-up cannot show that the other frequencies of such a noise will never wander.
             for bins in watcher.resolutions:
                 bins.cells["wander"] = np.maximum(bins.cells["wander"], _LEAST_WANDER)
         watcher.lines = [line.frequency for line in training.lines[:_LINES_LISTED]]
         return watcher
+
+    def _is_steady(self, fit: Fit) -> bool:
+        """Whether the warm-up is long enough to tell, and its noise could pass for Gaussian."""
+        wandering = [
+            (bins.cells["wander"] > _LEAST_WANDER / 2).mean()
+            for bins in self.resolutions
+            if bins.watched
+        ]
+        bar = _CLUSTERED * math.sqrt(max(fit.held_out.size / _ENOUGH_VALUES, 1.0))
+        is_long = len(fit.held_out) >= _FEWEST_STEADY
+        return is_long and max(wandering, default=0) <= 1 / 4 and fit.volatility_clustering() <= bar
 
     @property
     def stride(self) -> int:
@@ -89,7 +100,7 @@ class Spectral:
     @property
     def holds(self) -> bool:
         """See `Watcher`."""
-        return any(bins.shown[0] >= 1.0 for bins in self.resolutions)
+        return any(bins.shown[0] >= 1.0 and bins.cells["level"].any() for bins in self.resolutions)
 
     @property
     def running(self) -> list[NDArray[np.generic]]:

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from service.cli.output.event_lines import Event, cause_note, duration, leading_channels
+from service.cli.output.event_lines import Event, cause_note, duration, frequency, leading_channels
 from service.cli.output.terminal import printable
 
 _MOST_OF_IT = 0.7
@@ -63,6 +63,8 @@ def print_episodes(
         row |= {"Sample": str(alarm["index"]), "Onset": str(alarm["onset_index"])}
         if holds:
             row["Lasted"] = _lasted(clear, sample_rate)
+        if alarm.get("frequency") is not None:
+            row["Frequency"] = frequency(episode.described)
         row |= {
             "SNR": _rounded(episode.described["snr"]),
             "Channels": leading_channels(episode.described)

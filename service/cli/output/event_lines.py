@@ -18,17 +18,14 @@ def describe(event: Event) -> str:
     place = [event.get("time"), event.get("stream"), event["type"].upper()]
     start = "  ".join([*filter(None, place), f"at sample {event['index']}"])
     if event["type"] == "alarm":
-        return (
-            f"{start}, began at {event['onset_index']}, SNR {event['snr']:.3g}: "
-            f"{leading_channels(event)}{cause_note(event)}"
-        )
+        return f"{start}, began at {event['onset_index']}, {_strength_and_place(event)}"
     if event["type"] == "clear":
         seconds = event.get("duration_seconds")
         length = f"{event['duration']} samples" if seconds is None else duration(seconds)
         ending = f"{start}, after {length}, peak {event['peak']:.4g}"
         if not event.get("channels"):
             return ending
-        return f"{ending}, SNR {event['snr']:.3g}: {leading_channels(event)}{cause_note(event)}"
+        return f"{ending}, {_strength_and_place(event)}"
     if event["type"] == "ready":
         return f"{start}, baseline learned"
     return f"{start}: {event.get('message', '')}"
@@ -41,11 +38,30 @@ def leading_channels(event: Event) -> str:
     return ", ".join(f"{channel['name']} ({channel['share']:.0%})" for channel in shown)
 
 
+def frequency(event: Event) -> str:
+    """The middle, and a band's edges; nothing unless the method has named them."""
+    if event.get("frequency") is None:
+        return ""
+    middle, (low, high) = event["frequency"], event["frequency_range"]
+    edges = f" ({hertz(low, 3)} to {hertz(high, 3)})" if high - low > middle / 50 else ""
+    return f"{hertz(middle)} Hz{edges}"
+
+
+def hertz(value: float, digits: int = 4) -> str:
+    return f"{value:.0f}" if value >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+
+
+def _strength_and_place(event: Event) -> str:
+    pitch = frequency(event) and f" at {frequency(event)}"
+    return f"SNR {event['snr']:.3g}{pitch}: {leading_channels(event)}{cause_note(event)}"
+
+
 def cause_note(event: Event) -> str:
     """For the events that read differently from a sudden, unknown change."""
     if event.get("pattern"):
         return f"; a repeat of {event['pattern']!r}"
-    notes = {"slow_change": "; a slow change", "new_channels": "; beside an earlier change"}
+    notes = {"slow_change": "; a slow change"}
+    notes |= dict.fromkeys(("new_channels", "new_frequency"), "; beside an earlier change")
     return notes.get(event.get("cause", ""), "")
 
 

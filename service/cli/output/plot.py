@@ -16,6 +16,7 @@ from matplotlib.ticker import EngFormatter
 from detector_core.numerics.arrays import Floats
 from service.cli.output.envelope import Envelope
 from service.cli.output.episodes import Episode
+from service.cli.output.spectra import Spectra
 from service.cli.output.terminal import printable
 from service.formats.batch import Times
 
@@ -50,6 +51,7 @@ def draw_run(
     title: str,
     detector: "Detector",
     envelope: Envelope,
+    spectra: Spectra | None,
     episodes: list[Episode],
     times: Times | None,
 ) -> None:
@@ -64,13 +66,24 @@ def draw_run(
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        height = max(0.3 * len(rows), 3.0)
-        figure = Figure(figsize=(13, height + 3.4), layout="constrained")
-        grid = figure.add_gridspec(
-            2, 2, height_ratios=[height, 2.2], width_ratios=[10, max(0.36 * len(numbered), 1.3)]
-        )
+        power = spectra.power() if spectra else np.zeros(0)
+        heights = [max(0.3 * len(rows), 3.0), *([3.0] if power.size else []), 2.2]
+        figure = Figure(figsize=(13, sum(heights) + 1.2), layout="constrained")
+        widths = [10, max(0.36 * len(numbered), 1.3)]
+        grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=widths)
         traces = figure.add_subplot(grid[0, 0])
-        statistic = figure.add_subplot(grid[1, 0], sharex=traces)
+        statistic = figure.add_subplot(grid[-1, 0], sharex=traces)
+        if spectra and power.size:
+            panel = figure.add_subplot(grid[1, 0], sharex=traces)
+            unwatched = np.isnan(high[:, -2])
+            watched = (
+                np.interp(
+                    (np.arange(len(power)) + 0.5) * spectra.step * axis.step, places, unwatched
+                )
+                == 0
+            )
+            _draw_spectra(panel, spectra, np.where(watched[:, None], power, np.nan), episodes, axis)
+            panel.set_ylabel("Hz" if detector.settings.sample_rate else "Cycles a sample")
         _draw_traces(traces, places, low[:, rows], high[:, rows], [names[row] for row in rows])
         _draw_statistic(statistic, places, high[:, -2], high[:, -1])
         for axes in (traces, statistic):
@@ -79,7 +92,7 @@ def draw_run(
         _number(traces, episodes, numbered, axis, envelope.samples)
         if numbered:
             _draw_shares(figure.add_subplot(grid[0, 1]), shares[rows], numbered)
-        _draw_legend(figure.add_subplot(grid[1, 1]))
+        _draw_legend(figure.add_subplot(grid[-1, 1]))
         statistic.set(xlabel=axis.label, xlim=(0, envelope.samples * axis.step))
         count = f"{len(episodes) or 'no'} episode{'s' * (len(episodes) != 1)}"
         some = f", showing {len(rows)} of {len(names)} channels" if len(rows) < len(names) else ""
@@ -148,6 +161,24 @@ def _draw_statistic(axes: Axes, places: Floats, statistic: Floats, threshold: Fl
             axes.yaxis.set_major_formatter(EngFormatter(sep="", useMathText=False))
     axes.set_ylim(bottom=0)
     axes.set_ylabel("Statistic")
+
+
+def _draw_spectra(
+    axes: Axes, spectra: Spectra, power: Floats, episodes: list[Episode], axis: _Axis
+) -> None:
+    decibels = 10 * np.log10(np.maximum(power, 1e-3))
+    places = (np.arange(len(power)) + 0.5) * spectra.step * axis.step
+    loudest = float(np.clip(np.nan_to_num(decibels).max(), 6, 30))
+    mesh = axes.pcolormesh(
+        places, spectra.frequencies, decibels.T, cmap="Blues", vmin=0, vmax=loudest, rasterized=True
+    )
+    bar = axes.inset_axes((1.02, 0, 0.012, 1))
+    axes.figure.colorbar(mesh, cax=bar, label="dB over the baseline")
+    bar.set_in_layout(False)
+    named = [episode for episode in episodes if episode.described.get("frequency") is not None]
+    onsets = [episode.alarm["onset_index"] * axis.step for episode in named]
+    axes.scatter(onsets, [each.described["frequency"] for each in named], 30, _ONSET, marker=5)
+    axes.tick_params(labelbottom=False)
 
 
 def _shade(

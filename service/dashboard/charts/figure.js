@@ -256,7 +256,7 @@ function markLabel({ index, text, leads }, colours) {
 }
 
 /** The style sheet's colours, resolved for the theme in force. */
-function themeColours() {
+export function themeColours() {
   const probe = document.body.appendChild(document.createElement("i"));
   const colours = {};
   for (const name of COLOURS) {

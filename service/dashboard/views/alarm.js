@@ -1,6 +1,7 @@
 // One alarm: when it began, how it looked, and which channels carry it.
 
 import { request, streamPath } from "../api.js";
+import { Spectrogram } from "../charts/spectrogram.js";
 import { TraceChart } from "../charts/trace-chart.js";
 import { WindowControls } from "../charts/window-controls.js";
 import { arrange, element, fill } from "../dom.js";
@@ -20,6 +21,7 @@ import {
 } from "../parts.js";
 import {
   count,
+  frequency,
   fromCode,
   fullTime,
   length,
@@ -77,6 +79,7 @@ export function showAlarm(page) {
         { index: alarm.index, text: "Detected", leads: false },
       ],
     });
+    await parts.spectrogram?.show(detail, whole.frequency_range ? whole : alarm);
     problem.show(null);
   }
 
@@ -128,6 +131,7 @@ function layOut(alarm, top, problem, { signal, refresh }) {
   const title = "Waveforms, strongest first";
   const parts = {
     chart: new TraceChart({ title, stream: alarm.stream, controls, signal, refresh }),
+    spectrogram: alarm.frequency_range && new Spectrogram(alarm, signal),
     state: element("span.badges", { role: "status" }),
     figures: element("dl.figures"),
     shares: element("div"),
@@ -151,6 +155,7 @@ function layOut(alarm, top, problem, { signal, refresh }) {
     failure.node,
     problem.node,
     parts.figures,
+    ...(parts.spectrogram ? [parts.spectrogram.node] : []),
     parts.chart.node,
     element(
       "div.columns",
@@ -179,6 +184,7 @@ function stateOf(clear, isOpen) {
 function keyFigures(alarm, clear, whole, isOpen, rate) {
   return facts([
     whole.pattern && ["Repeat of", userText(whole.pattern)],
+    whole.frequency_range && ["Frequency", frequency(whole)],
     ["Onset", moment(alarm.onset_time, timeOfDay(alarm.onset_time, 2))],
     ["Detected", moment(alarm.time, timeOfDay(alarm.time, 2))],
     ["Delay", length(alarm.index - alarm.onset_index, rate)],
@@ -195,6 +201,10 @@ function record(alarm, clear) {
     ["Detected", at(alarm.time, alarm.index)],
     clear && ["Cleared", at(clear.time, clear.index)],
     alarm.cause && ["Found by", METHODS[alarm.cause] ?? fromCode(alarm.cause)],
+    alarm.frequency_range && [
+      "Range at detection",
+      `${alarm.frequency_range.map(number).join(" to ")} Hz`,
+    ],
     clear && ["SNR at detection", number(alarm.snr)],
     ["Statistic at detection", number(alarm.statistic)],
     ["Threshold", number(alarm.threshold)],

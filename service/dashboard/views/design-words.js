@@ -12,7 +12,7 @@ export const AFTER_ALARM = {
 };
 
 export function designInWords(detail) {
-  const { design, settings, sample_rate: rate } = detail;
+  const { design, settings, spectrum, sample_rate: rate } = detail;
   if (!design) return element("p.muted", "The design follows once the channels are known.");
   const patterns = Object.keys(settings.patterns ?? {});
   const values = facts([
@@ -24,6 +24,7 @@ export function designInWords(detail) {
     design.hop > 1 && ["Hop", count(design.hop, "sample")],
     rate && ["Sample rate", `${number(rate)} Hz`],
     settings.band && ["Band", `${settings.band.map(number).join(" to ")} Hz`],
+    ...(spectrum && rate ? spectrumFacts(spectrum) : []),
     settings.min_sensors > 1 && ["An alarm needs", count(settings.min_sensors, "sensor")],
     patterns.length > 0 && ["Remembered", userText(patterns.join(", "))],
     settings.cycles && ["Cycles", settings.cycles.join(", ")],
@@ -34,6 +35,14 @@ export function designInWords(detail) {
     element("p.promise", promise(design, rate)),
     element("p.muted", grounds(detail)),
     element("dl.values", values),
+  ];
+}
+
+function spectrumFacts({ resolution, lines, allowance }) {
+  return [
+    ["Finest bins", `${number(resolution)} Hz`],
+    lines.length > 0 && ["Normal lines", `${lines.map(number).join("; ")} Hz`],
+    allowance > 1.5 && ["Unsteady noise costs tones", `${number(10 * Math.log10(allowance))} dB`],
   ];
 }
 

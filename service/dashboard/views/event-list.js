@@ -4,7 +4,7 @@ import { arrange, element } from "../dom.js";
 import { alarmLink, streamLink } from "../links.js";
 import { badge, moment, userText } from "../parts.js";
 import { showsUtc } from "../preferences.js";
-import { capitalised, count, dateAndTime, duration, number, percent } from "../wording.js";
+import { capitalised, count, dateAndTime, duration, frequency, number, percent } from "../wording.js";
 
 const KINDS = {
   alarm: { tone: "alarm", shape: "alarm", summary: alarmSummary },
@@ -67,12 +67,14 @@ function clearSummary(event) {
     : `${ended}peak ${number(event.peak)}`;
 }
 
-function strengthAndPlace({ snr, channels, pattern }) {
+function strengthAndPlace(event) {
+  const { snr, channels, pattern } = event;
   const [{ name, share }] = channels;
   const reached = channels.filter((channel) => Number.isFinite(channel.onset_index)).length;
   return [
     ...(pattern ? ["a repeat of ", userText(pattern), ", "] : []),
     `SNR ${number(snr)}`,
+    event.frequency_range && ` at ${frequency(event)}`,
     reached > 1 && ` on ${count(reached, "channel")}`,
     ", led by ",
     /^\d+$/.test(name) && "channel ",
