@@ -8,6 +8,7 @@ import sys
 SPEED = (
     "kernel",
     "watchers",
+    "spectral",
     "wire",
     "capacity",
     "soak",

@@ -15,7 +15,7 @@ from benchmarks.scorecard import (
     weak_signal,
 )
 
-METHODS = ("subspace", "adaptive")
+METHODS = ("subspace", "adaptive", "spectral")
 WITH_PEER = (*METHODS, "STA/LTA")
 
 
@@ -49,7 +49,9 @@ def targets():
             teleseism,
             recordings.graefenberg(),
         ),
+        ("the same without `band`", "", teleseism, recordings.graefenberg().varied(band=None)),
         ("Unterhaching: earthquakes / other alarms", "3 / ≤ 2", local, recordings.unterhaching()),
+        ("the same without `band`", "", local, recordings.unterhaching().varied(band=None)),
     ):
         ours = [score(record, method) for method in METHODS]
         yield name, target, *ours, f"STA/LTA: {score(record, 'STA/LTA')}"
@@ -73,8 +75,7 @@ def targets():
         "the same with default settings",
         "",
         f"{plants.skab('subspace', snr=None, arl=None):.1f}",
-        "",
-        "",
+        *[""] * len(METHODS),
     )
 
     lengths = [simulated.coloured_run_length(method) for method in METHODS]
@@ -130,6 +131,7 @@ def real_waves():
     for name, wave, settings in (
         ("subspace", None, {}),
         ("adaptive", None, {"method": "adaptive"}),
+        ("spectral", None, {"method": "spectral"}),
         ("subspace, `min_sensors` 3", None, {"min_sensors": 3}),
         ("adaptive, `min_sensors` 3", None, {"method": "adaptive", "min_sensors": 3}),
         ("subspace, the wave remembered", None, {"patterns": patterns}),
@@ -145,7 +147,11 @@ def networks():
     detectors = {
         f"{method}, `min_sensors` {least}": labelled.our_episodes(method, min_sensors=least)
         for method in METHODS
-        for least in (1, 2, 3)
+        for least in ((1,) if method == "spectral" else (1, 2, 3))
+    }
+    detectors |= {
+        f"{method}, no `band`": labelled.our_episodes(method, band=None)
+        for method in ("subspace", "spectral")
     }
     for name, find in (detectors | {"STA/LTA": real_wave.station_triggers}).items():
         quakes, city = (

@@ -38,7 +38,7 @@ def our_episodes(method, **settings):
 
     def find(recording):
         samples, found = recording["samples"].astype(float), []
-        detector = Detector(method=method, **recording["settings"], **settings)
+        detector = Detector(method=method, **recording["settings"] | settings)
         for event in detector.update(samples, times=recording.get("times")).events:
             if event.type == "alarm":
                 found.append([event.index, len(samples)])

@@ -10,6 +10,7 @@ from detector_core import Detector
 
 SKAB_WARMUP = 400
 SKAB_SETTINGS = {"subspace": {"snr": 16.0, "arl": 1e3}, "adaptive": {"arl": 1e3}}
+SKAB_SETTINGS["spectral"] = SKAB_SETTINGS["subspace"]
 _NAB_WINDOW = 60.0
 _NAB_FALSE = -0.11
 

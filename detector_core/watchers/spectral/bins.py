@@ -160,7 +160,7 @@ class Bins:
 
     def rearm(self) -> None:
         """Forget the evidence so far."""
-        for name in ("value", "peak", "age", "level", "fall", "since"):
+        for name in ("value", "peak", "age", "level", "fall", "since", "plain_since"):
             self.cells[name] = 0
         self.previous[:] = self.shown[:] = 0.0
 

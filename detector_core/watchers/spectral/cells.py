@@ -32,6 +32,7 @@ CELL = np.dtype(
         ("level", "f8"),  # while it holds an episode, its recent score; otherwise zero
         ("fall", "f8"),  # a CUSUM of the log odds that this is over
         ("since", "i8"),  # the sample at which it first held in this episode; otherwise zero
+        ("plain_since", "i8"),  # the same for when its level first became plain
     ]
 )
 # The noise is followed in a few bands: how far its power has risen, and a factor for near misses.
@@ -41,12 +42,13 @@ TRACKING, RELAXING = range(2)
 _MOST = 4.0  # of either, so that a band which rises further is an alarm however slowly it does
 _NEAR_MISS, _CAUTION_STEP = 0.1, 0.2  # of the threshold, and of the caution
 _TOLERANCE = 1.1  # three standard errors of a tracked power
-_AMPLITUDES_TRACKED = 1024
+_AMPLITUDES_TRACKED, _AMPLITUDE_TOLERANCE = 1024, 1.02
 _MEAN_AMPLITUDE = math.sqrt(math.pi) / 2
 _CLIP = 4.0
 _CLIPPED_MEAN = 1 - math.exp(-_CLIP)
 _OVER = 12.0  # log odds
-_PLAIN, _EDGE = 1.5, 4  # log odds a frame, and bins
+_PLAIN = 2.5  # times the drift: a level that no marginal event reaches by chance
+_EDGE = 4  # bins
 _FAINTEST = 1.5  # level, over noise and as a multiple of the drift's: it ends below the drift
 _LEVEL_MEMORY = 8
 _LOUDEST = 100.0
@@ -131,7 +133,7 @@ def score(
                 gains[d] += math.sqrt(new.real**2 + new.imag**2)
         for d in range(dimension):
             heard, usual = gains[d] / bins / _MEAN_AMPLITUDE, amplitudes[d]
-            gains[d] = 1 / max(1.0, usual / math.sqrt(_TOLERANCE), heard / math.sqrt(steady))
+            gains[d] = 1 / max(1.0, usual / _AMPLITUDE_TOLERANCE, heard / math.sqrt(steady))
             amplitudes[d] = max(usual + rate * (min(heard, 2 * usual) - usual), 1 / _TOLERANCE)
         for f in range(bins):
             along, length = 0j, 0.0
@@ -176,7 +178,7 @@ def follow(
                 middle = cell["first"] + cell["bins"] - 1
                 missed[middle * count // bins] |= _NEAR_MISS < cell["peak"] < 1.0
                 cell["peak"] = 0.0
-            if level and not cell["level"] and cell["bins"] * _odds_of_end(level, 1.0) > _PLAIN:
+            if level > _PLAIN * cell["drift"] and not cell["level"]:
                 _end_beside(cells, cell["first"], cell["first"] + 2 * cell["bins"] - 2)
         for i in range(len(cells)):
             cell = cells[i]
@@ -185,7 +187,9 @@ def follow(
                 for j in range(cell["bins"]):
                     holding[(cell["first"] + 2 * j) * count // bins] += 1
                 if not cell["since"]:
-                    cell["since"], turned[t] = at[t], True
+                    cell["since"] = at[t]
+                if not cell["plain_since"] and cell["level"] > _PLAIN * cell["drift"]:
+                    cell["plain_since"], turned[t] = at[t], True
         turned[t] |= holds != held
         _track(scores[t], bands, holding, missed, pace)
     return turned
@@ -219,9 +223,11 @@ def _add(cell: Any, energy: float) -> float:
         value = cell["value"] = max(cell["value"] + min(energy - drift, threshold / STEPS), 0.0)
         cell["age"] = (cell["age"] + 1) * (value > 0.0)
         if value >= threshold:
-            cell["level"] = min(max(energy, drift + value / cell["age"]), _LOUDEST)
+            cell["level"] = drift + value / cell["age"]
         return float(value / threshold)
-    cell["fall"] = max(cell["fall"] + cell["bins"] * _odds_of_end(level, energy), 0.0)
+    cell["age"] += 1
+    odds = cell["bins"] * (math.log(level) - energy * (1 - 1 / level))
+    cell["fall"] = max(cell["fall"] + odds, 0.0)
     if cell["fall"] == 0.0:
         level += (min(energy, _LOUDEST) - level) / _LEVEL_MEMORY
         cell["level"] = max(level, 1 + _FAINTEST * (drift - 1))
@@ -229,12 +235,6 @@ def _add(cell: Any, energy: float) -> float:
         _end(cell)
         return 0.0
     return float(max(energy / drift, 1.0))
-
-
-@kernel(inline=True)
-def _odds_of_end(level: float, energy: float) -> float:
-    """The log-likelihood ratio of noise against that level, for one bin."""
-    return math.log(level) - energy * (1 - 1 / level)
 
 
 @kernel(inline=True)

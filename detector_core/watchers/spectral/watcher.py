@@ -163,21 +163,20 @@ class Spectral:
         return max(leads, key=lambda each: each[0])[1] if leads else None
 
     def newcomer(self, rows: int) -> Lead | None:
-        """A bin that has just begun to hold, for a clear tone that came within so many rows.
+        """A bin that has just become plain, for a tone that came within so many rows.
 
-        None if it lies beside one that has held in this episode, in frames as long or longer.
+        None if one beside it held before it began to climb, in frames as long or longer.
         """
-        now, taken = self.history.clock[0]["kept"], np.zeros((2, 0))
+        now, held = self.history.clock[0]["kept"], np.zeros((3, 0))
         for bins in reversed(self.resolutions):
             single = bins.cells[(bins.cells["bins"] == 1) & (bins.cells["since"] > 0)]
-            taken = np.hstack([taken, bins.spans(single[single["since"] < now])])
-            fresh = single[(single["since"] == now) & (single["level"] >= 2 * single["drift"])]
+            low, high, since = held = np.hstack([held, [*bins.spans(single), single["since"]]])
+            fresh = single[single["plain_since"] == now]
             for place in np.argsort(-fresh["level"], kind="stable").tolist():
                 lead = _lead(bins, fresh[[place]])
-                beside = (taken[0] * (1 - WANDER) <= lead.high) & (
-                    lead.low <= taken[1] * (1 + WANDER)
-                )
-                if not beside.any() and lead.rows + _TURNING * bins.length // 2 < rows:
+                beside = (low * (1 - WANDER) <= lead.high) & (lead.low <= high * (1 + WANDER))
+                is_late = lead.rows + _TURNING * bins.length // 2 < rows
+                if is_late and (since[beside] > now - lead.rows / self.stride).all():
                     return lead
         return None
 
