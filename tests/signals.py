@@ -54,3 +54,11 @@ def assert_holds(now, then, rel=0):
             assert_holds(*pair, rel)
     else:
         assert now == (pytest.approx(then, rel, rel) if isinstance(then, float) else then)
+
+
+def hum_and_fault():
+    """At 1 kHz: mains hum throughout, and a faint tone of 212 Hz from sample 7,000 to 10,000."""
+    rows = np.arange(14_000)[:, None]
+    hum, fault = (np.sin(2 * np.pi * hertz * rows / 1000 + [0, 1, 2]) for hertz in (50, 212))
+    noise = np.random.default_rng(0).standard_normal((14_000, 3))
+    return noise + 3 * hum + 0.35 * fault * ((rows >= 7000) & (rows < 10_000))

@@ -10,11 +10,16 @@ from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.monitoring.description import Description
 from detector_core.numerics.arrays import Floats, unit_vector
 from detector_core.settings import Settings
-from detector_core.watchers.spectral.extent import Extent, find_extent, grown_line, rows_since_onset
+from detector_core.watchers.spectral.extent import (
+    SURE,
+    Extent,
+    find_extent,
+    grown_line,
+    rows_since_onset,
+)
 from detector_core.watchers.spectral.watcher import Lead, Spectral
 
 _NARROW = 1 / 3  # of the watched band; a wider event is better described by its samples
-_SURE = 8.0  # log odds
 _FEWEST_SAMPLES, _LONGEST_WAIT = 64, 0.1  # kept samples and seconds
 
 
@@ -63,11 +68,11 @@ class Frequencies:
             low, high = max(2 * lowest - highest, low), min(2 * highest - lowest, high)
         # A knock lies at the very start, where the window would hide it.
         extent = find_extent(self.watcher, rows if found.narrow else rows * 3 // 2, low, high)
-        if found.frequencies and extent.evidence <= max(found.evidence, _SURE):
+        if found.frequencies and extent.evidence <= max(found.evidence, SURE):
             return found
         if not found.narrow and (line := grown_line(self.watcher, rows, extent)):
             return self._of_extent(line, found)
-        if extent.evidence <= _SURE:
+        if extent.evidence <= SURE:
             return found._replace(frequencies=self._in_stream(sum(band) / 2, *band))
         if found.narrow or extent.high - extent.low < _NARROW * (band[1] - band[0]):
             return self._of_extent(extent, found)
@@ -86,8 +91,9 @@ class Frequencies:
         assert found.frequencies is not None
         _, low, high = found.frequencies
         is_tone = (high - low) * self.spacing <= 2 * (lead.high - lead.low)
-        is_new = is_tone and not (episode.narrow and _overlap(episode, found))
-        return found._replace(cause="new_frequency") if is_new else None
+        is_late = found.length * self.watcher.stride + lead.bins.length < rows
+        is_apart = not (episode.narrow and _overlap(episode, found))
+        return found._replace(cause="new_frequency") if is_tone and is_late and is_apart else None
 
     def _in_stream(self, *frequencies: float) -> list[float]:
         return [frequency / self.spacing for frequency in frequencies]

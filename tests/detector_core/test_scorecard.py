@@ -99,6 +99,17 @@ def test_plants_and_machines(family, false_alarms, percent_in_alarm, found):
 
 
 @pytest.mark.parametrize(
+    ("family", "false_alarms", "percent_in_alarm"), [("bearings", 4, 15.0), ("transformer", 4, 5.0)]
+)
+def test_the_spectral_method_on_real_noise(family, false_alarms, percent_in_alarm):
+    recording(f"labelled/{family}")
+    tally = labelled.tally(labelled.recordings(family), labelled.our_episodes("spectral"))
+    assert tally.false_alarms <= false_alarms
+    assert tally.percent_in_alarm <= percent_in_alarm
+    assert family != "bearings" or tally.open_at_end == 6
+
+
+@pytest.mark.parametrize(
     ("family", "false_alarms", "found"), [("microquakes", 4, 15), ("city", 1, 0)]
 )
 def test_seismic_networks_with_min_sensors(family, false_alarms, found):

@@ -178,8 +178,9 @@ def follow(
                 middle = cell["first"] + cell["bins"] - 1
                 missed[middle * count // bins] |= _NEAR_MISS < cell["peak"] < 1.0
                 cell["peak"] = 0.0
-            if level > _PLAIN * cell["drift"] and not cell["level"]:
-                _end_beside(cells, cell["first"], cell["first"] + 2 * cell["bins"] - 2)
+            if level and not cell["level"]:
+                fall = 0.0 if level > _PLAIN * cell["drift"] else _OVER / 4
+                _end_beside(cells, cell["first"], cell["first"] + 2 * cell["bins"] - 2, fall)
         for i in range(len(cells)):
             cell = cells[i]
             if cell["level"] > 0.0:
@@ -244,12 +245,12 @@ def _end(cell: Any) -> None:
 
 
 @kernel()
-def _end_beside(cells: Records, first: int, last: int) -> None:
-    """An event has plainly ended in these bins. The faint cells at its edges need not prove it."""
+def _end_beside(cells: Records, first: int, last: int, fall: float) -> None:
+    """An event has ended in these bins. The cells beside them need only have fallen so far."""
     for i in range(len(cells)):
         cell = cells[i]
         beside = (
             first - _EDGE <= cell["first"] + 2 * cell["bins"] - 2 and cell["first"] <= last + _EDGE
         )
-        if beside and cell["fall"] > 0.0:
+        if beside and cell["fall"] > fall:
             _end(cell)

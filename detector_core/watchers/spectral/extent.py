@@ -12,7 +12,11 @@ from detector_core.numerics.arrays import Complexes, Floats, Integers
 from detector_core.watchers.spectral.bins import Bins
 from detector_core.watchers.spectral.watcher import Lead, Spectral
 
+SURE = 8.0  # log odds
 _PADDING = 4
+# A line's power over its allowance, beside a rival that is unsure and one that is sure. At its
+# usual strength it has up to 4/3.
+_GROWN = (1.5, 2.0)
 _FAINT = 2.0  # an SNR, on each channel
 _OCCUPIED = (0.05, 0.5, 0.95)  # of the excess power: the range's edges and its middle
 
@@ -47,8 +51,9 @@ def find_extent(watcher: Spectral, rows: int, low: float, high: float) -> Extent
     white /= np.sqrt(bins.allowance(nearest))[:, None]
     power = (np.abs(white) ** 2).mean(axis=1)
     independent = length / size / frames.BANDWIDTH
-    start, stop, evidence = _loudest_range(power, white.shape[1] * independent)
-    excess = np.cumsum(np.maximum(power[start:stop] - 1, 1e-9))
+    level = max(float(bins.amplitudes.min()), 1.0) ** 2  # what has risen everywhere is no event
+    start, stop, evidence = _loudest_range(power / level, white.shape[1] * independent)
+    excess = np.cumsum(np.maximum(power[start:stop] - level, 1e-9))
     edges = np.interp(_OCCUPIED, np.append(0, excess / excess[-1]), np.arange(start, stop + 1))
     lowest, middle, highest = ((first + edges - 0.5) / size).tolist()
     own = slice(int(edges[0]), max(math.ceil(edges[2]), int(edges[0]) + 1))
@@ -85,16 +90,17 @@ def _patterns(
 
 
 def grown_line(watcher: Spectral, rows: int, rival: Extent) -> Extent | None:
-    """The line that has grown most, if it has doubled and the rival is no more than faint.
+    """The line that has grown most, if any has and the rival is no more than faint.
 
     A line is far steadier than noise, so one frame can show what no scan of the bins would trust.
     """
-    if (np.abs(rival.patterns) ** 2).sum() > _FAINT * rival.noise.sum():
+    is_sure = rival.evidence > SURE
+    if is_sure and (np.abs(rival.patterns) ** 2).sum() > _FAINT * rival.noise.sum():
         return None
     held = max(min(rows, watcher.history.whole), watcher.resolutions[0].length)
     bins = [each for each in watcher.resolutions if each.length <= held][-1]
     values, _ = watcher.history.latest(bins.length)
-    most, found = 2.0, None
+    most, found = _GROWN[is_sure], None
     for line in watcher.lines:
         nearest = max(round(line * bins.length), 1)
         own = frames.transform(

@@ -70,6 +70,8 @@ function figure({ index, time, frequencies, decibels }, alarm, whole, width) {
     y: frequencies,
     z: decibels,
     transpose: true,
+    // Otherwise plotly sets a style attribute, which is blocked. The style sheet keeps it sharp.
+    zsmooth: "fast",
     zmin: 0,
     zmax: Math.min(Math.max(peak, DECIBELS.least), DECIBELS.most),
     colorscale: [

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from websockets.exceptions import ConnectionClosedError, InvalidStatus
 
+from service.api.schemas import Spectrogram
 from tests.servers import receive, wait_until
-from tests.signals import CHATTY, KNOWN_NOISE, assert_problem, episodes, loud
+from tests.signals import CHATTY, KNOWN_NOISE, assert_problem, episodes, hum_and_fault, loud
 
 
 def unterhaching():
@@ -126,3 +127,20 @@ def test_the_samples_around_an_alarm_come_in_three_forms(start_server):
     assert header == ["index", "time", "'=1+1", "a;=b", "ü"]
     assert [[float(cell) for cell in row[2:]] for row in rows] == values[span].tolist()
     assert_problem(server.http.get(f"/alarms/{clear['id']}/samples"), 404, "event_not_found")
+
+
+def test_a_tones_alarm_has_a_spectrogram_that_outlives_a_restart(server):
+    server.create("fan", channels=3, method="spectral", sample_rate=1000, warmup=5000)
+    ready, alarm, clear = server.post("fan", hum_and_fault())["events"]
+    assert (alarm["frequency"], clear["frequency"]) == pytest.approx((212, 212), abs=2)
+    server.stop()
+    server.start()
+    found = Spectrogram(**server.http.get(f"/alarms/{alarm['id']}/spectrogram").json())
+    index, power = np.array(found.index), 10 ** (np.array(found.decibels) / 10)
+    before, during = power[index < 6800].mean(axis=0), power[index > 7200].mean(axis=0)
+    assert found.complete
+    assert before.max() < 2 < during.max()
+    assert found.frequencies[np.argmax(during)] == pytest.approx(212, abs=4)
+    assert_problem(server.http.get(f"/alarms/{ready['id']}/spectrogram"), 404, "event_not_found")
+    server.http.patch("/streams/fan", json={"method": "subspace"})
+    assert_problem(server.http.get(f"/alarms/{alarm['id']}/spectrogram"), 409, "no_spectrum")

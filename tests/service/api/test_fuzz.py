@@ -54,7 +54,7 @@ signatures = st.fixed_dictionaries(
     }
 )
 setting_values = {
-    "method": st.sampled_from(["subspace", "adaptive", "exact", "largest-eigenvalue"]),
+    "method": st.sampled_from(["subspace", "adaptive", "spectral", "exact", "largest-eigenvalue"]),
     "after_alarm": st.sampled_from(["hold", "restart", "relearn"]),
     "false_alarm_every": st.sampled_from(["1ms", "1d", "9999y", ""]),
     "sensors": st.dictionaries(st.text(max_size=1), st.lists(st.sampled_from("0129"), max_size=3)),

@@ -23,7 +23,7 @@ from service.runtime.config import ServerConfig
 from service.store.postgres.database import PostgresDatabase
 from service.store.store import NO_LIMIT, Store
 from tests.postgres import Postgres
-from tests.signals import KNOWN_NOISE, episodes
+from tests.signals import KNOWN_NOISE, episodes, hum_and_fault
 
 VALUES = episodes()
 
@@ -119,6 +119,17 @@ def test_a_batch_without_an_offset_applies_once_and_gets_its_reply(run, fault):
         await ready(streams)
         await streams.ingest("pump", Batch(VALUES[:5]))
         assert np.array_equal(stored_values(store), [*VALUES, *VALUES[:5]])
+
+    run(scenario)
+
+
+def test_a_spectrogram_comes_from_the_streams_actor(run):
+    async def scenario(streams, line, store):
+        await streams.create("fan", Settings(method="spectral", sample_rate=1000, warmup=5000))
+        await streams.ingest("fan", Batch(hum_and_fault()))
+        found = (await streams.spectrogram("fan", range(7000, 7400))).fields
+        loudest = np.argmax(np.mean(found["decibels"], axis=0))
+        assert found["frequencies"][loudest] == pytest.approx(212, abs=4)
 
     run(scenario)
 

@@ -22,7 +22,7 @@ from tests.service.dashboard.pages import (
     value_of,
     wait_for_feed,
 )
-from tests.signals import KNOWN_NOISE, episodes
+from tests.signals import KNOWN_NOISE, episodes, hum_and_fault
 
 NAMED = KNOWN_NOISE | {"channels": ["x", "y", "z"]}
 
@@ -315,3 +315,16 @@ def test_context_and_cycles_are_set_in_the_retune_form(server, visit):
     assert (settings["context"], settings["cycles"]) == (["load"], ["1m", "2m"])
     server.post("fan", np.random.default_rng(0).standard_normal((700, 3)))
     expect(page.locator(".channels li").last).to_have_text("loadContext")
+
+
+def test_a_tone_has_its_frequency_and_a_spectrogram(server, visit):
+    server.create("fan", channels=3, method="spectral", sample_rate=1000, warmup=5000)
+    server.post("fan", hum_and_fault())
+    page = visit(server, "streams/fan")
+    expect(value_of(page, "Normal lines")).to_have_text(re.compile(r"(49\.\d|50(\.\d)?) Hz"))
+    page.get_by_role("link", name=re.compile("Alarm")).first.click()
+    expect(value_of(page, "Frequency")).to_have_text(re.compile(r"21[12](\.\d)?\sHz"))
+    expect(page.locator(".spectrogram")).to_have_attribute("aria-label", re.compile("21[12]"))
+    [heat] = page.evaluate("document.querySelector('.spectrogram').data")
+    power = 10 ** (np.array(heat["z"]) / 10)
+    assert heat["y"][np.argmax(power.mean(axis=0))] == pytest.approx(212, abs=4)
