@@ -39,13 +39,8 @@ def describe(lifecycle: Lifecycle, position: int) -> State:
             **monitoring.calibration.inflation()._asdict(),
             "stride": monitoring.baseline.stride,
         }
-    if spectral := monitoring.watchers.spectral:
-        hertz = (lifecycle.settings.sample_rate or 1.0) / monitoring.reporter.spacing
-        status["spectrum"] = {
-            "resolution": hertz / spectral.resolutions[-1].length,
-            "lines": sorted(line * hertz for line in spectral.lines),
-            "allowance": spectral.resolutions[-1].usual_allowance(),
-        }
+    if frequencies := monitoring.reporter.frequencies:
+        status["spectrum"] = frequencies.status()
     return status | {
         "statistic": monitoring.statistic,
         "alarm_index": monitoring.ledger.alarm and monitoring.ledger.alarm[0],
@@ -54,11 +49,13 @@ def describe(lifecycle: Lifecycle, position: int) -> State:
 
 def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
     monitoring, width = lifecycle.monitoring, len(lifecycle.names)
-    known, detectable = Health.sound(width, math.nan), np.full(width, math.nan)
+    known, (detectable, tones) = Health.sound(width, math.nan), np.full((2, width), math.nan)
     if monitoring is not None:
         known = monitoring.baseline.health()
         if lifecycle.settings.min_sensors == 1:  # or else no noise on one channel is an alarm
             detectable = monitoring.baseline.detectable(monitoring.design.snr)
+        if frequencies := monitoring.reporter.frequencies:
+            tones = frequencies.detectable()
     conditions = {
         "missing": lifecycle.faults.last_missing == position - 1,
         "context": known.context,
@@ -72,6 +69,7 @@ def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
             "health": next((word for word, holds in conditions.items() if holds[c]), "ok"),
             "noise": _finite(known.noise[c]),
             "detectable": _finite(detectable[c]),
+            "detectable_tone": _finite(tones[c]),
         }
         for c, name in enumerate(lifecycle.names)
     ]

@@ -184,9 +184,11 @@ class Fit(NamedTuple):
             noise += fill * np.where(skewed_down, -sizes, sizes)
         return noise
 
-    def volatility_clustering(self) -> float:
+    def volatility_clustering(self, ignored: Flags | None = None) -> float:
         """Of the coordinates that the array's calibration must answer for: those at full weight."""
         white = self.held_out
+        if ignored is not None:
+            white = np.where(ignored[:, None], np.nan, white)
         if self.block.unscreened is not None:  # a burst that was left out is no lull
             white = np.where(self.training.sound(self.block), white, np.nan)
         quiet = white[self.training.quiet][:, self.training.weights**2 > 1 / 2]

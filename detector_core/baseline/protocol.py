@@ -65,6 +65,7 @@ class Resolution(NamedTuple):
     watched: tuple[int, int]  # the first bin and the one after the last
     matrices: NDArray[np.complex64]  # (bins, dimension, k), which whiten; no bins for known noise
     variance: Floats  # of the relative error of each bin's power
+    masking: Floats  # the factor by which lines raise the power that a tone on one channel needs
     hidden: float  # the power of a line that the warm-up may have been too short to show
 
 

@@ -1,11 +1,13 @@
 """With the spectral method: describes an event by the frequencies at which it is loud."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from detector_core.baseline.learned import LearnedBaseline
 from detector_core.baseline.protocol import Baseline
+from detector_core.baseline.spectrum.frames import BANDWIDTH, tone_gain
 from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.monitoring.description import Description
 from detector_core.numerics.arrays import Floats, unit_vector
@@ -20,6 +22,8 @@ from detector_core.watchers.spectral.extent import (
 from detector_core.watchers.spectral.watcher import Lead, Spectral
 
 _NARROW = 1 / 3  # of the watched band; a wider event is better described by its samples
+_BINS_SAMPLED = 32
+_IN_GOOD_TIME = 1.5  # times the drift
 _FEWEST_SAMPLES, _LONGEST_WAIT = 64, 0.1  # kept samples and seconds
 
 
@@ -44,7 +48,8 @@ class Frequencies:
         extent = find_extent(self.watcher, rows, max(lead.low, lowest), min(lead.high, highest))
         # The cell may lie at the edge of a band, or hear only what leaks from a line.
         whole = find_extent(self.watcher, rows, lowest, highest)
-        if whole.evidence > extent.evidence and whole.low < lead.high and lead.low < whole.high:
+        is_same = whole.low < lead.high and lead.low < whole.high
+        if whole.evidence > extent.evidence and is_same and (alone or self._is_narrow(whole)):
             extent = whole
         if alone:
             extent = grown_line(self.watcher, rows, extent) or extent
@@ -52,6 +57,33 @@ class Frequencies:
         return self._of_extent(
             extent, Description(self.settings.method, length, 0, nothing, nothing)
         )
+
+    def status(self) -> dict[str, Any]:
+        """What has been learned, in Hz. Without `sample_rate`, a sample counts as a second."""
+        watcher, hertz = self.watcher, (self.settings.sample_rate or 1.0) / self.spacing
+        return {
+            "resolution": hertz / watcher.resolutions[-1].length,
+            "lines": sorted(line * hertz for line in watcher.lines),
+            "masked": [[low * hertz, high * hertz] for low, high in watcher.masked],
+            "allowance": watcher.resolutions[-1].usual_allowance(),
+        }
+
+    def detectable(self) -> Floats:
+        """For each channel, the RMS of the weakest tone on it alone that a typical bin finds."""
+        bins, baseline = self.watcher.resolutions[-1], self.baseline
+        some = np.array(bins.watched[:: len(bins.watched) // _BINS_SAMPLED + 1], np.int64)
+        if not len(some):
+            return np.full(len(baseline.mixing()), np.nan)
+        power = _IN_GOOD_TIME * bins.cells["drift"][0] * bins.usual_allowance() - 1
+        # A bin gathers half a frame's worth of a tone's power, less what the window spreads.
+        gathered = bins.length / 2 / BANDWIDTH * float(tone_gain(np.zeros(1))[0])
+        if not isinstance(baseline, LearnedBaseline):
+            return baseline.detectable(power / gathered)
+        whitening = np.linalg.norm(bins.matrices[some - bins.first].astype(complex), axis=1)
+        with np.errstate(all="ignore"):
+            passed = whitening * baseline.stage(Prewhitening).gains(some / bins.length)
+            rms: Floats = np.sqrt(power / gathered) / np.median(passed, axis=0)
+        return np.where(baseline.health().modelled, rms, np.nan)
 
     def wait(self, length: int) -> int:
         """The kept samples that an alarm waits, since the first few cannot show a frequency."""
@@ -63,7 +95,8 @@ class Frequencies:
     def of_rows(self, found: Description, rows: int) -> Description:
         """An event that fills the latest rows, if those say more of it than is known."""
         low, high = band = self._band
-        if found.narrow and found.frequencies:
+        apart = found.cause == "new_frequency"  # from an event that may be louder
+        if apart and found.frequencies:
             lowest, highest = (edge * self.spacing for edge in found.frequencies[1:])
             low, high = max(2 * lowest - highest, low), min(2 * highest - lowest, high)
         # A knock lies at the very start, where the window would hide it.
@@ -74,9 +107,11 @@ class Frequencies:
             return self._of_extent(line, found)
         if extent.evidence <= SURE:
             return found._replace(frequencies=self._in_stream(sum(band) / 2, *band))
-        if found.narrow or extent.high - extent.low < _NARROW * (band[1] - band[0]):
+        if apart or self._is_narrow(extent):
             return self._of_extent(extent, found)
-        return found._replace(frequencies=self._in_stream(*extent[:3]), evidence=extent.evidence)
+        return found._replace(
+            frequencies=self._in_stream(*extent[:3]), evidence=extent.evidence, narrow=False
+        )
 
     def is_more_of(self, episode: Description, found: Description) -> bool:
         """Whether a broadband alarm comes of the episode's own frequencies growing louder."""
@@ -94,6 +129,9 @@ class Frequencies:
         is_late = found.length * self.watcher.stride + lead.bins.length < rows
         is_apart = not (episode.narrow and _overlap(episode, found))
         return found._replace(cause="new_frequency") if is_tone and is_late and is_apart else None
+
+    def _is_narrow(self, extent: Extent) -> bool:
+        return extent.high - extent.low < _NARROW * (self._band[1] - self._band[0])
 
     def _in_stream(self, *frequencies: float) -> list[float]:
         return [frequency / self.spacing for frequency in frequencies]

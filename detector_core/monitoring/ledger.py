@@ -114,9 +114,10 @@ class Ledger:
         ending = index, to_datetime(stamp), alarm[0], duration, seconds, peak
         if finding is None or finding.summary is None:
             return [Clear(*ending)]
-        whole = finding.description
-        if not whole.narrow:  # or else the samples show it less well than its own frequencies do
-            whole = finding.summary.describe(baseline, whole)
+        found = finding.description
+        whole = finding.summary.describe(baseline, found)
+        if found.narrow:  # its own frequencies show its phases, and all of it if it is faint
+            whole = whole._replace(direction=found.direction) if whole.snr >= 1 else found
         channels = [
             ChannelOnset(name, share, None if onset < 0 else onset, to_datetime(time))
             for name, share, (onset, time) in zip(

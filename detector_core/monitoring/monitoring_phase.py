@@ -142,7 +142,11 @@ class MonitoringPhase:
         first, stride, taken = baseline.until_kept, baseline.stride, len(span.rows)
         frozen, saved = self._in_episode or bool(has_watchers and self.watchers.holds), None
         if (baseline.tracks or has_watchers) and taken > first + 1:
-            saved = baseline.checkpoint(), self.watchers.checkpoint(), method.state()
+            saved = (
+                baseline.checkpoint(),
+                self.watchers.checkpoint(taken // stride + 1),
+                method.state(),
+            )
         whitened = self._whiten(span, frozen)
         if saved and (turn := _first_turn(whitened.faults)) is not None:
             taken = turn + 1
@@ -247,7 +251,9 @@ class MonitoringPhase:
             self._end_method_episode()
             if self.watchers.coincidence:  # the screen may have taken the event from the method
                 self.watchers.coincidence.take_over()
-            return [] if reporter.is_held() else self.close(index, stamp)
+            if not reporter.is_held():
+                return self.close(index, stamp)
+            return reporter.hand_back(index, stamp, self.threshold)
         quick = outcome == episodes.STRONG or bool(episode["quick"])
         age = max(int(progress["statistic"]["age"]), 1)
         level = float(progress["rules"]["drift"] + statistic / age)

@@ -17,6 +17,7 @@ from detector_core.numerics.arrays import Floats, Integers, unit_vector
 from detector_core.settings import Settings
 from detector_core.watchers.bank import Watchers
 from detector_core.watchers.coincidence.watcher import crossing_time
+from detector_core.watchers.spectral.cells import TURNING
 
 
 class Reporter:
@@ -42,14 +43,15 @@ class Reporter:
         return self._baseline.stride * self.spacing
 
     @property
-    def _frequencies(self) -> Frequencies | None:
+    def frequencies(self) -> Frequencies | None:
+        """With the spectral method, what describes an event's frequencies."""
         spectral = self._watchers.spectral
         return (
             Frequencies(spectral, self._baseline, self.settings, self.spacing) if spectral else None
         )
 
     def _add_frequencies(self, index: int) -> None:
-        if (finding := self.ledger.finding) and (frequencies := self._frequencies):
+        if (finding := self.ledger.finding) and (frequencies := self.frequencies):
             rows = round((index - finding.onset[0] + 1) / self.spacing)
             finding.description = frequencies.of_rows(finding.description, rows)
 
@@ -77,7 +79,7 @@ class Reporter:
             return True
         if least == 1 and not self._watchers.holds:
             return False
-        frequencies, finding = self._frequencies, ledger.finding
+        frequencies, finding = self.frequencies, ledger.finding
         if frequencies and frequencies.watcher.holds and finding:
             if not finding.description.narrow:  # long frames are slow to see one knock end
                 return False
@@ -112,7 +114,7 @@ class Reporter:
         needed = self.settings.after_alarm == "hold" or self._watchers.beams
         summary = self._summary(found, found.length, index) if needed else None
         ledger.finding = Finding(found, summary, (since, onset), statistic, threshold, name)
-        frequencies, wait = self._frequencies, 0
+        frequencies, wait = self.frequencies, 0
         if found.cause == "slow_change":
             self._note_departures(index)
         elif summary and name is None and self._watchers.beams:
@@ -181,9 +183,11 @@ class Reporter:
                 found = self._watchers_finding()
             elif finding:
                 finding.pattern = finding.pattern or name
-        elif ledger.alarm and finding and (frequencies := self._frequencies):
+        elif ledger.alarm and finding and (frequencies := self.frequencies):
             since = round((index - ledger.alarm[0]) / self.spacing)
             found = frequencies.newcomer(finding.description, since)
+            if found is None and frequencies.watcher.is_due:
+                self._add_frequencies(index)
         if found is not None:
             return self.begin(found, index, stamp, statistic, threshold)
         self._note_departures(index)
@@ -191,6 +195,17 @@ class Reporter:
             finding.statistic = max(finding.statistic, statistic)
             return self._announce(index, stamp)
         return []
+
+    def hand_back(self, index: int, stamp: int, threshold: float) -> list[Event]:
+        """The method's event is over. A tone that it interrupted takes the episode again."""
+        finding, frequencies = self.ledger.finding, self.frequencies
+        if not (finding and frequencies) or finding.description.narrow:
+            return []
+        lead, rows = frequencies.watcher.oldest(), (index - finding.onset[0]) / self.spacing
+        if lead is None or lead.rows < rows + TURNING * lead.bins.length:
+            return []
+        found = frequencies.of_lead(lead, alone=False)._replace(cause="new_frequency")
+        return self.begin(found, index, stamp, threshold, threshold)
 
     def _watchers_finding(self) -> Description | None:
         watchers, health = self._watchers, self._baseline.health()
@@ -201,7 +216,7 @@ class Reporter:
             rows = self._recent.latest(watchers.coincidence.window)
             pattern = find_pattern(rows, len(rows) // 4 + 1, len(rows), 1, 1.0, None)
             return Description.of_pattern("coincidence", pattern, self._baseline, False)
-        if (frequencies := self._frequencies) and (lead := frequencies.watcher.lead()):
+        if (frequencies := self.frequencies) and (lead := frequencies.watcher.lead()):
             return frequencies.of_lead(lead)
         return Description.of_departure(health) if self.slow_watch_holds(health) else None
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from detector_core.baseline.protocol import DEPARTED, TOO_FEW, Baseline, Whitened
 from detector_core.methods.spectral import BROADBAND_SHARE
@@ -15,6 +16,8 @@ from detector_core.watchers.coincidence.watcher import Coincidence
 from detector_core.watchers.patterns.beam import Beam
 from detector_core.watchers.protocol import STARVED, TURNED, Watcher
 from detector_core.watchers.spectral.watcher import Spectral
+
+Checkpoint = tuple[list[NDArray[np.generic]], list[bytes]]
 
 
 @dataclass
@@ -117,13 +120,16 @@ class Watchers:
         for watcher in self.all:
             watcher.rearm()
 
-    def checkpoint(self) -> list[bytes]:
-        """Where they now stand, for `rewind`."""
-        return bytes_of(self._running)
+    def checkpoint(self, count: int) -> Checkpoint:
+        """Where they now stand, for `rewind` after at most so many kept samples."""
+        arrays = self._running
+        if self.spectral:
+            arrays = arrays + self.spectral.running_within(count)
+        return arrays, bytes_of(arrays)
 
-    def rewind(self, checkpoint: list[bytes]) -> None:
+    def rewind(self, checkpoint: Checkpoint) -> None:
         """Go back, as if no rows had come since the checkpoint."""
-        refill(self._running, checkpoint)
+        refill(*checkpoint)
 
     def state(self) -> State:
         """For a snapshot. A pattern's name is the user's text, so it is no key."""

@@ -136,6 +136,7 @@ class Calibration(BaseModel):
 class Spectrum(BaseModel):
     resolution: float = Field(description="The spacing of the finest bins, in Hz.")
     lines: list[float] = Field(description="The strongest that were learned as normal, in Hz.")
+    masked: list[tuple[float, float]] = Field(description="Where those hide fainter tones.")
     allowance: float = Field(
         description="How many times stronger a tone must be here than in steady Gaussian noise."
     )
@@ -153,6 +154,7 @@ class Channel(BaseModel):
     detectable: float | None = Field(
         description="The RMS of the weakest lasting noise on it alone that would raise an alarm."
     )
+    detectable_tone: float | None = Field(description="With `spectral`: the same for a tone.")
 
 
 class StreamDetail(StreamSummary):

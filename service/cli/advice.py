@@ -15,6 +15,7 @@ _CHANNELS_SHOWN = 8
 _FRAME, _FRAMES, _FEWEST_FRAMES = 256, 64, 16
 _CHANNELS_HEARD, _NEIGHBOURS = 16, 13
 _SURE = 6.0  # standard errors
+_CROWDED = 1.3  # the ratio of a range's edges, which one line's wander does not explain
 _VIBRATION, _SLOW = 100.0, 1.0  # samples a second
 
 
@@ -69,8 +70,9 @@ def notes(
 ) -> Iterator[str]:
     """`sensors` has the name of each channel's."""
     settings, status = detector.settings, detector.status()
-    if sensitivity := _sensitivity(status["channels"]):
-        yield sensitivity
+    for field, change in (("detectable", "lasting noise"), ("detectable_tone", "tone")):
+        if sensitivity := _sensitivity(status["channels"], field, change):
+            yield sensitivity
     if status["spectrum"]:
         yield from _spectrum(status["spectrum"], settings.sample_rate)
     elif not settings.by_frequency and settings.min_sensors == 1:
@@ -84,14 +86,14 @@ def notes(
         )
 
 
-def _sensitivity(channels: list[dict[str, Any]]) -> str:
+def _sensitivity(channels: list[dict[str, Any]], field: str, change: str) -> str:
     """What the run could have seen. Of many channels, those that are deafest for their noise."""
-    watched = [channel for channel in channels if channel["detectable"] and channel["noise"]]
+    watched = [channel for channel in channels if channel[field] and channel["noise"]]
     if len(watched) > _CHANNELS_SHOWN:
-        watched.sort(key=lambda channel: -channel["detectable"] / channel["noise"])
-    sizes = [f"{each['name']!r} {each['detectable']:.2g}" for each in watched[:_CHANNELS_SHOWN]]
+        watched.sort(key=lambda channel: -channel[field] / channel["noise"])
+    sizes = [f"{each['name']!r} {each[field]:.2g}" for each in watched[:_CHANNELS_SHOWN]]
     more = f", and {len(watched) - len(sizes)} more" if watched[len(sizes) :] else ""
-    lead = "the weakest lasting noise that would raise an alarm, as RMS in each channel's units"
+    lead = f"the weakest {change} that would raise an alarm, as RMS in each channel's units"
     return f"{lead}: {', '.join(sizes)}{more}" if sizes else ""
 
 
@@ -100,11 +102,16 @@ def _spectrum(spectrum: dict[str, Any], rate: float | None) -> Iterator[str]:
         loss = 10 * math.log10(spectrum["allowance"])
         yield f"the noise is unsteady or its warm-up short, so tones must be {loss:.0f} dB stronger"
     if rate is None:
-        yield "with --sample-rate, each episode would name its frequency"
+        yield "--sample-rate would name each episode's frequency, and suit the warm-up to the rate"
         return
     lines = ", ".join(map(hertz, spectrum["lines"]))
     normal = f"; lines at {lines} Hz are normal" if lines else ""
     yield f"the finest bins are {hertz(spectrum['resolution'])} Hz apart{normal}"
+    if masked := spectrum["masked"]:
+        ranges = ", ".join(f"{hertz(low, 3)} to {hertz(high, 3)}" for low, high in masked)
+        crowded = any(high > _CROWDED * low for low, high in masked)
+        mend = "; a longer --warmup or a --band gives finer bins" * crowded
+        yield f"lines hide fainter tones at {ranges} Hz{mend}"
     if rate < _SLOW:
         yield "on data this slow, --method subspace finds as much, and ends its episodes sooner"
 

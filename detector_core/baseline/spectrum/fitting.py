@@ -66,9 +66,9 @@ def fit_spectrum(
 def whole_frames(missing: Flags, unusable: Flags, length: int) -> Integers:
     """The ends of the frames that have all their channels, and no unusable row."""
     ends, spoiled = np.arange(length, len(missing) + 1, length // 2), np.cumsum([0, *unusable])
-    usable = (spoiled[ends] == spoiled[ends - length]) & ~frames.absent(missing, ends, length).any(
-        1
-    )
+    usable = (spoiled[ends] == spoiled[ends - length]) & (
+        frames.absent(missing, ends, length) < 1
+    ).all(1)
     kept: Integers = ends[usable]
     return kept
 
@@ -111,7 +111,7 @@ def _resolution(
 ) -> Resolution:
     """`places` are the parts' frequencies, and `hidden` the power of a line too faint to see."""
     first, last = round(places[0] * length), round(places[-1] * length)
-    covariance, variance = [], []
+    whitening, variance, masking = [], [], []
     some = parts.lines.any(axis=(1, 2))
     for start in range(first, last + 1, _AT_ONCE):
         at = np.arange(start, min(start + _AT_ONCE, last + 1))[:, None]
@@ -121,11 +121,12 @@ def _resolution(
         free = (WANDER * places[some] + frames.BANDWIDTH / longest) * length
         beyond = np.maximum(_distances(at, places[some], length) - free, 0.0)
         heard = frames.leakage(beyond) * frames.tone_gain(beyond) * length / longest
-        covariance.append(
-            _blend(weights, parts.floor[near]) + _blend(heard / frames.BANDWIDTH, parts.lines[some])
-        )
+        floor = _blend(weights, parts.floor[near])
+        whitening.append(_whitening(floor + _blend(heard / frames.BANDWIDTH, parts.lines[some])))
+        alone = np.einsum("fcc->f", np.linalg.inv(floor)).real
+        masking.append(alone / (np.abs(whitening[-1]) ** 2).sum(axis=(1, 2)))
         variance.append(weights.sum(axis=0) @ parts.variance[near])
-    matrices = _whitening(np.vstack(covariance)) @ basis.T
+    matrices = np.vstack(whitening) @ basis.T
     watched = frames.bins_in(band, length)
     return Resolution(
         length,
@@ -133,6 +134,7 @@ def _resolution(
         (watched.start, watched.stop),
         matrices.astype(np.complex64),
         np.concatenate(variance),
+        np.concatenate(masking),
         hidden * length / longest,
     )
 

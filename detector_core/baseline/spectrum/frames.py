@@ -17,9 +17,9 @@ BANDWIDTH = 1.5  # of the window, in bins
 # of overlapping frames, 1/6.
 OVERLAP = 3 - math.sqrt(8)
 
-_LONGEST = (1024, 4096)  # and between those, a second
+_LONGEST = (1024, 16_384)  # and between those, a second
 _MOST_ENTRIES = 1 << 20  # in the matrices of one frame length
-_MOST_MISSING = 0.25  # of a frame, beyond which a channel is left out of it
+_PARTS = 16  # of a frame; one that is missing altogether is an outage
 
 
 def frame_lengths(width: int, kept_rate: float) -> list[int]:
@@ -51,16 +51,15 @@ def transform(rows: NDArray[np.float32], ends: Integers, length: int, bins: rang
     return np.ascontiguousarray(spectra.swapaxes(1, 2))
 
 
-def absent(missing: Flags, ends: Integers, length: int) -> Flags:
-    """For each of those frames, the channels of which too much had to be filled in."""
+def absent(missing: Flags, ends: Integers, length: int) -> Floats:
+    """For each of those frames, the share of each channel that is missing; 1 for an outage."""
     if not missing.any():
-        return np.zeros((len(ends), missing.shape[1]), bool)
+        return np.zeros((len(ends), missing.shape[1]))
     counts = np.vstack([np.zeros_like(missing[:1], int), np.cumsum(missing, axis=0)])
-    # The window gives next to no weight to its first and last eighth.
-    inner: Flags = counts[ends - length // 8] - counts[ends - length + length // 8] > (
-        _MOST_MISSING * length / 2
-    )
-    return inner
+    # The window gives next to no weight to its first and last part.
+    edges = ends[:, None] - length + length * np.arange(1, _PARTS) // _PARTS
+    shares = np.diff(counts[edges], axis=1) / np.diff(edges)[..., None]
+    return np.where((shares == 1).any(axis=1), 1.0, shares.mean(axis=1))
 
 
 def steady_level(bins: int) -> float:

@@ -24,8 +24,9 @@ from detector_core.numerics.lanes import as_lanes, where
 from detector_core.numerics.padding import GROUP, pad, padded
 from detector_core.snapshot.fields import State, checked
 
+_SETTLING = 3 * MAX_ORDER  # rows, for which the filters ring after a gap
 _HARMLESS = 0.3  # the SNR of a tone that is too weak for a broadband alarm
-_MOST_SECTIONS = 6  # for one line
+_MOST_SECTIONS = 10  # for one line
 _MOST_STOPPED = 0.2  # cycles a sample, in all
 
 
@@ -46,7 +47,7 @@ class Notches(Stage):
             return None
         breaks = _gaps(block)
         breaks[0] = True
-        settling = np.convolve(breaks, np.ones(MAX_ORDER))[: len(breaks)] > 0
+        settling = np.convolve(breaks, np.ones(_SETTLING))[: len(breaks)] > 0
         training.unusable = training.loud_rows(block)[:, 0] | settling
         training.resolutions, training.lines = fit_spectrum(
             block.prewhitened, training.unusable, block.stride, training

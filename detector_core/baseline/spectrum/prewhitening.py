@@ -67,6 +67,13 @@ class Prewhitening(Stage):
         undone: Complexes = pattern * units / gains
         return undone
 
+    def gains(self, frequencies: Floats) -> Floats:
+        """(frequencies, k): from a tone's size in the user's units to its prewhitened size."""
+        sizes: Floats = (
+            np.abs(filter_response(self._expanded.T, frequencies)).T * self.inverse_scale
+        )
+        return sizes
+
     def state(self) -> State:
         return {
             name: getattr(self, name) for name in ("centre", "inverse_scale", "weights", "past")

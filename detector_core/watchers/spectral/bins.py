@@ -25,6 +25,7 @@ from detector_core.watchers.spectral.cells import (
 from detector_core.watchers.spectral.limits import threshold_for
 
 _FEWEST_TRACKED = 64  # scores
+_CAUTION = 0.7  # from simulations of coloured Gaussian noise
 _POOLS = (1, 4, 16, 64)  # bins in a cell
 _DRIFT, _LEAST_DRIFT = 1.6, 1.25  # the first is the best for a bin whose power rises to 2.8
 
@@ -62,7 +63,7 @@ class Bins:
         cells["margin"] = 1.0
         if len(matrices):
             middles = watched.start - resolution.first + cells["first"] + cells["bins"] - 1
-            cells["margin"] += _error_weight(dimension) * resolution.variance[middles]
+            cells["variance"] = resolution.variance[middles]
         return cls(
             resolution.length,
             resolution.first,
@@ -82,7 +83,7 @@ class Bins:
         """The arrays that `take` writes into."""
         return [self.cells, self.previous, self.directions, self.amplitudes, self.bands, self.shown]
 
-    def whitened(self, spectra: Complexes, absent: Flags, bins: range | Integers) -> Complexes:
+    def whitened(self, spectra: Complexes, absent: Floats, bins: range | Integers) -> Complexes:
         """Spectra (frames, bins, k) of these bins, as white noise of unit power."""
         if not len(self.matrices):
             return spectra
@@ -104,21 +105,11 @@ class Bins:
         spectra = frames.transform(rows, ends, self.length, self.watched)
         return self.whitened(spectra, frames.absent(missing, ends, self.length), self.watched)
 
-    def scores(self, rows: NDArray[np.float32], missing: Flags, ends: Integers) -> Floats:
-        """Those of the next frames, which turn the directions."""
-        white, steady = (
-            self.white_frames(rows, missing, ends),
-            frames.steady_level(len(self.watched)),
-        )
-        return score(
-            white,
-            self.watched.start,
-            steady,
-            bool(len(self.matrices)),
-            self.previous,
-            self.amplitudes,
-            self.directions,
-        )
+    def scores(self, white: Complexes) -> Floats:
+        """Those of the next frames, which turn the directions. `score` also changes the frames."""
+        first, steady = self.watched.start, frames.steady_level(len(self.watched))
+        tracks = bool(len(self.matrices))
+        return score(white, first, steady, tracks, self.previous, self.amplitudes, self.directions)
 
     def take(self, scores: Floats, at: Integers) -> tuple[Floats, Flags]:
         """For each frame: the highest statistic over its threshold, and whether a cell turned."""
@@ -127,21 +118,30 @@ class Bins:
         self.shown[0] = shown[-1]
         return shown, turned
 
-    def calibrate(self, scores: Floats, shorter: "Bins | None") -> None:
-        """Allow for what the warm-up's own scores do.
+    def calibrate(self, white: Complexes, shorter: "Bins | None") -> None:
+        """Allow for what the warm-up's own frames do. `shorter` ones are more, and so surer.
 
         As with a channel, the excess of its bursts is squared, since rarer ones will be worse.
         """
-        cells, spreads = self.cells, habits.wander(scores)
-        if shorter and len(scores) < habits.FEWEST_FRAMES:
+        cells, scores = self.cells, self.scores(white)
+        misfits, spreads = habits.misfit(white), habits.wander(scores)
+        if shorter is None:  # longer frames must go on hearing a line grow, and it persists too
+            misfits *= habits.persistence(white)
+        elif len(scores) < habits.FEWEST_FRAMES:
             nearest = np.rint(np.array(self.watched) * shorter.length / self.length).astype(int)
-            spreads = np.maximum(spreads, shorter.cells["wander"][shorter.places(nearest)])
+            known = shorter.cells[shorter.places(nearest)]
+            misfits, spreads = (
+                np.maximum(misfits, known["misfit"]),
+                np.maximum(spreads, known["wander"]),
+            )
         for bins in np.unique(cells["bins"]).tolist():
             own = np.flatnonzero(cells["bins"] == bins)
             members = cells["first"][own] + 2 * np.arange(bins)[:, None]
+            cells["misfit"][own] = misfits[members].mean(axis=0)
+            cells["wander"][own] = spreads[members].mean(axis=0)
+            cells["margin"][own] *= cells["misfit"][own]
             energy = sum(scores[:, member] for member in members) / bins / cells["margin"][own]
             cells["margin"][own] *= habits.burstiness(energy, bins) ** 2
-            cells["wander"][own] = spreads[members].mean(axis=0)
         in_a_band = scores.size / len(self.bands)
         self.pace[TRACKING] = 1 / max(in_a_band, _FEWEST_TRACKED)
         cells["scale"], cells["threshold"] = cells["margin"], np.inf
@@ -154,7 +154,10 @@ class Bins:
         """
         cells = self.cells
         self.pace[RELAXING] = cells["wander"].all() * min(self.length / 2 / arl, 0.1)
-        cells["scale"] = cells["margin"] * np.exp(deviations * cells["wander"])
+        # The rate is exponential in the baseline's error, and a direction finds the worst of it.
+        caution = _CAUTION * math.log(frames_between) + self.directions.shape[1]
+        cells["scale"] = cells["margin"] * (1 + caution * cells["variance"])
+        cells["scale"] *= np.exp(deviations * cells["wander"])
         for drift, bins in {*zip(cells["drift"].tolist(), cells["bins"].tolist(), strict=True)}:
             cells["threshold"][cells["bins"] == bins] = threshold_for(drift, bins, frames_between)
 
@@ -245,12 +248,3 @@ def _pool_starts(count: int, bins: int) -> Integers:
     if room < 0:
         return np.zeros(0, int)
     return np.rint(np.linspace(0, room, math.ceil(room / bins) + 1)).astype(int)
-
-
-def _error_weight(dimension: int) -> float:
-    """The power to allow for each unit of the baseline's variance.
-
-    The false-alarm rate is exponential in an error, and a cell's direction finds the worst one.
-    The two numbers come from simulations of coloured Gaussian noise.
-    """
-    return 12.0 + 2.0 * dimension

@@ -20,9 +20,11 @@ CELL = np.dtype(
         # Fitted. Bins count from the first that is watched.
         ("first", "i8"),
         ("bins", "i8"),
-        ("margin", "f8"),  # the power that it allows for the baseline's error and for bursts,
-        ("wander", "f8"),  # the standard deviation of its log power in the warm-up,
-        ("scale", "f8"),  # and the power that it allows for all of those
+        ("variance", "f8"),  # of the baseline's relative error
+        ("misfit", "f8"),  # the part of that error which the warm-up itself showed
+        ("margin", "f8"),  # the power that it allows for the misfit and for bursts
+        ("wander", "f8"),  # the standard deviation of its log power in the warm-up
+        ("scale", "f8"),  # the power that it allows for all of those
         ("drift", "f8"),
         ("threshold", "f8"),
         # Running.
@@ -48,7 +50,8 @@ _CLIP = 4.0
 _CLIPPED_MEAN = 1 - math.exp(-_CLIP)
 _OVER = 12.0  # log odds
 _PLAIN = 2.5  # times the drift: a level that no marginal event reaches by chance
-_EDGE = 4  # bins
+_EDGE, _WIDE = 4, 16  # bins
+TURNING = 6  # frames that a direction may take to find a plain tone
 _FAINTEST = 1.5  # level, over noise and as a multiple of the drift's: it ends below the drift
 _LEVEL_MEMORY = 8
 _LOUDEST = 100.0
@@ -56,9 +59,9 @@ _LOUDEST = 100.0
 
 @kernel(vector_math=True)
 def whiten(
-    spectra: Complexes, absent: Flags, matrices: NDArray[np.complex64], white: Complexes
+    spectra: Complexes, absent: Floats, matrices: NDArray[np.complex64], white: Complexes
 ) -> None:
-    """Fill `white`, less whatever the absent channels could explain."""
+    """Fill `white`, less what the missing share of each channel could explain."""
     axes = np.empty((spectra.shape[2], white.shape[2]), np.complex128)
     for t in range(len(spectra)):
         for f in range(spectra.shape[1]):
@@ -67,10 +70,25 @@ def whiten(
                 for c in range(spectra.shape[2]):
                     total += matrices[f, d, c] * spectra[t, f, c]
                 white[t, f, d] = total
+            for c in range(spectra.shape[2]):
+                if 0.0 < absent[t, c] < 1.0:
+                    _discount(matrices[f], c, absent[t, c], white[t, f])
             found = 0
             for c in range(spectra.shape[2]):
-                if absent[t, c]:
+                if absent[t, c] == 1.0:
                     found += _leave_out(matrices[f], c, axes, found, white[t, f])
+
+
+@kernel(vector_math=True)
+def _discount(matrix: NDArray[np.complex64], channel: int, share: float, white: Complexes) -> None:
+    """A predicted value lacks the noise that the channels share, which whitening then magnifies."""
+    along, length = 0j, 1e-300
+    for d in range(len(white)):
+        along += matrix[d, channel].conjugate() * white[d]
+        length += abs(matrix[d, channel]) ** 2
+    along *= (1 - (1 + 2 * share * max(length - 1, 0.0)) ** -0.5) / length
+    for d in range(len(white)):
+        white[d] -= along * matrix[d, channel]
 
 
 @kernel(vector_math=True)
@@ -118,7 +136,7 @@ def score(
 
     What a frame shares with the one before is taken out first. A rise across all bins says nothing
     of any one frequency, so each coordinate is turned down: by its tracked `amplitudes`, and as far
-    as this frame is louder still than `steady`.
+    as this frame is louder still than `steady`. That leaves `white` as it was scored.
     """
     count, bins, dimension = white.shape
     scores, gains = np.empty((count, bins)), np.empty(dimension)
@@ -138,15 +156,14 @@ def score(
         for f in range(bins):
             along, length = 0j, 0.0
             for d in range(dimension):
-                along += directions[f, d].conjugate() * previous[f, d] * gains[d]
+                white[t, f, d] = previous[f, d] * gains[d]
+                along += directions[f, d].conjugate() * white[t, f, d]
                 length += directions[f, d].real ** 2 + directions[f, d].imag ** 2
             energy = scores[t, f] = (along.real**2 + along.imag**2) / length
             # However loud a frame is, later ones must be able to turn the direction again.
             step = along.conjugate() * (length**-0.5 * min(_LOUDEST / (energy + 1e-300), 1.0))
             for d in range(dimension):
-                directions[f, d] = (
-                    kept * directions[f, d] + step * gains[d] * previous[f, d] + 1e-30
-                )
+                directions[f, d] = kept * directions[f, d] + step * white[t, f, d] + 1e-30
     return scores
 
 
@@ -170,7 +187,7 @@ def follow(
             cell, total = cells[i], 0.0
             for j in range(cell["bins"]):
                 total += heard[cell["first"] + 2 * j]
-            level = cell["level"]
+            level, age = cell["level"], cell["age"]
             held |= level > 0.0
             ratio = _add(cell, total / cell["bins"] / cell["scale"])
             shown[t], cell["peak"] = max(shown[t], ratio), max(cell["peak"], ratio)
@@ -179,8 +196,8 @@ def follow(
                 missed[middle * count // bins] |= _NEAR_MISS < cell["peak"] < 1.0
                 cell["peak"] = 0.0
             if level and not cell["level"]:
-                fall = 0.0 if level > _PLAIN * cell["drift"] else _OVER / 4
-                _end_beside(cells, cell["first"], cell["first"] + 2 * cell["bins"] - 2, fall)
+                plain = level > _PLAIN * cell["drift"] or cell["bins"] >= _WIDE
+                _end_beside(cells, cell, plain, age + TURNING)
         for i in range(len(cells)):
             cell = cells[i]
             if cell["level"] > 0.0:
@@ -245,12 +262,16 @@ def _end(cell: Any) -> None:
 
 
 @kernel()
-def _end_beside(cells: Records, first: int, last: int, fall: float) -> None:
-    """An event has ended in these bins. The cells beside them need only have fallen so far."""
-    for i in range(len(cells)):
-        cell = cells[i]
-        beside = (
-            first - _EDGE <= cell["first"] + 2 * cell["bins"] - 2 and cell["first"] <= last + _EDGE
-        )
-        if beside and cell["fall"] > fall:
-            _end(cell)
+def _end_beside(cells: Records, ended: Any, plain: bool, age: int) -> None:
+    """Cells beside one that has ended need less proof, unless they are older than so many frames.
+
+    Once a plain one has ended, they need hardly any.
+    """
+    low, high = ended["first"] - _EDGE, ended["first"] + 2 * ended["bins"] - 2 + _EDGE
+    for fall in (_OVER / 4, 0.0):
+        for i in range(len(cells) if fall or plain else 0):
+            cell = cells[i]
+            beside = low <= cell["first"] + 2 * cell["bins"] - 2 and cell["first"] <= high
+            if beside and cell["fall"] > fall and cell["age"] <= age:
+                plain |= cell["level"] > _PLAIN * cell["drift"]
+                _end(cell)

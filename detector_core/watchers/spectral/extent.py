@@ -13,7 +13,7 @@ from detector_core.watchers.spectral.bins import Bins
 from detector_core.watchers.spectral.watcher import Lead, Spectral
 
 SURE = 8.0  # log odds
-_PADDING = 4
+_PADDING, _REFITS = 4, 3
 # A line's power over its allowance, beside a rival that is unsure and one that is sure. At its
 # usual strength it has up to 4/3.
 _GROWN = (1.5, 2.0)
@@ -80,13 +80,24 @@ def _patterns(
     """The directions that stand out from noise, with the whitening of the middle bin undone."""
     _, sizes, directions = np.linalg.svd(white, full_matrices=False)
     powers = sizes**2 / len(white)
-    edge = (1 + math.sqrt(white.shape[1] / max(len(white) * independent, 1.0))) ** 2
+    looks = max(len(white) * independent, 1.0)
+    edge = (1 + math.sqrt(white.shape[1] / looks)) ** 2
     count = max(int((powers > edge).sum()), 1)
     patterns = directions[:count] * np.sqrt(np.maximum(powers[:count] - 1, 1e-9))[:, None]
     if not len(bins.matrices):
         return patterns, np.ones(white.shape[1])
     colouring = bins.colouring(int(places[len(places) // 2]))
-    return patterns @ colouring.T, (np.abs(colouring) ** 2).sum(axis=1)
+    # Undoing it magnifies the error along a noise that the channels share. This is ridge
+    # regression, with the prior's size estimated from the result.
+    noise = (np.abs(colouring) ** 2).sum(axis=1)
+    relative = colouring / np.sqrt(np.maximum(noise, 1e-30))[:, None]
+    spread = relative.conj().T @ relative * len(noise) / looks
+    shrunk = np.linalg.solve(np.eye(len(spread)) + spread, patterns.T).T
+    for _ in range(_REFITS):
+        prior = max(float((np.abs(shrunk @ relative.T) ** 2).sum()), 1e-12)
+        shrunk = np.linalg.solve(np.eye(len(spread)) + spread / prior, patterns.T).T
+    sizes = np.linalg.norm(patterns) / max(float(np.linalg.norm(shrunk)), 1e-150)
+    return shrunk @ colouring.T * sizes, noise
 
 
 def grown_line(watcher: Spectral, rows: int, rival: Extent) -> Extent | None:

@@ -1,11 +1,13 @@
-"""How far the warm-up's scores (frames, bins) depart from those of steady Gaussian noise."""
+"""How far the warm-up's frames and their scores depart from those of steady Gaussian noise."""
+
+import math
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import fdtri, gammainccinv
 
 from detector_core.baseline.robust import HABIT, block_means, habit
-from detector_core.numerics.arrays import Floats
+from detector_core.numerics.arrays import Complexes, Floats
 
 PARTS = 12  # of the warm-up, between which a level may wander
 FEWEST_FRAMES = 8 * PARTS  # with fewer, only a wide wander can be told from chance
@@ -13,6 +15,33 @@ _FEWEST_BLOCKS = 8
 _NEIGHBOURS = 9
 _SELDOM = 0.1  # as many times as noise passes a level that it reaches thrice once in 6,000 warm-ups
 _CHANCE = 1e-5
+
+
+def misfit(white: Complexes) -> Floats:
+    """Each bin's power in its loudest direction, where that is more than chance would give.
+
+    Chance also inflates a true power p to p (1 + aspect / (p - 1)), which is undone.
+    """
+    aspect = white.shape[2] / len(white)
+    half = (np.linalg.eigvalsh(_mean_product(white, white))[:, -1] - 1 - aspect) / 2
+    return np.where(half > math.sqrt(aspect), 1 + half + np.sqrt(np.abs(half**2 - aspect)), 1.0)
+
+
+def persistence(white: Complexes) -> Floats:
+    """One more than each bin's correlation from frame to frame, beyond chance.
+
+    A resonance that is narrower than the bin has some, and its loud frames then come in runs.
+    """
+    if len(white) < FEWEST_FRAMES:
+        return np.ones(white.shape[1])
+    lagged = np.linalg.norm(_mean_product(white[1:], white[:-1]), 2, axis=(1, 2))
+    beyond: Floats = 1 + np.sqrt(np.maximum(lagged**2 - 4 * white.shape[2] / len(white), 0.0))
+    return beyond
+
+
+def _mean_product(left: Complexes, right: Complexes) -> Complexes:
+    products: Complexes = np.moveaxis(left, 0, -1) @ right.swapaxes(0, 1).conj() / len(left)
+    return products
 
 
 def burstiness(energy: Floats, bins: int) -> Floats:

@@ -49,7 +49,7 @@ class History:
 
     def state(self) -> State:
         """For a snapshot."""
-        values, missing = self.latest(min(max(self.whole, 0), self.length))
+        values, missing = self.latest(min(int(self.clock[0]["rows"]), self.length))
         return {
             "clock": fields_of(self.clock[0]),
             "values": values,
@@ -59,7 +59,7 @@ class History:
     def load(self, state: State) -> None:
         """Carry on from a saved `state`."""
         fill_fields(self.clock[0], state["clock"])
-        count = min(max(self.whole, 0), self.length)
+        count = min(int(self.clock[0]["rows"]), self.length)
         values, slots = checked(state, "values", count, self._values.shape[1]), self._slots(count)
         missing = np.unpackbits(checked(state, "missing", -1), count=values.size)
         self._values[slots], self._missing[slots] = values, missing.reshape(values.shape)

@@ -60,7 +60,7 @@ def spectrogram(
         values, missing, _ = rows_of(baseline.whiten(rows, times, position, 0.0, True))
         white = bins.white_frames(values.astype(np.float32), missing, ends)
         power = (np.abs(white) ** 2).mean(axis=2)
-        power[frames.absent(np.isnan(rows), ends, bins.length).all(axis=1)] = np.nan
+        power[(frames.absent(np.isnan(rows), ends, bins.length) == 1).all(axis=1)] = np.nan
     return Spectrogram(
         ends.astype(float) - bins.length / 2, np.array(bins.watched) / bins.length, power
     )

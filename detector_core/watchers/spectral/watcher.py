@@ -12,11 +12,12 @@ from detector_core.baseline.learned import Fit
 from detector_core.baseline.protocol import Prewhitened, Resolution, Whitened
 from detector_core.baseline.spectrum import frames
 from detector_core.baseline.spectrum.fitting import WANDER, whole_frames
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.settings import MAX_ARL
 from detector_core.snapshot.fields import State
 from detector_core.watchers.protocol import TURNED
 from detector_core.watchers.spectral.bins import Bins
-from detector_core.watchers.spectral.cells import BANDS
+from detector_core.watchers.spectral.cells import BANDS, TURNING
 from detector_core.watchers.spectral.history import History
 
 FRAMES_RECALLED = 8  # lengths of the longest
@@ -25,7 +26,7 @@ _CLUSTERED = 4.0  # standard errors
 _ENOUGH_VALUES = 64_000  # more would show even a correlation under 0.05, which does no harm
 _LEAST_WANDER = 0.25  # about 1 dB
 _LINES_LISTED = 16
-_TURNING = 6  # frames that a direction may take to find a clear tone
+_MASKED = 4.0  # times the power that a tone would need without the lines
 
 
 class Lead(NamedTuple):
@@ -44,18 +45,21 @@ class Spectral:
     resolutions: list[Bins]
     history: History
     lines: list[float]  # the strongest of the warm-up, in cycles a sample
+    masked: list[list[float]]  # the widest ranges in which they hide fainter tones
     reach = 0  # it describes its events from its own history
 
     @classmethod
     def _of(cls, resolutions: list[Bins], width: int) -> Self:
-        return cls(resolutions, History(FRAMES_RECALLED * resolutions[-1].length, width), [])
+        return cls(resolutions, History(FRAMES_RECALLED * resolutions[-1].length, width), [], [])
 
     @classmethod
     def for_white_noise(cls, dimension: int, sample_rate: float | None) -> Self:
         """For samples that are white noise of unit power already."""
         none = np.zeros((0, dimension, dimension), np.complex64)
         resolutions = [
-            Resolution(length, 0, (frames.LOWEST_BIN, length // 2), none, np.zeros(0), 0.0)
+            Resolution(
+                length, 0, (frames.LOWEST_BIN, length // 2), none, np.zeros(0), np.zeros(0), 0.0
+            )
             for length in frames.frame_lengths(dimension, sample_rate or 0.0)
         ]
         return cls._of([Bins.begin(each, dimension) for each in resolutions], dimension)
@@ -72,16 +76,19 @@ class Spectral:
         for bins in watcher.resolutions:
             ends = whole_frames(warmup.missing[:, :0], training.unusable, bins.length)
             if len(ends) and bins.watched:
-                bins.calibrate(bins.scores(rows, warmup.missing, ends), shorter)
+                bins.calibrate(bins.white_frames(rows, warmup.missing, ends), shorter)
                 shorter = bins
-        if not watcher._is_steady(fit):
+        if not watcher._is_steady(fit, training.unusable[:: watcher.stride]):
             # A warm-up cannot show that the other frequencies of such a noise will never wander.
             for bins in watcher.resolutions:
                 bins.cells["wander"] = np.maximum(bins.cells["wander"], _LEAST_WANDER)
-        watcher.lines = [line.frequency for line in training.lines[:_LINES_LISTED]]
+        low, high = training.band or (0.0, 0.5)
+        watcher.lines = [one.frequency for one in training.lines if low <= one.frequency <= high]
+        del watcher.lines[_LINES_LISTED:]
+        watcher.masked = _masked_ranges(training.resolutions[-1])
         return watcher
 
-    def _is_steady(self, fit: Fit) -> bool:
+    def _is_steady(self, fit: Fit, ignored: Flags) -> bool:
         """Whether the warm-up is long enough to tell, and its noise could pass for Gaussian."""
         wandering = [
             (bins.cells["wander"] > _LEAST_WANDER / 2).mean()
@@ -90,7 +97,11 @@ class Spectral:
         ]
         bar = _CLUSTERED * math.sqrt(max(fit.held_out.size / _ENOUGH_VALUES, 1.0))
         is_long = len(fit.held_out) >= _FEWEST_STEADY
-        return is_long and max(wandering, default=0) <= 1 / 4 and fit.volatility_clustering() <= bar
+        return (
+            is_long
+            and max(wandering, default=0) <= 1 / 4
+            and fit.volatility_clustering(ignored) <= bar
+        )
 
     @property
     def stride(self) -> int:
@@ -105,10 +116,26 @@ class Spectral:
     @property
     def running(self) -> list[NDArray[np.generic]]:
         """See `Watcher`."""
-        return [self.history.clock, *(array for bins in self.resolutions for array in bins.running)]
+        return [self.history.clock]
+
+    def running_within(self, count: int) -> list[NDArray[np.generic]]:
+        """The other arrays that so many kept samples may change. Most calls end no long frame."""
+        kept = int(self.history.clock[0]["kept"])
+        hops = ((bins, bins.length // 2 // self.stride) for bins in self.resolutions)
+        return [array for bins, hop in hops if kept % hop + count >= hop for array in bins.running]
+
+    @property
+    def is_due(self) -> bool:
+        """Whether half of the history is new since it last was, and so worth describing."""
+        return bool(self.history.clock[0]["kept"] % self._half == 0)
+
+    @property
+    def _half(self) -> int:
+        return self.history.length // 2 // self.stride
 
     def set_limits(self, arl: float) -> None:
         """For so many rows between false alarms. Every cell has the same chance in each frame."""
+        arl = min(arl, 10 * MAX_ARL)  # a `threshold` can ask for any
         chances = sum(len(bins.cells) / (bins.length / 2) for bins in self.resolutions)
         # As far as a Gaussian goes once in as many stretches as the longest frames recall.
         deviations = math.sqrt(2 * math.log1p(BANDS * arl / self.history.length))
@@ -134,11 +161,14 @@ class Spectral:
             ends = first + 1 + samples * stride - len(rows.values)
             values, missing = history.latest(bins.length - int(ends[0]))
             ratios, turned = bins.take(
-                bins.scores(values, missing, ends + len(values)), kept + 1 + samples
+                bins.scores(bins.white_frames(values, missing, ends + len(values))),
+                kept + 1 + samples,
             )
             held = np.repeat([last, *ratios.tolist()], np.diff([0, *due, count]))
             np.maximum(shown, held, out=shown)
             marks[samples[turned]] |= TURNED
+        for sample in range((-kept - 1) % self._half, count, self._half):
+            marks[sample] |= TURNED * bool(shown[sample] >= 1.0)
 
     def skip(self) -> None:
         """Take note of a gap, across which a line has lost its phase."""
@@ -162,6 +192,15 @@ class Spectral:
                 leads.append((rates.max(), _lead(bins, cells[[np.argmax(rates)]])))
         return max(leads, key=lambda each: each[0])[1] if leads else None
 
+    def oldest(self) -> Lead | None:
+        """Of the bins that hold, the one whose evidence reaches furthest back."""
+        leads = [
+            _lead(bins, held[[np.argmax(held["age"])]])
+            for bins in self.resolutions
+            if len(held := bins.cells[(bins.cells["level"] > 0) & (bins.cells["bins"] == 1)])
+        ]
+        return max(leads, key=lambda lead: lead.rows, default=None)
+
     def newcomer(self, rows: int) -> Lead | None:
         """A bin that has just become plain, for a tone that came within so many rows.
 
@@ -175,7 +214,7 @@ class Spectral:
             for place in np.argsort(-fresh["level"], kind="stable").tolist():
                 lead = _lead(bins, fresh[[place]])
                 beside = (low * (1 - WANDER) <= lead.high) & (lead.low <= high * (1 + WANDER))
-                is_late = lead.rows + _TURNING * bins.length // 2 < rows
+                is_late = lead.rows + TURNING * bins.length // 2 < rows
                 if is_late and (since[beside] > now - lead.rows / self.stride).all():
                     return lead
         return None
@@ -183,7 +222,12 @@ class Spectral:
     def state(self) -> State:
         """See `Watcher`."""
         resolutions = [bins.state() for bins in self.resolutions]
-        return {"resolutions": resolutions, "history": self.history.state(), "lines": self.lines}
+        return {
+            "resolutions": resolutions,
+            "history": self.history.state(),
+            "lines": self.lines,
+            "masked": self.masked,
+        }
 
     @classmethod
     def from_state(cls, state: State, width: int) -> Self:
@@ -196,12 +240,21 @@ class Spectral:
             raise ValueError(f"frames cannot have the lengths {lengths}")
         watcher.history.load(state["history"])
         watcher.lines = [float(line) for line in state["lines"]]
+        watcher.masked = [[float(low), float(high)] for low, high in state["masked"]]
         return watcher
 
 
 def rows_of(whitened: Whitened) -> Prewhitened:
     """What frames are cut from. Known noise is white already, with zeros for missing values."""
     return whitened.prewhitened or Prewhitened(whitened.white, np.zeros(whitened.white.shape, bool))
+
+
+def _masked_ranges(finest: Resolution) -> list[list[float]]:
+    start, stop = finest.watched
+    masked = finest.masking[start - finest.first : stop - finest.first] > _MASKED
+    edges = np.flatnonzero(np.diff(masked, prepend=False, append=False)).reshape(-1, 2)
+    widest = edges[np.argsort(edges[:, 0] - edges[:, 1], kind="stable")[:_LINES_LISTED]]
+    return sorted(((start + widest - 0.5) / finest.length).tolist())
 
 
 def _lead(bins: Bins, cell: NDArray[np.void]) -> Lead:

@@ -168,9 +168,18 @@ def _draw_spectra(
 ) -> None:
     decibels = 10 * np.log10(np.maximum(power, 1e-3))
     places = (np.arange(len(power)) + 0.5) * spectra.step * axis.step
-    loudest = float(np.clip(np.nan_to_num(decibels).max(), 6, 30))
+    # Where a cell is the peak of several bins, noise alone lies above 0 dB.
+    heard = np.append(decibels[~np.isnan(decibels)], 0.0)
+    usual = max(float(np.median(heard)), 0.0)
+    loudest = usual + float(np.clip(heard.max() - usual, 6, 30))
     mesh = axes.pcolormesh(
-        places, spectra.frequencies, decibels.T, cmap="Blues", vmin=0, vmax=loudest, rasterized=True
+        places,
+        spectra.frequencies,
+        decibels.T,
+        cmap="Blues",
+        vmin=usual,
+        vmax=loudest,
+        rasterized=True,
     )
     bar = axes.inset_axes((1.02, 0, 0.012, 1))
     axes.figure.colorbar(mesh, cax=bar, label="dB over the baseline")

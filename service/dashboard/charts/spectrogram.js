@@ -9,7 +9,7 @@ import { loadPlotly } from "./plotly.js";
 import { timeAxis } from "./time-axis.js";
 
 const HEIGHT = 300;
-const MARGIN = { t: 22, b: 46, l: 58, r: 52 };
+const MARGIN = { t: 22, b: 46, l: 58, r: 10 };
 const DECIBELS = { least: 6, most: 30 };
 const CONFIG = { displayModeBar: false, showTips: false, typesetMath: false };
 const TITLE = "Spectrogram";
@@ -20,12 +20,13 @@ export class Spectrogram {
   #plot = element("div.spectrogram", { role: "img" });
   #frame = element("div.plot-frame", this.#plot);
   #caption = element("p.muted", "Loading…");
+  #legend = element("div.legend");
   #fetched = { key: null, found: null };
   #drawn = null;
 
   constructor(alarm, signal) {
     [this.#alarm, this.#signal] = [alarm, signal];
-    const parts = [element("h2", TITLE), this.#caption, this.#frame];
+    const parts = [element("h2", TITLE), this.#caption, this.#frame, this.#legend];
     this.node = element("section.card", { "aria-label": TITLE }, parts);
     signal.addEventListener("abort", () => window.Plotly?.purge(this.#plot));
   }
@@ -34,7 +35,7 @@ export class Spectrogram {
   async show(detail, whole) {
     const [plotly, found] = await Promise.all([loadPlotly(), this.#fetch(detail)]);
     this.#signal.throwIfAborted();
-    this.#plot.hidden = !(found?.index.length > 1);
+    this.#plot.hidden = this.#legend.hidden = !(found?.index.length > 1);
     if (this.#plot.hidden) {
       const lack = found ? "Too few samples are kept here." : "The stream has no spectrum now.";
       return fill(this.#caption, lack);
@@ -45,6 +46,8 @@ export class Spectrogram {
     const { data, layout } = figure(found, this.#alarm, whole, width);
     await plotly.react(this.#plot, data, layout, CONFIG);
     this.#drawn = key;
+    const [low, high] = [data[0].zmin, data[0].zmax].map((each) => `${Math.round(each)} dB`);
+    fill(this.#legend, element("span", low, element("i.key.heat"), high));
     fill(this.#caption, "Power over the stream's present baseline, averaged over the channels.");
     this.#plot.ariaLabel = `The new power is at ${frequency(whole)}.`;
   }
@@ -63,24 +66,25 @@ function figure({ index, time, frequencies, decibels }, alarm, whole, width) {
   const colours = themeColours();
   const range = [index[0], Math.max(index.at(-1), alarm.index)];
   const axis = timeAxis(index, time, range, width - MARGIN.l - MARGIN.r);
-  const peak = Math.max(...decibels.map((column) => Math.max(...column)));
+  // Where a cell is the peak of several bins, noise alone lies above 0 dB.
+  const sorted = Float64Array.from(decibels.flat()).sort();
+  const [usual, peak] = [Math.max(sorted[sorted.length >> 1], 0), sorted.at(-1)];
   const heat = {
     type: "heatmap",
     x: index,
     y: frequencies,
     z: decibels,
     transpose: true,
-    // Otherwise plotly sets a style attribute, which is blocked. The style sheet keeps it sharp.
+    // Sharp cells and a colour bar take style attributes, which are blocked. The style sheet has both.
     zsmooth: "fast",
-    zmin: 0,
-    zmax: Math.min(Math.max(peak, DECIBELS.least), DECIBELS.most),
+    zmin: usual,
+    zmax: usual + Math.min(Math.max(peak - usual, DECIBELS.least), DECIBELS.most),
     colorscale: [
       [0, colours.surface],
-      [0.15, colours.line],
       [0.5, colours.accent],
       [1, colours.alarm],
     ],
-    colorbar: { thickness: 8, outlinewidth: 0, xpad: 4, title: { text: "dB" } },
+    showscale: false,
     hovertemplate: `%{y:.4~r} Hz, sample %{x:,}: %{z} dB<extra></extra>`,
   };
   const marks = [
@@ -90,6 +94,7 @@ function figure({ index, time, frequencies, decibels }, alarm, whole, width) {
   const still = { fixedrange: true, zeroline: false, showgrid: false, linecolor: colours.line };
   const upright = { type: "line", yref: "paper", y0: 0, y1: 1 };
   const label = { showarrow: false, yref: "paper", y: 1, yanchor: "bottom" };
+  const corner = { ...label, xref: "paper", x: 1, xanchor: "right", y: 0, yshift: -MARGIN.b };
   const pointer = { showarrow: false, xref: "paper", x: 0, xanchor: "left", text: "▶" };
   const layout = {
     width,
@@ -107,6 +112,7 @@ function figure({ index, time, frequencies, decibels }, alarm, whole, width) {
       line: { color, width: 1, dash: "dot" },
     })),
     annotations: [
+      { ...corner, text: axis.title },
       ...marks.map(({ color, ...mark }) => ({ ...label, ...mark, font: { color } })),
       // From the side, so that it does not cover the line that it points to.
       { ...pointer, y: whole.frequency, font: { color: colours.alarm } },

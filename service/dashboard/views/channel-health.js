@@ -30,12 +30,13 @@ export function channelHealth({ channels }) {
   ];
 }
 
-function chip({ name, health, noise, detectable }) {
+function chip({ name, health, noise, detectable, detectable_tone: tone }) {
   const title = noise ? `Noise: ${number(noise)} RMS` : null;
-  const hears = detectable ? element("small", ` ${number(detectable)} RMS`) : null;
+  const ofTone = tone ? `, or a tone of ${number(tone)}` : "";
+  const hears = detectable ? element("small", ` ${number(detectable)} RMS${ofTone}`) : null;
   if (health === "ok") return element("li", { title }, icon("clear"), userText(name), hears);
   const word = element("b", fromCode(health));
   if (health === "context") return element("li.plain", userText(name), word);
-  const tone = health === "learning" ? "learning" : "warning";
-  return element(`li.${tone}`, { title }, icon(tone), userText(name), word);
+  const look = health === "learning" ? "learning" : "warning";
+  return element(`li.${look}`, { title }, icon(look), userText(name), word);
 }

@@ -38,10 +38,12 @@ export function designInWords(detail) {
   ];
 }
 
-function spectrumFacts({ resolution, lines, allowance }) {
+function spectrumFacts({ resolution, lines, masked, allowance }) {
+  const ranges = masked.map((edges) => edges.map(number).join(" to "));
   return [
     ["Finest bins", `${number(resolution)} Hz`],
     lines.length > 0 && ["Normal lines", `${lines.map(number).join("; ")} Hz`],
+    masked.length > 0 && ["They hide tones at", `${ranges.join("; ")} Hz`],
     allowance > 1.5 && ["Unsteady noise costs tones", `${number(10 * Math.log10(allowance))} dB`],
   ];
 }

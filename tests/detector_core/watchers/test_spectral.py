@@ -111,8 +111,56 @@ def test_a_second_tone_opens_its_own_episode_but_harmonics_do_not():
 
 def test_a_knock_during_a_tone_is_an_alarm():
     knock = between(26_000, 26_020) * 8 * white(COUNT, 1, seed=3)
-    _, _, second = run(noise() + AFTER * line(333, -15) + knock)
+    _, _, second, _, again = run(noise() + AFTER * line(333, -15) + knock)
     assert second.onset_index == pytest.approx(26_000, abs=3)
+    assert (again.index < 26_300, again.frequency) == (True, pytest.approx(333, abs=1))
+    assert again.onset_index == pytest.approx(ONSET, abs=1500)
+
+
+def test_a_tone_under_shared_noise_is_put_down_to_its_own_channel():
+    [alarm] = run(
+        white(COUNT) + 10 * white(COUNT, 1, seed=3) + AFTER * line(333, -9) * [1, 0, 0, 0]
+    )
+    assert (alarm.channels[0].name, alarm.channels[0].share > 0.5) == ("0", True)
+
+
+def test_a_clear_describes_a_long_episode_where_it_was_clearest():
+    later = between(22_000, 40_000) * line(340, -5)
+    samples = np.vstack(
+        [noise() + between(ONSET, 22_000) * line(333, -17) + later, noise()[:15_000]]
+    )
+    alarm, clear = run(samples)
+    assert (alarm.frequency, clear.frequency) == pytest.approx((333, 340), abs=1)
+
+
+def test_scattered_missing_values_are_neither_an_alarm_nor_deafening():
+    holes = np.where(AFTER & (np.random.default_rng(2).random((COUNT, 4)) < 0.25), np.nan, 0.0)
+    assert run(noise() + 5 * noise(1)[::-1] + line(50, 20) + holes) == []
+    [alarm] = run(noise() + between(26_000, COUNT) * line(333, -15) + holes)
+    assert (alarm.index > 26_000, alarm.frequency) == (True, pytest.approx(333, abs=2))
+
+
+@pytest.mark.parametrize("settings", [{}, {"noise_power": 9.0}, {"band": [200, 400]}])
+def test_the_detectable_tone_is_true_to_a_factor_of_two(settings):
+    settings, samples = (
+        settings | ({} if "noise_power" in settings else {"warmup": WARMUP}),
+        3 * white(COUNT),
+    )
+    detector = Detector(**SPECTRAL | settings)
+    detector.update(samples[:WARMUP])
+    weakest = AFTER * line(333, 0) * [0, detector.status()["channels"][1]["detectable_tone"], 0, 0]
+    assert [len(run(samples + factor * weakest, **settings)) for factor in (0.5, 2)] == [0, 1]
+
+
+def test_it_says_where_crowded_lines_hide_tones():
+    detector = Detector(**SPECTRAL)
+    detector.update((noise(2) + sum(line(4 * n, 20, 2) for n in range(1, 11)))[:WARMUP])
+    [masked] = detector.status()["spectrum"]["masked"]
+    assert masked == pytest.approx([2, 45], abs=5)
+
+
+def test_any_threshold_can_be_given():
+    assert run(noise()[:ONSET], threshold=1e6) == []
 
 
 def test_slow_growth_is_not_absorbed_though_a_louder_day_is():
@@ -176,6 +224,7 @@ def test_the_status_says_what_was_learned_and_what_unsteady_noise_costs():
     assert spectrum == {
         "resolution": pytest.approx(1000 / 1024),
         "lines": [pytest.approx(50, abs=0.3)],
+        "masked": [pytest.approx([46, 54], abs=2)],
         "allowance": pytest.approx(1, abs=0.1),
     }
     detector, moods = Detector(**SPECTRAL), np.exp(0.4 * white(34, 4)).repeat(1000, axis=0)

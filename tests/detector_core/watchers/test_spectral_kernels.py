@@ -20,7 +20,9 @@ from tests.detector_core.signals import white
 
 def scores_of(bins, samples):
     ends = np.arange(bins.length, len(samples) + 1, bins.length // 2)
-    return bins.scores(samples.astype(np.float32), np.zeros(samples.shape, bool), ends)
+    return bins.scores(
+        bins.white_frames(samples.astype(np.float32), np.zeros(samples.shape, bool), ends)
+    )
 
 
 @settings(max_examples=12)
@@ -88,7 +90,7 @@ def test_an_absent_channel_is_projected_out(seed, absent):
     random = np.random.default_rng(seed)
     matrix, spectrum = (random.standard_normal((*shape, 2)) @ [1, 1j] for shape in ((4, 4), (4,)))
     matrix, found = matrix.astype(np.complex64), np.empty((1, 1, 4), complex)
-    whiten(spectrum[None, None], np.array([absent]), matrix[None], found)
+    whiten(spectrum[None, None], np.array([absent], float), matrix[None], found)
     columns, whole = matrix[:, absent].astype(complex), matrix @ spectrum
     expected = whole - columns @ np.linalg.pinv(columns) @ whole
     np.testing.assert_allclose(found[0, 0], expected, atol=1e-8)
