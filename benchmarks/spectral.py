@@ -1,4 +1,4 @@
-"""Prints the spectral method's own tables. It takes about five minutes."""
+"""Prints the spectral method's own tables. It takes about six minutes."""
 
 from time import process_time
 
@@ -41,19 +41,22 @@ def white_delays():
 def speeds():
     """A strong line is there, so that its notch is timed too."""
     random, rate = np.random.default_rng(0), 25_600
-    for channels in (2, 8, 32):
-        rows = tones.red_noise(random, 8 * rate, channels) + tones.tone(
-            random, 8 * rate, 125, 20, channels
-        )
-        detector = Detector(method="spectral", sample_rate=rate, false_alarm_every="1d")
-        detector.update(rows[: 4 * rate])
+    for channels, warmup in ((2, 60_000), (8, 60_000), (8, 9 * rate), (32, 60_000)):
+        count = warmup + 4 * rate
+        rows = tones.red_noise(random, count, channels)
+        rows += tones.tone(random, count, 125, 20, channels)
+        detector = Detector(method="spectral", sample_rate=rate, warmup=warmup, arl=1e9)
+        detector.update(rows[:warmup])
         cells, snapshot = [], detector.snapshot()
-        for batch in (rate, rate // 10, rate // 100):
-            detector, start = Detector.restore(snapshot), process_time()
-            for first in range(4 * rate, 8 * rate, batch):
-                detector.update(rows[first : first + batch])
-            cells.append(f"{4 / (process_time() - start):.0f}")
-        yield channels, *cells, f"{len(snapshot) / 1e6:.1f}"
+        for batch in (rate, rate // 100):
+            times = []
+            for _ in range(3):
+                detector, start = Detector.restore(snapshot), process_time()
+                for first in range(warmup, count, batch):
+                    detector.update(rows[first : first + batch])
+                times.append(process_time() - start)
+            cells.append(f"{4 / np.median(times):.0f}")
+        yield channels, f"{warmup / rate:.1f} s", *cells, f"{len(detector.snapshot()) / 1e6:.0f}"
 
 
 def bearings():
@@ -78,7 +81,7 @@ def tremor():
 
 
 def main():
-    columns = ("batches of 1 s", "of 0.1 s", "of 0.01 s", "snapshot, MB")
+    columns = ("warm-up", "batches of 1 s", "batches of 0.01 s", "snapshot, MB")
     print_table("Speed at 25.6 kHz, in times real time", ("channels", *columns), speeds())
     title = "Weakest tone found 9 times in 10, in dB over each channel's noise"
     print_table(title, ("method", "alone", "beside an old tone at +10 dB"), weakest_tones())

@@ -203,6 +203,7 @@ class Reporter:
             return []
         lead, rows = frequencies.watcher.oldest(), (index - finding.onset[0]) / self.spacing
         if lead is None or lead.rows < rows + TURNING * lead.bins.length:
+            frequencies.watcher.doubt(round(rows))
             return []
         found = frequencies.of_lead(lead, alone=False)._replace(cause="new_frequency")
         return self.begin(found, index, stamp, threshold, threshold)

@@ -59,7 +59,8 @@ def absent(missing: Flags, ends: Integers, length: int) -> Floats:
     # The window gives next to no weight to its first and last part.
     edges = ends[:, None] - length + length * np.arange(1, _PARTS) // _PARTS
     shares = np.diff(counts[edges], axis=1) / np.diff(edges)[..., None]
-    return np.where((shares == 1).any(axis=1), 1.0, shares.mean(axis=1))
+    is_long = counts[ends] - counts[ends - length] >= SHORTEST // 2
+    return np.where((shares == 1).any(axis=1) & is_long, 1.0, shares.mean(axis=1))
 
 
 def steady_level(bins: int) -> float:

@@ -42,13 +42,14 @@ BANDS, BAND = 16, np.dtype([("louder", "f8"), ("caution", "f8")])
 # The rates of those two, a score and a frame. The second is zero on steady noise.
 TRACKING, RELAXING = range(2)
 _MOST = 4.0  # of either, so that a band which rises further is an alarm however slowly it does
+_MOST_UNSTEADY = 10.0  # of the first, on unsteady noise
 _NEAR_MISS, _CAUTION_STEP = 0.1, 0.2  # of the threshold, and of the caution
 _TOLERANCE = 1.1  # three standard errors of a tracked power
 _AMPLITUDES_TRACKED, _AMPLITUDE_TOLERANCE = 1024, 1.02
 _MEAN_AMPLITUDE = math.sqrt(math.pi) / 2
 _CLIP = 4.0
 _CLIPPED_MEAN = 1 - math.exp(-_CLIP)
-_OVER = 12.0  # log odds
+OVER = 12.0  # log odds
 _PLAIN = 2.5  # times the drift: a level that no marginal event reaches by chance
 _EDGE, _WIDE = 4, 16  # bins
 TURNING = 6  # frames that a direction may take to find a plain tone
@@ -227,7 +228,7 @@ def _track(scores: Floats, bands: Records, holding: Integers, missed: Flags, pac
         if not holding[b] or (unsteady and holding[b] * count >= bins / 2):
             change = min(scores[f] / band["louder"], _CLIP) - _CLIPPED_MEAN
             risen = band["louder"] * (1 + change * pace[TRACKING])
-            band["louder"] = min(max(risen, 1 / _TOLERANCE), _MOST)
+            band["louder"] = min(max(risen, 1 / _TOLERANCE), _MOST_UNSTEADY if unsteady else _MOST)
     for b in range(count * unsteady):
         step = _CAUTION_STEP * (1.0 if missed[b] and not holding[b] else -pace[RELAXING])
         bands[b]["caution"] = min(max(bands[b]["caution"] * (1 + step), 1.0), _MOST)
@@ -249,7 +250,7 @@ def _add(cell: Any, energy: float) -> float:
     if cell["fall"] == 0.0:
         level += (min(energy, _LOUDEST) - level) / _LEVEL_MEMORY
         cell["level"] = max(level, 1 + _FAINTEST * (drift - 1))
-    elif cell["fall"] >= _OVER:
+    elif cell["fall"] >= OVER:
         _end(cell)
         return 0.0
     return float(max(energy / drift, 1.0))
@@ -268,7 +269,7 @@ def _end_beside(cells: Records, ended: Any, plain: bool, age: int) -> None:
     Once a plain one has ended, they need hardly any.
     """
     low, high = ended["first"] - _EDGE, ended["first"] + 2 * ended["bins"] - 2 + _EDGE
-    for fall in (_OVER / 4, 0.0):
+    for fall in (OVER / 4, 0.0):
         for i in range(len(cells) if fall or plain else 0):
             cell = cells[i]
             beside = low <= cell["first"] + 2 * cell["bins"] - 2 and cell["first"] <= high

@@ -51,7 +51,8 @@ def find_extent(watcher: Spectral, rows: int, low: float, high: float) -> Extent
     white /= np.sqrt(bins.allowance(nearest))[:, None]
     power = (np.abs(white) ** 2).mean(axis=1)
     independent = length / size / frames.BANDWIDTH
-    level = max(float(bins.amplitudes.min()), 1.0) ** 2  # what has risen everywhere is no event
+    # What has risen everywhere is no event, unless it is newer than the longest frames have seen.
+    level = max(min(float(each.amplitudes.min()) for each in watcher.resolutions), 1.0) ** 2
     start, stop, evidence = _loudest_range(power / level, white.shape[1] * independent)
     excess = np.cumsum(np.maximum(power[start:stop] - level, 1e-9))
     edges = np.interp(_OCCUPIED, np.append(0, excess / excess[-1]), np.arange(start, stop + 1))

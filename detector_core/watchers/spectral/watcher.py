@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
+from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.learned import Fit
 from detector_core.baseline.protocol import Prewhitened, Resolution, Whitened
 from detector_core.baseline.spectrum import frames
@@ -17,7 +18,7 @@ from detector_core.settings import MAX_ARL
 from detector_core.snapshot.fields import State
 from detector_core.watchers.protocol import TURNED
 from detector_core.watchers.spectral.bins import Bins
-from detector_core.watchers.spectral.cells import BANDS, TURNING
+from detector_core.watchers.spectral.cells import BANDS, OVER, TURNING
 from detector_core.watchers.spectral.history import History
 
 FRAMES_RECALLED = 8  # lengths of the longest
@@ -96,11 +97,13 @@ class Spectral:
             if bins.watched
         ]
         bar = _CLUSTERED * math.sqrt(max(fit.held_out.size / _ENOUGH_VALUES, 1.0))
-        is_long = len(fit.held_out) >= _FEWEST_STEADY
-        return (
-            is_long
-            and max(wandering, default=0) <= 1 / 4
-            and fit.volatility_clustering(ignored) <= bar
+        has_peaks = any(isinstance(stage, Compressor) for stage in fit.baseline.stages)
+        return not (
+            len(fit.held_out) < _FEWEST_STEADY
+            or has_peaks
+            or fit.training.drifts.mean() > 1 / 2
+            or max(wandering, default=0) > 1 / 4
+            or fit.volatility_clustering(ignored) > bar
         )
 
     @property
@@ -181,6 +184,14 @@ class Spectral:
         self.history.cut(max(-self.history.whole, 0))
         for bins in self.resolutions:
             bins.rearm()
+
+    def doubt(self, rows: int) -> None:
+        """An event of so many rows is over. The cells that it raised end, unless they stay loud."""
+        self.history.cut(max(-self.history.whole, 0))
+        for bins in self.resolutions:
+            cells, bins.previous[:] = bins.cells, 0.0
+            raised = (cells["level"] > 0) & ((cells["age"] - TURNING) * bins.length // 2 <= rows)
+            cells["fall"][raised] = OVER
 
     def lead(self) -> Lead | None:
         """Of the cells that hold, the one with the most evidence in a row."""
