@@ -51,6 +51,10 @@ class Frequencies:
         is_same = whole.low < lead.high and lead.low < whole.high
         if whole.evidence > extent.evidence and is_same and (alone or self._is_narrow(whole)):
             extent = whole
+        elif extent.evidence <= SURE:
+            extent = extent._replace(
+                low=min(lead.low, extent.low), high=max(lead.high, extent.high)
+            )
         if alone:
             extent = grown_line(self.watcher, rows, extent) or extent
         length, nothing = max(rows // self.watcher.stride, 1), np.zeros(0)

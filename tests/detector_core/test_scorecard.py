@@ -99,7 +99,7 @@ def test_plants_and_machines(family, false_alarms, percent_in_alarm, found):
 
 
 @pytest.mark.parametrize(
-    ("family", "false_alarms", "percent_in_alarm"), [("bearings", 4, 15.0), ("transformer", 4, 5.0)]
+    ("family", "false_alarms", "percent_in_alarm"), [("bearings", 4, 15.0), ("heartbeat", 3, 1.0)]
 )
 def test_the_spectral_method_on_real_noise(family, false_alarms, percent_in_alarm):
     recording(f"labelled/{family}")

@@ -73,7 +73,7 @@ def _detail(
 ) -> tuple[Complexes, Floats]:
     """How far the matrices depart from the identity at this scale, and the variance of that."""
     dimension, identity = white.shape[1], np.eye(white.shape[1])
-    total = np.maximum(_smooth(weights, reach), 1e-9)
+    total, whole = np.maximum(_smooth(weights, reach), 1e-9), _smooth(np.ones(len(white)), reach)
     departure = _smooth((white - identity) * (weights == 1)[:, None, None], reach)
     departure /= total[:, None, None]
     # The triangular window averages as well as a flat one of three quarters of its base.
@@ -90,10 +90,11 @@ def _detail(
     change, variance = np.zeros_like(white), np.zeros(len(white))
     for part, freedom in parts[: 3 if dimension > 1 else 1]:
         seen = _smooth((np.abs(part) ** 2).sum(axis=(1, 2)) / error, reach) / freedom
-        seen /= _smooth(np.ones(len(white)), reach)
+        seen /= whole
         kept = np.maximum(1 - (1 + 2 / math.sqrt(freedom)) / np.maximum(seen, 1e-9), 0.0)
         change += kept[:, None, None] * part
-        variance += kept * error * freedom / dimension**2
+        # Among peaks the floor takes on no detail, and so no error.
+        variance += kept * error * np.minimum(2 * total / whole, 1.0) * freedom / dimension**2
     # Parts that are shrunk unequally can add up to a negative power.
     lowest = np.linalg.eigvalsh(change)[:, 0]
     return change * (0.9 / np.maximum(-lowest, 0.9))[:, None, None], variance

@@ -26,7 +26,9 @@ from detector_core.watchers.spectral.limits import threshold_for
 
 _FEWEST_TRACKED = 64  # scores
 _CAUTION = 0.7  # from simulations of coloured Gaussian noise
-_POOLS = (1, 4, 16, 64)  # bins in a cell
+_LEAST_WANDER = 0.25  # about 1 dB
+_MOST_CAUTION = 4.0  # beside that wander, for which it must otherwise make up
+_POOLS = (1, 4, 16, 64)  # bins in a cell, or as many as there are
 _DRIFT, _LEAST_DRIFT = 1.6, 1.25  # the first is the best for a bin whose power rises to 2.8
 
 
@@ -53,7 +55,7 @@ class Bins:
         count, dimension = len(watched), matrices.shape[1] if len(matrices) else dimension
         places = [
             (first, bins)
-            for bins in _POOLS
+            for bins in sorted({min(each, max((count + 1) // 2, 1)) for each in _POOLS})
             for first in np.unique(_pool_starts(count, bins)).tolist()
         ]
         cells = np.zeros(len(places), CELL)
@@ -64,6 +66,8 @@ class Bins:
         if len(matrices):
             middles = watched.start - resolution.first + cells["first"] + cells["bins"] - 1
             cells["variance"] = resolution.variance[middles]
+        bands = np.ones(min(count, BANDS), BAND)
+        bands["unsteady"], bands["most_caution"] = False, _MOST_CAUTION**2
         return cls(
             resolution.length,
             resolution.first,
@@ -73,7 +77,7 @@ class Bins:
             np.zeros((count, dimension), complex),
             np.ones((count, dimension), complex),
             np.ones(dimension),
-            np.ones(min(count, BANDS), BAND),
+            bands,
             np.zeros(2),
             np.zeros(1),
         )
@@ -147,13 +151,22 @@ class Bins:
         cells["scale"], cells["threshold"] = cells["margin"], np.inf
         self.take(scores, np.ones(len(scores), np.int64))  # so that tracking stands at its end
 
+    def wandering_share(self) -> float:
+        """Of its cells, those whose level moved in the warm-up."""
+        return float(np.mean(self.cells["wander"] > _LEAST_WANDER / 2)) if self.watched else 0.0
+
+    def distrust(self) -> None:
+        """The noise is unsteady, and a warm-up cannot show that any frequency will stay still."""
+        self.cells["wander"] = np.maximum(self.cells["wander"], _LEAST_WANDER)
+        self.bands["unsteady"], self.bands["most_caution"] = True, _MOST_CAUTION
+
     def set_limits(self, frames_between: float, arl: float, deviations: float) -> None:
         """So that noise alone takes each cell to its threshold once in so many frames.
 
         A level that wanders is allowed so many standard deviations.
         """
         cells = self.cells
-        self.pace[RELAXING] = cells["wander"].all() * min(self.length / 2 / arl, 0.1)
+        self.pace[RELAXING] = min(self.length / 2 / arl, 0.1)
         # The rate is exponential in the baseline's error, and a direction finds the worst of it.
         caution = _CAUTION * math.log(frames_between) + self.directions.shape[1]
         cells["scale"] = cells["margin"] * (1 + caution * cells["variance"])

@@ -37,12 +37,18 @@ CELL = np.dtype(
         ("plain_since", "i8"),  # the same for when its level first became plain
     ]
 )
-# The noise is followed in a few bands: how far its power has risen, and a factor for near misses.
-BANDS, BAND = 16, np.dtype([("louder", "f8"), ("caution", "f8")])
-# The rates of those two, a score and a frame. The second is zero on steady noise.
-TRACKING, RELAXING = range(2)
-_MOST = 4.0  # of either, so that a band which rises further is an alarm however slowly it does
-_MOST_UNSTEADY = 10.0  # of the first, on unsteady noise
+BANDS = 16  # in which the noise is followed
+BAND = np.dtype(
+    [
+        ("most_caution", "f8"),
+        ("unsteady", "i8"),
+        ("louder", "f8"),  # how far its power has risen
+        ("caution", "f8"),  # a further factor, for near misses
+    ]
+)
+TRACKING, RELAXING = range(2)  # the rates of those two, a score and a frame
+_MOST_TRACKED = 10.0  # a band that rises further is an alarm, however slowly it does
+_RISEN = 1.2  # beyond chance
 _NEAR_MISS, _CAUTION_STEP = 0.1, 0.2  # of the threshold, and of the caution
 _TOLERANCE = 1.1  # three standard errors of a tracked power
 _AMPLITUDES_TRACKED, _AMPLITUDE_TOLERANCE = 1024, 1.02
@@ -219,19 +225,23 @@ def _track(scores: Floats, bands: Records, holding: Integers, missed: Flags, pac
     """Follow each band's noise, unless cells in it hold.
 
     On unsteady noise, a band that is loud throughout is followed even then, since it may never
-    come back. There each near miss raises the caution, of which one step wears off in an ARL.
+    come back. There each near miss raises the caution, of which one step wears off in an ARL. A
+    band that has risen by itself is unsteady from then on, whatever its warm-up showed.
     """
-    bins, count, unsteady = len(scores), len(bands), pace[RELAXING] > 0.0
+    bins, count = len(scores), len(bands)
     for f in range(bins):
         b = f * count // bins
         band = bands[b]
-        if not holding[b] or (unsteady and holding[b] * count >= bins / 2):
+        if not holding[b] or (band["unsteady"] and holding[b] * count >= bins / 2):
             change = min(scores[f] / band["louder"], _CLIP) - _CLIPPED_MEAN
             risen = band["louder"] * (1 + change * pace[TRACKING])
-            band["louder"] = min(max(risen, 1 / _TOLERANCE), _MOST_UNSTEADY if unsteady else _MOST)
-    for b in range(count * unsteady):
-        step = _CAUTION_STEP * (1.0 if missed[b] and not holding[b] else -pace[RELAXING])
-        bands[b]["caution"] = min(max(bands[b]["caution"] * (1 + step), 1.0), _MOST)
+            band["louder"] = min(max(risen, 1 / _TOLERANCE), _MOST_TRACKED)
+    for b in range(count):
+        band = bands[b]
+        band["unsteady"] |= band["louder"] > _RISEN + 5 * math.sqrt(pace[TRACKING] / 2)
+        if band["unsteady"]:
+            step = _CAUTION_STEP * (1.0 if missed[b] and not holding[b] else -pace[RELAXING])
+            band["caution"] = min(max(band["caution"] * (1 + step), 1.0), band["most_caution"])
 
 
 @kernel(inline=True)

@@ -102,30 +102,33 @@ def _patterns(
 
 
 def grown_line(watcher: Spectral, rows: int, rival: Extent) -> Extent | None:
-    """The line that has grown most, if any has and the rival is no more than faint.
+    """The line that has grown most, unless the rival is the better account of the event.
 
     A line is far steadier than noise, so one frame can show what no scan of the bins would trust.
     """
-    is_sure = rival.evidence > SURE
-    if is_sure and (np.abs(rival.patterns) ** 2).sum() > _FAINT * rival.noise.sum():
-        return None
     held = max(min(rows, watcher.history.whole), watcher.resolutions[0].length)
     bins = [each for each in watcher.resolutions if each.length <= held][-1]
-    values, _ = watcher.history.latest(bins.length)
+    ends, nearest = np.array([bins.length]), [round(line * bins.length) for line in watcher.lines]
+    spectrum = frames.transform(
+        watcher.history.latest(bins.length)[0], ends, bins.length, bins.watched
+    )
+    power = (np.abs(spectrum[0]) ** 2).sum(axis=1)
+    is_sure = rival.evidence > SURE
+    is_loud = is_sure and (np.abs(rival.patterns) ** 2).sum() > _FAINT * rival.noise.sum()
     most, found = _GROWN[is_sure], None
-    for line in watcher.lines:
-        nearest = max(round(line * bins.length), 1)
-        own = frames.transform(
-            values, np.array([bins.length]), bins.length, range(nearest, nearest + 1)
-        )
-        growth = (np.abs(own) ** 2).sum() / (np.abs(bins.colouring(nearest)) ** 2).sum()
-        growth /= bins.allowance(np.array([nearest]))[0]
-        if growth > most and nearest in bins.watched:
-            most, found = growth, line
+    for line, place in zip(watcher.lines, nearest, strict=True):
+        if place in bins.watched:
+            own, usual = power[place - bins.watched.start], np.abs(bins.colouring(place)) ** 2
+            growth = own / usual.sum() / bins.allowance(np.array([place]))[0]
+            # A line that jumps makes a loud click, but still has most of the power.
+            if growth > most and (not is_loud or own > power.sum() / 3):
+                most, found = growth, line
     if found is None:
         return None
-    reach = WANDER * found + 1 / min(held, watcher.history.length)
-    return find_extent(watcher, rows, found - reach, found + reach)
+    blur = 1 / min(held, watcher.history.length)
+    extent = find_extent(watcher, rows, found * (1 - WANDER) - blur, found * (1 + WANDER) + blur)
+    is_same = blur > WANDER * found and extent.low < found < extent.high
+    return extent._replace(frequency=found) if is_same else extent
 
 
 def rows_since_onset(watcher: Spectral, lead: Lead) -> int:

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import fdtri, gammainccinv
 
+from detector_core.baseline.compressor import Compressor
+from detector_core.baseline.learned import Fit
 from detector_core.baseline.robust import HABIT, block_means, habit
-from detector_core.numerics.arrays import Complexes, Floats
+from detector_core.numerics.arrays import Complexes, Flags, Floats
 
 PARTS = 12  # of the warm-up, between which a level may wander
 FEWEST_FRAMES = 8 * PARTS  # with fewer, only a wide wander can be told from chance
@@ -15,6 +17,25 @@ _FEWEST_BLOCKS = 8
 _NEIGHBOURS = 9
 _SELDOM = 0.1  # as many times as noise passes a level that it reaches thrice once in 6,000 warm-ups
 _CHANCE = 1e-5
+_FEWEST_SAMPLES = 512
+_PULSED = 0.6  # the compressor's last slope, for peaks a third higher than chance allows
+_DRIFTING = 0.05  # of a channel's power
+_CLUSTERED = 4.0  # standard errors
+_ENOUGH_VALUES = 64_000  # more would show even a correlation under 0.05, which does no harm
+
+
+def could_be_gaussian(fit: Fit, ignored: Flags) -> bool:
+    """Whether the warm-up is long enough to tell, and shows no pulses, drift or moods."""
+    assert fit.block.prewhitened is not None
+    if len(fit.held_out) < _FEWEST_SAMPLES:
+        return False
+    for stage in fit.baseline.stages:
+        if isinstance(stage, Compressor) and stage.weights[-1, : stage.width].min() < _PULSED:
+            return False
+    rows = fit.block.prewhitened.values
+    drifting = block_means(rows, len(rows) // PARTS).var(axis=0) > _DRIFTING * rows.var(axis=0)
+    bar = _CLUSTERED * math.sqrt(max(fit.held_out.size / _ENOUGH_VALUES, 1.0))
+    return bool(drifting.mean() <= 1 / 2) and fit.volatility_clustering(ignored) <= bar
 
 
 def misfit(white: Complexes) -> Floats:

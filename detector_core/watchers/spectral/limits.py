@@ -9,7 +9,7 @@ from scipy.special import gammaincc
 
 STEPS = 2.5  # a frame adds at most the threshold over this: one instant lies in only two frames
 _LONGEST_STEP = 25  # states of the chain
-_LOWEST = 0.01
+LOWEST = 0.01
 
 
 def log_run_length(threshold: float, drift: float, bins: int) -> float:
@@ -36,7 +36,7 @@ def threshold_for(drift: float, bins: int, frames: float) -> float:
     def excess(threshold: float) -> float:
         return log_run_length(threshold, drift, bins) - math.log(frames)
 
-    if excess(_LOWEST) >= 0:
-        return _LOWEST
+    if excess(LOWEST) >= 0:
+        return LOWEST
     highest = (math.log(frames) + 1) * drift / (drift - 1) / bins  # by Lorden's bound
-    return float(brentq(excess, _LOWEST, highest, rtol=1e-4))
+    return float(brentq(excess, LOWEST, highest, rtol=1e-4))

@@ -8,24 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
-from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.learned import Fit
 from detector_core.baseline.protocol import Prewhitened, Resolution, Whitened
 from detector_core.baseline.spectrum import frames
 from detector_core.baseline.spectrum.fitting import WANDER, whole_frames
-from detector_core.numerics.arrays import Flags, Floats, Integers
+from detector_core.numerics.arrays import Floats, Integers
 from detector_core.settings import MAX_ARL
 from detector_core.snapshot.fields import State
 from detector_core.watchers.protocol import TURNED
 from detector_core.watchers.spectral.bins import Bins
 from detector_core.watchers.spectral.cells import BANDS, OVER, TURNING
+from detector_core.watchers.spectral.habits import could_be_gaussian
 from detector_core.watchers.spectral.history import History
+from detector_core.watchers.spectral.limits import LOWEST
 
 FRAMES_RECALLED = 8  # lengths of the longest
-_FEWEST_STEADY = 512  # kept samples, that can show a noise to be steady
-_CLUSTERED = 4.0  # standard errors
-_ENOUGH_VALUES = 64_000  # more would show even a correlation under 0.05, which does no harm
-_LEAST_WANDER = 0.25  # about 1 dB
 _LINES_LISTED = 16
 _MASKED = 4.0  # times the power that a tone would need without the lines
 
@@ -79,32 +76,15 @@ class Spectral:
             if len(ends) and bins.watched:
                 bins.calibrate(bins.white_frames(rows, warmup.missing, ends), shorter)
                 shorter = bins
-        if not watcher._is_steady(fit, training.unusable[:: watcher.stride]):
-            # A warm-up cannot show that the other frequencies of such a noise will never wander.
+        wandering = max(bins.wandering_share() for bins in watcher.resolutions)
+        if wandering > 1 / 4 or not could_be_gaussian(fit, training.unusable[:: watcher.stride]):
             for bins in watcher.resolutions:
-                bins.cells["wander"] = np.maximum(bins.cells["wander"], _LEAST_WANDER)
+                bins.distrust()
         low, high = training.band or (0.0, 0.5)
         watcher.lines = [one.frequency for one in training.lines if low <= one.frequency <= high]
         del watcher.lines[_LINES_LISTED:]
         watcher.masked = _masked_ranges(training.resolutions[-1])
         return watcher
-
-    def _is_steady(self, fit: Fit, ignored: Flags) -> bool:
-        """Whether the warm-up is long enough to tell, and its noise could pass for Gaussian."""
-        wandering = [
-            (bins.cells["wander"] > _LEAST_WANDER / 2).mean()
-            for bins in self.resolutions
-            if bins.watched
-        ]
-        bar = _CLUSTERED * math.sqrt(max(fit.held_out.size / _ENOUGH_VALUES, 1.0))
-        has_peaks = any(isinstance(stage, Compressor) for stage in fit.baseline.stages)
-        return not (
-            len(fit.held_out) < _FEWEST_STEADY
-            or has_peaks
-            or fit.training.drifts.mean() > 1 / 2
-            or max(wandering, default=0) > 1 / 4
-            or fit.volatility_clustering(ignored) > bar
-        )
 
     @property
     def stride(self) -> int:
@@ -139,11 +119,18 @@ class Spectral:
     def set_limits(self, arl: float) -> None:
         """For so many rows between false alarms. Every cell has the same chance in each frame."""
         arl = min(arl, 10 * MAX_ARL)  # a `threshold` can ask for any
-        chances = sum(len(bins.cells) / (bins.length / 2) for bins in self.resolutions)
         # As far as a Gaussian goes once in as many stretches as the longest frames recall.
         deviations = math.sqrt(2 * math.log1p(BANDS * arl / self.history.length))
-        for bins in self.resolutions:
-            bins.set_limits(max(arl * chances, 2.0), arl, deviations)
+        # The second time, without the cells whose drift is too high for them to use their share.
+        counts = [len(bins.cells) for bins in self.resolutions]
+        for _ in range(2):
+            chances = sum(
+                2 * n / bins.length for n, bins in zip(counts, self.resolutions, strict=True)
+            )
+            for bins in self.resolutions:
+                bins.set_limits(max(arl * chances, 2.0), arl, deviations)
+            usable = [int((bins.cells["threshold"] > LOWEST).sum()) for bins in self.resolutions]
+            counts = usable if any(usable) else counts
 
     def run(self, whitened: Whitened, shown: Floats, marks: Integers) -> None:
         """See `Watcher`. It takes every row, also where none is kept."""

@@ -71,7 +71,7 @@ def test_a_band_of_hiss_is_found_with_its_extent(shared):
     if shared:  # it reaches each channel later than the one before
         hiss = np.column_stack([np.roll(hiss[:, 0], 7 * c) for c in range(4)])
     alarm, clear = run(noise() + between(ONSET, 26_000) * hiss * (0.8 if shared else 1.2))
-    assert 200 < alarm.frequency < 260
+    assert alarm.frequency_range[0] < 230 < alarm.frequency_range[1] < 320
     assert clear.frequency_range == pytest.approx((203, 257), abs=10)
 
 
@@ -99,6 +99,12 @@ def test_a_line_that_grows_is_an_alarm(decibels):
     [alarm] = run(noise() + growth * line(237, decibels))
     assert alarm.index > ONSET
     assert alarm.frequency == pytest.approx(237, abs=6)
+
+
+@pytest.mark.parametrize("decibels", [10, 40])
+def test_a_line_that_jumps_is_named_despite_its_click(decibels):
+    alarm, *_ = run(noise() + (1 + AFTER) * line(237, decibels))
+    assert (alarm.index > ONSET, alarm.frequency) == (True, pytest.approx(237, abs=3))
 
 
 def test_a_second_tone_opens_its_own_episode_but_harmonics_do_not():
@@ -157,6 +163,22 @@ def test_it_says_where_crowded_lines_hide_tones():
     detector.update((noise(2) + sum(line(4 * n, 20, 2) for n in range(1, 11)))[:WARMUP])
     [masked] = detector.status()["spectrum"]["masked"]
     assert masked == pytest.approx([2, 45], abs=5)
+
+
+def test_a_band_that_moves_after_a_steady_warmup_is_followed():
+    count, band = 200_000, signal.butter(2, [200, 300], "band", fs=1000, output="sos")
+    ramp = np.clip((np.arange(count)[:, None] - WARMUP) / 185_000, 0, 1)
+    moving = signal.sosfilt(band, white(count, 4, seed=5), axis=0) * np.sqrt(1.5 * ramp)
+    assert run(white(count) + moving) == []
+
+
+def test_the_floors_error_stays_small_beside_a_wide_peak():
+    band = signal.butter(4, [5, 30], "band", fs=1000, output="sos")
+    peak = 300 * signal.sosfilt(band, white(COUNT, 4, seed=5), axis=0)
+    detector = Detector(**SPECTRAL, band=[50, 300], warmup=WARMUP)
+    detector.update((white(COUNT) + peak)[:WARMUP])
+    state = codec.unpack(detector.snapshot())["lifecycle"]["monitoring"]["watchers"]["spectral"]
+    assert max(bins["cells"]["variance"].max() for bins in state["resolutions"]) < 0.05
 
 
 def test_any_threshold_can_be_given():

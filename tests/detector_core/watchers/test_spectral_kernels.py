@@ -121,4 +121,4 @@ def test_the_spectrogram_of_known_noise_is_scipys():
     ("noise", "warmup"), [("white", 0), ("red", 4000), ("mixed resonances", 4000)]
 )
 def test_the_arl_is_near_the_request(noise, warmup):
-    assert 0.8 <= tones.run_length(tones.NOISES[noise], 3, warmup, 5000, alarms=100) <= 3
+    assert 0.8 <= tones.run_length(tones.NOISES[noise], 3, warmup, 5000, alarms=200) <= 3
