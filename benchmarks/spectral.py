@@ -1,4 +1,4 @@
-"""Prints the spectral method's own tables. It takes about six minutes."""
+"""Prints the spectral method's own tables. It takes about five minutes."""
 
 from time import process_time
 

@@ -1,4 +1,4 @@
-"""Prints the scorecard as Markdown tables. It takes about ten minutes."""
+"""Prints the scorecard as Markdown tables. It takes about fifteen minutes."""
 
 import sys
 

@@ -10,9 +10,9 @@ from service.store.store import Store
 from service.streams import history
 from service.streams.record import Profile
 
-_FRAMES_BESIDE = 12  # lengths of the longest, on either side of the alarm
+_FRAMES_BESIDE = 16  # lengths of the longest, on either side of the alarm
 _MOST_VALUES = 2**20  # which keeps the stream's ingest waiting for a fraction of a second
-_COLUMNS, _FREQUENCIES = 64, 256
+_COLUMNS, _FREQUENCIES = 24, 256  # so that a column is the mean of three frames
 _FLOOR = 1e-3
 
 

@@ -12,20 +12,12 @@ from detector_core.baseline.spectrum import frames
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 from detector_core.watchers.spectral import habits
-from detector_core.watchers.spectral.cells import (
-    BAND,
-    BANDS,
-    CELL,
-    RELAXING,
-    TRACKING,
-    follow,
-    score,
-    whiten,
-)
+from detector_core.watchers.spectral.cells import BAND, BANDS, CELL, RELAXING, TRACKING, follow
 from detector_core.watchers.spectral.limits import threshold_for
+from detector_core.watchers.spectral.scores import score, whiten
 
 _FEWEST_TRACKED = 64  # scores
-_CAUTION = 0.7  # from simulations of coloured Gaussian noise
+_ERROR_WEIGHTS = (0.7, 2.0)  # from simulations of coloured Gaussian noise
 _LEAST_WANDER = 0.25  # about 1 dB
 _MOST_CAUTION = 4.0  # beside that wander, for which it must otherwise make up
 _POOLS = (1, 4, 16, 64)  # bins in a cell, or as many as there are
@@ -34,7 +26,7 @@ _DRIFT, _LEAST_DRIFT = 1.6, 1.25  # the first is the best for a bin whose power 
 
 @dataclass
 class Bins:
-    """`first` and `matrices` are those of a `Resolution`. See `cells.py` for the rest."""
+    """`first` and `matrices` are a `Resolution`'s. `scores.py` and `cells.py` use the rest."""
 
     length: int
     first: int
@@ -168,8 +160,11 @@ class Bins:
         cells = self.cells
         self.pace[RELAXING] = min(self.length / 2 / arl, 0.1)
         # The rate is exponential in the baseline's error, and a direction finds the worst of it.
-        caution = _CAUTION * math.log(frames_between) + self.directions.shape[1]
-        cells["scale"] = cells["margin"] * (1 + caution * cells["variance"])
+        weight = (
+            _ERROR_WEIGHTS[0] * math.log(frames_between)
+            + _ERROR_WEIGHTS[1] * self.directions.shape[1]
+        )
+        cells["scale"] = cells["margin"] * (1 + weight * cells["variance"])
         cells["scale"] *= np.exp(deviations * cells["wander"])
         for drift, bins in {*zip(cells["drift"].tolist(), cells["bins"].tolist(), strict=True)}:
             cells["threshold"][cells["bins"] == bins] = threshold_for(drift, bins, frames_between)

@@ -81,7 +81,8 @@ function figure({ index, time, frequencies, decibels }, alarm, whole, width) {
     zmax: usual + Math.min(Math.max(peak - usual, DECIBELS.least), DECIBELS.most),
     colorscale: [
       [0, colours.surface],
-      [0.5, colours.accent],
+      [0.25, colours.line],
+      [0.65, colours.accent],
       [1, colours.alarm],
     ],
     showscale: false,

@@ -11,8 +11,8 @@ from detector_core import Detector
 from detector_core.baseline.protocol import Whitened
 from detector_core.baseline.spectrum.floor import split
 from detector_core.baseline.spectrum.frames import steady_level
-from detector_core.watchers.spectral.cells import whiten
 from detector_core.watchers.spectral.limits import STEPS, log_run_length, threshold_for
+from detector_core.watchers.spectral.scores import whiten
 from detector_core.watchers.spectral.watcher import Spectral
 from tests.detector_core import naive
 from tests.detector_core.signals import white
