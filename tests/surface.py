@@ -16,7 +16,7 @@ from pydantic import BaseModel
 
 from service.cli.main import app
 from tests.servers import Server
-from tests.signals import episodes
+from tests.signals import episodes, hum_and_fault
 
 RELEASED = Path(__file__).with_name("fixtures") / "surface.txt"
 # Their metrics are there only while connectors are.
@@ -150,6 +150,11 @@ def real_replies(server):
     yield ask("POST /streams/{id}", json=rows[800:860])
     yield ask("POST /streams/{id}/rearm")
     yield ask("POST /streams/{id}/relearn")
+    server.create("fan", method="spectral", sample_rate=1000, warmup=5000)
+    yield (sent := ask("POST /streams/{id}", "fan", json=hum_and_fault().tolist()))
+    yield ask("GET /streams/{id}", "fan")
+    yield ask("GET /alarms/{event}/spectrogram", event=sent[1].json()["events"][1]["id"])
+    yield ask("GET /alarms/{event}/spectrogram", event=alarm)
     yield from map(ask, ("GET /healthz", "GET /readyz", "GET /access"))
 
 

@@ -62,6 +62,12 @@ export class Spectrogram {
   }
 }
 
+/** The last cell may be narrower than the rest, and plotly's quick drawing needs equal ones. */
+function evenly(places) {
+  const step = (places[1] ?? places[0]) - places[0];
+  return places.map((_, n) => places[0] + n * step);
+}
+
 function figure({ index, time, frequencies, decibels }, alarm, whole, width) {
   const colours = themeColours();
   const range = [index[0], Math.max(index.at(-1), alarm.index)];
@@ -71,8 +77,8 @@ function figure({ index, time, frequencies, decibels }, alarm, whole, width) {
   const [usual, peak] = [Math.max(sorted[sorted.length >> 1], 0), sorted.at(-1)];
   const heat = {
     type: "heatmap",
-    x: index,
-    y: frequencies,
+    x: evenly(index),
+    y: evenly(frequencies),
     z: decibels,
     transpose: true,
     // Sharp cells and a colour bar take style attributes, which are blocked. The style sheet has both.
