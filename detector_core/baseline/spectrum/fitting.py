@@ -34,7 +34,9 @@ def fit_spectrum(
     kept_rate = (training.settings.sample_rate or 0.0) / stride
     lengths = [stride * each for each in frames.frame_lengths(width, kept_rate)]
     missing = prewhitened.missing & live
-    while len(ends := whole_frames(missing, unusable, lengths[-1])) < FEWEST_FRAMES and lengths[1:]:
+    while (
+        len(ends := _whole_frames(missing, unusable, lengths[-1])) < FEWEST_FRAMES and lengths[1:]
+    ):
         lengths.pop()
     longest, band = lengths[-1], training.band
     bins = frames.bins_in(band, longest, _MARGIN / lengths[0])
@@ -46,7 +48,7 @@ def fit_spectrum(
         spectra = frames.transform(rows, ends, longest, bins)
     spectra = _without_bursts(np.asarray(spectra @ basis, complex))
     count = len(spectra) * _INDEPENDENT
-    cross = np.moveaxis(spectra, 0, -1) @ spectra.swapaxes(0, 1).conj() / len(spectra)
+    cross = frames.mean_product(spectra, spectra)
     identity = np.eye(basis.shape[1])
     cross += _WEAKEST * cross * identity + (basis.T * training.unused_power) @ basis
     cross += 1e-12 * identity
@@ -63,14 +65,19 @@ def fit_spectrum(
     return resolutions, _lines(strengths, places, longest)
 
 
-def whole_frames(missing: Flags, unusable: Flags, length: int) -> Integers:
-    """The ends of the frames that have all their channels, and no unusable row."""
-    ends, spoiled = np.arange(length, len(missing) + 1, length // 2), np.cumsum([0, *unusable])
-    usable = (spoiled[ends] == spoiled[ends - length]) & (
-        frames.absent(missing, ends, length) < 1
-    ).all(1)
-    kept: Integers = ends[usable]
-    return kept
+def usable_frames(unusable: Flags, length: int) -> Integers:
+    """The ends of the frames that hold no unusable row."""
+    ends = np.arange(length, len(unusable) + 1, length // 2)
+    spoiled = np.append(0, np.cumsum(unusable))
+    usable: Integers = ends[spoiled[ends] == spoiled[ends - length]]
+    return usable
+
+
+def _whole_frames(missing: Flags, unusable: Flags, length: int) -> Integers:
+    """Those of them in which no channel has an outage."""
+    ends = usable_frames(unusable, length)
+    whole: Integers = ends[(frames.absent(missing, ends, length) < 1).all(axis=1)]
+    return whole
 
 
 def _without_bursts(spectra: Complexes) -> Complexes:

@@ -51,6 +51,12 @@ def transform(rows: NDArray[np.float32], ends: Integers, length: int, bins: rang
     return np.ascontiguousarray(spectra.swapaxes(1, 2))
 
 
+def mean_product(left: Complexes, right: Complexes) -> Complexes:
+    """Each bin's mean of left rightᴴ over the frames: with both alike, the cross-spectrum."""
+    products: Complexes = np.moveaxis(left, 0, -1) @ right.swapaxes(0, 1).conj() / len(left)
+    return products
+
+
 def absent(missing: Flags, ends: Integers, length: int) -> Floats:
     """For each of those frames, the share of each channel that is missing; 1 for an outage."""
     if not missing.any():

@@ -35,10 +35,8 @@ class Extent(NamedTuple):
 
 def find_extent(watcher: Spectral, rows: int, low: float, high: float) -> Extent:
     """The range between these frequencies that is surest to be loud in the latest rows."""
-    shortest, history = watcher.resolutions[0].length, watcher.history
-    length = min(max(min(rows, history.whole), shortest), history.length)
-    bins = [each for each in watcher.resolutions if each.length <= length][-1]
-    values, missing = history.latest(length)
+    length, bins = _recalled(watcher, rows)
+    values, missing = watcher.history.latest(length)
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
     centred = values - window @ values / window.sum()
     size = next_fast_len(_PADDING * length, real=True)
@@ -61,6 +59,13 @@ def find_extent(watcher: Spectral, rows: int, low: float, high: float) -> Extent
     total = white.shape[1] * float(excess[-1]) / size
     patterns, noise = _patterns(bins, white[own], nearest[own], independent)
     return Extent(middle, lowest, highest, evidence, total, patterns, noise)
+
+
+def _recalled(watcher: Spectral, rows: int) -> tuple[int, Bins]:
+    """How many of the latest rows can be described, and the longest frames that fit in those."""
+    shortest, history = watcher.resolutions[0].length, watcher.history
+    length = min(max(min(rows, history.whole), shortest), history.length)
+    return length, [each for each in watcher.resolutions if each.length <= length][-1]
 
 
 def _loudest_range(power: Floats, freedom: float) -> tuple[int, int, float]:
@@ -106,8 +111,7 @@ def grown_line(watcher: Spectral, rows: int, rival: Extent) -> Extent | None:
 
     A line is far steadier than noise, so one frame can show what no scan of the bins would trust.
     """
-    held = max(min(rows, watcher.history.whole), watcher.resolutions[0].length)
-    bins = [each for each in watcher.resolutions if each.length <= held][-1]
+    length, bins = _recalled(watcher, rows)
     ends, nearest = np.array([bins.length]), [round(line * bins.length) for line in watcher.lines]
     spectrum = frames.transform(
         watcher.history.latest(bins.length)[0], ends, bins.length, bins.watched
@@ -125,7 +129,7 @@ def grown_line(watcher: Spectral, rows: int, rival: Extent) -> Extent | None:
                 most, found = growth, line
     if found is None:
         return None
-    blur = 1 / min(held, watcher.history.length)
+    blur = 1 / length
     extent = find_extent(watcher, rows, found * (1 - WANDER) - blur, found * (1 + WANDER) + blur)
     is_same = blur > WANDER * found and extent.low < found < extent.high
     return extent._replace(frequency=found) if is_same else extent

@@ -9,6 +9,7 @@ from scipy.special import fdtri, gammainccinv
 from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.learned import Fit
 from detector_core.baseline.robust import HABIT, block_means, habit
+from detector_core.baseline.spectrum.frames import mean_product
 from detector_core.numerics.arrays import Complexes, Flags, Floats
 
 PARTS = 12  # of the warm-up, between which a level may wander
@@ -44,7 +45,7 @@ def misfit(white: Complexes) -> Floats:
     Chance also inflates a true power p to p (1 + aspect / (p - 1)), which is undone.
     """
     aspect = white.shape[2] / len(white)
-    half = (np.linalg.eigvalsh(_mean_product(white, white))[:, -1] - 1 - aspect) / 2
+    half = (np.linalg.eigvalsh(mean_product(white, white))[:, -1] - 1 - aspect) / 2
     return np.where(half > math.sqrt(aspect), 1 + half + np.sqrt(np.abs(half**2 - aspect)), 1.0)
 
 
@@ -55,14 +56,9 @@ def persistence(white: Complexes) -> Floats:
     """
     if len(white) < FEWEST_FRAMES:
         return np.ones(white.shape[1])
-    lagged = np.linalg.norm(_mean_product(white[1:], white[:-1]), 2, axis=(1, 2))
+    lagged = np.linalg.norm(mean_product(white[1:], white[:-1]), 2, axis=(1, 2))
     beyond: Floats = 1 + np.sqrt(np.maximum(lagged**2 - 4 * white.shape[2] / len(white), 0.0))
     return beyond
-
-
-def _mean_product(left: Complexes, right: Complexes) -> Complexes:
-    products: Complexes = np.moveaxis(left, 0, -1) @ right.swapaxes(0, 1).conj() / len(left)
-    return products
 
 
 def burstiness(energy: Floats, bins: int) -> Floats:

@@ -34,7 +34,8 @@ class History:
 
     def cut(self, settling: int = 0) -> None:
         """No frame may reach back across this moment, or into so many rows after it."""
-        self.clock[0]["start"] = self.clock[0]["rows"] + settling
+        clock = self.clock[0]
+        clock["start"] = max(clock["start"], clock["rows"] + settling)
 
     def latest(self, count: int) -> tuple[NDArray[np.float32], Flags]:
         """The values of so many rows, oldest first, and where they were missing."""

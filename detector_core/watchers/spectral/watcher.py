@@ -11,7 +11,7 @@ from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.baseline.learned import Fit
 from detector_core.baseline.protocol import Prewhitened, Resolution, Whitened
 from detector_core.baseline.spectrum import frames
-from detector_core.baseline.spectrum.fitting import WANDER, whole_frames
+from detector_core.baseline.spectrum.fitting import WANDER, usable_frames
 from detector_core.numerics.arrays import Floats, Integers
 from detector_core.settings import MAX_ARL
 from detector_core.snapshot.fields import State
@@ -72,7 +72,7 @@ class Spectral:
         watcher = cls._of([Bins.begin(each, width) for each in training.resolutions], width)
         shorter = None
         for bins in watcher.resolutions:
-            ends = whole_frames(warmup.missing[:, :0], training.unusable, bins.length)
+            ends = usable_frames(training.unusable, bins.length)
             if len(ends) and bins.watched:
                 bins.calibrate(bins.white_frames(rows, warmup.missing, ends), shorter)
                 shorter = bins
@@ -168,13 +168,13 @@ class Spectral:
 
     def rearm(self) -> None:
         """See `Watcher`. Frames that still hold the event are passed over."""
-        self.history.cut(max(-self.history.whole, 0))
+        self.history.cut()
         for bins in self.resolutions:
             bins.rearm()
 
     def doubt(self, rows: int) -> None:
         """An event of so many rows is over. The cells that it raised end, unless they stay loud."""
-        self.history.cut(max(-self.history.whole, 0))
+        self.history.cut()
         for bins in self.resolutions:
             cells, bins.previous[:] = bins.cells, 0.0
             raised = (cells["level"] > 0) & ((cells["age"] - TURNING) * bins.length // 2 <= rows)
