@@ -11,22 +11,19 @@ from detector_core.baseline.known import KnownNoise, scale_rows
 from detector_core.design import Design
 from detector_core.errors import DetectorError, SnapshotError
 from detector_core.events import Alarm, Clear, Event, StreamState
-from detector_core.inputs.channel_order import ChannelOrder, former_places, moved
+from detector_core.inputs.channel_order import former_places
 from detector_core.inputs.clock import Clock
 from detector_core.inputs.samples import FLOAT, as_floats, as_rows, has_missing
 from detector_core.inputs.timestamps import NO_TIME, to_nanoseconds
 from detector_core.monitoring import episodes
-from detector_core.monitoring.batches import take_batch
-from detector_core.monitoring.lifecycle import Lifecycle
 from detector_core.monitoring.monitoring_phase import MonitoringPhase
+from detector_core.monitoring.roster import Roster, checked_names
 from detector_core.monitoring.span import Span
 from detector_core.numerics.arrays import Floats
-from detector_core.settings import Settings, vectors_in_order
+from detector_core.settings import Settings
 from detector_core.snapshot import codec
 from detector_core.watchers.patterns.example import signature_of
 from detector_core.watchers.spectral.spectrogram import Spectrogram, spectrogram
-
-MOST_CHANNELS = 16384
 
 
 class Update(NamedTuple):
@@ -60,9 +57,8 @@ class Detector:
         self._settings = settings
         self._position = 0
         self._clock = Clock()
-        self._order: ChannelOrder | None = None
         width = settings.channel_count
-        self._adopt(None if width is None else Lifecycle(*_for_width(settings, width)).start())
+        self._adopt(None if width is None else Roster.new(settings, width))
 
     @classmethod
     def starting_at(cls, position: int, settings: Settings) -> Self:
@@ -71,12 +67,12 @@ class Detector:
         detector._position = position
         return detector
 
-    def _adopt(self, lifecycle: Lifecycle | None) -> None:
-        self._lifecycle = lifecycle
+    def _adopt(self, roster: Roster | None) -> None:
+        self._roster = roster
         self._plain: tuple[MonitoringPhase, float, Floats, tuple[int]] | None = None
-        if lifecycle and (monitoring := lifecycle.monitoring):
-            baseline, width = monitoring.baseline, len(lifecycle.names)
-            alone = not (self._order or monitoring.watchers)
+        if roster and (monitoring := roster.lifecycle.monitoring):
+            baseline, width = monitoring.baseline, len(roster.names)
+            alone = not (roster.order or monitoring.watchers)
             if isinstance(baseline, KnownNoise) and baseline.basis is None and alone:
                 self._plain = monitoring, baseline.scale, np.empty((1, width)), (width,)
 
@@ -88,7 +84,7 @@ class Detector:
     @property
     def design(self) -> Design | None:
         """The values in force; None until the number of channels is known."""
-        return None if self._lifecycle is None else status.design_in_force(self._lifecycle)
+        return None if self._roster is None else status.design_in_force(self._roster.lifecycle)
 
     @property
     def position(self) -> int:
@@ -98,9 +94,7 @@ class Detector:
     @property
     def channel_names(self) -> tuple[str, ...] | None:
         """Unnamed channels are "0", "1", ...; None until their number is known."""
-        if self._lifecycle is None:
-            return None
-        return self._order.outward(self._lifecycle.names) if self._order else self._lifecycle.names
+        return None if self._roster is None else self._roster.names
 
     @property
     def samples_before_fit(self) -> int | None:
@@ -108,13 +102,13 @@ class Detector:
 
         None if no baseline is ever learned.
         """
-        if self._lifecycle is None:
+        if self._roster is None:
             return None if self._settings.noise_power else 1
-        return self._lifecycle.samples_before_fit()
+        return self._roster.samples_before_fit()
 
     @property
     def _monitoring(self) -> MonitoringPhase | None:
-        return None if self._lifecycle is None else self._lifecycle.monitoring
+        return None if self._roster is None else self._roster.lifecycle.monitoring
 
     @property
     def state(self) -> StreamState:
@@ -154,37 +148,24 @@ class Detector:
                     return tuple.__new__(Update, ([], scores, threshold))
                 return Update(monitoring.react(self._position - 1, NO_TIME), scores, threshold)
 
-        lifecycle, order, rate = self._lifecycle, self._order, self._settings.sample_rate
-        rows = as_rows(x, None if lifecycle is None else len(lifecycle.names))
+        roster, rate = self._roster, self._settings.sample_rate
+        rows = as_rows(x, None if roster is None else len(roster.names))
         count, missing = len(rows), has_missing(rows)
         stamps, anchor = self._clock.read(self._position, count, rate, times, start_time)
         if count and stamps is None and rate is None and self._settings.cycles:
             raise DetectorError("bad_time", "cycles need the samples' times, or sample_rate")
-        if count and lifecycle is None:
-            self._adopt(lifecycle := Lifecycle(*_for_width(self._settings, rows.shape[1])).start())
+        if count and roster is None:
+            self._adopt(roster := Roster.new(self._settings, rows.shape[1]))
         self._clock.set_anchor(anchor)
         statistic, threshold = np.empty(count), np.empty(count)
-        if lifecycle is None or not count:
+        if roster is None or not count:
             return Update([], statistic, threshold)
-        if order is not None:
-            rows = rows.take(order.columns, axis=1)
         # Small calls notice the cost of a named tuple's own constructor.
         batch = tuple.__new__(Span, (self._position, rows, stamps, statistic, threshold))
         time_faults = [] if stamps is None else self._clock.check(stamps, rate)
-        events = take_batch(lifecycle, batch, time_faults, missing)
+        events = roster.take(batch, time_faults, missing)
         self._position += count
-        if order is not None:
-            events = self._in_given_order(events)
         return tuple.__new__(Update, (events, statistic, threshold))
-
-    def _in_given_order(self, events: list[Event]) -> list[Event]:
-        order = self._order
-        return [
-            replace(event, direction=order.outward(event.direction))
-            if order and isinstance(event, Alarm | Clear) and event.direction
-            else event
-            for event in events
-        ]
 
     def final_events(self) -> list[Event]:
         """What would be left to report if the stream ended here. Nothing changes.
@@ -193,10 +174,10 @@ class Detector:
         `clear` that describes an open episode.
         """
         copy, last = self.restore(self.snapshot()), self._position - 1
-        if copy._lifecycle is None or last < 0:
+        if copy._roster is None or last < 0:
             return []
-        events = copy._lifecycle.run_out(self._position, self._clock.last)
-        return self._in_given_order([_no_later_than(last, event) for event in events])
+        events = copy._roster.lifecycle.run_out(self._position, self._clock.last)
+        return copy._roster.outward([_no_later_than(last, event) for event in events])
 
     def remember(self, name: str, samples: ArrayLike) -> list[Event]:
         """Watch for repeats of the event in these raw rows, and give their alarms this name.
@@ -207,18 +188,26 @@ class Detector:
             raise DetectorError(
                 "bad_example", f"expected a name of 1 to 256 characters, got {name!r:.60}"
             )
-        lifecycle, settings, monitoring = self._lifecycle, self._settings, self._monitoring
-        rows = as_rows(samples, None if lifecycle is None else len(lifecycle.names))
-        has_missing(rows)
-        own, names = _for_width(settings, rows.shape[1], self._order)
-        rows = as_floats(rows if self._order is None else rows[:, self._order.columns])
-        baseline = monitoring.baseline if monitoring else None
-        signature = signature_of(
-            rows, names, own, baseline, lifecycle.held_out if lifecycle else None
-        )
+        rows, settings = self._own_rows(samples), self._settings
+        if self._roster is None:
+            width = rows.shape[1]
+            signature = signature_of(rows, checked_names(settings, width), settings, None, None)
+        else:
+            width, lifecycle = len(self._roster.names), self._roster.lifecycle
+            baseline = lifecycle.monitoring.baseline if lifecycle.monitoring else None
+            signature = signature_of(
+                rows, lifecycle.names, lifecycle.settings, baseline, lifecycle.held_out
+            )
         patterns = (settings.patterns or {}) | {name: signature}
-        _for_width(settings.changed(patterns=patterns), len(names))
+        checked_names(settings.changed(patterns=patterns), width)
         return self.retune(patterns=patterns)
+
+    def _own_rows(self, samples: ArrayLike) -> Floats:
+        """Checked, and with the channels as the lifecycle has them."""
+        roster = self._roster
+        rows = as_rows(samples, None if roster is None else len(roster.names))
+        has_missing(rows)
+        return as_floats(roster.order.own_rows(rows) if roster and roster.order else rows)
 
     def spectrogram(self, samples: ArrayLike, times: Any = None) -> Spectrogram:
         """The power of these raw rows at each frequency, over the baseline's. Nothing changes.
@@ -229,10 +218,8 @@ class Detector:
         if monitoring is None or monitoring.watchers.spectral is None:
             lack = "its warm-up is not over" if self._settings.by_frequency else "use 'spectral'"
             raise DetectorError("no_spectrum", f"the method has no baseline by frequency; {lack}")
-        rows = as_rows(samples, len(monitoring.reporter.names))
-        has_missing(rows)
+        rows = self._own_rows(samples)
         stamps, _ = Clock().read(0, len(rows), rate, times, None)
-        rows = as_floats(rows if self._order is None else rows[:, self._order.columns])
         spacing = monitoring.reporter.spacing
         if spacing > 1:  # see `WarmupPhase`
             present = ~np.isnan(rows).all(axis=1)
@@ -247,7 +234,10 @@ class Detector:
 
     def rearm(self) -> list[Event]:
         """Zero the statistic. Returns the `clear` of an open episode."""
-        return self._close(self._monitoring)
+        roster, monitoring = self._roster, self._monitoring
+        if roster is None or monitoring is None:
+            return []
+        return roster.outward(monitoring.close(self._position - 1, self._clock.last))
 
     def relearn(self) -> list[Event]:
         """Forget the baseline, and learn a new one from the samples to come."""
@@ -257,34 +247,33 @@ class Detector:
                 "noise_power is given, so no baseline is learned; use rearm, or drop noise_power",
             )
         events = self.rearm()
-        if self._lifecycle is not None:
-            self._lifecycle.start()
+        if self._roster is not None:
+            self._adopt(self._roster.relearned(self._settings))
         return events
 
     def retune(self, /, **changes: Any) -> list[Event]:
         """Change settings; None puts one back to its default. The baseline stays if it still fits.
 
         A change to the detection itself zeroes the statistic and ends an open episode. Channels
-        that are named in another order keep their baselines.
+        keep their baselines by name: they may be moved, and others added or removed.
         """
-        old, before, order = self._lifecycle, self._settings, self._order
-        settings = before.changed(**changes)
-        if places := former_places(before.channels, settings.channels):
-            order = moved(order, places)
+        old, before = self._roster, self._settings
         events: list[Event] = []
         if old is None:
+            settings = before.changed(**changes)
             width = settings.channel_count
-            new = None if width is None else Lifecycle(*_for_width(settings, width)).start()
+            new = None if width is None else Roster.new(settings, width)
         else:
-            new = old.retuned(*_for_width(settings, len(old.names), order))
-            if new is not old:
-                events = self._close(old.monitoring)
-            if places and None in places:
-                own = order.inward(places) if order else places
-                new.replace_channels([c for c, place in enumerate(own) if place is None])
+            named = Settings(channels=changes.get("channels")).channels
+            if before.channels is None and former_places(len(old.names), named):
+                before = before.changed(channels=len(old.names))
+            settings = before.changed(**changes)
+            new = old.retuned(settings, former_places(before.channels, settings.channels))
+            if new.lifecycle is not old.lifecycle:
+                events = self.rearm()
         if settings.sample_rate != before.sample_rate:
             self._clock.change_rate(self._position)
-        self._settings, self._order = settings, order
+        self._settings = settings
         self._adopt(new)
         return events
 
@@ -299,11 +288,6 @@ class Detector:
             raise DetectorError("no_episode", "no episode is open, so there is no alarm to replace")
         timed = monitoring.ledger.alarm[1] != NO_TIME
         monitoring.ledger.alarm = index, int(to_nanoseconds(time)[0]) if timed else NO_TIME
-
-    def _close(self, monitoring: MonitoringPhase | None) -> list[Event]:
-        if monitoring is None:
-            return []
-        return self._in_given_order(monitoring.close(self._position - 1, self._clock.last))
 
     def status(self) -> dict[str, Any]:
         """The design, calibration, warm-up progress and channel health, as plain JSON."""
@@ -320,25 +304,20 @@ class Detector:
             "statistic": None,
             "alarm_index": None,
         }
-        if self._lifecycle is not None:
-            described |= status.describe(self._lifecycle, self._position)
-            if self._order is not None:
-                described["channels"] = list(self._order.outward(described["channels"]))
+        if self._roster is not None:
+            described |= status.describe(self._roster, self._position)
         elif self.state == "learning":
             described["warmup"] = {"seen": 0, "needed": warmup}
         return described
 
     def snapshot(self) -> bytes:
         """The detector's whole state as bytes, from which `restore` carries on."""
-        lifecycle = self._lifecycle
         return codec.pack(
             {
                 "settings": self._settings.model_dump(exclude_none=True),
                 "position": self._position,
                 "clock": self._clock.state(),
-                "width": lifecycle and len(lifecycle.names),
-                "channel_order": self._order and self._order.columns,
-                "lifecycle": lifecycle and lifecycle.state(),
+                **(self._roster.state() if self._roster else {"lifecycle": None}),
             }
         )
 
@@ -351,11 +330,8 @@ class Detector:
             settings = detector._settings = Settings(**state["settings"])
             detector._position = int(state["position"])
             detector._clock.load(state["clock"])
-            columns = state["channel_order"]
-            order = detector._order = ChannelOrder(tuple(columns)) if columns else None
             if state["lifecycle"] is not None:
-                lifecycle = Lifecycle(*_for_width(settings, state["width"], order))
-                detector._adopt(lifecycle.load(state["lifecycle"]))
+                detector._adopt(Roster.from_state(settings, state))
         except SnapshotError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError) as error:
@@ -373,30 +349,3 @@ def _no_later_than(last: int, event: Event) -> Event:
         seconds = None if event.duration_seconds is None else 0.0
         return replace(event, index=last, alarm_index=last, duration=0, duration_seconds=seconds)
     return event
-
-
-def _for_width(
-    settings: Settings, width: int, order: ChannelOrder | None = None
-) -> tuple[Settings, tuple[str, ...]]:
-    """The settings and names of a stream this wide, in the detector's own order of channels."""
-    if width > MOST_CHANNELS:
-        raise DetectorError(
-            "wrong_width",
-            f"expected at most {MOST_CHANNELS} channels, got {width}; "
-            "a batch has a row for each sample and a column for each channel",
-        )
-    if settings.channel_count not in (None, width):
-        raise DetectorError(
-            "wrong_width",
-            f"the stream has {width} channels, so channels cannot become {settings.channel_count}",
-        )
-    try:
-        settings.check_width(width)
-    except ValueError as error:
-        raise DetectorError("wrong_width", f"with {width} channels, {error}") from None
-    names = settings.names_of(width)
-    if order is None:
-        return settings, names
-    names = order.inward(names)
-    own = vectors_in_order(settings, order.columns) | {"channels": names}
-    return settings.model_copy(update=own), names

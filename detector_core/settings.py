@@ -242,32 +242,40 @@ class Settings(BaseModel):
 
     def _following(self, channels: int | tuple[str, ...] | None) -> dict[str, Any]:
         """The settings that refer to channels, once these have been moved or renamed."""
+        following: dict[str, Any] = {}
         if places := former_places(self.channels, channels):
-            following = vectors_in_order(self, places)
-        else:
-            following, places = {}, list(range(self.channel_count or 0))
+            following["direction"] = self.direction and _moved(self.direction, places)
+            known = self.known_subspace
+            following["known_subspace"] = known and [_moved(vector, places) for vector in known]
+        places = places or list(range(self.channel_count or 0))
         now: dict[str, str] = {}
+        removed: set[str] = set()
         if not self.channels and isinstance(channels, tuple):
             now = {
                 str(place): name
                 for place, name in enumerate(channels)
                 if str(place) not in channels
             }
-        elif self.channels and (self.context or self.sensors or self.patterns):
+        elif self.channel_count and (self.context or self.sensors or self.patterns):
             names = channels if isinstance(channels, tuple) else map(str, range(len(places)))
-            old = self.names_of(len(places))
+            old = self.names_of(self.channel_count)
             moves = zip(places, names, strict=False)
             now = {old[place]: name for place, name in moves if place is not None}
+            removed = set(old) - now.keys()
 
         def renamed(names: Sequence[str]) -> list[str]:
             return [now.get(name, name) for name in names]
 
+        def remaining(names: Sequence[str] | None) -> list[str] | None:
+            return renamed([name for name in names or () if name not in removed]) or None
+
         def with_names(signature: Signature) -> Signature:
             return signature | {"channels": renamed(signature["channels"])}
 
+        sensors = {name: remaining(own) for name, own in (self.sensors or {}).items()}
         by_name: dict[str, Any] = {
-            "context": self.context and renamed(self.context),
-            "sensors": self.sensors and {name: renamed(own) for name, own in self.sensors.items()},
+            "context": remaining(self.context),
+            "sensors": {name: own for name, own in sensors.items() if own} or None,
             "patterns": self.patterns
             and {name: with_names(one) for name, one in self.patterns.items()},
         }
@@ -485,13 +493,6 @@ def invalidated(before: Settings, after: Settings) -> Part:
     return deepest
 
 
-def vectors_in_order(settings: Settings, places: Sequence[int | None]) -> dict[str, Any]:
-    """The settings that have a number a channel, taken from these places; None gives a zero."""
-
-    def moved(vector: tuple[float, ...]) -> tuple[float, ...]:
-        return tuple(0.0 if place is None else vector[place] for place in places)
-
-    return {
-        "direction": settings.direction and moved(settings.direction),
-        "known_subspace": settings.known_subspace and tuple(map(moved, settings.known_subspace)),
-    }
+def _moved(vector: tuple[float, ...], places: Sequence[int | None]) -> tuple[float, ...]:
+    """Its numbers taken from these places; None gives a zero."""
+    return tuple(0.0 if place is None else vector[place] for place in places)

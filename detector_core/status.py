@@ -8,6 +8,7 @@ from detector_core.baseline.protocol import Health
 from detector_core.calibration.model import in_stream_samples, model_design
 from detector_core.design import Design
 from detector_core.monitoring.lifecycle import Lifecycle
+from detector_core.monitoring.roster import Roster
 from detector_core.snapshot.fields import State
 
 
@@ -23,13 +24,20 @@ def design_in_force(lifecycle: Lifecycle) -> Design:
     return lifecycle.monitoring.design if lifecycle.monitoring else asked_design(lifecycle)
 
 
-def describe(lifecycle: Lifecycle, position: int) -> State:
+def describe(roster: Roster, position: int) -> State:
     """The parts of `Detector.status` that need the channel count."""
+    lifecycle = roster.lifecycle
     monitoring, warmup = lifecycle.monitoring, lifecycle.warmup
+    channels = _channels(lifecycle, position)
+    if roster.order is not None:
+        fresh = _channels(roster.successor, position) if roster.successor else channels
+        for channel in fresh if roster.successor else ():
+            channel["health"] = "learning"
+        channels = list(roster.order.outward(channels, fresh))
     status: State = {
         "design": design_in_force(lifecycle).to_dict(),
         "model_design": asked_design(lifecycle).to_dict(),
-        "channels": _channels(lifecycle, position),
+        "channels": channels,
     }
     if monitoring is None:
         return status | {"warmup": warmup and {"seen": warmup.seen, "needed": warmup.needed}}

@@ -44,6 +44,7 @@ class FaultLog:
 
     def __init__(self, width: int) -> None:
         self.last_missing = np.full(width, _NEVER)
+        self.muted: set[int] = set()  # channels that are not to be warned of
         self._warned: dict[str, Integers] = {}  # by code, (2, channels): last index, and wait
 
     def new_outages(self, rows: Floats, position: int) -> Iterator[tuple[int, list[int]]]:
@@ -70,7 +71,8 @@ class FaultLog:
         in_warmup: bool = False,
     ) -> list[SensorWarning]:
         """A warning that names those of the channels which are due one, if any are."""
-        due = tuple(names[c] for c in channels if self._is_due(code, index, c, len(names)))
+        heeded = (c for c in channels if c not in self.muted)
+        due = tuple(names[c] for c in heeded if self._is_due(code, index, c, len(names)))
         if not due:
             return []
         listed = ", ".join(map(repr, due[:_NAMES_SHOWN]))

@@ -246,13 +246,6 @@ class Lifecycle:
             done += monitoring.run(part._replace(rows=as_floats(part.rows)), events)[0]
         return events + monitoring.close(position + done - 1, stamp)
 
-    def replace_channels(self, channels: list[int]) -> None:
-        """These columns now carry other sensors. Learn them while the rest stay watched."""
-        if self.monitoring is not None:
-            self.monitoring.baseline.forget(channels)
-        if self.settings.noise_power is None:
-            self._begin_warmup()
-
     def retuned(self, settings: Settings, names: tuple[str, ...]) -> "Lifecycle":
         """The lifecycle on other settings, with all that still applies.
 

@@ -1,6 +1,7 @@
 """Reads stored samples and statistics back. Every function blocks."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ def stretches(
     """What is still held of samples start to stop; given the stream's profile, their values too."""
     width = (values_of and values_of.channel_count) or 1
     page = min(_PAGE_SAMPLES, max(1, _PAGE_VALUES // width))
-    for first in range(start, stop, page):
-        last = min(first + page, stop)
+    # Rows on either side of a change of channels may differ in width.
+    moves = [until for until, _ in values_of.layouts if start < until < stop] if values_of else []
+    for first, last in pairwise(sorted({*range(start, stop, page), *moves, stop})):
         try:
             rows = store.batches(key, first, last, samples=values_of is not None)
             for row in rows if values_of is not None else ():
@@ -38,15 +40,11 @@ def stretches(
 
 def _in_present_order(stretch: Stretch, profile: Profile) -> Stretch:
     """With each channel's values in the column that it has now, and NaN from before it came."""
-    if stretch.values is None or not profile.layouts:
+    layouts = (columns for until, columns in profile.layouts if stretch.indices[0] < until)
+    if stretch.values is None or (columns := next(layouts, None)) is None:
         return stretch
-    values, start = stretch.values.copy(), 0
-    for until, columns in profile.layouts:
-        stop = int(np.searchsorted(stretch.indices, until))
-        if stop > start:
-            values[start:stop] = stretch.values[start:stop, [column or 0 for column in columns]]
-            values[start:stop, [column is None for column in columns]] = np.nan
-        start = stop
+    values = stretch.values[:, [column or 0 for column in columns]]
+    values[:, [column is None for column in columns]] = np.nan
     return stretch._replace(values=values)
 
 

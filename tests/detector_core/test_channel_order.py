@@ -92,3 +92,85 @@ def test_a_new_name_in_the_place_of_a_channel_that_moved_is_learned_afresh():
     events = detector.update(with_change(later, 1000, 1100, 0.01, [0, 0, 0, 1])[100:]).events
     assert [event.type for event in events] == ["ready", "alarm", "clear"]
     assert of_type(events, "alarm")[0].channels[0].name == "flow"
+
+
+FIVE = [*NAMES, "flow"]
+COMING_AND_GOING = {
+    "plain": {},
+    "spectral": {"method": "spectral", "sample_rate": 100},
+    "sensors": {"min_sensors": 2, "sensors": {"motor": ["volt", "amp"]}},
+    "vectors": {"known_subspace": [[1, 2, 3, 9]]},
+    "context": {"context": ["rpm"]},
+}
+
+
+def noises(detector):
+    return {each["name"]: each["noise"] for each in detector.status()["channels"]}
+
+
+@pytest.mark.parametrize("kind", COMING_AND_GOING)
+def test_a_removed_channel_leaves_the_others_watched_by_their_baselines(kind):
+    samples = with_change(white(5000) + 50, 4000, 4100, 16, [1, 0, -1, 0])
+    detector = Detector(channels=NAMES, warmup=2000, **COMING_AND_GOING[kind])
+    detector.update(samples[:2100])
+    before = noises(detector)
+    detector.retune(channels=["bar", "volt", "rpm"])
+    del before["amp"]
+    assert noises(detector) == before
+    events = Detector.restore(detector.snapshot()).update(samples[2100:, [2, 0, 3]]).events
+    assert [event.type for event in events] == ["alarm", "clear"]
+    for event in events:
+        assert {channel.name for channel in event.channels[:2]} == {"volt", "bar"}
+        assert len(event.channels) == len(event.direction) == 3
+        assert sum(channel.share for channel in event.channels) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", COMING_AND_GOING)
+def test_monitoring_goes_on_while_an_added_channel_is_learned(kind):
+    samples = with_change(white(6000, 5) + 50, 2500, 2600, 16, [1, 0, -1, 0, 0])
+    samples = with_change(samples, 5000, 5100, 16, [0, 0, 1, 0, 2])
+    samples[:2200, 4] = np.nan
+    detector = Detector(channels=NAMES, warmup=2000, **COMING_AND_GOING[kind])
+    detector.update(samples[:2100, :4])
+    detector.retune(channels=FIVE)
+    assert detector.status()["channels"][4]["health"] == "learning"
+    pieces, saved = [], detector.snapshot()
+    for piece in np.split(samples[2100:], [50, 450, 2099, 2100]):
+        pieces += detector.update(piece).events
+        detector = Detector.restore(detector.snapshot())
+    events = Detector.restore(saved).update(samples[2100:]).events
+    assert events == pieces
+    assert [event.type for event in events] == ["alarm", "clear", "ready", "alarm", "clear"]
+    assert (len(events[0].direction), events[2].index) == (5, 4199)
+    assert events[4].channels[0].name == "flow"
+
+
+def test_a_newcomer_waits_until_an_open_episode_has_ended():
+    samples = with_change(white(2600, 5), 1050, 1150, 16, [1, 1, 0, 0, 0])
+    detector = Detector(channels=NAMES, warmup=500)
+    detector.update(samples[:600, :4])
+    detector.retune(channels=FIVE)
+    events = detector.update(samples[600:]).events
+    assert [event.type for event in events] == ["alarm", "clear", "ready"]
+    assert events[2].index == 1599
+
+
+@pytest.mark.parametrize(("after", "seen"), [(NAMES[1:], 300), (FIVE, 0)])
+def test_a_warm_up_goes_on_without_a_channel_and_starts_again_with_a_new_one(after, seen):
+    detector = Detector(channels=NAMES, warmup=500)
+    detector.update(white(300))
+    detector.retune(channels=after)
+    assert detector.status()["warmup"] == {"seen": seen, "needed": 500}
+
+
+@given(st.lists(st.lists(st.sampled_from([*FIVE, "0", "1"]), min_size=1, unique=True), max_size=4))
+def test_any_changes_of_channels_leave_a_detector_that_restores(rosters):
+    detector = Detector(warmup=100)
+    detector.update(white(120, 2))
+    detector.retune(channels=["0", "1", "amp"])
+    for step, names in enumerate(rosters):
+        detector.retune(channels=names)
+        samples, copy = white(70, len(names), seed=step + 9), Detector.restore(detector.snapshot())
+        assert copy.update(samples).events == detector.update(samples).events
+        assert [each["name"] for each in copy.status()["channels"]] == names
+        assert copy.state != "learning" or step or not {"0", "1"} & set(names)

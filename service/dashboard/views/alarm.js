@@ -166,12 +166,13 @@ function layOut(alarm, top, problem, { signal, refresh }) {
   return parts;
 }
 
-/** Strongest first. Channels may have been named since the alarm, but they keep their places. */
+/** Strongest first. Channels may have been removed since the alarm, or renamed in their places. */
 function currentNames(alarm, { channels }) {
   const held = new Set(channels.map(({ name }) => name));
   const names = alarm.channels.map(({ name }) => name);
-  if (names.every((name) => held.has(name))) return names;
-  const weight = (place) => Math.abs(alarm.direction[place]);
+  const kept = names.filter((name) => held.has(name));
+  if (kept.length === names.length || (kept.length && channels.length !== names.length)) return kept;
+  const weight = (place) => Math.abs(alarm.direction[place] ?? 0);
   const places = [...channels.keys()].sort((one, other) => weight(other) - weight(one));
   return places.map((place) => channels[place].name);
 }
