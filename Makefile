@@ -9,7 +9,7 @@ run: install
 demo: install
 	$(BIN)/subspace-cusum demo $(ARGS)
 
-install: .venv/has-plot,mseed,mqtt
+install: .venv/has-plot,mseed,mqtt,seedlink
 
 test: install .venv/has-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --ignore tests/cluster $(ARGS)

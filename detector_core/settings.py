@@ -188,6 +188,11 @@ class Settings(BaseModel):
     patterns: Annotated[Patterns | None, Invalidates(Part.THRESHOLD)] = Field(
         None, description="Remembered events to watch for as well, by name."
     )
+    max_lateness: Annotated[str | None, Invalidates(Part.NOTHING)] = Field(
+        None,
+        description="How long a row waits for separate readings, such as 30s. By default three "
+        "sample periods, and at least 5s.",
+    )
     hop: Annotated[Count, Invalidates(Part.SCORES)] = Field(
         1, description="Refresh the direction every this many samples."
     )
@@ -305,6 +310,10 @@ class Settings(BaseModel):
         self._check_method()
         self._check_cycles()
         self._check_watchers()
+        if self.max_lateness is not None and parse_duration(self.max_lateness) > _SECONDS["y"]:
+            raise ValueError(
+                f"expected a max_lateness of at most 1y, got {self.max_lateness!r:.60}"
+            )
         if isinstance(self.channels, tuple) and len(set(self.channels)) < len(self.channels):
             raise ValueError("channels holds a name twice; give each channel its own name")
         if self.channel_count is not None:

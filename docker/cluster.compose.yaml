@@ -13,7 +13,7 @@ x-ray-node: &ray-node
     context: ..
     dockerfile: docker/Dockerfile
     args:
-      EXTRAS: cluster,mqtt,mseed
+      EXTRAS: cluster,mqtt,mseed,seedlink
   entrypoint: [with-kernels, sh, -c]
   environment: *ray-environment
   networks: [private]

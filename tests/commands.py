@@ -1,5 +1,6 @@
 """Running the `subspace-cusum` command: in this process for speed, or in one of its own."""
 
+import csv
 import io
 import json
 import os
@@ -43,6 +44,24 @@ def command(*arguments):
         except SystemExit as ending:
             return Outcome(ending.code, out.getvalue(), err.getvalue())
     raise AssertionError("the command did not exit")
+
+
+class Understood(NamedTuple):
+    names: tuple
+    values: np.ndarray
+    times: np.ndarray | None
+    notes: str
+
+
+def understood(*arguments):
+    """What `read` prints."""
+    outcome = command("read", *arguments)
+    assert outcome.status == 0, outcome.err
+    header, *rows = csv.reader(io.StringIO(outcome.out))
+    timed = header[0] == "time"
+    values = np.array([[cell or "nan" for cell in row[timed:]] for row in rows], float)
+    times = np.array([row[0][:-1] for row in rows], "datetime64[ns]") if timed else None
+    return Understood(tuple(header[timed:]), values, times, outcome.err)
 
 
 @contextmanager

@@ -155,6 +155,12 @@ def real_replies(server):
     yield ask("GET /streams/{id}", "fan")
     yield ask("GET /alarms/{event}/spectrogram", event=sent[1].json()["events"][1]["id"])
     yield ask("GET /alarms/{event}/spectrogram", event=alarm)
+    readings = "".join(f"gauge x=1,y=2 {1_700_000_000 + second}\n" for second in range(9))
+    yield ask("POST /streams/{id}/readings", "bridge", content=readings)
+    yield ask("GET /streams/{id}", "bridge")
+    yield ask("POST /api/v2/write", params={"bucket": "bridge"}, content="no line protocol")
+    yield ask("POST /write", params={"db": "bridge"}, content="no line protocol")
+    yield ask("POST /query", data={"q": "CREATE DATABASE bridge"})
     yield from map(ask, ("GET /healthz", "GET /readyz", "GET /access"))
 
 

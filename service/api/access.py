@@ -9,6 +9,7 @@ import os
 import secrets
 import socket
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal, Self
@@ -87,8 +88,12 @@ class Access:
 def presented_token(authorization: bytes | None, subprotocols: Iterable[str]) -> bytes | None:
     if authorization is not None:
         scheme, _, token = authorization.partition(b" ")
-        if scheme.lower() == b"bearer":
+        # InfluxDB's clients say Token, or give it as the password.
+        if scheme.lower() in (b"bearer", b"token"):
             return token.strip()
+        if scheme.lower() == b"basic":
+            with suppress(ValueError):
+                return base64.b64decode(token).partition(b":")[2]
     for offered in subprotocols:
         if offered.startswith(_TOKEN_SUBPROTOCOL):
             try:

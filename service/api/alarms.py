@@ -26,6 +26,7 @@ from service.api.bodies import StreamName, backend_of, json_response, refuse_unk
 from service.api.errors import problem_text
 from service.api.schemas import AlarmSamples, Event, EventHistory, Spectrogram
 from service.api.sockets import accept, send_text, until_either_ends
+from service.formats.column_names import inert_in_spreadsheet
 from service.problems import ProblemError
 from service.store.batches import Stretch
 from service.store.changes import StoredEvent
@@ -41,7 +42,6 @@ EventId = Annotated[int, Path(alias="event", ge=1, lt=NO_LIMIT, examples=[1])]
 _HISTORY = openapi.problems(409, 410)
 _TYPE = "|".join(("all", *get_args(EventType)))
 # A spreadsheet runs a cell that starts with one of these as a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 class Subscription(BaseModel):
@@ -251,9 +251,7 @@ def _excerpt(store: Store, event_id: int, form: str) -> Response:
 def _as_csv(names: list[str], held: Stretch) -> bytes:
     assert held.values is not None
     file = io.StringIO()
-    header = [
-        f"'{name}" if name.lstrip(" ").startswith(_FORMULA_STARTS) else name for name in names
-    ]
+    header = map(inert_in_spreadsheet, names)
     # Quoted throughout, because some locales split an unquoted name at a semicolon.
     csv.writer(file, quoting=csv.QUOTE_ALL).writerow(["index", "time", *header])
     writer = csv.writer(file)

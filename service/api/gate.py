@@ -17,6 +17,7 @@ _PROBES = ("/healthz", "/readyz")
 _PUBLIC = re.compile(r"/|/access|/docs|/openapi\.json|/favicon\.ico|/(dashboard|docs)/.*", re.S)
 _STREAM = re.compile(r"/streams/([^/]+)")
 _SAMPLES = re.compile(r"/streams/[^/]+/samples")
+_READINGS = re.compile(r"/streams/[^/]+/readings|/api/v2/write|/write|/query")
 
 
 class Gate:
@@ -80,4 +81,4 @@ def _role_needed(method: str, path: str) -> Role | None:
         return "ingest" if _SAMPLES.fullmatch(path.rstrip("\n")) else "read"
     if method in ("GET", "HEAD"):
         return None if _PUBLIC.fullmatch(path) else "read"
-    return "admin"
+    return "ingest" if method == "POST" and _READINGS.fullmatch(path) else "admin"

@@ -57,14 +57,39 @@ def _settings_request(**examples: Any) -> dict[str, Any]:
     return {"requestBody": {"content": content}}
 
 
+_READ_OPTIONS = [
+    _query(name, field.description, {"type": "string"})
+    for name, field in ReadOptions.model_fields.items()
+]
+_LINE_PROTOCOL = {
+    "text/plain": {"schema": {"type": "string"}, "example": "pump x=0.3,y=-1.2 1772438400\n"}
+}
+LINE_PROTOCOL_REQUEST = {"requestBody": {"required": True, "content": _LINE_PROTOCOL}}
+_READING = {
+    "type": "object",
+    "properties": {"channel": {"type": "string"}, "time": _TIME, "value": _VALUE},
+}
+READINGS_REQUEST = {
+    "parameters": _READ_OPTIONS,
+    "requestBody": {
+        "required": True,
+        "content": {
+            "application/json": {
+                "schema": {"anyOf": [_READING, {"type": "array", "items": _READING}]},
+                "examples": _examples(
+                    readings=[{"channel": "x", "time": "2026-03-02T08:00:00Z", "value": 0.3}],
+                    some_channels={"time": "2026-03-02T08:00:00Z", "y": -1.2, "z": 0.8},
+                ),
+            },
+            **_LINE_PROTOCOL,
+        },
+    },
+}
 SAMPLES_REQUEST = {
     "parameters": [
         _query("offset", "The stream position of the first sample; makes retries safe.", _OFFSET),
         _query("start_time", "The time of the first sample.", {"type": "string"}),
-        *(
-            _query(name, field.description, {"type": "string"})
-            for name, field in ReadOptions.model_fields.items()
-        ),
+        *_READ_OPTIONS,
     ],
     "requestBody": {
         "required": True,

@@ -3,7 +3,7 @@
 import asyncio
 import re
 import time
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Collection
 from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Request, Response, WebSocket
@@ -43,7 +43,7 @@ async def post_samples(request: Request, name: StreamName) -> Response:
     A batch is taken whole or not at all. With `offset`, a retry stores nothing twice.
     """
     intake = backend_of(request).intake
-    instructions = _instructions(request.scope["query_string"])
+    instructions = instructions_in(request.scope["query_string"])
     claim = Claim(intake)
     try:
         body = await read_body(request, claim)
@@ -83,7 +83,7 @@ async def post_samples_directly(scope: Scope, receive: Receive, send: Send) -> N
 @router.websocket("/streams/{id}/samples")
 async def samples_socket(socket: WebSocket, name: StreamName) -> None:
     require_stream_name(name)
-    instructions = _instructions(socket.scope["query_string"])
+    instructions = instructions_in(socket.scope["query_string"])
     if instructions.offset is not None or instructions.start_time is not None:
         raise ProblemError(
             "invalid_parameter", "on a socket, offset and start_time belong in each JSON frame"
@@ -143,12 +143,13 @@ async def _start_frame(
     return asyncio.create_task(store())
 
 
-def _instructions(query_string: bytes) -> Instructions:
+def instructions_in(query_string: bytes, besides: Collection[str] = ()) -> Instructions:
     if not query_string:
         return _NO_INSTRUCTIONS
     query: dict[str, str] = {}
     for name, value in parse_qsl(query_string.decode(errors="replace"), keep_blank_values=True):
-        query[name] = f"{query[name]},{value}" if name in query else value
+        if name not in besides:
+            query[name] = f"{query[name]},{value}" if name in query else value
     offset, start_time = query.pop("offset", None), query.pop("start_time", None)
     try:
         if offset is not None and not (offset.isascii() and offset.isdigit() and len(offset) < 19):

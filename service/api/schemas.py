@@ -43,6 +43,8 @@ class Problem(BaseModel):
     next_offset: int | None = Field(None, description="`offset_ahead`: where to send from.")
     last_id: int | None = Field(None, description="`cursor_ahead`: the newest event.")
     oldest_since: int | None = Field(None, description="`cursor_expired`: where to go on from.")
+    error: str | None = Field(None, description="`detail` again, for InfluxDB 1's clients.")
+    message: str | None = Field(None, description="`detail` again, for InfluxDB 2's clients.")
     stored: bool | None = Field(None, description="A cluster's `unavailable`: false if certain.")
 
 
@@ -101,6 +103,28 @@ class IngestReply(BaseModel):
     notes: list[str] = Field([], description="What the decoder assumed or left out, if anything.")
 
 
+class ReadingsReply(BaseModel):
+    accepted: int = Field(description="Readings that are new, and in time for their rows.")
+    repeated: int = Field(description="Readings that the stream has had already.")
+    late: int = Field(description="Readings whose rows had closed.")
+    waiting: int = Field(description="All the stream's readings whose rows are still open.")
+    rows: int = Field(description="Rows that have closed with this request.")
+    next_offset: int
+    state: StreamState
+    events: list[Event] = Field(description="Every event that this request raised.")
+    notes: list[str] = Field([], description="What was assumed or left out, if anything.")
+
+
+class InfluxResults(BaseModel):
+    results: list[dict[str, int]]
+
+
+class ReadingCounts(BaseModel):
+    waiting: int
+    late: int = Field(description="Since the stream began.")
+    max_lateness: float | None = Field(description="In force, in seconds.")
+
+
 class StreamSummary(BaseModel):
     id: str
     state: StreamState
@@ -115,6 +139,7 @@ class StreamSummary(BaseModel):
     last_time: str | None = Field(description="The time of the newest sample.")
     silent: bool = Field(description="The stream has stopped sending.")
     damaged: bool
+    readings: ReadingCounts | None = Field(description="If it takes separate readings.")
     last_alarm: Event | None = Field(description="With its three largest channels only.")
     last_warning: Event | None
 

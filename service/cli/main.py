@@ -12,7 +12,18 @@ from service.cli.failure import explain
 from service.cli.output.terminal import note, say
 
 # Each is the function of that name in the module of that name.
-COMMANDS = ("serve", "demo", "detect", "remember", "send", "watch", "design", "backup", "migrate")
+COMMANDS = (
+    "serve",
+    "demo",
+    "detect",
+    "read",
+    "remember",
+    "send",
+    "watch",
+    "design",
+    "backup",
+    "migrate",
+)
 
 app = typer.Typer(
     add_completion=False,

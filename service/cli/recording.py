@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from detector_core.settings import Settings
 from service.cli.failure import CommandError
 from service.cli.output.terminal import note
 from service.formats.batch import Batch, join_batches, likely_labels, match_channels
 from service.formats.columns.roles import rises_evenly
 from service.formats.errors import FormatError, listed
 from service.formats.files import Files
+from service.formats.join.joiner import lateness_in
 from service.formats.options import ReadOptions
 from service.formats.times.sample_rate import infer_sample_rate
 
@@ -35,7 +37,9 @@ class Recording:
         """`urgent`: do not hold up a slow pipe to find its rate, unless a setting needs one."""
         self._urgent = urgent
         self._reported: set[str] = set()
-        self.files = Files(paths, options, self._tell)
+        joining = Settings(**{name: given.get(name) for name in ("sample_rate", "max_lateness")})
+        lateness = lateness_in(joining.max_lateness)
+        self.files = Files(paths, options, self._tell, joining.sample_rate, lateness)
         self._options = options
         self._given = given
         self._ahead: Iterator[Batch] | None = iter(self.files)

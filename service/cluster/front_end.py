@@ -11,6 +11,7 @@ from service.cluster.host import Call
 from service.cluster.link import Actor, Link
 from service.cluster.plan import owner
 from service.formats import Batch
+from service.formats.readings import Readings
 from service.store.store import Store
 from service.streams.in_process import require_stream_name
 from service.streams.protocol import Reply
@@ -44,6 +45,12 @@ class RemoteStreams:
             request = next(self._requests)
         call = Call("ingest", name, (batch, request))
         reply: Reply = await self._link(name).submit(call, batch.values.nbytes, request)
+        return reply
+
+    async def join(self, name: str, readings: Readings, request: str | None = None) -> Reply:
+        request = request or next(self._requests)
+        call = Call("join", name, (readings, request))
+        reply: Reply = await self._link(name).submit(call, readings.size, request)
         return reply
 
     async def create(self, name: str, settings: Settings) -> tuple[bool, Reply]:

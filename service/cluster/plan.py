@@ -23,6 +23,7 @@ SHARED_OPTIONS = (
     "max_stream_memory",
     "max_loaded_memory",
     "max_streams",
+    "max_waiting",
 )
 
 

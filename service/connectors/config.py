@@ -20,6 +20,7 @@ from pydantic import (
 
 from service.connectors.credentials import Secret
 from service.connectors.mqtt.config import MqttConfig
+from service.connectors.seedlink.config import SeedLinkConfig
 from service.connectors.tables import OutletConfig, Peer, as_list, split_url
 from service.problems import explain
 
@@ -95,6 +96,9 @@ def _check_names(webhooks: tuple[WebhookConfig, ...]) -> tuple[WebhookConfig, ..
 
 class ConnectorOptions(BaseModel):
     mqtt: Annotated[MqttConfig | None, WrapValidator(_without_input)] = None
+    seedlink: Annotated[
+        tuple[SeedLinkConfig, ...], BeforeValidator(as_list), WrapValidator(_without_input)
+    ] = ()
     webhooks: Annotated[
         tuple[WebhookConfig, ...],
         BeforeValidator(as_list),

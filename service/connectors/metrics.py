@@ -19,6 +19,11 @@ class ConnectorMetrics:
         self.missed_samples = counter(
             "mqtt_missed_samples", "Samples that offsets show never to have arrived."
         )
+        self.seedlink_connected = gauge("seedlink_connected", "SeedLink feeds that are connected.")
+        records = counter("seedlink_records", "SeedLink records, by outcome.", "outcome")
+        self.seedlink_records = {
+            outcome: records.labels(outcome) for outcome in ("stored", "refused")
+        }
         self.deliveries = counter(
             "deliveries", "Attempts to send an event, by outcome.", "outlet", "outcome"
         )

@@ -66,6 +66,10 @@ class Connectors:
                 yield self._outlet("mqtt", mqtt.publish, sender)
             if mqtt.subscribe:
                 yield Subscriber(mqtt, self._intake, self._store, self._metrics)
+        for seedlink in self._config.seedlink:
+            from service.connectors.seedlink.feed import SeedLinkFeed
+
+            yield SeedLinkFeed(seedlink, self._intake, self._store, self._metrics)
 
     def _outlet(self, name: str, config: OutletConfig, sender: Sender) -> Outlet:
         return Outlet(name, config, sender, self._feed, self._store, self._metrics)

@@ -1,16 +1,20 @@
 """What every decoder produces."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from detector_core.numerics.arrays import Floats
-from service.formats.errors import FormatError, listed, option
+from service.formats.errors import FormatError, listed, option, shown
+from service.formats.numbers import as_switch, is_word
 
 Times: TypeAlias = NDArray[np.datetime64]
+# With fewer rows than this, what a column's values suggest is as likely to be chance.
+ENOUGH_ROWS = 8
 _LABELS = {"anomaly", "changepoint", "label", "labels", "class", "target", "is_anomaly", "fault"}
 
 
@@ -31,6 +35,12 @@ class Batch:
     elapsed: Floats | None = None
     # What the decoder of a body assumed or left out.
     notes: tuple[str, ...] = ()
+    # The cells of columns that are no channels, but may say which sensor a row is from.
+    labels: dict[str, Sequence[Any]] = field(default_factory=dict)
+    # The labels that the user has left out.
+    excluded: frozenset[str] = frozenset()
+    # Whether its rows were made of several sensors' separate readings.
+    joined: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -45,6 +55,7 @@ class Batch:
             elapsed=None if self.elapsed is None else self.elapsed[selection],
             start_time=None if first else self.start_time,
             offset=None if self.offset is None else self.offset + first,
+            labels={name: cells[selection] for name, cells in self.labels.items()},
         )
 
 
@@ -59,6 +70,10 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         values=np.concatenate([batch.values for batch in batches]),
         times=np.concatenate(times) if len(times) == len(batches) else None,
         elapsed=np.concatenate(elapsed) if len(elapsed) == len(batches) else None,
+        labels={
+            name: [*chain.from_iterable(b.labels.get(name) or [None] * len(b) for b in batches)]
+            for name in dict.fromkeys(chain.from_iterable(batch.labels for batch in batches))
+        },
     )
 
 
@@ -84,10 +99,21 @@ def match_channels(batch: Batch, names: Sequence[str] | None) -> Floats:
         raise FormatError(
             "unknown_channel",
             f"expected the channels {listed(list(names))}, got {listed(unknown)}; "
-            f"rename those, or leave them out with {option('exclude')}",
+            f"rename those, leave them out with {option('exclude')}, or add them to the stream's "
+            "channels. Sensors that report one by one belong at POST /streams/{id}/readings",
         )
     values = np.full((len(batch), len(names)), np.nan)
     values[:, [places[name] for name in batch.names]] = batch.values
+    for name in (batch.labels.keys() & places.keys()) - batch.excluded:
+        cells = batch.labels[name]
+        if (switch := as_switch(cells)) is not None:
+            values[:, places[name]] = switch
+        elif len(cells) < ENOUGH_ROWS and (word := next(filter(is_word, cells), None)):
+            raise FormatError(
+                "bad_value",
+                f"channel {shown(name)}: expected a number, got {shown(word)}; "
+                f"count this as missing with {option('missing')}",
+            )
     return values
 
 

@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 import orjson
 
+from detector_core.inputs.timestamps import NO_TIME
+from service.formats.arrangement import all_readings, as_rows, survey
 from service.formats.batch import Batch, join_batches
-from service.formats.column_names import calendar_columns, hint_of, tidy_name
-from service.formats.columns.selection import LONGEST_NAME
+from service.formats.column_names import LONGEST_NAME, calendar_columns, hint_of, tidy_name
 from service.formats.context import DecodeContext
-from service.formats.dispatch import read_source
+from service.formats.dispatch import decode_source
 from service.formats.errors import FormatError, shown, with_parameters
+from service.formats.join.recorded import join_whole
 from service.formats.json.parser import parse_value
 from service.formats.json.rows import plain_batch
 from service.formats.json.samples import add_envelope_facts
+from service.formats.line_protocol import read_line_protocol
 from service.formats.npy import MAGIC, decode_plain_npy
-from service.formats.numbers import PLAIN_TYPES, CellError
+from service.formats.numbers import PLAIN_TYPES, CellError, NumberReader, switch_value
 from service.formats.options import DecodeLimits, ReadOptions, text_encoding
+from service.formats.readings import Readings
 from service.formats.source import CHUNK_BYTES, Source
 from service.formats.text import decode_text
 from service.formats.times.column import TimeColumn
@@ -28,6 +32,9 @@ _NO_OPTIONS = ReadOptions()
 _USUAL_LIMITS = DecodeLimits()
 _CHARSET = re.compile(r'charset="?([\w.:-]{1,40})', re.IGNORECASE | re.ASCII)
 _LOST_PLUS = re.compile(r"(?:(?<=:\d\d)|(?<=\.\d{3})|(?<=\.\d{6})) (?=\d\d:?\d\d$)")
+_LONGEST_BARE_VALUE = 64
+# What a reading costs in memory while it is being joined.
+_VALUES_A_READING = 32
 _SIMPLE_ENVELOPE = frozenset(["samples", "offset", "times", "start_time", "sample_rate"])
 
 
@@ -47,6 +54,61 @@ def decode_body(
         batch = _decode_plain(body, limits)
         if batch is not None:
             return batch
+    context, source = _opened(body, content_type, options, limits)
+    parts = list(decode_source(source, context))
+    arrangement = survey(parts, context)
+    if arrangement.separate:
+        readings = all_readings(parts, context)
+        batch = join_batches(list(join_whole(readings, context)))
+        # Another body of the same feed may suggest another rate.
+        batch.sample_rate, batch.joined = None, len({path[:-1] for path in readings.paths}) > 1
+    else:
+        batch = join_batches(list(as_rows(parts, context, arrangement)))
+    batch.notes = tuple(map(with_parameters, context.notes))
+    return batch
+
+
+def decode_readings(
+    body: bytes,
+    content_type: str | None,
+    options: ReadOptions,
+    limits: DecodeLimits,
+    *,
+    is_line_protocol: bool = False,
+) -> Readings:
+    """The separate readings in a body, or a FormatError."""
+    limits.check_bytes(len(body))
+    if len(body) < _LONGEST_BARE_VALUE and (bare := _bare_value(body, options)) is not None:
+        return Readings.of([(("",), NO_TIME, bare)])
+    context, source = _opened(body, content_type, options, limits)
+    context.separately = True
+    if is_line_protocol:
+        readings = all_readings(read_line_protocol(decode_text(source, context), context), context)
+    else:
+        readings = all_readings(decode_source(source, context), context)
+    limits.check_shape(1, len(readings.paths))
+    limits.check_values(len(readings) * _VALUES_A_READING)
+    readings.check_names()
+    readings.notes = tuple(map(with_parameters, context.notes))
+    return readings
+
+
+def _bare_value(body: bytes, options: ReadOptions) -> float | None:
+    """What a sensor with a topic to itself publishes: a number, a boolean, or a word for none."""
+    text, numbers = body.decode(errors="replace").strip().strip('"'), NumberReader(options)
+    if (switch := switch_value(text)) is not None or not text:
+        return switch
+    try:
+        return (
+            float(numbers.read([text])[0]) if "," not in text or numbers.mark == "comma" else None
+        )
+    except CellError:
+        return None
+
+
+def _opened(
+    body: bytes, content_type: str | None, options: ReadOptions | None, limits: DecodeLimits
+) -> tuple[DecodeContext, Source]:
     charset = _CHARSET.search(content_type or "")
     context = DecodeContext(
         options or _NO_OPTIONS, limits, text_encoding(charset[1]) if charset else None
@@ -56,10 +118,7 @@ def decode_body(
             "unsupported_format",
             "expected the file itself as the body, got a form; use curl --data-binary @FILE",
         )
-    source = Source.of_file(io.BytesIO(body)).gunzipped(limits)
-    batch = join_batches(list(read_source(source, context)))
-    batch.notes = tuple(map(with_parameters, context.notes))
-    return batch
+    return context, Source.of_file(io.BytesIO(body)).gunzipped(limits)
 
 
 def load_json(body: bytes, limits: DecodeLimits | None = None) -> Any:

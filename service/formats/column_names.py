@@ -3,8 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Literal
+
+from service.formats.errors import FormatError, listed, shown
+
+LONGEST_NAME = 256
 
 Hint = Literal["time", "maybe time", "row number", "maybe row number"]
 
@@ -39,12 +44,57 @@ _MAYBE_TIME = {"t", "ts", "temps", "tempo", "clock", "created", "at", "tid", *_U
 _COUNTED = {"index", "idx", "row", "rownum", "rowid", "sample", "seq", "sequence", "record"}
 _COUNTED |= {"scan", "nr", "id", "unnamed", "frame"}
 _NUMBERING = {"no", "num", "number", "n", "i", "k", "count", "counter", "step", "tick", "line"}
+_SENSOR_WORDS = {"channel", "sensor", "tag", "tagname", "entity", "device", "station", "probe"}
+_SENSOR_WORDS |= {"node", "point", "item", "asset", "kanal", "messstelle", "capteur", "meter"}
+# These name a sensor when they hold text. With numbers, they may well be a measurement.
+_SOURCE_WORDS = {"topic", "metric", "variable", "parameter", "series", "signal", "field", "host"}
+_SOURCE_WORDS |= {"measurement", "source", "location", "site", "name", "mac", "serial", "axis"}
+_IDENTIFYING = {"id", "name", "no", "nr", "num", "number", "key", "code", "metadata"}
+_VALUE_WORDS = {"value", "val", "v", "reading", "wert", "messwert", "valeur", "valor"}
+_ANNOTATIONS = {"unit", "units", "uom", "quality", "status", "flag", "flags", "comment", "remark"}
+_ANNOTATIONS |= {"note", "notes", "table", "result", "questionable", "annotated", "substituted"}
+_WRAPPER = re.compile(r"\A(?:fields|values)\.")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
 
 def tidy_name(name: str) -> str:
     """A name on one line, without the spaces around it, and with accents composed one way."""
     return unicodedata.normalize("NFC", " ".join(name.split()))
+
+
+def inert_in_spreadsheet(name: str) -> str:
+    """A name that no spreadsheet will run as a formula."""
+    return (
+        f"'{name}" if name.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) else name
+    )
+
+
+def select(
+    patterns: Sequence[str], labels: Sequence[str], must_exist: bool, by_position: bool = True
+) -> list[int]:
+    """The positions of the columns that names, patterns or positions pick out."""
+    chosen: dict[int, None] = {}
+    for pattern in map(tidy_name, patterns):
+        folded = pattern.casefold()
+        found = [place for place, label in enumerate(labels) if label == pattern] or [
+            place
+            for place, label in enumerate(labels)
+            if label.casefold() == folded or (set("*?") & set(pattern) and _fits(label, folded))
+        ]
+        is_position = by_position and pattern.isdecimal() and len(pattern) < 10
+        if not found and is_position and int(pattern) < len(labels):
+            found = [int(pattern)]
+        if not found and must_exist:
+            raise FormatError(
+                "bad_option", f"no column is {shown(pattern)}; there are {listed(list(labels))}"
+            )
+        chosen |= dict.fromkeys(found)
+    return list(chosen)
+
+
+def _fits(label: str, pattern: str) -> bool:
+    # Brackets in a name hold a unit, not a set of characters.
+    return fnmatchcase(label.casefold(), pattern.replace("[", "[[]"))
 
 
 def words_of(name: str) -> tuple[str, ...]:
@@ -70,6 +120,43 @@ def hint_of(name: str) -> Hint | None:
     if words <= _COUNTED | _NUMBERING:
         return "row number" if words & _COUNTED else "maybe row number"
     return None
+
+
+def names_a_sensor(name: str, *, numbered: bool = False) -> bool:
+    """Whether a column's name says that its cells, text or else `numbered`, name a sensor."""
+    if name.startswith("tags."):
+        return True
+    words = set(words_of(name))
+    naming = (
+        _SENSOR_WORDS if numbered and not words & _IDENTIFYING else _SENSOR_WORDS | _SOURCE_WORDS
+    )
+    return bool(words & naming) and words <= naming | _IDENTIFYING
+
+
+def is_bare_id(name: str) -> bool:
+    """Such a column may identify the sensor, or the row."""
+    return words_of(name) in (("id",), ("key",))
+
+
+def is_annotation(name: str) -> bool:
+    """Whether a column beside a reading's value only describes that."""
+    return not _ANNOTATIONS.isdisjoint(words_of(name))
+
+
+def field_of(name: str) -> str:
+    """A column's part in a channel's name, which is none for one that is only called "value"."""
+    name = _WRAPPER.sub("", name)
+    return "" if len(words := words_of(name)) == 1 and words[0] in _VALUE_WORDS else name
+
+
+def value_column(names: Sequence[str]) -> int | None:
+    """Where the value stands, if the names are those of a table with one reading a row."""
+    if not any(names_a_sensor(name) or is_bare_id(name) for name in names):
+        return None
+    bare = [place for place, name in enumerate(names) if name and not field_of(name)]
+    if not bare and "entity_id" in names and "state" in names:  # Home Assistant
+        return names.index("state")
+    return bare[0] if bare else None
 
 
 def _timed(words: set[str]) -> bool:

@@ -18,6 +18,18 @@ class DecodeContext:
     keeps_order: bool = False
     # Progress, from the decoders that do not read their file from start to end.
     share_read: float | None = None
+    # A file may end in the middle of a write. A body that does is a sender's fault.
+    is_file: bool = False
+    # Whether the text's last line has no end, and then its number, once that has been reached.
+    ends_mid_line: bool = False
+    open_line: int | None = None
+    # Whether the sender has said that these are separate readings.
+    separately: bool = False
+    # For joining such readings: in Hz and in nanoseconds, if the user gave them.
+    sample_rate: float | None = None
+    max_lateness: int | None = None
+    # Whether `columns` names no column of a table, and so must name sensors within it.
+    picks_sensors: bool = False
     _rows: int = 0
 
     def note(self, message: str) -> None:

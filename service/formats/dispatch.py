@@ -1,32 +1,42 @@
 """Telling the format from the bytes, and handing them to its decoder."""
 
 import re
-import tempfile
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Generator, Iterator
 from itertools import chain
 
-import numpy as np
-
 from service.formats.batch import Batch
-from service.formats.columns.roles import ENOUGH_ROWS
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError
 from service.formats.json.samples import read_json
-from service.formats.mseed.decoder import read_mseed
-from service.formats.mseed.records import Archive, is_mseed
+from service.formats.libraries.catalogue import library_format
+from service.formats.line_protocol import is_line_protocol, read_line_protocol
 from service.formats.npy import MAGIC, read_npy
+from service.formats.readings import Readings
 from service.formats.source import CHUNK_BYTES, GZIP_MAGIC, Source
-from service.formats.table.decoder import read_table
+from service.formats.table.dialects import read_dialect
 from service.formats.text import decode_text
+from service.formats.traces.archive import Archive, Opener, Waveform
+from service.formats.traces.decoder import read_traces
+from service.formats.traces.mseed import is_mseed
 
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive, Excel workbook or .npz; unpack it, or save it as CSV or .npy",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"PAR1\x15": "Parquet; save it as CSV or .npy",
+    b"PK\x03\x04": "a zip archive that is no Excel workbook; unpack it, or save CSV or .npy",
+    b"ARROW1": "Arrow or Feather; save it as Parquet",
+    b"SQLite format": "an SQLite database; export the table as CSV",
+    b"CDF\x01": "NetCDF; save the array as .npy",
+    b"CDF\x02": "NetCDF; save the array as .npy",
+    b"MDF     ": "MDF; export it as CSV or Parquet",
+    b"TDSh": "the index of a TDMS file; give the .tdms file itself",
+    b"fLaC": "FLAC; save it as WAV",
+    b"OggS": "Ogg; save it as WAV",
+    b"ID3\x03": "MP3; save it as WAV",
+    b"ID3\x04": "MP3; save it as WAV",
+    b"%PDF": "a PDF document",
+    b"\x80\x02": "a pickle, which is never loaded; save the array as .npy",
+    b"\x80\x03": "a pickle, which is never loaded; save the array as .npy",
     b"\x89HDF": "HDF5; save the array as .npy",
     b"MATLAB 5": "a MATLAB file; save the array as CSV",
-    b"RIFF": "a WAV or other RIFF file; save the samples as .npy",
+    b"RIFF": "a RIFF file that is not WAV",
     b"BZh9": "bzip2; unpack it, or use gzip",
     b"\xfd7zXZ": "xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "Zstandard; unpack it, or use gzip",
@@ -41,35 +51,59 @@ _JSON_START = re.compile(
 )
 
 
-def read_source(source: Source, context: DecodeContext) -> Iterator[Batch]:
-    """The batches in a gunzipped source, oldest first. There is at least one."""
-    batches = _decode(source, context)
-    first = next(batches, None)
-    if first is None:
+def decode_source(source: Source, context: DecodeContext) -> Generator[Batch | Readings]:
+    """What a gunzipped source holds, as it stands there. There is at least one part."""
+    parts = _decode(source, context)
+    if (first := next(parts, None)) is None:
         raise FormatError("no_samples", "expected at least one sample, got none")
-    batches = chain([first], batches)
-    if not context.keeps_order and _is_newest_first(first):
-        context.note("the newest sample comes first, so the order was reversed")
-        batches = _reversed(batches)
-    yield from batches
+    yield first
+    yield from parts
 
 
-def _decode(source: Source, context: DecodeContext) -> Iterator[Batch]:
+def holds_traces(head: bytes) -> bool:
+    """Whether the format gives each channel its own start and rate, so that files are merged."""
+    return is_mseed(head) or ((found := library_format(head)) is not None and found.is_seismic)
+
+
+def add_traces(archive: Archive, head: bytes, opener: Opener, context: DecodeContext) -> None:
+    """Of a file that `holds_traces`."""
+    if is_mseed(head) or (found := library_format(head)) is None:
+        archive.add_file(opener)
+        return
+    with opener() as file:
+        for trace in found.read(file, context):
+            assert isinstance(trace, Waveform)
+            archive.add_waveform(trace)
+
+
+def _read_binary(source: Source, context: DecodeContext) -> Iterator[Batch | Readings]:
+    archive, head = Archive(context), source.peek()
+    found = None if is_mseed(head) else library_format(head)
+    with source.seekable() as file:
+        for part in found.read(file, context) if found else ():
+            if isinstance(part, Waveform):
+                archive.add_waveform(part)
+            else:
+                yield part
+        if found is None:
+            archive.add_open_file(file)
+        if context.separately and found is None:
+            yield archive.readings()
+        elif found is None or archive.traces:
+            yield from read_traces(archive, context)
+
+
+def _decode(source: Source, context: DecodeContext) -> Iterator[Batch | Readings]:
     head = source.peek()
     if head.startswith(MAGIC[:1]) and source.peek(len(MAGIC)).startswith(MAGIC):
         yield from read_npy(source, context)
         return
-    if is_mseed(head):
-        archive = Archive(context)
-        with source.seekable() as file:
-            archive.add_open_file(file)
-            yield from read_mseed(archive, context)
+    if is_mseed(head) or library_format(head):
+        yield from _read_binary(source, context)
         return
     for magic, what in _OTHER_FORMATS.items():
         if head.startswith(magic):
-            raise FormatError(
-                "unsupported_format", f"expected a table, JSON, .npy or miniSEED, got {what}"
-            )
+            raise FormatError("unsupported_format", f"cannot read {what}")
     texts = decode_text(source, context)
     start = content = ""
     for text in texts:
@@ -78,32 +112,9 @@ def _decode(source: Source, context: DecodeContext) -> Iterator[Batch]:
         content = start[skipped.end() if skipped else 0 :]
         if content or len(start) > 4 * CHUNK_BYTES:
             break
-    read = read_json if _JSON_START.match(content) else read_table
-    yield from read(chain([start], texts), context)
-
-
-def _is_newest_first(batch: Batch) -> bool:
-    clock = batch.elapsed if batch.times is None else batch.times.view(np.int64)
-    if clock is None or len(clock) < ENOUGH_ROWS:
-        return False
-    falls = np.count_nonzero(clock[1:] < clock[:-1])
-    # One step back is a clock being set.
-    return bool(falls > 2 and (clock[1:] <= clock[:-1]).all())
-
-
-def _reversed(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """The samples from last to first, by way of a temporary file."""
-    with tempfile.SpooledTemporaryFile(32 * 2**20) as spool:
-        places = []
-        for batch in batches:
-            clock = batch.elapsed if batch.times is None else batch.times
-            places.append(spool.tell())
-            for array in (batch.values, np.empty(0) if clock is None else clock):
-                np.save(spool, np.ascontiguousarray(array[::-1]), allow_pickle=False)
-        for place in reversed(places):
-            spool.seek(place)
-            values, clock = np.load(spool), np.load(spool)
-            if batch.times is None:
-                yield replace(batch, values=values, elapsed=clock)
-            else:
-                yield replace(batch, values=values, times=clock)
+    if _JSON_START.match(content):
+        yield from read_json(chain([start], texts), context)
+    elif is_line_protocol(content):
+        yield from read_line_protocol(chain([start], texts), context)
+    else:
+        yield from read_dialect(start, texts, context)

@@ -1,40 +1,63 @@
 """Reading files and pipes of any size as one run of batches."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
+from detector_core.inputs.timestamps import NO_TIME
+from service.formats.arrangement import Arrangement, Part, all_readings, as_rows, survey
 from service.formats.batch import Batch
 from service.formats.context import DecodeContext
-from service.formats.dispatch import read_source
+from service.formats.dispatch import add_traces, decode_source, holds_traces
 from service.formats.errors import FormatError, with_flags
-from service.formats.mseed.decoder import read_mseed
-from service.formats.mseed.records import Archive, is_mseed
+from service.formats.file_sets import Opening, sensor_names
+from service.formats.join.recorded import join_live, join_whole
 from service.formats.options import DecodeLimits, ReadOptions
+from service.formats.readings import Readings, gather_readings
 from service.formats.source import Source
+from service.formats.traces.archive import Archive, Opener, already_open
+from service.formats.traces.decoder import read_traces
 
 STANDARD_INPUT = Path("-")
 # The user's own files are streamed, so only their width needs a bound.
 _FILE_LIMITS = DecodeLimits(max_bytes=2**62, max_channels=2**16, max_depth=64, max_values=2**62)
+_LIVE_SECONDS = 60
 
 
 class Files:
-    """Files read one after another, but for neighbouring miniSEED files, which are merged."""
+    """Files read one after another, unless they hold different sensors at the same time.
+
+    `sample_rate` and `max_lateness`, in nanoseconds, are for joining separate readings.
+    """
 
     def __init__(
-        self, paths: Sequence[Path], options: ReadOptions, notify: Callable[[str], None]
+        self,
+        paths: Sequence[Path],
+        options: ReadOptions,
+        notify: Callable[[str], None],
+        sample_rate: float | None = None,
+        max_lateness: int | None = None,
     ) -> None:
         self._paths = paths
-        self._options = options
+        self._template = DecodeContext(
+            options, _FILE_LIMITS, is_file=True, sample_rate=sample_rate, max_lateness=max_lateness
+        )
         self._notify = notify
-        self._sizes = [
-            path.stat().st_size if path != STANDARD_INPUT and _is_regular(path) else None
+        self._sizes = {
+            path: path.stat().st_size if path != STANDARD_INPUT and _is_regular(path) else None
             for path in paths
-        ]
+        }
+        self._plan: dict[Path, Arrangement] | None = None
+        # Where readings are to be joined: the name of the sensor in each file that has only one.
+        self._sensors: dict[Path, str] | None = None
         self._finished_bytes = 0
         self._share_read: Callable[[], float] = float
         self._current_bytes = 0
@@ -43,7 +66,7 @@ class Files:
     @property
     def are_regular(self) -> bool:
         """Whether there is no pipe among them, so that they end and can be read again."""
-        return None not in self._sizes
+        return None not in self._sizes.values()
 
     @property
     def fraction_read(self) -> float | None:
@@ -51,62 +74,141 @@ class Files:
         if not self.are_regular:
             return None
         done = self._finished_bytes + self._current_bytes * self._share_read()
-        return done / max(sum(size or 0 for size in self._sizes), 1)
+        return done / max(sum(self._sizes[path] or 0 for path in self._paths), 1)
 
     def __iter__(self) -> Iterator[Batch]:
         self._finished_bytes = 0
-        sized = zip(self._paths, self._sizes, strict=True)
-        for merged, run in groupby(sized, lambda each: bool(each[1]) and _holds_mseed(each[0])):
+        if self._plan is None:
+            self._plan = self._survey()
+        if self._sensors is not None:
+            yield from self._read(self._paths, self._join)
+            return
+        for merged, run in groupby(self._paths, self._holds_traces):
             members = list(run)
-            for group in [members] if merged else [[member] for member in members]:
-                paths = [path for path, _ in group]
-                self._current_bytes = sum(size or 0 for _, size in group)
-                yield from self._read(paths, merged)
-                self._finished_bytes += self._current_bytes
-                self._share_read = float
+            for paths in [members] if merged else [[member] for member in members]:
+                yield from self._read(paths, self._merge if merged else self._decode)
 
-    def _read(self, paths: list[Path], merged: bool) -> Iterator[Batch]:
-        context = DecodeContext(self._options, _FILE_LIMITS)
-        self.current_name = "standard input" if paths[0] == STANDARD_INPUT else str(paths[0])
-        reported = 0
+    def _survey(self) -> dict[Path, Arrangement]:
+        """Look into the regular files. A fault in one is reported when its turn comes."""
+        plan, openings = {}, []
+        for path in self._paths:
+            if self._sizes[path] and not self._holds_traces(path):
+                context = self._context()
+                with suppress(FormatError), self._parts(path, context) as parts:
+                    first = next(parts)
+                    if isinstance(first, Batch) and len(self._paths) > 1:
+                        share = min(max(self._share_read(), 1e-9), 1.0)
+                        openings.append(Opening(path, first.rows(slice(None)), share))
+                    plan[path] = survey(chain([first], parts), context)
+        self._share_read = float
+        if len(plan) == len(self._sizes):
+            self._sensors = sensor_names(
+                [each for each in openings if not plan[each.path].separate]
+            )
+        if self._sensors is None and any(each.separate for each in plan.values()):
+            self._sensors = {}
+        return plan
+
+    def _context(self) -> DecodeContext:
+        return replace(self._template, notes=[])
+
+    def _read(
+        self,
+        paths: Sequence[Path],
+        read: Callable[[Sequence[Path], DecodeContext], Iterator[Batch]],
+    ) -> Iterator[Batch]:
+        context = self._context()
+        self._current_bytes = sum(self._sizes[path] or 0 for path in paths)
+        self._name(paths[:1])
         try:
-            for batch in self._merge(paths, context) if merged else self._decode(paths[0], context):
-                reported = self._report_notes(context, reported)
+            for batch in read(paths, context):
+                self._report_notes(context)
                 yield batch
         except FormatError as error:
             raise error.at(self.current_name) from None
-        self._report_notes(context, reported)
+        self._report_notes(context)
+        self._finished_bytes += self._current_bytes
+        self._share_read = float
 
-    def _report_notes(self, context: DecodeContext, reported: int) -> int:
-        for message in context.notes[reported:]:
+    def _name(self, paths: Sequence[Path]) -> None:
+        first = "standard input" if paths[0] == STANDARD_INPUT else str(paths[0])
+        self.current_name = first + (f" and {len(paths) - 1} more" if paths[1:] else "")
+
+    def _report_notes(self, context: DecodeContext) -> None:
+        for message in context.notes:
             self._notify(f"{self.current_name}: {with_flags(message)}")
-        return len(context.notes)
 
-    def _decode(self, path: Path, context: DecodeContext) -> Iterator[Batch]:
+    @contextmanager
+    def _parts(self, path: Path, context: DecodeContext) -> Iterator[Iterator[Part]]:
         with _opened(path) as file:
-            size = self._current_bytes
+            size = self._sizes[path] or 1
             self._share_read = lambda: (
                 file.tell() / size if context.share_read is None else context.share_read
             )
-            yield from read_source(Source.of_file(file).gunzipped(_FILE_LIMITS), context)
+            with closing(
+                decode_source(Source.of_file(file).gunzipped(_FILE_LIMITS), context)
+            ) as parts:
+                yield parts
 
-    def _merge(self, paths: list[Path], context: DecodeContext) -> Iterator[Batch]:
+    def _decode(self, paths: Sequence[Path], context: DecodeContext) -> Iterator[Batch]:
+        arrangement = (self._plan or {}).get(paths[0])
+        with self._parts(paths[0], context) as parts:
+            first = next(parts)
+            whole = chain([first], parts)
+            if arrangement is not None or not survey([first], context).separate:
+                yield from as_rows(whole, context, arrangement)
+            elif _is_live(all_readings([first], context)):
+                yield from join_live((all_readings([part], context) for part in whole), context)
+            else:
+                yield from join_whole(all_readings(whole, context), context)
+
+    def _join(self, paths: Sequence[Path], context: DecodeContext) -> Iterator[Batch]:
+        """Separate readings, in any order and in any of the files."""
+        gathered = []
+        for path in paths:
+            self._name([path])
+            with self._parts(path, own := self._context()) as parts:
+                readings = all_readings(parts, own)
+            self._report_notes(own)
+            sensor = (self._sensors or {}).get(path)
+            gathered.append(readings.under(sensor) if sensor else readings)
+        self._name(paths)
+        self._share_read = lambda: context.share_read or 0.0
+        yield from join_whole(gather_readings(gathered), context)
+
+    def _merge(self, paths: Sequence[Path], context: DecodeContext) -> Iterator[Batch]:
         archive = Archive(context)
         self._share_read = lambda: context.share_read or 0.0
         with ExitStack() as spools:
             for path in paths:
-                self.current_name = str(path)
+                self._name([path])
                 with path.open("rb") as file:
                     source = Source.of_file(file)
                     expanded = source.gunzipped(_FILE_LIMITS)
-                    if expanded is source:
-                        archive.add_file(partial(_opened, path))
-                    else:
+                    head = expanded.peek(32)
+                    opener: Opener = partial(_opened, path)
+                    if expanded is not source:
                         spool = expanded.seekable(in_memory=2**25 // len(paths))
-                        archive.add_open_file(spools.enter_context(spool))
-            if len(paths) > 1:
-                self.current_name = f"{paths[0]} and {len(paths) - 1} more"
-            yield from read_mseed(archive, context)
+                        opener = already_open(spools.enter_context(spool))
+                    add_traces(archive, head, opener, context)
+            self._name(paths)
+            yield from read_traces(archive, context)
+
+    def _holds_traces(self, path: Path) -> bool:
+        if not self._sizes[path]:
+            return False
+        with path.open("rb") as file:
+            try:
+                return holds_traces(Source.of_file(file).gunzipped(_FILE_LIMITS).peek(32))
+            except FormatError:
+                return False
+
+
+def _is_live(readings: Readings) -> bool:
+    """Whether a pipe's first readings are being taken now, so that it may never end."""
+    ages = time.time() - readings.times[readings.times != NO_TIME] / 1e9
+    once = len(set(readings.channels.tolist())) == len(readings)
+    return bool((np.abs(ages) < _LIVE_SECONDS).all() if len(ages) else once)
 
 
 def _is_regular(path: Path) -> bool:
@@ -121,11 +223,3 @@ def _is_regular(path: Path) -> bool:
 def _opened(path: Path) -> Iterator[IO[bytes]]:
     with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else path.open("rb") as file:
         yield file
-
-
-def _holds_mseed(path: Path) -> bool:
-    with path.open("rb") as file:
-        try:
-            return is_mseed(Source.of_file(file).gunzipped(_FILE_LIMITS).peek(32))
-        except FormatError:
-            return False

@@ -16,11 +16,13 @@ MISSING = frozenset(
     [
         *("", "nan", "+nan", "-nan", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind", "nat"),
         *("na", "n/a", "n.a.", "<na>", "null", "none", "nil", "\\n", "missing", "undefined"),
+        *("unavailable", "unknown"),
         *("-", "--", "---", "\u2013", "\u2014", "?", "."),
         *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#wert!", "#num!", "#ref!", "#null!"),
     ]
 )
 PLAIN_TYPES = frozenset([float, int, type(None)])
+_SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _SPELLINGS = {
@@ -56,6 +58,24 @@ def is_number(cell: Any) -> bool:
         return type(cell) in (float, int)
     text = _tidy(cell)
     return any(each.fullmatch(text) for each in (*_SPELLINGS.values(), _INFINITY))
+
+
+def is_word(cell: Any) -> bool:
+    """Whether a cell is text that is no number, not even a mistyped one such as "12.5 V"."""
+    if not isinstance(cell, str) or is_missing(cell) or is_number(cell):
+        return False
+    return not cell.lstrip("<>~+-. ")[:1].isdigit()
+
+
+def switch_value(cell: Any) -> float | None:
+    """1 or 0 for a boolean, as JSON or a logger writes one."""
+    return _SWITCHES.get(str(cell).strip().lower()) if isinstance(cell, bool | str) else None
+
+
+def as_switch(cells: Sequence[Any]) -> Floats | None:
+    """A column of booleans as numbers; None for any other."""
+    values = [math.nan if is_missing(cell) else switch_value(cell) for cell in cells]
+    return None if None in values else np.array(values, np.float64)
 
 
 def refuse_infinity(values: Floats) -> None:

@@ -45,6 +45,9 @@ class ReadOptions(BaseModel):
     transpose: bool | None = Field(
         None, description="Whether each row is a channel and each column a sample."
     )
+    channel_column: tuple[str, ...] | None = Field(
+        None, description="The columns that say which sensor a row is from; none if none does."
+    )
     time_column: str | None = Field(
         None, description="The column of times, by name or position; none if there is none."
     )
@@ -67,7 +70,7 @@ class ReadOptions(BaseModel):
         description="Common rate in Hz for miniSEED channels; by default their lowest.",
     )
 
-    @field_validator("columns", "exclude", "missing", mode="before")
+    @field_validator("columns", "exclude", "missing", "channel_column", mode="before")
     @classmethod
     def _split_at_commas(cls, given: Any) -> Any:
         parts = [given] if isinstance(given, str) else given

@@ -33,7 +33,7 @@ def decode_text(source: Source, context: DecodeContext) -> Iterator[str]:
     encoding = _marked_encoding(head) or context.options.encoding or _unmarked_wide(head)
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
     line_ends = io.IncrementalNewlineDecoder(None, translate=True)
-    pending = ""
+    pending, last, padded = "", "", False
     for chunk in source:
         try:
             text = decoder.decode(chunk)
@@ -48,15 +48,22 @@ def decode_text(source: Source, context: DecodeContext) -> Iterator[str]:
                 raise _undecodable(encoding, second_error) from None
         if encoding is None and not text.isascii():
             encoding = "utf-8"
-        pending += line_ends.decode(_cleaned(text))
+        # A power cut leaves zeros at the end of a logger's file.
+        written = text.rstrip("\0") if context.is_file else text
+        if padded and written:
+            raise _not_text()
+        padded |= written != text
+        pending += line_ends.decode(_cleaned(written))
         # A short file comes in one piece, so that all of it has a say in its layout.
         if not chunk or len(pending) >= CHUNK_BYTES:
             yield pending
-            pending = ""
+            pending, last = "", pending[-1:] or last
     try:
-        yield pending + line_ends.decode(decoder.decode(b"", final=True), final=True) + "\n"
+        pending += line_ends.decode(decoder.decode(b"", final=True), final=True)
     except UnicodeError as error:
         raise _undecodable(encoding or "utf-8", error) from None
+    context.ends_mid_line = not (pending or last).endswith("\n")
+    yield pending + "\n"
 
 
 def _cleaned(text: str) -> str:
@@ -109,5 +116,6 @@ def _undecodable(encoding: str, error: UnicodeError) -> FormatError:
 def _not_text() -> FormatError:
     return FormatError(
         "unsupported_format",
-        "expected a table, JSON, .npy or miniSEED, got other binary data or text with zero bytes",
+        "expected a table, JSON or another format that is read, got other binary data or text "
+        "with zero bytes",
     )

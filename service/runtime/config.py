@@ -79,7 +79,7 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} has an unknown option {name!r}; {mend}")
     for name in options.keys() & RETENTION_OPTIONS:
         options[name] = str(options[name])
-    for name in options.keys() & {"mqtt", "webhooks"}:
+    for name in options.keys() & {"mqtt", "seedlink", "webhooks"}:
         options[name] = with_paths_from(path.parent, options[name])
     for name in ("data_dir", "tls_cert", "tls_key"):
         if isinstance(options.get(name), str):

@@ -43,6 +43,14 @@ class Checkpoint(NamedTuple):
     detector: bytes
 
 
+class JournalEntry(NamedTuple):
+    """Entry 0 replaces all that came before."""
+
+    number: int
+    body: bytes
+    due: int | None  # when the oldest waiting reading will have waited long enough
+
+
 class Receipt(NamedTuple):
     request: str
     reply: str
@@ -65,6 +73,7 @@ class Change:
     checkpoint: Checkpoint | None = None
     receipt: Receipt | None = None
     deletes: bool = False
+    journal: JournalEntry | None = None
 
 
 def write_changes(session: Session, changes: Sequence[Change]) -> list[list[StoredEvent]]:
@@ -76,6 +85,8 @@ def write_changes(session: Session, changes: Sequence[Change]) -> list[list[Stor
     for change in changes:
         if change.checkpoint is not None:
             _write_checkpoint(session, change, change.checkpoint)
+        if change.journal is not None:
+            _write_journal(session, change.key, change.journal)
     events = _append_events(session, changes)
     _write_receipts(session, changes, events)
     added = sum([len(event.body) + EVENT_OVERHEAD for raised in events for event in raised])
@@ -123,6 +134,20 @@ def _write_checkpoint(session: Session, change: Change, checkpoint: Checkpoint) 
     session.execute(
         "UPDATE streams SET snapshot_offset = ? WHERE key = ?", (change.next_offset, change.key)
     )
+
+
+def _write_journal(session: Session, key: int, entry: JournalEntry) -> None:
+    if not entry.number:
+        session.execute("DELETE FROM journal WHERE stream = ?", (key,))
+    session.execute("INSERT INTO journal VALUES (?, ?, ?)", (key, entry.number, entry.body))
+    if entry.due is None:
+        session.execute("DELETE FROM deadlines WHERE stream = ?", (key,))
+    else:
+        session.execute(
+            "INSERT INTO deadlines VALUES (?, ?)"
+            " ON CONFLICT (stream) DO UPDATE SET due = excluded.due",
+            (key, entry.due),
+        )
 
 
 def _append_events(session: Session, changes: Sequence[Change]) -> list[list[StoredEvent]]:
@@ -188,7 +213,8 @@ def _delete_stream(session: Session, change: Change) -> int:
     """Gives the bytes of its events."""
     # Gigabytes of samples would hold up every other stream here; retention sweeps them instead.
     session.execute("UPDATE streams SET name = NULL, silent_at = NULL WHERE key = ?", (change.key,))
-    session.execute("DELETE FROM snapshots WHERE stream = ?", (change.key,))
+    for table in ("snapshots", "journal", "deadlines"):
+        session.execute(f"DELETE FROM {table} WHERE stream = ?", (change.key,))
     ((count, length),) = session.rows(
         "SELECT count(*), coalesce(sum(length(body)), 0) FROM events WHERE stream = ?",
         (change.name,),

@@ -69,14 +69,33 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         )""",
         "CREATE INDEX receipts_by_age ON receipts (expires_at)",
     ),
-    # The same tables. Snapshots may be of format 2 and profiles may have layouts, which an older
-    # release would take for damage; by this version it refuses the database instead.
-    (),
+    # Snapshots may be of format 2, and profiles may have layouts.
+    (
+        # Readings that wait for their rows: entry 0 is the joiner's state, and the rest came since.
+        """CREATE TABLE journal (
+            stream BIGINT NOT NULL,
+            entry BIGINT NOT NULL,
+            body {blob} NOT NULL,
+            PRIMARY KEY (stream, entry)
+        )""",
+        "CREATE TABLE deadlines (stream BIGINT PRIMARY KEY, due BIGINT NOT NULL)",
+        "CREATE INDEX deadlines_by_time ON deadlines (due)",
+    ),
 )
 VERSION = len(MIGRATIONS)
 # A counter that is there only in a backup that has not been served yet.
 BACKUP_MARK = "backup"
-TABLES = ("counters", "cursors", "streams", "snapshots", "batches", "events", "receipts")
+TABLES = (
+    "counters",
+    "cursors",
+    "streams",
+    "snapshots",
+    "batches",
+    "events",
+    "receipts",
+    "journal",
+    "deadlines",
+)
 
 
 def counter(source: Session | Database, name: str) -> int:

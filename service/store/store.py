@@ -106,6 +106,18 @@ class Store:
         """Names of the streams whose next batch should have come by now."""
         return [name for (name,) in self._rows("SELECT name FROM streams WHERE silent_at < ?", now)]
 
+    def streams_with_rows_due(self, now: int) -> list[str]:
+        """Names of the streams that have readings which are to wait no longer."""
+        due = (
+            "SELECT name FROM deadlines JOIN streams ON key = stream"
+            " WHERE due <= ? AND activity NOT LIKE ?"
+        )
+        return [name for (name,) in self._rows(due, now, '%"damaged":true%')]
+
+    def journal(self, key: int) -> list[bytes]:
+        rows = self._rows("SELECT body FROM journal WHERE stream = ? ORDER BY entry", key)
+        return [body for (body,) in rows]
+
     def snapshot(self, key: int) -> bytes:
         rows = self._rows("SELECT detector FROM snapshots WHERE stream = ?", key)
         if not rows or not isinstance(rows[0][0], bytes):
@@ -228,17 +240,24 @@ class Store:
         return rows[0][0] if rows else None
 
     def save_cursor(self, name: str, event_id: int) -> None:
+        self.save_cursors({name: event_id})
+
+    def save_cursors(self, places: dict[str, int]) -> None:
         with self.database.write() as session:
-            session.execute(
+            session.execute_many(
                 "INSERT INTO cursors (name, event) VALUES (?, ?)"
                 " ON CONFLICT (name) DO UPDATE SET event = excluded.event",
-                (_storable(name), event_id),
+                sorted((_storable(name), place) for name, place in places.items()),
             )
 
     def cursors(self, prefix: str) -> list[str]:
         """The names that start with the prefix."""
-        names = self._rows("SELECT name FROM cursors ORDER BY name")
-        return [name for (name,) in names if name.startswith(prefix)]
+        return [prefix + rest for rest in self.cursors_at(prefix)]
+
+    def cursors_at(self, prefix: str) -> dict[str, int]:
+        """Where those cursors stand, by the rest of their names."""
+        rows = self._rows("SELECT name, event FROM cursors ORDER BY name")
+        return {name.removeprefix(prefix): at for name, at in rows if name.startswith(prefix)}
 
     def delete_cursor(self, name: str) -> None:
         with self.database.write() as session:

@@ -13,9 +13,11 @@ from typing import Any
 import detector_core
 from detector_core import Settings
 from service.formats import Batch
+from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.store import Store
 from service.streams.committer import Committer
+from service.streams.join_step import take_readings
 from service.streams.limits import MemoryBudget
 from service.streams.loaded import LoadedStream, Outcome, Resources, offset_ahead
 from service.streams.mailbox import Mailbox
@@ -30,6 +32,8 @@ log = logging.getLogger(__name__)
 _THREADS = (os.cpu_count() or 1) + 16
 # Unloading and warning go a few streams at a time, to stay out of ingest's way.
 _UPKEEP_GROUP = 16
+_DEADLINE_CHECK_SECONDS = 0.1
+_PAUSE_AFTER_REFUSAL_SECONDS = 5.0
 Step = tuple[LoadedStream | None, Outcome]
 
 
@@ -40,10 +44,11 @@ class InProcessStreams:
         self, store: Store, config: StreamOptions, owns: Callable[[str], bool] = lambda name: True
     ) -> None:
         self._resources = Resources(
-            store, config, MemoryBudget(config.max_loaded_memory), threading.Event()
+            store, config, MemoryBudget(config.max_loaded_memory), threading.Event(), time.time_ns()
         )
         self._owns = owns
         self._mailboxes: dict[str, Mailbox] = {}
+        self._closing: dict[str, asyncio.Task[None]] = {}
         self._stopping = False
         self._why_cold: str | None = "the kernels are compiling"
 
@@ -57,10 +62,14 @@ class InProcessStreams:
         self._started_at = time.monotonic()
         # A daemon, so that a server told to stop does not first finish compiling.
         threading.Thread(target=self._compile_kernels, name="compile", daemon=True).start()
-        self._upkeep = [repeat(self._unload_idle, 1.0), repeat(self._warn_of_silence, 1.0)]
+        self._upkeep = [
+            repeat(self._unload_idle, 1.0),
+            repeat(self._warn_of_silence, 1.0),
+            repeat(self._close_overdue_rows, _DEADLINE_CHECK_SECONDS),
+        ]
 
     async def stop(self) -> None:
-        await cancel(self._upkeep)
+        await cancel([*self._upkeep, *self._closing.values()])
         self._stopping = True
         await self._unload(list(self._mailboxes))
         await asyncio.to_thread(self._committer.close)
@@ -80,6 +89,16 @@ class InProcessStreams:
             return stream, stream.ingest(batch, request)
 
         return await self._mailbox(name).submit(operation, batch=batch)
+
+    async def join(self, name: str, readings: Readings, request: str | None = None) -> Reply:
+        def operation(stream: LoadedStream | None) -> Step:
+            if stream is None and not len(readings):
+                counts = dict.fromkeys(("accepted", "repeated", "late", "waiting", "rows"), 0)
+                return None, Outcome({**counts, "next_offset": 0, "state": "learning"})
+            stream = stream or LoadedStream.new(self._resources, name, Settings())
+            return stream, take_readings(stream, readings, request)
+
+        return await self._mailbox(name).submit(operation, batch=readings)
 
     async def create(self, name: str, settings: Settings) -> tuple[bool, Reply]:
         created = False
@@ -168,7 +187,7 @@ class InProcessStreams:
         self._resources.budget.release(name)
 
     async def _unload_idle(self) -> None:
-        _, config, budget, _ = self._resources
+        _, config, budget, *_ = self._resources
         shortfall = budget.take_shortfall()
         idle_since = time.monotonic() - config.idle_after
         names = []
@@ -184,11 +203,30 @@ class InProcessStreams:
         await self._visit(names, LoadedStream.prepare_to_unload, unloads=True)
 
     async def _warn_of_silence(self) -> None:
-        store, config, _, _ = self._resources
+        store, config, *_ = self._resources
         # Nobody could send while the server was down, so senders get time to come back.
         if time.monotonic() - self._started_at > config.silent_after:
             overdue = await asyncio.to_thread(store.overdue_streams, time.time_ns())
             await self._visit(list(filter(self._owns, overdue)), LoadedStream.warn_if_silent)
+
+    async def _close_overdue_rows(self) -> None:
+        """Each stream by itself, since one of them may be busy with a fit."""
+        if self._why_cold:
+            return
+        due = await asyncio.to_thread(self._resources.store.streams_with_rows_due, time.time_ns())
+        for name in filter(self._owns, due):
+            if name not in self._closing:
+                self._closing[name] = asyncio.create_task(self._close_rows(name))
+
+    async def _close_rows(self, name: str) -> None:
+        try:
+            await self._on_existing(name, lambda stream: take_readings(stream, Readings.of([])))
+        except ProblemError as problem:
+            if problem.code != "stream_not_found":
+                log.warning("rows cannot close", extra={"stream": name, "cause": problem.detail})
+                await asyncio.sleep(_PAUSE_AFTER_REFUSAL_SECONDS)
+        finally:
+            del self._closing[name]
 
     async def _visit(
         self, names: list[str], act: Callable[[LoadedStream], Outcome], *, unloads: bool = False

@@ -2,15 +2,21 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from service.formats import Batch, FormatError, ReadOptions, decode_body, load_json
 from service.formats.batch import likely_labels
+from service.formats.body import decode_readings
 from service.formats.errors import listed
+from service.formats.readings import Readings
+from service.formats.source import GZIP_MAGIC
 from service.problems import ProblemError
 from service.streams.options import StreamOptions
 from service.streams.protocol import Reply, Streams
@@ -18,12 +24,14 @@ from service.streams.protocol import Reply, Streams
 # JSON and .npy this small decode faster than a thread could be woken.
 _SMALL_BYTES = 2**16
 _PLAIN_STARTS = (b"[", b"{", b"\x93NUMPY")
+_BARE_BYTES = 32
 _LARGE_BYTES = 2**20
 _LARGE_DECODES_AT_ONCE = 2
 # Small bodies get more room, so that bulk uploads cannot shut out live sensors.
 _HEADROOM = 1.25
 BACK_PRESSURE_SECONDS = 0.02
 _LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+Decoded = TypeVar("Decoded")
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +86,13 @@ class Intake:
         self.limits = config.decode_limits
         self._large_decodes = asyncio.Semaphore(_LARGE_DECODES_AT_ONCE)
         self._samples = Counter("subspace_cusum_samples", "Samples stored.", registry=registry)
+        readings = Counter(
+            "subspace_cusum_readings",
+            "Separate readings, by outcome.",
+            ["outcome"],
+            registry=registry,
+        )
+        self._readings = {each: readings.labels(each) for each in ("accepted", "repeated", "late")}
         self._latency = Histogram(
             "subspace_cusum_ingest_seconds",
             "From a batch's last byte to its being stored.",
@@ -92,25 +107,48 @@ class Intake:
     async def decode(
         self, body: bytes, content_type: str | None, instructions: Instructions
     ) -> Batch:
-        arguments = (body, content_type, instructions.options, self.limits)
-        plain = body.startswith(_PLAIN_STARTS)
+        decode = partial(decode_body, body, content_type, instructions.options, self.limits)
         try:
-            if plain and len(body) <= _SMALL_BYTES:
-                batch = decode_body(*arguments)
-            elif len(body) <= _LARGE_BYTES and not body.startswith(b"\x1f\x8b"):
-                batch = await asyncio.to_thread(decode_body, *arguments)
-            else:
-                # Decoding takes several times the body's size, and gzip hides that size.
-                async with self._large_decodes:
-                    while self.pending - len(body) > self.max_pending * _HEADROOM:
-                        await asyncio.sleep(BACK_PRESSURE_SECONDS)
-                    batch = await asyncio.to_thread(decode_body, *arguments)
+            batch = await self._in_good_time(body, decode)
         except FormatError as error:
             # An empty array asks for next_offset. An empty body is more likely a mistake.
             if error.code != "no_samples" or not body.strip():
                 raise samples_problem(error) from error
             batch = Batch(np.empty((0, 0)), offset=self._offset_in(body))
         return _with_instructions(batch, instructions)
+
+    async def decode_readings(
+        self,
+        body: bytes,
+        content_type: str | None,
+        options: ReadOptions,
+        arrival: int,
+        *,
+        is_line_protocol: bool = False,
+    ) -> Readings:
+        """Those that have no time get that of their `arrival`."""
+        arguments = body, content_type, options, self.limits
+        decode = partial(decode_readings, *arguments, is_line_protocol=is_line_protocol)
+        try:
+            return (await self._in_good_time(body, decode)).stamped(arrival)
+        except FormatError as error:
+            if error.code != "no_samples" or not body.strip():
+                raise samples_problem(error) from error
+            return Readings.of([])
+
+    async def _in_good_time(self, body: bytes, decode: Callable[[], Decoded]) -> Decoded:
+        plain = body.startswith(_PLAIN_STARTS)
+        if len(body) <= (_SMALL_BYTES if plain else _BARE_BYTES) and not body.startswith(
+            GZIP_MAGIC
+        ):
+            return decode()
+        if len(body) <= _LARGE_BYTES and not body.startswith(GZIP_MAGIC):
+            return await asyncio.to_thread(decode)
+        # Decoding takes several times the body's size, and gzip hides that size.
+        async with self._large_decodes:
+            while self.pending - len(body) > self.max_pending * _HEADROOM:
+                await asyncio.sleep(BACK_PRESSURE_SECONDS)
+            return await asyncio.to_thread(decode)
 
     def _offset_in(self, empty_batch: bytes) -> int | None:
         with suppress(FormatError):
@@ -127,9 +165,21 @@ class Intake:
         self._latency.observe(time.perf_counter() - received)
         if reply.fields["next_offset"] == len(batch) and (labels := likely_labels(batch.names)):
             batch.notes += (f"took {listed(labels)} as channels; if they are labels, use exclude",)
-        if batch.notes:
-            reply.fields["notes"] = batch.notes
-        return reply
+        return _with_notes(reply, batch.notes)
+
+    async def join(self, name: str, readings: Readings, received: float) -> Reply:
+        reply = await self.streams.join(name, readings)
+        self._samples.inc(reply.fields["rows"])
+        for outcome, counter in self._readings.items():
+            counter.inc(reply.fields[outcome])
+        self._latency.observe(time.perf_counter() - received)
+        return _with_notes(reply, readings.notes)
+
+
+def _with_notes(reply: Reply, notes: tuple[str, ...]) -> Reply:
+    if notes:
+        reply.fields["notes"] = (*notes, *reply.fields.get("notes", ()))
+    return reply
 
 
 def samples_problem(error: FormatError) -> ProblemError:

@@ -97,9 +97,13 @@ class MemoryBudget:
             raise
         self.reserve(name, size)
 
+    def reserve_for_readings(self, name: str, size: int) -> None:
+        """A share beside the detector's, under a name that no stream can have."""
+        self.reserve(f"{name}/", size)
+
     def release(self, name: str) -> None:
         with self._lock:
-            self._used -= self._shares.pop(name, 0)
+            self._used -= self._shares.pop(name, 0) + self._shares.pop(f"{name}/", 0)
 
     def share(self, name: str) -> int:
         return self._shares.get(name, 0)

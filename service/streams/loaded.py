@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import orjson
@@ -12,14 +13,17 @@ import orjson
 import detector_core
 from detector_core import DetectorError, Event, Settings
 from detector_core.inputs.channel_order import former_places
+from detector_core.numerics.arrays import Floats
 from service.formats import Batch
 from service.problems import ProblemError, explain
 from service.store.batches import BatchRow
 from service.store.changes import Change, Checkpoint, NewEvent, Receipt
 from service.store.database import CorruptError
 from service.store.store import Store, StreamRow
+from service.streams import turn_taking
 from service.streams.channels import channels_settled_by, values_in_order, with_settled_channels
 from service.streams.feeding import PartlyFedError, feed
+from service.streams.joining import Joining
 from service.streams.limits import MemoryBudget, check_limits, memory_for
 from service.streams.options import StreamOptions
 from service.streams.record import Activity, Profile, iso_time, read_record, summarise
@@ -30,6 +34,7 @@ from service.streams.stamping import stamp, stream_warning
 from service.streams.timing import batch_timing
 from service.streams.workload import longest_light_batch
 
+_REMOVED_KEPT = 1000
 _unseeded = random.SystemRandom()
 
 
@@ -40,6 +45,15 @@ class Resources(NamedTuple):
     config: StreamOptions
     budget: MemoryBudget
     kernels_compiled: threading.Event
+    started: int  # before which no reading could arrive
+
+
+class Fed(NamedTuple):
+    """What the detector made of some rows, and whether its snapshot must be stored with them."""
+
+    events: list[NewEvent]
+    rows: list[BatchRow]
+    checkpoint: bool
 
 
 class Outcome(NamedTuple):
@@ -63,9 +77,11 @@ class LoadedStream:
         # Set when memory has moved on but the store has not, so this object must be discarded.
         self.diverged = False
         self.state = ""
-        self._resources = resources
+        self.resources = resources
         self._profile = profile
         self._detector: detector_core.Detector | None = None
+        self._joining: Joining | None = None
+        self._turns = turn_taking.TurnWatch()
         self._silent_at: int | None = None
         self._snapshot_offset = 0
         self._schedule = SnapshotSchedule(resources.config.keep_samples)
@@ -101,7 +117,7 @@ class LoadedStream:
     def detector(self) -> "detector_core.Detector":
         """Recovered on first use, since warning of silence or deleting does not need it."""
         if self._detector is None:
-            store, config, budget, _ = self._resources
+            store, config, budget, *_ = self.resources
             if self._row is None or not self._profile.created:
                 raise CorruptError("its settings cannot be read")
             sized = self._sized(self.settings)
@@ -147,7 +163,7 @@ class LoadedStream:
             len(batch) <= self._longest_light_batch
             and self._detector is not None
             and not self.diverged
-            and self._resources.kernels_compiled.is_set()
+            and self.resources.kernels_compiled.is_set()
             and (batch.names is None or channels_settled_by(batch, self._detector) is None)
         )
 
@@ -159,8 +175,19 @@ class LoadedStream:
         values = values_in_order(batch, self.detector)
         if skip >= len(values):
             return Outcome({"accepted": 0, "next_offset": first_index, "state": self.state})
-        now = time.time_ns()
-        detector, values = self._detector_for(batch), values[skip:]
+        fed, notes = self._feed(batch, values[skip:], skip), []
+        if self._turns.is_separate(batch, values):
+            notes.append(turn_taking.MESSAGE)
+            if self._turns.is_due_a_warning(time.time_ns()):
+                fed.events.extend(self._warning("separate_readings", turn_taking.MESSAGE))
+        return self.reply_to(fed, {"accepted": len(values) - skip}, notes, request)
+
+    def feed_rows(self, batch: Batch) -> Fed:
+        """Rows that have been joined, with the channels in the stream's order."""
+        return self._feed(replace(batch, names=None), batch.values, 0)
+
+    def _feed(self, batch: Batch, values: Floats, skip: int) -> Fed:
+        now, first_index, detector = time.time_ns(), self.next_offset, self._detector_for(batch)
         rate = detector.settings.sample_rate
         timing = batch_timing(
             batch,
@@ -181,20 +208,60 @@ class LoadedStream:
         self.activity.note_run(run, first_index, now)
         self.next_offset += len(values)
         span = len(values) / rate if rate else 0.0
-        self._silent_at = now + self.activity.patience(span, self._resources.config.silent_after)
+        self._silent_at = now + self.activity.patience(span, self.resources.config.silent_after)
         due = self._schedule.is_due_after(sum([row.size for row in rows]), now)
-        change = self._change(events, rows, checkpoint=settled or due)
         self._longest_light_batch = longest_light_batch(detector)
-        reply = {"accepted": len(values), "next_offset": self.next_offset, "state": self.state}
+        if settled:
+            self._follow_settings(None)
+        return Fed(events, rows, settled or due)
+
+    def reply_to(
+        self, fed: Fed, counts: dict[str, Any], notes: Sequence[str], request: str | None
+    ) -> Outcome:
+        change = self._change(*fed)
+        reply = {**counts, "next_offset": self.next_offset, "state": self.state}
+        if notes:
+            reply["notes"] = notes
         if request is not None:
             change.receipt = Receipt(request, orjson.dumps(reply).decode())
         return Outcome(reply, change)
 
+    @property
+    def joining(self) -> Joining:
+        """Read back from the journal on first use."""
+        if self._joining is None:
+            self._joining = Joining()
+            try:
+                if self.activity.readings is not None:
+                    self._joining = Joining.from_journal(self.resources.store.journal(self.key))
+            except CorruptError as error:
+                lost = self._warning("readings_lost", f"{error}; joining starts afresh")
+                self._unstored = [*(self._unstored or ()), *lost]
+        return self._joining
+
+    @property
+    def lists_channels(self) -> bool:
+        """Whether the user has named the channels, so that no sensor may add itself."""
+        return isinstance(self._profile.settings.get("channels"), list | tuple)
+
+    @property
+    def removed(self) -> list[str]:
+        return self._profile.removed
+
+    def postpone_silence(self, now: int) -> None:
+        """Readings have come, though no row may close for a while."""
+        if self._silent_at is not None:
+            patience = self.activity.patience(0.0, self.resources.config.silent_after)
+            self._silent_at = max(self._silent_at, now + patience)
+
     def has_settings(self, wanted: Settings) -> bool:
-        """Whether these are the stream's settings, whether or not they spell out its channels."""
+        """Whether these are the stream's settings, whether or not they spell out what it found."""
         names, held = self.detector.channel_names, self.settings
         channels_agree = wanted.channels in (held.channels, self._profile.channel_count, names)
-        return channels_agree and wanted.model_copy(update={"channels": held.channels}) == held
+        found: dict[str, Any] = {"channels": held.channels}
+        if self._profile.rate_inferred and wanted.sample_rate is None:
+            found["sample_rate"] = held.sample_rate
+        return channels_agree and wanted.model_copy(update=found) == held
 
     def _sized(self, settings: Settings) -> Settings:
         """With the stream's width, for its limits. Settings may use names that batches gave."""
@@ -203,6 +270,26 @@ class LoadedStream:
         return with_settled_channels(settings, self._profile.channel_names)
 
     def retune(self, changes: dict[str, Any]) -> Outcome:
+        profile, before = self._profile, self.detector.channel_names or ()
+        if profile.rate_inferred and changes.get("sample_rate") is None:
+            changes = {name: value for name, value in changes.items() if name != "sample_rate"}
+        events = self._retuned(changes)
+        profile.rate_inferred &= "sample_rate" not in changes
+        kept = set(self.detector.channel_names or ())
+        gone = [name for name in (*profile.removed, *before) if name not in kept]
+        profile.removed = gone[-_REMOVED_KEPT:] if self.lists_channels else profile.removed
+        return self.save(events)
+
+    def adopt_findings(self, found: dict[str, Any]) -> list[NewEvent]:
+        """The channels or the sample rate that readings have shown. They need a checkpoint."""
+        events = self._retuned(found)
+        if "channels" in found:
+            self._profile.settings.pop("channels", None)
+        self._profile.channel_names = self.detector.channel_names
+        self._profile.rate_inferred |= "sample_rate" in found
+        return self._stamped(events, time.time_ns())
+
+    def _retuned(self, changes: dict[str, Any]) -> list[Event]:
         detector, settings = self.detector, self.settings
         named = detector.settings.channels  # perhaps by a batch, and not in the user's settings
         if "channels" in changes:
@@ -215,14 +302,19 @@ class LoadedStream:
                 with self._making_room_for(sized):
                     events = detector.retune(**changes)
             else:
-                self._detector, events = self._new_detector(settings), []
+                self._detector, events = self._new_detector(sized), []
         except ValueError as error:
             raise ProblemError("invalid_settings", explain(error)) from error
         self._profile.settings = settings.model_dump(exclude_defaults=True)
         if places := former_places(named, settings.channels):
             self._profile.note_move(self.next_offset, places)
         self.activity.restart_clock(self.next_offset - 1)
-        return self.save(events)
+        self._follow_settings(places)
+        return events
+
+    def _follow_settings(self, places: list[int | None] | None) -> None:
+        if self._joining is not None or self.activity.readings is not None:
+            self.joining.follow(self.detector.settings, self.detector.channel_names or (), places)
 
     def rearm(self) -> Outcome:
         return self.save(self.detector.rearm())
@@ -236,7 +328,7 @@ class LoadedStream:
             if self.is_recovered or self._row is None or not self._profile.created:
                 raise
         settings = with_settled_channels(self.settings, self._profile.channel_names)
-        self._adopt(rebuild(self._resources.store, self._row, self.activity, settings))
+        self._adopt(rebuild(self.resources.store, self._row, self.activity, settings))
         return self.save()
 
     def save(self, events: Sequence[Event] = ()) -> Outcome:
@@ -255,11 +347,13 @@ class LoadedStream:
         return Outcome(self._described(self.detector.status()))
 
     def _described(self, status: dict[str, Any]) -> dict[str, Any]:
+        if self._joining is not None:
+            self.activity.readings = self._joining.summary()
         summary = summarise(self.name, self.state, self.next_offset, self._profile, self.activity)
         return {**status, **summary, "settings": self.settings.model_dump()}
 
     def spectrogram(self, alarm: range) -> Outcome:
-        detector, store = self.detector, self._resources.store
+        detector, store = self.detector, self.resources.store
         return Outcome(spectrogram_around(alarm, detector, store, self.key, self._profile))
 
     def prepare_to_unload(self) -> Outcome:
@@ -299,8 +393,8 @@ class LoadedStream:
             raise ProblemError("invalid_settings", explain(error)) from error
 
     def _making_room_for(self, settings: Settings) -> AbstractContextManager[None]:
-        check_limits(settings, self._resources.config)
-        return self._resources.budget.resizing(self.name, memory_for(settings))
+        check_limits(settings, self.resources.config)
+        return self.resources.budget.resizing(self.name, memory_for(settings))
 
     def _detector_for(self, batch: Batch) -> "detector_core.Detector":
         """A copy if the batch settles the channels, since it may yet be refused."""
@@ -331,6 +425,9 @@ class LoadedStream:
             events, self._unstored = [*self._unstored, *events], None
         if self._detector is not None:
             self.state = self._detector.state
+        journal = None
+        if self._joining is not None:
+            journal, self.activity.readings = self._joining.journal_entry(), self._joining.summary()
         builds_on, self.revision = self.revision, self._next_revision
         self._next_revision += 1
         return Change(
@@ -345,6 +442,7 @@ class LoadedStream:
             rows,
             events,
             saved,
+            journal=journal,
         )
 
     def _checkpoint(self) -> Checkpoint:
@@ -358,12 +456,12 @@ class LoadedStream:
         def arrival_of(index: int) -> int:
             if index >= self.next_offset:
                 return now
-            rows = self._resources.store.batches(self.key, index, index + 1, samples=False)
+            rows = self.resources.store.batches(self.key, index, index + 1, samples=False)
             # Without a row, the batch is still on its way to the disk.
             return rows[0].arrival if rows else self.activity.last_arrival or now
 
         return [
-            stamp(event, now, arrival_of, self._resources.config.alarm_margin) for event in events
+            stamp(event, now, arrival_of, self.resources.config.alarm_margin) for event in events
         ]
 
     def _resumption(self) -> list[NewEvent]:

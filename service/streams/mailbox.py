@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from service.formats import Batch
+from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.database import CorruptError
 from service.streams.committer import Committer, Pending, as_problem
@@ -28,7 +29,7 @@ Operation = Callable[[LoadedStream | None], tuple[LoadedStream | None, Outcome]]
 class _Job:
     operation: Operation
     future: asyncio.Future[Reply]
-    batch: Batch | None
+    batch: Batch | Readings | None
     unloads: bool
 
 
@@ -56,7 +57,7 @@ class Mailbox:
         self._busy = False
 
     def submit(
-        self, operation: Operation, *, batch: Batch | None = None, unloads: bool = False
+        self, operation: Operation, *, batch: Batch | Readings | None = None, unloads: bool = False
     ) -> asyncio.Future[Reply]:
         """Call on the event loop. The job runs to its end even if nobody waits any more."""
         if self.unsettled >= _MAX_WAITING:
@@ -76,7 +77,7 @@ class Mailbox:
 
     def _dispatch(self, job: _Job) -> None:
         stream = self._stream
-        if stream is not None and job.batch is not None and stream.is_light(job.batch):
+        if stream is not None and isinstance(job.batch, Batch) and stream.is_light(job.batch):
             self._committer.submit(partial(self._run, job))
         else:
             self._pool.submit(self._run, job)

@@ -16,6 +16,9 @@ class StreamOptions(StoreOptions):
     max_stream_memory: Size = option("2GiB", "The most memory that a stream's settings may imply.")
     max_loaded_memory: Size = option("8GiB", "The most memory for all loaded streams together.")
     max_pending: Size = option("256MiB", "The most bytes of bodies in progress at once.")
+    max_waiting: Count = option(
+        1_000_000, "The most readings that wait for their rows in a stream."
+    )
     max_streams: Count = option(100_000, "The most streams.")
     max_subscribers: Count = option(5000, "The most open alarm sockets.")
 

@@ -7,6 +7,7 @@ import orjson
 
 from detector_core import Settings
 from service.formats import Batch
+from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.changes import StoredEvent
 
@@ -51,6 +52,9 @@ class Streams(Protocol):
 
     async def ingest(self, name: str, batch: Batch, request: str | None = None) -> Reply:
         """Apply a batch, creating the stream if new. A `request` id is applied at most once."""
+
+    async def join(self, name: str, readings: Readings, request: str | None = None) -> Reply:
+        """The same for separate readings, which all have times."""
 
     async def create(self, name: str, settings: Settings) -> tuple[bool, Reply]:
         """Whether the stream is new, and its description."""

@@ -32,6 +32,9 @@ class Profile:
     # Stored samples are never rewritten. For each time that the channels moved, oldest first: the
     # index from which the move applies, and each present channel's column before it, or None.
     layouts: list[tuple[int, list[int | None]]] = field(default_factory=list)
+    # The names of removed channels, whose sensors may go on sending.
+    removed: list[str] = field(default_factory=list)
+    rate_inferred: bool = False
 
     def note_move(self, index: int, places: list[int | None]) -> None:
         """From this index on, the channels stand where they have come from these places."""
@@ -61,6 +64,7 @@ class Activity:
     long_pause: float = 0.0
     silent: bool = False
     damaged: bool = False
+    readings: dict[str, Any] | None = None  # see `Joining.summary`
 
     def note_run(self, run: Run, first_index: int, now: int) -> None:
         length, timing = len(run.values), run.timing
@@ -105,6 +109,7 @@ class Activity:
             "last_time": iso_time(self.last_time),
             "silent": self.silent,
             "damaged": self.damaged,
+            "readings": self.readings,
         }
 
 

@@ -1,6 +1,6 @@
 """What the service adds to the detector's events, and the warnings that it raises itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from detector_core import Event
@@ -20,11 +20,13 @@ def stamp(event: Event, now: int, arrival_of: Callable[[int], int], margin: int)
     return NewEvent(fields, _span_to_keep(fields, margin))
 
 
-def stream_warning(code: str, message: str, next_offset: int, now: int) -> NewEvent:
+def stream_warning(
+    code: str, message: str, next_offset: int, now: int, names: Sequence[str] = ()
+) -> NewEvent:
     """About the stream as a whole, so it carries the newest sample's index and the clock's time."""
     where = {"index": max(next_offset - 1, 0), "time": iso_time(now)}
     return NewEvent(
-        {"type": "warning", **where, "code": code, "message": message, "channel_names": []}
+        {"type": "warning", **where, "code": code, "message": message, "channel_names": list(names)}
     )
 
 

@@ -30,7 +30,8 @@ def detect(
 ) -> None:
     """Find the episodes in recorded files, with no server.
 
-    Reads tables, JSON, NDJSON, .npy and miniSEED, gzipped or not. Several files are one recording.
+    Reads tables, JSON, .npy, miniSEED and more; see what it makes of them with read. Several files
+    are one recording.
     """
     paths, options, given = input_paths(files), read_options(flags), given_settings(flags)
     from service.cli.offline_run import run_offline

@@ -1,8 +1,9 @@
 """The [mqtt] table of the configuration file."""
 
+from functools import cached_property
 from importlib.util import find_spec
 from itertools import combinations
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -38,21 +39,50 @@ class Subscription(Table):
     stream: str = "{topic}"
     settings: Settings | None = None
     read: ReadOptions = Field(default_factory=ReadOptions)
+    channel: Annotated[str, Field(min_length=1)] | None = None
+    value: Annotated[str, Field(min_length=1)] | None = None
+    time: Annotated[str, Field(min_length=1)] | None = None
+    readings: bool = False
 
     @model_validator(mode="after")
     def _check_templates(self) -> Self:
         topics.check_filter(self.topic)
         wildcards = range(1, self.topic.count("+") + self.topic.count("#") + 1)
-        topics.check_template(self.stream, ("topic", *map(str, wildcards)))
+        for template in (self.stream, self.channel or ""):
+            topics.check_template(template, ("topic", *map(str, wildcards)))
         check_stream_name(self.stream)
+        if self.channel is not None and "stream" not in self.model_fields_set:
+            raise ValueError("channel needs stream, or each topic would be a stream by itself")
+        if (self.value and self.read.columns) or (self.time and self.read.time_column):
+            raise ValueError("value and time stand for read's columns and time_column; give one")
         return self
+
+    @property
+    def joins(self) -> bool:
+        """Whether its messages are separate readings, rather than whole rows."""
+        return self.readings or self.channel is not None
+
+    @cached_property
+    def options(self) -> ReadOptions:
+        chosen: dict[str, Any] = {"time_column": self.time} if self.time else {}
+        if self.value:
+            chosen["columns"] = (self.value,)
+        if self.value and self.channel and self.read.channel_column is None:
+            chosen["channel_column"] = ("none",)
+        return self.read.model_copy(update=chosen) if chosen else self.read
 
     def stream_for(self, topic: str) -> str | None:
         """None unless the topic matches. The name is not yet known to be valid."""
+        return self._filled(self.stream, topic)
+
+    def channel_for(self, topic: str) -> str | None:
+        return None if self.channel is None else self._filled(self.channel, topic)
+
+    def _filled(self, template: str, topic: str) -> str | None:
         if (found := topics.captures(self.topic, topic)) is None:
             return None
         values = {str(number): text for number, text in enumerate(found, 1)}
-        return topics.fill(self.stream, values | {"topic": topic}).replace("/", ".")
+        return topics.fill(template, values | {"topic": topic}).replace("/", ".")
 
 
 class MqttConfig(Peer):

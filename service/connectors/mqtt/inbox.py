@@ -92,7 +92,8 @@ class Inbox:
             return
         rule, name = route
         try:
-            self._queue_of(name).append((Arrival(message, rule, time.perf_counter()), debt))
+            arrival = Arrival(message, rule, time.perf_counter(), time.time_ns())
+            self._queue_of(name).append((arrival, debt))
             self._bytes_free -= message.weight
         except ProblemError as problem:
             self._settle(message, debt, problem)

@@ -1,36 +1,37 @@
 """From a stream's waiting messages to stored samples, however long the store takes."""
 
-import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 from service.connectors.metrics import ConnectorMetrics
 from service.connectors.mqtt.config import Subscription
 from service.connectors.mqtt.connection import Message
 from service.connectors.mqtt.offsets import OffsetBridge
-from service.connectors.pacing import Backoff, SparseLog
+from service.connectors.pacing import SparseLog
+from service.connectors.patience import create_if_absent, patiently
 from service.formats.batch import Batch, join_batches
+from service.formats.errors import FormatError
+from service.formats.readings import Readings, gather_readings
 from service.problems import ProblemError
 from service.store.store import Store
 from service.streams.committer import as_problem
-from service.streams.intake import Claim, Instructions, Intake
+from service.streams.intake import Claim, Instructions, Intake, samples_problem
 
 log = logging.getLogger(__name__)
 
-Result = TypeVar("Result")
+Payload = Batch | Readings
 Verdict = Literal["stored", "repeated", "ignored"] | ProblemError
 _BYTES_AT_ONCE = 2**20
-_LONGEST_PAUSE_SECONDS = 2.0
-# A message that breaks the server must not hold up every other for ever.
-_ATTEMPTS_ON_A_FAULT = 3
 
 
 class Arrival(NamedTuple):
     message: Message
     rule: Subscription
     time: float  # by time.perf_counter
+    clock: int  # by time.time_ns
 
 
 class MessageWriter:
@@ -43,7 +44,7 @@ class MessageWriter:
         """The verdicts on the first few messages, in order, each once it is final."""
         claim = Claim(self._intake)
         try:
-            decoded = await self._patiently(name, partial(self._decode, waiting, claim))
+            decoded = await patiently(partial(self._decode, waiting, claim), name, self._warnings)
             done = 0
             for run in _runs(decoded):
                 if isinstance(run, list):
@@ -56,16 +57,14 @@ class MessageWriter:
         finally:
             claim.release()
 
-    async def _decode(self, waiting: list[Arrival], claim: Claim) -> list[Batch | Verdict]:
-        decoded: list[Batch | Verdict] = []
+    async def _decode(self, waiting: list[Arrival], claim: Claim) -> list[Payload | Verdict]:
+        decoded: list[Payload | Verdict] = []
         size = 0
-        for message, rule, _ in waiting:
+        for arrival in waiting:
             try:
-                batch = await self._intake.decode(
-                    message.payload, message.content_type, Instructions(rule.read)
-                )
-                decoded.append(batch if len(batch) else "ignored")
-                size += batch.values.nbytes
+                payload = await self._payload_of(arrival)
+                decoded.append(payload if len(payload) else "ignored")
+                size += payload.values.nbytes
             except Exception as error:
                 decoded.append(as_problem(error))
             if size >= _BYTES_AT_ONCE:
@@ -73,11 +72,30 @@ class MessageWriter:
         claim.grow_to(size)
         return decoded
 
-    async def _write(self, name: str, first: Arrival, run: list[Batch]) -> AsyncIterator[Verdict]:
-        """A run shares one commit, so a stream's rate is not bound by the disk's flushes."""
-        batch = join_batches(run)
+    async def _payload_of(self, arrival: Arrival) -> Payload:
+        message, rule = arrival.message, arrival.rule
+        body = message.payload, message.content_type
+        if not rule.joins:
+            batch = await self._intake.decode(*body, Instructions(rule.options))
+            # So that the stream can tell when several sensors' topics feed it as if they were one.
+            batch.labels["topic"] = [message.topic] * len(batch)
+            return batch
+        readings = await self._intake.decode_readings(*body, rule.options, arrival.clock)
+        if (channel := rule.channel_for(message.topic)) is not None:
+            if rule.value is not None and len(readings.paths) == 1:
+                readings = replace(readings, paths=(("",),))
+            readings = readings.under(channel)
         try:
-            accepted = await self._patiently(name, partial(self._store_batch, name, first, batch))
+            readings.check_names()
+        except FormatError as error:
+            raise samples_problem(error) from error
+        return replace(readings, from_feed=True)
+
+    async def _write(self, name: str, first: Arrival, run: list[Payload]) -> AsyncIterator[Verdict]:
+        """A run shares one commit, so a stream's rate is not bound by the disk's flushes."""
+        try:
+            store = partial(self._store_run, name, first, run)
+            skipped = await patiently(store, name, self._warnings)
         except ProblemError as problem:
             if len(run) == 1:
                 yield problem
@@ -87,46 +105,28 @@ class MessageWriter:
                 async for verdict in self._write(name, first, half):
                     yield verdict
             return
-        skipped = len(batch) - accepted
         for part in run:
             skipped -= len(part)
             yield "repeated" if skipped >= 0 else "stored"
 
-    async def _store_batch(self, name: str, first: Arrival, batch: Batch) -> int:
-        settings = first.rule.settings
-        # Asked each time, since a deleted stream would otherwise come back with the defaults.
-        if settings is not None and await asyncio.to_thread(self._store.stream, name) is None:
-            try:
-                await self._intake.streams.create(name, settings)
-            except ProblemError as problem:
-                if problem.code != "stream_exists":
-                    raise
-        return await self._bridge.store(name, batch, first.time)
-
-    async def _patiently(self, name: str, attempt: Callable[[], Awaitable[Result]]) -> Result:
-        """Outlast a busy or failing server. Raises only what waiting cannot mend."""
-        backoff, faults = Backoff(_LONGEST_PAUSE_SECONDS), 0
-        while True:
-            try:
-                return await attempt()
-            except Exception as error:
-                problem = as_problem(error)
-            if problem.retry_after is None:
-                faults += 1
-                if problem.status < 500 or faults == _ATTEMPTS_ON_A_FAULT:
-                    raise problem
-            self._warnings.warn("messages wait", code=problem.code, stream=name, cause=str(problem))
-            await asyncio.sleep(backoff.next_pause())
+    async def _store_run(self, name: str, first: Arrival, run: list[Payload]) -> int:
+        """How many of the first samples the stream had already."""
+        await create_if_absent(self._intake.streams, self._store, name, first.rule.settings)
+        if readings := [each for each in run if isinstance(each, Readings)]:
+            await self._intake.join(name, gather_readings(readings), first.time)
+            return 0
+        batch = join_batches([each for each in run if isinstance(each, Batch)])
+        return len(batch) - await self._bridge.store(name, batch, first.time)
 
 
-def _runs(decoded: list[Batch | Verdict]) -> Iterator[list[Batch] | Verdict]:
-    """Batches that can be joined, and the verdicts that lie between them."""
-    run: list[Batch] = []
+def _runs(decoded: list[Payload | Verdict]) -> Iterator[list[Payload] | Verdict]:
+    """Payloads that can be stored as one, and the verdicts that lie between them."""
+    run: list[Payload] = []
     for item in decoded:
-        if run and not (isinstance(item, Batch) and _continues(run[-1], item)):
+        if run and not (isinstance(item, Payload) and _continues(run[-1], item)):
             yield run
             run = []
-        if isinstance(item, Batch):
+        if isinstance(item, Payload):
             run.append(item)
         else:
             yield item
@@ -134,7 +134,9 @@ def _runs(decoded: list[Batch | Verdict]) -> Iterator[list[Batch] | Verdict]:
         yield run
 
 
-def _continues(earlier: Batch, later: Batch) -> bool:
+def _continues(earlier: Payload, later: Payload) -> bool:
+    if isinstance(earlier, Readings) or isinstance(later, Readings):
+        return type(earlier) is type(later)
     return (
         later.offset == (None if earlier.offset is None else earlier.offset + len(earlier))
         and later.names == earlier.names

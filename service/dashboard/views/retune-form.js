@@ -39,6 +39,13 @@ const FURTHER = [
     blank: "UTC",
     read: (text) => ({ cycle_zone: text || null }),
   },
+  {
+    name: "max_lateness",
+    label: "Longest wait for a reading",
+    blank: "Automatic",
+    hint: "A duration such as 30s, for sensors that report separately",
+    read: (text) => ({ max_lateness: text || null }),
+  },
   { name: "warmup", label: "Warm-up (samples)", blank: "Automatic" },
   { name: "noise_power", label: "Noise power", blank: "Learned" },
   { name: "rank", label: "Rank" },

@@ -1,19 +1,28 @@
 """Telling a sensor's column from a time, a row number or a remark."""
 
+import re
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
 
 from detector_core.numerics.arrays import Floats
-from service.formats.column_names import calendar_columns, hint_of, names_a_date, unit_in_name
-from service.formats.numbers import is_missing, is_number
+from service.formats.batch import ENOUGH_ROWS
+from service.formats.column_names import (
+    calendar_columns,
+    hint_of,
+    is_bare_id,
+    names_a_date,
+    names_a_sensor,
+    unit_in_name,
+    value_column,
+    words_of,
+)
+from service.formats.numbers import is_missing, is_number, is_word
 from service.formats.times.column import epoch_unit
 from service.formats.times.date_spellings import Spelling, spelling_of
 
-# With fewer rows than this, what a column's values suggest is as likely to be chance.
-ENOUGH_ROWS = 8
+_WITH_UNIT = re.compile(r"[<>~]? ?[-+]?\d*[.,]?\d+ ?[^\d\s]{0,8}")
 
 CellsOf = Callable[[int], Sequence[Any]]
 Role = Literal[
@@ -27,7 +36,6 @@ Role = Literal[
     "row number",
     "fraction",  # of a second
     "words",
-    "sensor names",  # in a table that has one reading a row
     "blank",
     "excluded",
 ]
@@ -52,6 +60,7 @@ class Survey:
         self._named = named
         self._calendar = calendar_columns(names)
         self._has_date = False
+        self._value = value_column(names)
 
     def role(self, place: int, leading: bool) -> Role | None:
         """What a column is, or None for a sensor. `leading`: no sensor stands before it."""
@@ -60,13 +69,25 @@ class Survey:
         hint = hint_of(name)
         if place in self._calendar:
             return "calendar"
+        if place == self._value:
+            return None
+        if first is None and names_a_sensor(name):
+            return "words" if self._value is not None else None
         if first is None:
             # A separator at the end of every line, as against a sensor that has not reported yet.
             edge = self._named or (place == len(self._names) - 1 and len(cells) >= 2)
             blank = not name and edge and all(cell == "" for cell in map(_stripped, cells))
             return "blank" if blank else ("named time" if hint == "time" else None)
         if not is_number(first):
-            return self._role_of_text(first, cells, hint)
+            return self._role_of_text(name, first, cells, hint)
+        if names_a_sensor(name, numbered=True) and not all(map(is_number, cells)):
+            return None if all(is_number(cell) or is_missing(cell) for cell in cells) else "words"
+        # A serial number in quotes may have no letter by chance, and a tag is text by definition.
+        nested_text = isinstance(first, str) and "." in name and not self._guess
+        if nested_text and (name.startswith("tags.") or is_bare_id(name.rpartition(".")[2])):
+            return "words"
+        if self._value is not None and hint != "time" and self._tells_time(place, hint):
+            return "ramp"
         if hint == "time":
             return self._role_of_named_time(name, str(first).strip())
         if hint is None and not (self._guess and (leading or self._begins_steadily(place))):
@@ -84,6 +105,13 @@ class Survey:
             return "date"
         return "clock" if self._has_date and first.isdigit() and len(first) == 6 else "named time"
 
+    def _tells_time(self, place: int, hint: str | None) -> bool:
+        """Beside one reading a row, in any order."""
+        numbers = self._numbers(place)
+        if numbers is None or names_a_sensor(self._names[place], numbered=True):
+            return False
+        return hint == "maybe time" or epoch_unit(float(np.median(numbers))) is not None
+
     def _begins_steadily(self, place: int) -> bool:
         """A cheap test that spares most sensors' columns a closer look."""
         cells = self._cells_of(place)[:ENOUGH_ROWS]
@@ -93,20 +121,27 @@ class Survey:
             return False
         return len(cells) == ENOUGH_ROWS and sorted(set(numbers)) in (numbers, numbers[::-1])
 
-    def _role_of_text(self, first: Any, cells: Sequence[Any], hint: str | None) -> Role | None:
+    def _role_of_text(
+        self, name: str, first: Any, cells: Sequence[Any], hint: str | None
+    ) -> Role | None:
         if spelling := spelling_of(first) if isinstance(first, str) else None:
             return _role_of_spelling(spelling, cells)
         if hint == "time":
             return "named time"
         if str(first).upper() in ("AM", "PM", "UTC", "Z"):
             return "suffix"
+        if hint == "row number" or names_a_sensor(name) or self._is_record_text(name, first):
+            return "words"
+        words = all(is_word(cell) or is_missing(cell) or type(cell) is bool for cell in cells)
+        return "words" if words and (len(cells) >= ENOUGH_ROWS or self._value is not None) else None
+
+    def _is_record_text(self, name: str, first: Any) -> bool:
+        """A device's message has text and booleans among its numbers, and may be the only one."""
+        if self._guess or not self._named or not name:
+            return False
         # "12.5 V" is a reading that needs mending, not a remark.
-        numeric = any(
-            is_number(cell) or str(cell).lstrip("<>~+-. ")[:1].isdigit() for cell in cells
-        )
-        if hint == "row number" or (len(cells) >= ENOUGH_ROWS and not numeric):
-            return "sensor names" if _take_turns(cells) else "words"
-        return None
+        text = type(first) is bool or not _WITH_UNIT.fullmatch(str(first)[:80])
+        return text and not any(map(is_number, self._cells_of(self._names.index(name))))
 
     def _role_of_numbers(self, place: int, hint: str | None, leading: bool) -> Role | None:
         numbers = self._numbers(place)
@@ -118,7 +153,9 @@ class Survey:
         whole, enough = bool((numbers % 1 == 0).all()), len(numbers) >= ENOUGH_ROWS
         counts = whole and bool((steps == 1).all())
         rises = bool((steps >= 0).all() and (len(numbers) == 1 or steps.any()))
-        is_epoch = rises and epoch_unit(numbers[0]) is not None and np.ptp(numbers) < numbers[0] / 5
+        is_epoch = epoch_unit(numbers[0]) is not None and np.ptp(numbers) < numbers[0] / 5
+        # Separate readings may come in any order.
+        is_epoch = is_epoch and (rises or (hint == "maybe time" and bool(steps.any())))
         first_place = leading and hint is not None
         if is_epoch and (hint == "maybe time" or (first_place and self._stands_out(place))):
             return "ramp"
@@ -137,7 +174,9 @@ class Survey:
             return None
         if not self._others_fluctuate(place):
             return None
-        return "ramp" if is_epoch or (hint == "unnamed" and not counts) else "row number"
+        # An oscilloscope calls its time X.
+        is_axis = hint == "unnamed" or words_of(self._names[place]) in (("x",), ("x", "axis"))
+        return "ramp" if is_epoch or (is_axis and not counts) else "row number"
 
     def _numbers(self, place: int) -> Floats | None:
         cells = self._cells_of(place)
@@ -165,15 +204,6 @@ class Survey:
             ):
                 return True
         return False
-
-
-def _take_turns(cells: Sequence[Any]) -> bool:
-    """Whether a few names keep changing from row to row."""
-    words = [str(cell).strip().lower() for cell in cells]
-    if "" in words or set(words) <= {"true", "false", "on", "off", "yes", "no"}:
-        return False
-    changes = sum(word != after for word, after in pairwise(words))
-    return 2 * len(set(words)) <= len(words) and changes > 0.8 * len(words)
 
 
 def _role_of_spelling(spelling: Spelling, cells: Sequence[Any]) -> Role:

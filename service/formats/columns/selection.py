@@ -3,15 +3,23 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from typing import Literal
+from typing import Any, Literal
 
-from service.formats.column_names import calendar_columns, hint_of, tidy_name
+from service.formats.column_names import (
+    LONGEST_NAME,
+    calendar_columns,
+    hint_of,
+    is_bare_id,
+    names_a_sensor,
+    select,
+    tidy_name,
+    value_column,
+    words_of,
+)
 from service.formats.columns.roles import CellsOf, Role, Survey
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option, shown
-
-LONGEST_NAME = 256
+from service.formats.times.column import epoch_unit
 
 # A table may hold a time or a row number that only its values betray. Arrays and records come
 # from programs, which mean every number they send, the more so when they declare the channels.
@@ -28,34 +36,14 @@ class ColumnPlan:
     time_name: str
     # Nameless and empty so far, as a separator at the end of each line leaves them.
     blank: list[int]
-
-
-def select(
-    patterns: Sequence[str], labels: Sequence[str], must_exist: bool, by_position: bool = True
-) -> list[int]:
-    """The positions of the columns that names, patterns or positions pick out."""
-    chosen: dict[int, None] = {}
-    for pattern in map(tidy_name, patterns):
-        folded = pattern.casefold()
-        found = [place for place, label in enumerate(labels) if label == pattern] or [
-            place
-            for place, label in enumerate(labels)
-            if label.casefold() == folded or (set("*?") & set(pattern) and _fits(label, folded))
-        ]
-        is_position = by_position and pattern.isdecimal() and len(pattern) < 10
-        if not found and is_position and int(pattern) < len(labels):
-            found = [int(pattern)]
-        if not found and must_exist:
-            raise FormatError(
-                "bad_option", f"no column is {shown(pattern)}; there are {listed(list(labels))}"
-            )
-        chosen |= dict.fromkeys(found)
-    return list(chosen)
-
-
-def _fits(label: str, pattern: str) -> bool:
-    # Brackets in a name hold a unit, not a set of characters.
-    return fnmatchcase(label.casefold(), pattern.replace("[", "[[]"))
+    # See `Batch`.
+    labels: dict[str, int]
+    excluded: frozenset[str]
+    # The channels that the user has named, which may hold booleans.
+    named: frozenset[int]
+    # In a table with one reading a row, the column of values.
+    value: int | None
+    own_times: dict[int, int]
 
 
 def plan_columns(
@@ -70,13 +58,20 @@ def plan_columns(
     given = [tidy_name(name) for name in names] if names is not None else [""] * width
     labels = [name or str(place) for place, name in enumerate(given)]
     excluded = set(select(options.exclude or (), labels, must_exist=False))
+    may_be_long = bool(options.channel_column) or any(map(names_a_sensor, given))
     for pattern in options.exclude or ():
-        if not select([pattern], labels, must_exist=False):
+        if not select([pattern], labels, must_exist=False) and not may_be_long:
             context.note(f"there is no column {shown(pattern)} to leave out")
-    wanted = select(options.columns or (), labels, must_exist=True)
+    picked = options.columns or ()
+    if picked and may_be_long and not select(picked, labels, must_exist=False, by_position=False):
+        context.picks_sensors = value_column(given) is not None or not select(picked, labels, False)
+        picked = () if context.picks_sensors else picked
+    wanted = select(picked, labels, must_exist=not context.separately)
+    if picked and not wanted:
+        raise FormatError("no_channels", f"expected {listed(picked)}, got only {listed(labels)}")
     # A column asked for by its own name is a channel, whatever it looks like.
-    exact = [name for name in options.columns or () if not set("*?") & set(name)]
-    forced = set(select(exact, labels, must_exist=True))
+    exact = [name for name in picked if not set("*?") & set(name)]
+    forced = set(select(exact, labels, must_exist=False))
     if origin == "declared":
         forced |= {place for place, name in enumerate(given) if hint_of(name) != "time"}
     timeless = (options.time_column or "").casefold() == "none"
@@ -88,10 +83,12 @@ def plan_columns(
         role = survey.role(place, leading) if place not in excluded else "excluded"
         if place in forced and role not in ("dated", "date", "clock", "excluded"):
             role = None
+        if role is None and labels[place] in (options.channel_column or ()):
+            role = "words"
         if role is not None and not (timeless and role in ("named time", "ramp")):
             roles[place] = role
 
-    time = [] if timeless else _choose_time(roles, given)
+    time = [] if timeless else _choose_time(roles, given, cells_of)
     if options.time_column and not timeless:
         time = select(options.time_column.split(","), labels, must_exist=True)
     if time:
@@ -99,20 +96,31 @@ def plan_columns(
         after = max(time) + 1
         if after < width and after not in forced and survey.is_fraction(after):
             roles[after] = "fraction"
-    for place, role in roles.items():
-        if role == "sensor names" and (not wanted or place in wanted):
-            raise FormatError(
-                "ambiguous",
-                f"column {shown(labels[place])} seems to say which sensor each row is from; give "
-                f"each sensor its own column, or leave that one out with {option('exclude')}",
-            )
     channels = [
         place for place in wanted or range(width) if place not in roles and place not in time
     ]
-    if not channels:
+    words = [place for place, role in roles.items() if role == "words"]
+    if not channels and not (context.separately and words):
         raise FormatError(
-            "no_channels", f"none of the columns {listed(labels)} is left to be a channel"
+            "no_channels",
+            f"none of the columns {listed(labels)} is left to be a channel"
+            + (
+                f"; {shown(labels[words[0]])} holds {shown(cells_of(words[0])[0])}" if words else ""
+            ),
         )
+    own_times = {} if options.time_column else _own_times(roles, given, channels, cells_of)
+    # Whatever is left out, the columns that may tell sensors apart are kept beside the rows.
+    keys = select(options.channel_column or (), labels, must_exist=False, by_position=False)
+    aside = [
+        place
+        for place in range(width)
+        if place not in channels and place not in time and names is not None
+        if place in keys
+        or roles.get(place) == "words"
+        or names_a_sensor(given[place], numbered=True)
+        or is_bare_id(given[place])
+        or (place in excluded and survey.role(place, False) == "words")
+    ]
     for place in wanted or range(width):
         if place not in time:
             _note_role(roles.get(place), labels[place], context)
@@ -121,9 +129,22 @@ def plan_columns(
             f"took column {shown(labels[time[0]])} as the time; "
             f"if it is a sensor, say {option('time_column', 'none')}"
         )
-    chosen = None if names is None else _checked([labels[place] for place in channels])
+    chosen = (
+        None if names is None else distinct_names([labels[place] for place in channels], context)
+    )
     blank = [place for place in wanted or range(width) if roles.get(place) == "blank"]
-    return ColumnPlan(channels, chosen, time, labels[time[0]] if time else "", blank)
+    return ColumnPlan(
+        channels,
+        chosen,
+        time,
+        labels[time[0]] if time else "",
+        blank,
+        {labels[place]: place for place in aside if labels[place] not in (chosen or ())},
+        frozenset(labels[p] for p in aside if p in excluded or (wanted and p not in wanted)),
+        frozenset(forced if names else ()),
+        value_column(given),
+        own_times,
+    )
 
 
 def _note_role(role: Role | None, label: str, context: DecodeContext) -> None:
@@ -138,31 +159,72 @@ def _note_role(role: Role | None, label: str, context: DecodeContext) -> None:
         )
 
 
-def _checked(names: list[str]) -> tuple[str, ...]:
-    longest = max(names, key=len)
+def distinct_names(names: list[str], context: DecodeContext) -> tuple[str, ...]:
+    longest = max(names, key=len, default="")
     if len(longest) > LONGEST_NAME:
         raise FormatError(
             "too_large",
             f"expected names of at most {LONGEST_NAME} characters, got {shown(longest)}",
         )
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise FormatError(
-            "ambiguous",
-            f"{count} columns are named {shown(name)}; rename them, "
-            f"or pick one by position with {option('columns')}",
-        )
-    return tuple(names)
+    taken, seen, distinct = set(names), Counter[str](), []
+    for name in names:
+        own = name
+        while seen[name] and own in taken:
+            seen[name] += 1
+            own = f"{name:.240} ({seen[name]})"
+        seen[name] = seen[name] or 1
+        taken.add(own)
+        distinct.append(own)
+    if repeated := [name for name, count in seen.items() if count > 1]:
+        context.note(f"numbered the columns that share a name: {listed(repeated)}")
+    return tuple(distinct)
 
 
-def _choose_time(roles: dict[int, Role], names: list[str]) -> list[int]:
+def _choose_time(roles: dict[int, Role], names: list[str], cells_of: CellsOf) -> list[int]:
+    """Of several, one that moves, and that tells the date; then by its name, and then the first."""
     first: dict[str, int] = {}
     for place, role in roles.items():
         first.setdefault(role, place)
-    if "dated" in first:
-        return [first["dated"]]
+    choices = [[place] for place, role in roles.items() if role == "dated"]
     if "date" in first and "clock" in first:
-        return [first["date"], first["clock"], *([first["suffix"]] if "suffix" in first else [])]
+        choices += [
+            [first["date"], first["clock"], *([first["suffix"]] if "suffix" in first else [])]
+        ]
     if "calendar" in first:
-        return calendar_columns(names)
-    return [first[role] for role in ("clock", "named time", "ramp", "date") if role in first][:1]
+        choices += [calendar_columns(names)]
+    counted = [place for place, role in roles.items() if role in ("named time", "ramp")]
+    choices += [[place] for place in counted if _is_epoch(cells_of(place)[0])]
+    dated = len(choices)
+    choices += [[first[role]] for role in ("clock", "named time", "ramp", "date") if role in first]
+
+    def merit(number: int) -> tuple[bool, bool, bool]:
+        places = choices[number]
+        moves = any(len(set(map(str, cells_of(place)))) > 1 for place in places)
+        return moves, number < dated, number < dated and hint_of(names[places[0]]) == "time"
+
+    return choices[max(range(len(choices)), key=merit)] if choices else []
+
+
+def _is_epoch(cell: Any) -> bool:
+    try:
+        return epoch_unit(float(cell)) is not None
+    except (TypeError, ValueError):
+        return False
+
+
+def _own_times(
+    roles: dict[int, Role], names: list[str], channels: list[int], cells_of: CellsOf
+) -> dict[int, int]:
+    """Each channel's own column of times, in a table that sets several series side by side."""
+    clocks = [place for place, role in roles.items() if role in ("dated", "named time", "ramp")]
+    if len(clocks) < 2 or not channels or min(channels) < clocks[0]:
+        return {}
+    owners = {place: max(clock for clock in clocks if clock < place) for place in channels}
+    # A device's time and a gateway's differ in their names, or in the columns after them.
+    alike = len({roles[clock] for clock in clocks}) == 1 and (
+        len({words_of(names[clock])[:1] for clock in clocks}) == 1
+        or len({words_of(names[clock])[-1:] for clock in clocks}) == 1
+    )
+    even = len({list(owners.values()).count(clock) for clock in clocks}) == 1
+    differ = any(cells_of(clock) != cells_of(clocks[0]) for clock in clocks)
+    return owners if alike and even and differ else {}

@@ -130,7 +130,16 @@ class _Parser:
 
     def finish(self, rest: bytes) -> None:
         text = _without_comments(rest)
-        if text.strip(_BETWEEN_VALUES):
+        is_last_line = self._line > 1 or rest.startswith(b"\n")
+        cut = self._reading.is_file and self._reading.ends_mid_line and not self._reopened
+        if (
+            cut
+            and is_last_line
+            and rest.strip().startswith((b"{", b"["))
+            and b"\n" not in rest.strip()
+        ):
+            self._reading.note("skipped the last line, which is cut short")
+        elif text.strip(_BETWEEN_VALUES):
             self._line += text.rstrip().count(b"\n")
             raise FormatError(
                 "malformed",

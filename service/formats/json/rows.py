@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from service.formats.batch import Batch
+from service.formats.column_names import select, words_of
 from service.formats.columns.rows import SURVEYED_ROWS, RowReader
-from service.formats.columns.selection import select
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.numbers import PLAIN_TYPES, is_missing, is_number
@@ -15,6 +15,9 @@ from service.formats.numbers import PLAIN_TYPES, is_missing, is_number
 # An array under one of these keys is one sample, as in {"time": ..., "values": [1, 2, 3]}.
 SAMPLE_KEYS = ("values", "value", "sample", "data", "readings")
 _SPARE_KEYS = 64
+_LONGEST_VECTOR = 16
+_LONGEST_OF_AN_AXIS = 4
+_RATE_WORDS = {"rate", "fs", "dt", "hz", "samplerate", "odr"}
 
 
 def plain_batch(rows: list[Any]) -> Batch | None:
@@ -27,17 +30,27 @@ def plain_batch(rows: list[Any]) -> Batch | None:
     return Batch(np.array(cells, np.float64).reshape(len(rows), -1))
 
 
+def _is_short_vector(array: list[Any], record: dict[str, Any]) -> bool:
+    """Axes and phases are a channel each. Other arrays may well be a stretch of time."""
+    if len(array) > _LONGEST_VECTOR or not PLAIN_TYPES.issuperset(map(type, array)):
+        return False
+    by_axis = type(record.get("x")) is list and len(array) > _LONGEST_OF_AN_AXIS
+    return not by_axis and all(_RATE_WORDS.isdisjoint(words_of(key)) for key in record)
+
+
 class JsonRows:
     """Reads block after block of samples, in the shape of the first."""
 
-    def __init__(self, context: DecodeContext, names: list[str] | None = None) -> None:
+    def __init__(
+        self, context: DecodeContext, names: list[str] | None = None, count: int = 0
+    ) -> None:
         self._reading = context
         self._names = names
         self._keys: dict[str, None] = {}
         self._width = 0 if names is None else len(names)
         self._shape: type | None = list if names else None
         self._reader: RowReader | None = None
-        self._count = 0
+        self._count = count
 
     def read(self, rows: list[Any]) -> Batch:
         self._shape = self._shape or type(rows[0])
@@ -89,7 +102,12 @@ class JsonRows:
         self._reading.limits.check_values(len(records) * len(self._keys | keys) // 2)
         if self._reader is None:
             self._keys = keys
-        late = [key for key in keys if key not in self._keys and not self._is_unwanted(key)]
+        late = [
+            key
+            for key in keys
+            if key not in self._keys and not self._is_unwanted(key)
+            if any(is_number(record.get(key)) for record in records)
+        ]
         if late:
             raise FormatError(
                 "unknown_channel",
@@ -118,11 +136,14 @@ class JsonRows:
                 flat |= {str(place): item for place, item in enumerate(value)}
             elif not isinstance(value, list):
                 flat[prefix + key] = value
-            elif not self._is_unwanted(prefix + key):
+            elif _is_short_vector(value, record):
+                flat |= {f"{prefix}{key[:300]}.{place}": item for place, item in enumerate(value)}
+            elif not ({str, bool}.issuperset(map(type, value)) or self._is_unwanted(prefix + key)):
                 raise FormatError(
                     "bad_value",
                     f"{self._locate(row)}: expected a number for {shown(prefix + key)}, got an "
-                    f'array; put arrays under "samples", or use {option("exclude")}',
+                    f'array; put samples under "samples", or choose with {option("columns")} '
+                    f"or {option('exclude')}",
                 )
         return flat
 

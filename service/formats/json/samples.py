@@ -1,7 +1,7 @@
 """The shapes that samples take in JSON."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, groupby, islice
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, shown
 from service.formats.json.parser import LongArray, parse_values
 from service.formats.json.rows import SAMPLE_KEYS, JsonRows
+from service.formats.json.senml import SenmlPacks, is_senml
 from service.formats.numbers import CellError
+from service.formats.readings import Readings
 from service.formats.times.column import TimeColumn
 from service.formats.times.date_spellings import spelling_of
 
@@ -22,21 +24,31 @@ _ROWS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 2**18
 
 
-def read_json(texts: Iterable[str], context: DecodeContext) -> Iterator[Batch]:
+def read_json(texts: Iterable[str], context: DecodeContext) -> Iterator[Batch | Readings]:
     """Batches from one JSON value, or from one after another."""
     rows = JsonRows(context)
     turned: list[Any] = []
     enveloped = started = False
+    senml, count = None, 0
     for values in parse_values(map(str.encode, texts), context):
         is_envelope = [isinstance(value, dict) and "samples" in value for value in values]
         if enveloped or (any(is_envelope) and (started or len(values) > 1)):
             raise FormatError("malformed", 'an object with "samples" must be the only JSON value')
+        senml = senml or (SenmlPacks(context) if not started and is_senml(values[0]) else None)
         started = True
-        if is_envelope[0]:
+        if senml is not None:
+            yield from map(senml.read, values)
+        elif is_envelope[0]:
             enveloped = context.keeps_order = True
             yield read_envelope(values[0], context)
         elif context.options.transpose:
             turned += chain.from_iterable(map(_rows_in, values))
+        elif context.separately:
+            # Each sensor's records have keys of their own, and some may have no time.
+            for _, run in groupby(chain.from_iterable(map(_rows_in, values)), _has_time):
+                while block := list(islice(run, _ROWS_AT_ONCE)):
+                    yield JsonRows(context, count=count).read(list(map(_without_null_time, block)))
+                    count += len(block)
         else:
             yield from _in_blocks(rows, chain.from_iterable(map(_rows_in, values)))
     if turned:
@@ -84,6 +96,17 @@ def _in_blocks(reader: JsonRows, rows: Iterable[Any]) -> Iterator[Batch]:
         width = len(first) if isinstance(first, list | dict) else 1
         more = min(_ROWS_AT_ONCE, _VALUES_AT_ONCE // max(width, 1))
         yield reader.read([first, *islice(rows, more)])
+
+
+def _has_time(record: Any) -> bool:
+    items = record.items() if type(record) is dict else ()
+    return any(value is not None and hint_of(key) == "time" for key, value in items)
+
+
+def _without_null_time(record: Any) -> Any:
+    if type(record) is not dict or None not in record.values():
+        return record
+    return {key: each for key, each in record.items() if each is not None or hint_of(key) != "time"}
 
 
 def _offset(given: Any) -> int | None:
@@ -160,6 +183,11 @@ def _rows_in(value: list[Any] | dict[str, Any]) -> Iterable[Any]:
         return tables[0]
     if kinds == {list} and not (len(value) == 1 and value.keys() <= set(SAMPLE_KEYS)):
         return (dict(zip(value, row, strict=True)) for row in _transposed(list(value.values())))
+    series = {key: part for key, part in value.items() if type(part) is list}
+    if any(hint_of(key) == "time" for key in series):  # columns, beside facts about them all
+        columns = _transposed(list(series.values()))
+        facts = {key: part for key, part in value.items() if type(part) is str}
+        return (facts | dict(zip(series, row, strict=True)) for row in columns)
     if kinds == {dict}:
         return _indexed_frame(value) or [value]
     return [value]

@@ -9,17 +9,16 @@ from itertools import chain
 
 import numpy as np
 
-from service.formats.batch import Batch
-from service.formats.columns.roles import ENOUGH_ROWS
+from service.formats.batch import ENOUGH_ROWS, Batch
 from service.formats.columns.rows import SURVEYED_ROWS, RowReader
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
-from service.formats.numbers import CellError
+from service.formats.numbers import CellError, is_number, is_word
 from service.formats.source import CHUNK_BYTES
 from service.formats.table.delimiter import find_delimiter
 from service.formats.table.layout import Layout, find_layout
 from service.formats.table.lines import SPACES, Block, Row, blocks_of, kinds_of, rows_of
-from service.formats.times.date_spellings import LONGEST_TIME
+from service.formats.times.date_spellings import LONGEST_TIME, spelling_of
 
 _SUMMARY = re.compile(
     r'[\s,;|"]*(?:(?:grand |sub)?totals?|summe?|gesamt|mean|average|avg|median|min|max|minimum'
@@ -27,6 +26,7 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"\W*(?:end\b|eof\b|\d+ (?:rows|records)\b|[^\W\d]+:? \w)", re.IGNORECASE)
+_UNFINISHED = re.compile(r'\s*(?:"[^"]*|[-+]?[\d.,]+[eE][-+]?)')
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _COMMENT_MARKS = ("#", "%", "//", "```", "~~~")
 _LONGEST_PREAMBLE = 1000
@@ -79,6 +79,7 @@ class _Table:
         self._reading = context
         self._header = [name.strip() for name in layout.names or () if name.strip()]
         self._footer: Row | None = None
+        self._count = 0
         self._has_labels = kinds_of(rows[0].cells)[0] == "text"
         first = [row.cells for row in self._samples(rows[:SURVEYED_ROWS])]
         if not first:
@@ -91,9 +92,11 @@ class _Table:
         self._rows.numbers.settle_mark(columns[place] for place in self._rows.plan.channels)
 
     def read(self, block: Block) -> Batch | None:
-        batch = self._read_quickly(block.text)
-        if batch is not None:
-            return batch
+        batch = self._read_quickly(block.text) or self._read_by_cell(block)
+        self._count += len(batch or ())
+        return batch
+
+    def _read_by_cell(self, block: Block) -> Batch | None:
         rows = self._samples(rows_of(block, self._delimiter, self._reading))
         if not rows:
             return None
@@ -103,10 +106,13 @@ class _Table:
     def _read_quickly(self, text: str) -> Batch | None:
         plan, numbers = self._rows.plan, self._rows.numbers
         swapped = numbers.mark == "comma"
+        if plan.own_times or (plan.labels and swapped):
+            return None
         if self._footer or (swapped and self._delimiter == ",") or not self._is_plain(text):
             return None
         # Never as integers: NumPy's parser for those misreads, or crashes on, non-ASCII text.
         types = dict.fromkeys(plan.channels, "f8")
+        types |= dict.fromkeys(plan.labels.values(), "O")
         types |= dict.fromkeys(plan.time, f"U{LONGEST_TIME + 1}")
         try:
             table = np.loadtxt(
@@ -151,10 +157,13 @@ class _Table:
 
     def _samples(self, rows: list[Row]) -> list[Row]:
         """The rows that hold samples, all of the table's width."""
-        width, samples = self._layout.width, []
+        width, samples = self._layout.width, list[Row]()
         for row in rows:
             cells = row.cells
             lead = cells[0].strip()[:1]
+            settled = self._reading.is_file or max(self._count, len(samples)) >= ENOUGH_ROWS
+            if settled and (samples or self._count) and self._is_interruption(row):
+                continue
             if (not lead.isdigit() or len(cells) != width) and self._is_aside(row):
                 continue
             if self._footer is not None:
@@ -165,6 +174,9 @@ class _Table:
                 )
             if len(cells) > width and not "".join(cells[width:]).strip():
                 del cells[width:]
+            if settled and len(cells) > width and is_word("".join(cells[width:])):
+                self._reading.note("skipped remarks after the last column")
+                del cells[width:]
             if len(cells) == width - 1 and self._layout.names and not self._layout.names[-1]:
                 cells.append("")
             if len(cells) != width:
@@ -173,6 +185,24 @@ class _Table:
                 )
             samples.append(row)
         return samples
+
+    def _is_interruption(self, row: Row) -> bool:
+        """Whether a row among the samples is a logger's remark, or its unfinished last line."""
+        cells, width = row.cells, self._layout.width
+        if row.line == self._reading.open_line and not is_word(cells[0]):
+            short = len(cells) < width - (self._layout.names or ["?"])[-1:].count("")
+            if short or _UNFINISHED.fullmatch(cells[-1]):
+                self._reading.note(f"skipped line {row.line}, which is cut short")
+                return True
+        if len(cells) >= width and (width == 1 or "".join(cells[1:]).strip()):
+            return False
+        rest = cells[1:] if spelling_of(cells[0].strip()) else cells
+        text = " ".join(rest).strip()
+        if not is_word(text) or any(map(is_number, rest[1:])) or _SUMMARY.match(text):
+            return False
+        if [cell.strip() for cell in cells if cell.strip()] != self._header:
+            self._reading.note("skipped lines of remarks among or below the samples")
+        return True
 
     def _is_aside(self, row: Row) -> bool:
         """Whether a row is the header again, as in joined files, or a footer."""

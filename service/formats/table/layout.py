@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
+from service.formats.batch import ENOUGH_ROWS
 from service.formats.column_names import hint_of
-from service.formats.columns.roles import ENOUGH_ROWS
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
 from service.formats.numbers import is_number
@@ -26,7 +26,7 @@ from service.formats.times.date_spellings import spelling_of
 _REMARKS = re.compile(r"comments?|remarks?|notes?", re.IGNORECASE)
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-=:_+ ]*|%.*|°.?|deg ?\w*|[numµμkMcdh]?(?:s|m|g|V|A|W|N|Pa|Hz|bar|l|L)"
-    r"(?:[/·*^²³]\S*)?|[CFK]|psi|rpm|counts?|ppm|dB\w*|sec|seconds?|[Vv]olts?|min|h|UTC|units?|ISO.*|[yYdDhH]{2}\W.*"
+    r"(?:[/·*^²³]\S*)?|[CFK]|psi|rpm|counts?|ppm|dB\w*|sec|[Ss]econds?|[Vv]olts?|min|h|UTC|units?|ISO.*|[yYdDhH]{2}\W.*"
 )
 
 

@@ -42,6 +42,8 @@ def blocks_of(texts: Iterable[str], context: DecodeContext) -> Iterator[Block]:
     line, skip = 1, context.options.skip_lines
     for text in _whole_lines(texts, context):
         count = text.count("\n")
+        if context.ends_mid_line:
+            context.open_line = line + count - 1
         if skip < count:
             yield Block(line + skip, text.split("\n", skip)[-1])
         line, skip = line + count, max(skip - count, 0)

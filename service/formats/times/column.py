@@ -49,7 +49,7 @@ class TimeColumn:
     def __init__(self, context: DecodeContext, name: str = "", always_epoch: bool = False) -> None:
         self._reading = context
         self._name = name
-        self._dates = DateReader(context)
+        self._dates = DateReader(context, name)
         self._written: bool | None = None
         self._unit: str | None = None
         self._since_1970 = always_epoch

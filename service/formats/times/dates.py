@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -21,6 +22,10 @@ DAY = 24 * HOUR
 FIRST_YEAR, LAST_YEAR = 1678, 2261
 _EPOCH = datetime(1970, 1, 1)
 _QUARTER_HOUR = HOUR // 4
+_OFFSET_IN_NAME = re.compile(
+    r"(?:GMT|UTC|[(\[]) ?(?P<sign>[-+\u2212]) ?"
+    r"(?P<hours>[01]?[0-9])(?::?(?P<minutes>[0-5][0-9]))?\b"
+)
 
 Texts = NDArray[np.str_]
 
@@ -37,11 +42,11 @@ def bad_time(row: int, cell: object, expected: str = "") -> CellError:
 class DateReader:
     """Turns texts into nanoseconds: since 1970 if `dated`, else on a clock with no date."""
 
-    def __init__(self, context: DecodeContext) -> None:
+    def __init__(self, context: DecodeContext, name: str = "") -> None:
         self._reading = context
         self._order: str | None = context.options.date_order
         zone = context.options.time_zone
-        self._zone = ZoneInfo(zone) if zone else None
+        self._zone = ZoneInfo(zone) if zone else _zone_in(name)
         self._previous_repeated: int | None = None
         self._second_pass = False
         self.dated: bool | None = None
@@ -171,6 +176,19 @@ class DateReader:
         return utc
 
 
+def _zone_in(name: str) -> tzinfo | None:
+    """The zone that a column's name states, as in "Time, GMT-05:00" or "Time (Europe/Oslo)"."""
+    if offset := _OFFSET_IN_NAME.search(name):
+        east = timedelta(hours=int(offset["hours"]), minutes=int(offset["minutes"] or 0))
+        return timezone(east if offset["sign"] == "+" else -east)
+    for place in re.findall(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+", name[:200]):
+        with suppress(LookupError, ValueError, OSError):
+            return ZoneInfo(place)
+    letters = [word.lower() for word in re.findall(r"(?<![A-Za-z])[A-Z]{3,4}(?![A-Za-z])", name)]
+    hours = {ZONE_HOURS[word] for word in letters if word in ZONE_HOURS}
+    return timezone(timedelta(hours=hours.pop())) if len(hours) == 1 else None
+
+
 class _Group:
     """The rows of a block that share one spelling."""
 
@@ -228,5 +246,5 @@ def _first_days(months_since_1970: Integers) -> Integers:
     return months_since_1970.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
 
-def _seconds_east(zone: ZoneInfo, wall: datetime, fold: int) -> int:
+def _seconds_east(zone: tzinfo, wall: datetime, fold: int) -> int:
     return int((zone.utcoffset(wall.replace(fold=fold)) or timedelta()).total_seconds())

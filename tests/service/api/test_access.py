@@ -17,6 +17,7 @@ ENVIRONMENT = {
     "SUBSPACE_CUSUM_INGEST_TOKEN": TOKENS["ingest"],
     "SUBSPACE_CUSUM_READ_TOKEN": TOKENS["read"],
 }
+SENDING = ("/streams/{id}", "/streams/{id}/readings", "/api/v2/write", "/write", "/query")
 # The machine's only address in here is loopback, so listening on all of them exposes nothing.
 OWN_NETWORK = ("unshare", "--map-root-user", "--net")
 
@@ -40,7 +41,7 @@ def test_each_role_can_do_just_its_part_of_every_route(start_server):
     assert len(routes) > 15
     for method, template in routes:
         needed = "read" if method == "GET" else "admin"
-        needed = "ingest" if (method, template) == ("POST", "/streams/{id}") else needed
+        needed = "ingest" if method == "POST" and template in SENDING else needed
         public = template in ("/healthz", "/readyz", "/access")
         for role, token in [*TOKENS.items(), (None, None), (None, "admin-secre")]:
             path = template.format(id="pump", event=1)

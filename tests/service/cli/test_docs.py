@@ -29,7 +29,7 @@ def examples_in(heading, row=r"[^|]*"):
     return found
 
 
-@pytest.mark.parametrize("page", ["command.md", "files.md"])
+@pytest.mark.parametrize("page", ["command.md", "files.md", "readings.md"])
 def test_shell_examples_print_what_the_page_shows(page, server, tmp_path):
     require_programs("bash", "curl")
     blocks = re.findall(r"```sh\n(.*?)```\n(?:```text\n(.*?)```)?", (DOCS / page).read_text(), re.S)

@@ -18,6 +18,7 @@ from service.cluster.host import Call, Host, Parcel
 from service.cluster.link import AwayError
 from service.cluster.plan import SHARED_OPTIONS, actor_names, owner, terms_of
 from service.formats import Batch
+from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.runtime.config import ServerConfig
 from service.store.postgres.database import PostgresDatabase
@@ -107,6 +108,21 @@ async def refusal(call):
 def stored_values(store, name="pump"):
     rows = store.batches(store.stream(name).key, 0, NO_LIMIT)
     return np.concatenate([np.empty((0, 3)), *(row.values() for row in rows)])
+
+
+@pytest.mark.parametrize("fault", ["deliver twice", "lose the reply"])
+def test_readings_apply_once_and_the_actor_closes_the_row_that_waits(run, fault):
+    async def scenario(streams, line, store):
+        await streams.retune("pump", {"channels": [*"xyz"], "sample_rate": 1, "max_lateness": "1s"})
+        every = [(("xyz"[c],), row * 10**9, VALUES[row, c]) for row in range(5) for c in range(3)]
+        line.faults.append(fault)
+        reply = await streams.join("pump", Readings.of(every[:-1]))
+        assert (reply.fields["accepted"], reply.fields["waiting"]) == (14, 2)
+        while len(stored_values(store)) < 5:
+            await asyncio.sleep(0.02)
+        np.testing.assert_array_equal(stored_values(store).ravel(), [*VALUES.flat[:14], np.nan])
+
+    run(scenario)
 
 
 @pytest.mark.parametrize("fault", ["deliver twice", "lose the reply"])

@@ -7,6 +7,7 @@ import pytest
 from service.cli.failure import explain
 from service.connectors.config import WebhookConfig
 from service.connectors.mqtt.config import MqttConfig, Publication, Subscription
+from service.connectors.seedlink.config import SeedLinkConfig
 from service.runtime.config import ServerConfig
 
 ROOT = Path(__file__).parents[3]
@@ -122,7 +123,7 @@ def test_without_the_extra_the_error_says_what_to_install(load, monkeypatch):
 
 def test_the_page_names_every_key_and_its_example_loads(load, monkeypatch):
     page = (ROOT / "docs/connectors.md").read_text()
-    models = (MqttConfig, Subscription, Publication, WebhookConfig)
+    models = (MqttConfig, Subscription, Publication, SeedLinkConfig, WebhookConfig)
     keys = {name for model in models for name in model.model_fields}
     assert keys - {"subscribe", "publish"} - set(re.findall(r"`(\w+)`", page)) == set()
     example = re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]

@@ -21,7 +21,7 @@ from service.formats import (
 )
 from service.formats.batch import join_batches
 from service.formats.context import DecodeContext
-from service.formats.dispatch import read_source
+from service.formats.dispatch import decode_source
 from service.formats.source import Source
 from tests.mseed_files import mseed
 from tests.sample_files import NAMES, TIMES, VALUES, read, refusal, table
@@ -186,7 +186,7 @@ def test_values_come_back_exactly_however_the_bytes_arrive(values, form, size):
     }[form].encode()
     pieces = (body[start : start + size] for start in range(0, len(body), size))
     source = Source(chunk for piece in pieces for chunk in (piece, b""))
-    batch = join_batches(list(read_source(source, DecodeContext(ReadOptions(), LIMITS))))
+    batch = join_batches(list(decode_source(source, DecodeContext(ReadOptions(), LIMITS))))
     np.testing.assert_array_equal(batch.values, values)
     np.testing.assert_array_equal(batch.times, TIMES[: len(values)])
 

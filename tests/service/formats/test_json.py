@@ -123,7 +123,7 @@ def test_an_envelope_keeps_its_order_whatever_its_times():
         ("[1, true]", "bad_value", ["True"]),
         ("[1, Infinity]", "bad_value", ["Infinity"]),
         ("[1, 1e999]", "bad_value", ["infinity"]),
-        ('{"a": 1, "b": "x"}', "bad_value", ["'b'", "exclude"]),
+        ('{"a": 1, "b": "2 V"}', "bad_value", ["'b'", "exclude"]),
         ('{"a": "inf"}', "bad_value", ["infinity"]),
         ('{"a": [1, 2], "b": [3]}', "wrong_width", []),
         ('{"rate": 50, "a": [1, 2], "b": [3, 4]}', "bad_value", ["'a'"]),

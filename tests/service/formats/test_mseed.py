@@ -8,7 +8,7 @@ from scipy import signal
 from service.formats import ReadOptions
 from service.formats.batch import join_batches
 from service.formats.files import Files
-from service.formats.mseed import decoder
+from service.formats.traces import decoder
 from tests.mseed_files import START, mseed
 from tests.recordings import recording
 from tests.sample_files import read, refusal
@@ -99,7 +99,8 @@ def test_many_files_are_one_recording(tmp_path):
 
 def test_damage_is_refused():
     body = mseed("XX.A..BHZ", A, version=3)
-    refusal(body[:-10], "malformed")
+    refusal(body[:300], "malformed")
+    refusal(body + b"stray text " * 20, "malformed")
     assert "CRC" in refusal(body[:200] + b"?" + body[201:], "malformed")
 
 

@@ -1,4 +1,4 @@
-"""miniSEED channels laid side by side on one grid of times."""
+"""Traces laid side by side on one grid of times."""
 
 import math
 from collections import Counter
@@ -10,10 +10,10 @@ import numpy as np
 
 from detector_core.numerics.arrays import Floats, Integers
 from service.formats.batch import Batch
-from service.formats.columns.selection import select
+from service.formats.column_names import select
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option
-from service.formats.mseed.records import Archive, Trace
+from service.formats.traces.archive import Archive, Trace
 
 _VALUES_AT_ONCE = 2**19
 # A channel this many times slower than most is housekeeping, not part of the array.
@@ -71,7 +71,7 @@ class _Segment:
         return archive.samples(self.records[first : last + 1])[start - before : stop - before]
 
 
-def read_mseed(archive: Archive, context: DecodeContext) -> Iterator[Batch]:
+def read_traces(archive: Archive, context: DecodeContext) -> Iterator[Batch]:
     """Aligned batches, with gaps as missing values. Where records overlap, the earlier wins."""
     traces, rate = _choose_traces(archive, context)
     names = _chosen_names(traces, context)
@@ -102,7 +102,8 @@ def read_mseed(archive: Archive, context: DecodeContext) -> Iterator[Batch]:
             offsets = np.round(np.arange(stop - start) * (1e9 / rate)).astype(np.int64)
             times = offsets + (origin + round(start * exact_period))
             context.share_read = stop / stretches[-1][1]
-            yield Batch(values, names, times.view("datetime64[ns]"), sample_rate=rate)
+            stamps = times.view("datetime64[ns]") if archive.dated else None
+            yield Batch(values, names, stamps, sample_rate=rate)
 
 
 def _chosen_names(traces: list[Trace], context: DecodeContext) -> tuple[str, ...]:
@@ -116,7 +117,7 @@ def _choose_traces(archive: Archive, context: DecodeContext) -> tuple[list[Trace
     traces = list(archive.traces.values())
     if not traces:
         got = f"only the log channels {listed(list(archive.logs))}" if archive.logs else "none"
-        raise FormatError("no_channels", f"expected miniSEED channels with samples, got {got}")
+        raise FormatError("no_channels", f"expected channels with samples, got {got}")
     if archive.logs:
         context.note(f"skipped the log channels {listed(list(archive.logs))}")
     names = list(dict.fromkeys(trace.name for trace in traces))

@@ -1,0 +1,47 @@
+"""Storing what a feed has delivered, however long the server takes to be able to."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from detector_core import Settings
+from service.connectors.pacing import Backoff, SparseLog
+from service.problems import ProblemError
+from service.store.store import Store
+from service.streams.committer import as_problem
+from service.streams.protocol import Streams
+
+Result = TypeVar("Result")
+_LONGEST_PAUSE_SECONDS = 2.0
+# A message that breaks the server must not hold up every other for ever.
+_ATTEMPTS_ON_A_FAULT = 3
+
+
+async def patiently(
+    attempt: Callable[[], Awaitable[Result]], stream: str, warnings: SparseLog
+) -> Result:
+    """Outlast a busy or failing server. Raises only what waiting cannot mend."""
+    backoff, faults = Backoff(_LONGEST_PAUSE_SECONDS), 0
+    while True:
+        try:
+            return await attempt()
+        except Exception as error:
+            problem = as_problem(error)
+        if problem.retry_after is None:
+            faults += 1
+            if problem.status < 500 or faults == _ATTEMPTS_ON_A_FAULT:
+                raise problem
+        warnings.warn("messages wait", code=problem.code, stream=stream, cause=str(problem))
+        await asyncio.sleep(backoff.next_pause())
+
+
+async def create_if_absent(
+    streams: Streams, store: Store, name: str, settings: Settings | None
+) -> None:
+    """Before each write, since a deleted stream would otherwise come back with the defaults."""
+    if settings is not None and await asyncio.to_thread(store.stream, name) is None:
+        try:
+            await streams.create(name, settings)
+        except ProblemError as problem:
+            if problem.code != "stream_exists":
+                raise

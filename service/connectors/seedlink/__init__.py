@@ -1,0 +1,1 @@
+"""Seismic records from a SeedLink server."""

@@ -1,0 +1,141 @@
+"""Keeps a SeedLink connection alive, and stores its records before it notes how far it has come."""
+
+import asyncio
+import logging
+import time
+from contextlib import aclosing
+from fnmatch import fnmatchcase
+from functools import partial
+from urllib.parse import urlsplit
+
+from seedlink_client import AsyncSeedLink, Protocol, SeedLinkError, SeedLinkPacket
+
+from service.connectors.metrics import ConnectorMetrics
+from service.connectors.pacing import Backoff, SparseLog, ask_store
+from service.connectors.patience import create_if_absent, patiently
+from service.connectors.seedlink.config import SeedLinkConfig
+from service.problems import ProblemError
+from service.store.store import Store
+from service.streams.intake import Intake
+from service.streams.periodic import cancel
+
+log = logging.getLogger(__name__)
+
+_PORTS = {"seedlink": 18000, "seedlinks": 18500}
+_RECORDS_AT_ONCE = 64
+_CONNECT_SECONDS = 30.0
+_KEEPALIVE_SECONDS = 60.0
+_LONGEST_PAUSE_SECONDS = 10.0
+_LAST_OF_VERSION_3 = 0xFFFFFF  # after which its sequence numbers begin again
+
+
+class SeedLinkFeed:
+    def __init__(
+        self, config: SeedLinkConfig, intake: Intake, store: Store, metrics: ConnectorMetrics
+    ) -> None:
+        self._config, self._intake, self._store = config, intake, store
+        self._url = urlsplit(config.url.get_secret_value())
+        # Sequence numbers mean nothing to another server.
+        self._prefix = f"seedlink/{self._url.netloc}/{config.stream}/"
+        self._about = {"address": self._url.netloc, "stream": config.stream}
+        self._connected = metrics.seedlink_connected
+        self._counts = metrics.seedlink_records
+        self._warnings = SparseLog(log)
+        self._packets: asyncio.Queue[SeedLinkPacket] = asyncio.Queue(4 * _RECORDS_AT_ONCE)
+
+    async def start(self) -> None:
+        self._tasks = [asyncio.create_task(self._receive()), asyncio.create_task(self._write())]
+
+    async def stop(self) -> None:
+        """What is in hand comes again, from the last sequence numbers that were stored."""
+        await cancel(self._tasks)
+
+    async def _receive(self) -> None:
+        backoff = Backoff(_LONGEST_PAUSE_SECONDS)
+        while True:
+            try:
+                await self._listen(backoff)
+                raise SeedLinkError("the server ended the connection")
+            except (SeedLinkError, OSError) as error:
+                self._warnings.warn("no connection to SeedLink", cause=str(error), **self._about)
+            except Exception:
+                log.exception("unexpected failure", extra=self._about)
+            await self._packets.join()
+            await asyncio.sleep(backoff.next_pause())
+
+    async def _listen(self, backoff: Backoff) -> None:
+        config, url = self._config, self._url
+        assert url.hostname is not None
+        client = AsyncSeedLink(
+            url.hostname,
+            url.port or _PORTS[url.scheme],
+            timeout=_CONNECT_SECONDS,
+            tls=url.scheme == "seedlinks",
+            protocol={"3": Protocol.V3, "4": Protocol.V4, None: None}[config.protocol],
+            keepalive=_KEEPALIVE_SECONDS,
+            idle_timeout=config.timeout,
+            clientname="subspace-cusum",
+        )
+        reached = await ask_store(self._store.cursors_at, self._prefix)
+        async with client:
+            for station, selectors in self._stations(list(reached)).items():
+                last = reached.get(station)
+                wraps = client.protocol is Protocol.V3 and last == _LAST_OF_VERSION_3
+                client.add_stream(station, selectors, seqnum=-1 if wraps else last)
+            await client.negotiate()
+            log.info("connected to SeedLink", extra=self._about)
+            with self._connected.track_inprogress():
+                async with aclosing(client.collect(reconnect=False)) as packets:
+                    async for packet in packets:
+                        await self._packets.put(packet)
+                        backoff.reset()
+
+    def _stations(self, heard: list[str]) -> dict[str, list[str]]:
+        """Each station has numbers of its own, so those that a wildcard has found go by name."""
+        wanted = self._config.selectors
+        found = {
+            station: selectors
+            for pattern, selectors in reversed(wanted.items())
+            for station in heard
+            if fnmatchcase(station, pattern)
+        }
+        return found | wanted
+
+    async def _write(self) -> None:
+        while True:
+            packets = [await self._packets.get()]
+            while len(packets) < _RECORDS_AT_ONCE and not self._packets.empty():
+                packets.append(self._packets.get_nowait())
+            await self._store_records([each for each in packets if each.payload_format in "23"])
+            reached = {
+                self._prefix + each.station_id: each.seqnum
+                for each in packets
+                if each.seqnum is not None and each.seqnum < 2**63
+            }
+            await ask_store(self._store.save_cursors, reached)
+            for _ in packets:
+                self._packets.task_done()
+
+    async def _store_records(self, packets: list[SeedLinkPacket]) -> None:
+        if not packets:
+            return
+        try:
+            join = partial(self._join, b"".join(each.payload for each in packets))
+            await patiently(join, self._config.stream, self._warnings)
+            self._counts["stored"].inc(len(packets))
+        except ProblemError as problem:
+            if len(packets) == 1:
+                self._counts["refused"].inc()
+                cause = {"code": problem.code, "cause": str(problem)}
+                self._warnings.warn("record refused", **cause, **self._about)
+                return
+            # Only the records at fault are refused.
+            await self._store_records(packets[: len(packets) // 2])
+            await self._store_records(packets[len(packets) // 2 :])
+
+    async def _join(self, records: bytes) -> None:
+        config, intake, received = self._config, self._intake, time.perf_counter()
+        readings = await intake.decode_readings(records, None, config.read, time.time_ns())
+        readings.from_feed = True
+        await create_if_absent(intake.streams, self._store, config.stream, config.stream_settings)
+        await intake.join(config.stream, readings, received)

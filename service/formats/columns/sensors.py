@@ -1,0 +1,197 @@
+"""Rows that are separate readings: how they are known, and which sensor each is from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from detector_core.inputs.timestamps import LATEST, NO_TIME
+from detector_core.numerics.arrays import Integers
+from service.formats.batch import ENOUGH_ROWS, Batch
+from service.formats.column_names import (
+    field_of,
+    hint_of,
+    is_annotation,
+    is_bare_id,
+    names_a_sensor,
+    select,
+    tidy_name,
+    value_column,
+)
+from service.formats.context import DecodeContext
+from service.formats.errors import FormatError, listed, option, shown
+from service.formats.numbers import as_switch
+from service.formats.readings import Path, Readings, gather_readings
+
+
+class _Column:
+    """Cells that may name sensors, as a number for each distinct one."""
+
+    def __init__(self, name: str, cells: Sequence[Any], numbered: bool) -> None:
+        self.name, self.numbered = name, numbered
+        self.is_named = names_a_sensor(name, numbered=numbered)
+        places: dict[Any, int] = {}
+        self.codes = np.array([places.setdefault(cell, len(places)) for cell in cells], np.int64)
+        self.texts = ["" if cell is None else tidy_name(str(cell)) for cell in places]
+
+
+def _candidates(batch: Batch, named: Sequence[str] = ()) -> list[_Column]:
+    columns = [
+        _Column(name, cells, numbered=False)
+        for name, cells in batch.labels.items()
+        if name in named or as_switch(cells) is None
+    ]
+    names = batch.names or ()
+    bare = any(not field_of(name) for name in names)
+    for name, values in zip(names, batch.values.T, strict=False):
+        likely = names_a_sensor(name, numbered=True) or (
+            bare and field_of(name) and not hint_of(name)
+        )
+        if (likely or name in named) and len(names) > 1 and (values % 1 == 0).all():
+            columns.append(_Column(name, list(map(int, values.tolist())), numbered=True))
+    return [each for each in columns if each.name in named or not is_annotation(each.name)]
+
+
+def sensor_columns(batch: Batch, context: DecodeContext, *, separately: bool = False) -> list[str]:
+    """The columns that say which sensor each row is from.
+
+    Where the rows are known to come `separately`, names are enough. Otherwise the cells must vary.
+    """
+    names = [*batch.labels, *(batch.names or ())]
+    if (given := context.options.channel_column) is not None:
+        none = [each.casefold() for each in given] == ["none"]
+        return [] if none else [names[p] for p in select(given, names, True, by_position=False)]
+    if not (columns := _candidates(batch)):
+        return []
+    numbered = {each.name for each in columns if each.numbered}
+    fields = [
+        name for name in batch.names or () if name not in numbered and not is_annotation(name)
+    ]
+    bare = value_column(names) is not None or (len(fields) == 1 and not field_of(fields[0]))
+    keys = [
+        each for each in columns if each.is_named and (separately or (bare and len(each.texts) > 1))
+    ]
+    if separately and bare and not keys:
+        keys = [each for each in columns if not each.numbered and "." not in each.name]
+    groups, clock = _combined(keys, len(batch)), _clock(batch)
+    for column in sorted(columns, key=lambda each: (not each.is_named, len(each.texts))):
+        if column in keys or not 1 < len(column.texts) <= len(batch) / 2:
+            continue
+        finer = _combined([*keys, column], len(batch))
+        plausible = column.is_named or len(fields) == 1
+        overlap = clock is not None and (plausible or batch.times is not None)
+        if (overlap and clock is not None and _untangles(clock, groups, finer)) or (
+            not keys and _is_interleaved(column, plausible, batch)
+        ):
+            keys, groups = [*keys, column], finer
+    return [each.name for each in columns if each in keys]
+
+
+def _combined(columns: Sequence[_Column], rows: int) -> Integers:
+    groups = np.zeros(rows, np.int64)
+    for column in columns:
+        groups = np.unique(groups * len(column.texts) + column.codes, return_inverse=True)[1]
+    return groups
+
+
+def _clock(batch: Batch) -> Integers | None:
+    if batch.times is not None:
+        return batch.times.astype("datetime64[ns]").view(np.int64)
+    if batch.elapsed is None:
+        return None
+    return np.rint(np.clip(batch.elapsed * 1e9, -LATEST, LATEST)).astype(np.int64)
+
+
+def _untangles(clock: Integers, groups: Integers, finer: Integers) -> bool:
+    """Whether times that repeat or go back in these groups no longer do in the finer ones."""
+
+    def faults(groups: Integers) -> tuple[int, int]:
+        by_time, by_row = np.lexsort((clock, groups)), np.argsort(groups, kind="stable")
+        same = np.diff(groups[by_row]) == 0
+        repeats = np.count_nonzero(same & (np.diff(clock[by_time]) == 0))
+        steps = np.diff(clock[by_row])[same]
+        return int(repeats), int(min(np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)))
+
+    (repeats, turns), (fewer_repeats, fewer_turns) = faults(groups), faults(finer)
+    return (repeats >= len(clock) / 4 and fewer_repeats <= repeats / 10) or fewer_turns == 0 < turns
+
+
+def _is_interleaved(column: _Column, plausible: bool, batch: Batch) -> bool:
+    """Whether a few names keep changing from row to row."""
+    changes = np.count_nonzero(np.diff(column.codes))
+    if column.is_named:
+        return bool(changes >= max(len(column.texts), len(batch) / 20))
+    if len(batch) < ENOUGH_ROWS or changes <= 0.8 * len(batch) or "" in column.texts:
+        return False
+    if column.numbered or column.name in batch.excluded or is_bare_id(column.name):
+        return plausible and not column.numbered
+    if not plausible:
+        raise FormatError(
+            "ambiguous",
+            f"column {shown(column.name)} may say which sensor each row is from; if so, say "
+            f"{option('channel_column', 'NAME')}, and if not, {option('channel_column', 'none')}",
+        )
+    return True
+
+
+def channels_take_turns(batch: Batch) -> bool:
+    """Whether most channels have their values in other rows than the busiest one."""
+    if batch.values.shape[1] < 2 or _clock(batch) is None or not np.isnan(batch.values).any():
+        return False
+    present = ~np.isnan(batch.values)
+    counts = present.sum(axis=0)
+    together = present[present[:, counts.argmax()]].sum(axis=0)
+    apart = np.count_nonzero((counts >= 2) & (together < counts / 4))
+    return bool(apart and 2 * apart >= np.count_nonzero(counts) - 1)
+
+
+def readings_of(batch: Batch, context: DecodeContext) -> Readings:
+    """Each value of the rows as a reading, named by its sensor's columns and its own."""
+    keys = sensor_columns(batch, context, separately=True)
+    columns = [each for each in _candidates(batch, keys) if each.name in keys]
+    if len(columns) < len(keys):
+        raise FormatError("bad_value", f"expected names or whole numbers in {listed(keys)}")
+    groups = _combined(columns, len(batch))
+    firsts = np.unique(groups, return_index=True)[1]
+    sensors = [tuple(column.texts[column.codes[row]] for column in columns) for row in firsts]
+    if keys and (nameless := next((n for n, each in enumerate(sensors) if not any(each)), -1)) >= 0:
+        raise FormatError("bad_value", f"reading {firsts[nameless]} has no {listed(keys)}")
+    width = batch.values.shape[1]
+    names = batch.names if batch.names is not None else [str(p) * (width > 1) for p in range(width)]
+    fields = {name: batch.values[:, place] for place, name in enumerate(names) if name not in keys}
+    switches = {
+        name: as_switch(batch.labels[name])
+        for name in batch.labels.keys() - {*keys, *batch.excluded}
+    }
+    fields |= {name: values for name, values in sorted(switches.items()) if values is not None}
+    bare = (
+        [*keys, *fields][place] if (place := value_column([*keys, *fields])) is not None else None
+    )
+    clock, parts = _clock(batch), []
+    if batch.start_time is not None and batch.sample_rate:
+        steps = np.rint(np.arange(len(batch)) * (1e9 / batch.sample_rate)).astype(np.int64)
+        clock = batch.start_time.astype("datetime64[ns]").astype(np.int64) + steps
+    times = np.full(len(batch), NO_TIME) if clock is None else clock
+    for name, values in fields.items():
+        if bare is not None and name != bare and is_annotation(name):
+            continue
+        field = "" if name == bare else field_of(name) if keys or len(fields) == 1 else name
+        # An empty cell is no reading, unless it is the row's only one: then it says "missing".
+        rows = np.flatnonzero(~np.isnan(values) | (name == bare))
+        used, channels = np.unique(groups[rows], return_inverse=True)
+        paths: list[Path] = [(*sensors[group], field) for group in used.tolist()]
+        is_switch = frozenset(paths if field and name in switches else ())
+        parts.append(Readings(tuple(paths), channels, times[rows], values[rows], is_switch))
+        context.limits.check_shape(1, sum(len(part.paths) for part in parts))
+    readings = gather_readings(parts)
+    readings.dated = batch.elapsed is None
+    # Each sensor's channels stand together, in the order in which the sensors appear.
+    rank = {sensors[group]: row for group, row in enumerate(firsts.tolist())}
+    readings = readings.only(sorted(readings.paths, key=lambda path: rank[path[:-1]]))
+    # It was noted as left out before the other rows showed what it is.
+    context.notes[:] = [
+        note
+        for note in context.notes
+        if not any(note.startswith(f"left out column {shown(key)},") for key in keys)
+    ]
+    return readings.chosen(context.options, by_columns=context.picks_sensors)

@@ -1,0 +1,1 @@
+"""Readings that come separately, joined into rows on one grid of times."""

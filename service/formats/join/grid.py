@@ -1,0 +1,106 @@
+"""Which row each waiting reading goes to. When a row closes is the joiner's matter."""
+
+from collections.abc import Sequence
+from statistics import median_low
+from typing import Any
+
+from service.formats.join.lane import Lane, Rhythm
+
+# In periods. A sensor's phase wraps at this distance from the others', which slips it by a row.
+_WRAP = 0.75
+_RECENTRE = 0.4
+_FIRST_ROW = 0.9
+_ROWS_BETWEEN_CHECKS = 16
+# Rows of a silence: so many are filled for sensors that report on change; after so many, any
+# sensor may have come back at another phase.
+_LONGEST_FILL = 10_000
+_OUTAGE = 100
+_SAVED = ("origin", "slot", "began", "anchored", "floor")
+
+
+class Grid:
+    """Rows a period apart, laid where the readings are, so that jitter has room on both sides."""
+
+    def __init__(self, period: float, floor: int) -> None:
+        self.period, self.floor = period, floor
+        self.origin = self.slot = self.began = 0
+        self.anchored = False
+
+    @property
+    def time(self) -> int:
+        """Of the next row."""
+        return self.origin + round(self.slot * self.period)
+
+    @property
+    def end(self) -> int:
+        """Of the next row; a hair early, so that rounding does not decide a reading halfway."""
+        return self.origin + round((self.slot + 0.499) * self.period)
+
+    @property
+    def closed_until(self) -> int:
+        return self.end - round(self.period) if self.anchored else self.floor
+
+    def lift(self) -> None:
+        """Lay the next row afresh, wherever the next readings are."""
+        self.floor, self.anchored = self.closed_until, False
+
+    def lay(self, lanes: Sequence[Lane]) -> None:
+        """Put the next row amid the oldest readings; on a round time, if that lies among them."""
+        first, period = min(lane.oldest for lane in lanes if lane), self.period
+        firsts = [lane.oldest - first for lane in lanes if lane]
+        spread = max(each for each in firsts if each < _FIRST_ROW * period)
+        middle = first + spread // 2
+        past_round = (middle + round(period / 2)) % max(round(period), 1) - round(period / 2)
+        self.origin = middle - past_round if abs(past_round) <= spread else middle
+        self.slot, self.began = 0, first
+        for lane in lanes:
+            lane.phase, lane.phased = middle - self.origin, 0
+
+    def is_gap(self, lanes: Sequence[Lane]) -> bool:
+        """Whether the next row is part of an outage, and not of a lull between changes."""
+        end = self.end
+        if any(lane.begins_before(end) for lane in lanes):
+            return False
+        rhythms = {lane.rhythm for lane in lanes}
+        lull = Rhythm.ON_CHANGE in rhythms and rhythms.isdisjoint((Rhythm.STEADY, Rhythm.FAST))
+        return not lull or self._rows_to_next(lanes) > _LONGEST_FILL
+
+    def jump(self, lanes: Sequence[Lane]) -> None:
+        """To the next row that has a reading."""
+        if (rows := self._rows_to_next(lanes)) > _OUTAGE:
+            self.lay(lanes)
+        else:
+            self.slot += rows
+
+    def _rows_to_next(self, lanes: Sequence[Lane]) -> int:
+        following = min(lane.oldest - round(lane.phase) for lane in lanes if lane)
+        return int((following - self.end) // self.period) + 1
+
+    def take(self, lanes: Sequence[Lane]) -> list[float]:
+        """The next row's values."""
+        time, end = self.time, self.end
+        row = [lane.take(time, end) for lane in lanes]
+        self.slot += 1
+        self.anchored = True
+        if not self.slot % _ROWS_BETWEEN_CHECKS:
+            self._follow_clocks([lane for lane in lanes if lane.rhythm is Rhythm.STEADY])
+        return row
+
+    def _follow_clocks(self, lanes: Sequence[Lane]) -> None:
+        """The grid drifts with most of the sensors, and one that drifts from it slips a row."""
+        period, centre = self.period, median_low([lane.phase for lane in lanes] or [0.0])
+        shift = 0
+        if abs(centre) > _RECENTRE * period:
+            shift = round(period / 4 if centre > 0 else -period / 4)
+            self.origin += shift
+        for lane in lanes:
+            if abs(lane.phase - centre) > _WRAP * period:
+                lane.phase -= period if lane.phase > centre else -period
+            lane.phase -= shift
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _SAVED}
+
+    def load(self, state: dict[str, Any]) -> None:
+        for name in _SAVED:
+            setattr(self, name, state[name])

@@ -1,0 +1,265 @@
+"""Turns readings into rows, each as soon as it is complete or has waited long enough.
+
+It reads no clock. Every time, the data's or the server's, is given in nanoseconds since 1970.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from detector_core.inputs.timestamps import NO_TIME
+from detector_core.settings import parse_duration
+from service.formats.batch import Batch
+from service.formats.join.grid import Grid
+from service.formats.join.lane import Lane, as_number
+from service.formats.readings import Readings
+
+_LEAST_LATENESS = 5 * 10**9
+_LATENESS_PERIODS = 3
+# A jump in time is believed on the word of one sensor after so many rows.
+_ROWS_OF_PROOF = 8
+# A clock that is further than this ahead of the server's is wrong.
+_CLOCK_ERROR = 600 * 10**9
+_SAVED = ("reach", "reached_at", "due", "in_step_from")
+
+
+class Reading(NamedTuple):
+    time: int
+    channel: str
+    value: float
+    arrival: int
+
+
+# How many readings of each channel were accepted, repeated, conflicting, late or wild.
+Tally = Counter[tuple[str, str]]
+
+
+def each_reading(readings: Readings, names: Sequence[str | None], arrival: int) -> list[Reading]:
+    """Under these names, one for each path. Those without a name are left out."""
+    columns = readings.times.tolist(), readings.channels.tolist(), readings.values.tolist()
+    return [
+        Reading(time, name, value, arrival)
+        for time, place, value in zip(*columns, strict=True)
+        if (name := names[place]) is not None
+    ]
+
+
+def lateness_in(duration: str | None) -> int | None:
+    """The setting `max_lateness` in nanoseconds."""
+    return None if duration is None else round(parse_duration(duration) * 1e9)
+
+
+def default_lateness(rate: float | None) -> int:
+    return max(_LEAST_LATENESS, round(_LATENESS_PERIODS * 1e9 / rate) if rate else 0)
+
+
+class Joiner:
+    """`floor` is the time before which readings are late from the start."""
+
+    def __init__(
+        self, names: Iterable[str], rate: float, lateness: int | None = None, floor: int = NO_TIME
+    ) -> None:
+        self.rate = rate
+        self.lateness = default_lateness(rate) if lateness is None else lateness
+        self._begin(names, floor)
+
+    def _begin(self, names: Iterable[str], floor: int) -> None:
+        self._grid = Grid(1e9 / self.rate, floor)
+        self.lanes = {name: Lane(self._grid.period) for name in names}
+        # Readings beyond a jump in time that nothing bears out yet.
+        self._strays: list[Reading] = []
+        # The latest time that is believed, and when it came.
+        self.reach, self.reached_at = NO_TIME, 0
+        self.due = NO_TIME  # rows up to this time wait no longer
+        self.in_step_from = 0
+
+    def __len__(self) -> int:
+        """How many readings wait."""
+        return sum(map(len, self.lanes.values())) + len(self._strays)
+
+    def retune(self, former: dict[str, str | None], rate: float, lateness: int | None) -> None:
+        """Have these channels, each with the readings of the one that was called so before."""
+        self.lateness = default_lateness(rate) if lateness is None else lateness
+        kept = {name: self.lanes.get(was or "") for name, was in former.items()}
+        self.lanes = {
+            name: Lane(self._grid.period) if lane is None else lane for name, lane in kept.items()
+        }
+        self._strays = [each for each in self._strays if each.channel in self.lanes]
+        if rate != self.rate:
+            self._grid.lift()
+            self.rate, self._grid.period = rate, 1e9 / rate
+            for lane in self.lanes.values():
+                lane.period = self._grid.period
+                lane.judge_rhythm()
+
+    def add(self, readings: list[Reading], now: int, *, trusted: bool = False) -> Tally:
+        """Take readings in any order. `trusted` ones are believed, whatever their times."""
+        tally = Tally()
+        if self._clocks_were_set_back(readings, now):
+            self._begin(list(self.lanes), NO_TIME)
+        before, held = self.reach, {(each.time, each.channel) for each in self._strays}
+        tally.update(("repeated", each.channel) for each in readings if each[:2] in held)
+        waiting = sorted([*self._strays, *(each for each in readings if each[:2] not in held)])
+        runs, self._strays = [waiting] if trusted else list(self._runs(waiting)), []
+        for place, run in enumerate(runs):
+            if trusted or len(runs) - place > _ROWS_OF_PROOF or self._is_credible(run, now):
+                self._admit(run, before, tally)
+            else:
+                self._strays += run
+                tally.update(("accepted", each.channel) for each in run)
+        if held:  # they were counted when they came
+            tally -= Tally(("accepted", channel) for _, channel in held)
+        self._drop_wild(now, tally)
+        return tally
+
+    @property
+    def _leap(self) -> int:
+        """The longest step forward that needs no proof."""
+        return max(self.lateness, round(4 * self._grid.period))
+
+    def _runs(self, readings: list[Reading]) -> Iterator[list[Reading]]:
+        start, leap = 0, self._leap
+        for place in range(1, len(readings) + 1):
+            if place == len(readings) or readings[place].time - readings[place - 1].time > leap:
+                yield readings[start:place]
+                start = place
+
+    def _is_credible(self, run: list[Reading], now: int) -> bool:
+        """One wild timestamp must not take the stream with it."""
+        first, begun = run[0], self.reach != NO_TIME
+        if begun and first.time <= self.reach + self._leap + max(
+            first.arrival - self.reached_at, 0
+        ):
+            oldest = min((lane.oldest for lane in self.lanes.values() if lane), default=self.reach)
+            if self._grid.anchored or run[-1].time >= oldest - self._leap:
+                return True
+        counts = Counter(channel for _, channel in {each[:2] for each in run})
+        rows = max(counts.values())
+        if rows >= _ROWS_OF_PROOF or (2 * len(counts) > len(self.lanes) and rows > begun):
+            return True
+        waited = now - max(each.arrival for each in run) >= self.lateness
+        return waited and (rows >= 3 or not (begun or first.time > now + _CLOCK_ERROR))
+
+    def _admit(self, run: list[Reading], reach: int, tally: Tally) -> None:
+        closed_until, behind = self._grid.closed_until, reach - self.lateness - self._grid.period
+        for time, channel, value, arrival in run:
+            lane = self.lanes[channel]
+            verdict = lane.add(time, value, closed_until)
+            tally[verdict, channel] += 1
+            if verdict != "accepted":
+                continue
+            marks = lane.marks
+            lane.heard = arrival if arrival > lane.heard else lane.heard
+            if not marks or time > marks[-1][1]:
+                if marks and marks[-1][0] >= arrival:
+                    marks.pop()
+                marks.append((arrival, time))
+            if time > self.reach:
+                self.reach, self.reached_at = time, arrival
+            elif time < behind:
+                self.in_step_from = arrival + self.lateness
+
+    def _drop_wild(self, now: int, tally: Tally) -> None:
+        """A stray is wild once its own sensor has gone on in the stream's time."""
+        strays, self._strays = self._strays, []
+        for each in strays:
+            if (
+                now - each.arrival >= self.lateness
+                and self.lanes[each.channel].heard >= each.arrival
+            ):
+                tally["wild", each.channel] += 1
+            else:
+                self._strays.append(each)
+
+    def _clocks_were_set_back(self, readings: list[Reading], now: int) -> bool:
+        """From a time in the future, where the stream would otherwise wait for them for ever."""
+        stuck = self._grid.began > now + _CLOCK_ERROR and now - self.reached_at > self.lateness
+        idle = stuck and not any(self.lanes.values())
+        return idle and any(abs(each.time - now) < _CLOCK_ERROR for each in readings)
+
+    def expire(self, now: int, since: int = 0) -> None:
+        """Stop waiting where `lateness` has passed. Nothing could arrive before `since`."""
+        lanes, closed_until = self.lanes.values(), self._grid.closed_until
+        for lane in lanes:
+            marks = lane.marks
+            while marks and (
+                marks[0][1] < closed_until or now - max(marks[0][0], since) >= self.lateness
+            ):
+                arrival, time = marks.popleft()
+                if time - lane.phase > max(self.due, closed_until):
+                    self.due = max(self.due, self._overdue(lane, arrival, time, now))
+        # While sensors catch up one after another, their times say nothing of how long rows wait.
+        if now >= self.in_step_from:
+            most = sorted(lane.newest for lane in lanes)[(len(lanes) - 1) // 2]
+            self.due = max(self.due, most - self.lateness - round(self._grid.period))
+
+    def _overdue(self, lane: Lane, arrival: int, time: int, now: int) -> int:
+        """The time up to which a reading that has waited closes rows. A fast clock closes none."""
+        far = time - self._leap
+        behind = sum(each.heard > arrival and each.newest < far for each in self.lanes.values())
+        lane.runs_ahead = time > now and (lane.runs_ahead or behind > 0)
+        if 2 * behind > len(self.lanes):
+            return NO_TIME
+        return now - self.lateness if lane.runs_ahead else time - round(lane.phase)
+
+    def deadline(self, now: int, since: int = 0) -> int | None:
+        """When `expire` and `close` will next have something to do, if nothing comes."""
+        arrivals = [max(lane.marks[0][0], since) for lane in self.lanes.values() if lane.marks]
+        arrivals += [each.arrival for each in self._strays if each.arrival + self.lateness > now]
+        return min(arrivals) + self.lateness if arrivals else None
+
+    def close(self, most: int, *, before: int = NO_TIME, waiting: int | None = None) -> Batch:
+        """At most so many rows that are complete or overdue.
+
+        Those that end `before` a time count as overdue, as do all while over so many are `waiting`.
+        """
+        grid, lanes = self._grid, list(self.lanes.values())
+        due, half = max(self.due, before - round(grid.period)), round(grid.period / 2)
+        times: list[int] = []
+        rows: list[list[float]] = []
+        while len(rows) < most and any(lanes):
+            forced = waiting is not None and len(self) > waiting
+            if not grid.anchored:
+                grid.lay(lanes)
+            if grid.is_gap(lanes):
+                if (
+                    not forced
+                    and min(lane.oldest - lane.phase for lane in lanes if lane) > due + half
+                ):
+                    break
+                grid.jump(lanes)
+            elif not forced and grid.time - half > due:
+                end = grid.end
+                if not all(lane.is_ready(end) for lane in lanes):
+                    break
+            times.append(grid.time)
+            rows.append(grid.take(lanes))
+        values = np.array(rows, np.float64).reshape(len(rows), len(lanes))
+        return Batch(values, tuple(self.lanes), np.array(times, np.int64).view("datetime64[ns]"))
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "rate": self.rate,
+            "lateness": self.lateness,
+            "grid": self._grid.state(),
+            "lanes": [(name, lane.state()) for name, lane in self.lanes.items()],
+            "strays": list(map(tuple, self._strays)),
+            **{name: getattr(self, name) for name in _SAVED},
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        joiner = cls((), state["rate"], state["lateness"])
+        joiner._grid.load(state["grid"])
+        period = joiner._grid.period
+        joiner.lanes = {name: Lane.from_state(lane, period) for name, lane in state["lanes"]}
+        joiner._strays = saved_readings(state["strays"])
+        for name in _SAVED:
+            setattr(joiner, name, state[name])
+        return joiner
+
+
+def saved_readings(saved: Iterable[Sequence[Any]]) -> list[Reading]:
+    return [Reading(time, name, as_number(value), arrival) for time, name, value, arrival in saved]

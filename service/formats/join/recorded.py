@@ -1,0 +1,135 @@
+"""The joiner for files, bodies and pipes."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from detector_core.inputs.timestamps import NO_TIME
+from service.formats.batch import Batch
+from service.formats.context import DecodeContext
+from service.formats.errors import FormatError, listed, option
+from service.formats.join.joiner import Joiner, Tally, each_reading
+from service.formats.join.outset import Outset
+from service.formats.readings import Readings, name_of
+from service.formats.times.sample_rate import common_rate
+
+_READINGS_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**17
+_SECOND = 10**9
+
+
+def join_whole(readings: Readings, context: DecodeContext) -> Iterator[Batch]:
+    """Rows from all the readings that there are, so that none is late."""
+    readings = _with_numbers_only(readings, context)
+    names = _short_names(readings) if context.is_file else readings.names
+    context.limits.check_shape(1, len(set(names)))
+    by_channel = np.argsort(readings.channels, kind="stable")
+    places = np.split(by_channel, np.flatnonzero(np.diff(readings.channels[by_channel])) + 1)
+    times, timed = readings.times.copy(), readings.times != NO_TIME
+    if not timed.all():
+        if timed.any():
+            raise FormatError("bad_time", "expected a time on every reading, or on none")
+        context.note("the readings have no times, so each sensor's are taken in turn")
+        for own in places:
+            times[own] = np.arange(len(own)) * _SECOND
+    rate = common_rate([np.unique(times[own]) for own in places])
+    if timed.any():
+        at = f" at {context.sample_rate or rate:g} Hz" if context.sample_rate or rate else ""
+        found = ", as their times suggest" if rate and not context.sample_rate else ""
+        context.note(f"joined the separate readings of {listed(names)} into rows{at}{found}")
+        rate = context.sample_rate or rate
+    joiner, tally, order = Joiner(names, rate or 1.0), Tally(), np.argsort(times, kind="stable")
+    for start in range(0, len(order), _READINGS_AT_ONCE):
+        some = order[start : start + _READINGS_AT_ONCE]
+        part = Readings(readings.paths, readings.channels[some], times[some], readings.values[some])
+        tally += joiner.add(each_reading(part, names, 0), 0, trusted=True)
+        context.share_read = (start + len(some)) / len(order)
+        # A row's readings may be as much as two periods after it.
+        before = int(part.times[-1]) - round(3e9 / joiner.rate)
+        for batch in _rows(joiner, 2**63 if context.share_read == 1 else before, context):
+            if not timed.any():
+                yield replace(batch, times=None)
+            elif readings.dated or batch.times is None:
+                yield replace(batch, sample_rate=rate)
+            else:
+                seconds = batch.times.view(np.int64) / _SECOND
+                yield replace(batch, times=None, elapsed=seconds, sample_rate=rate)
+    _note_losses(tally, context)
+
+
+def join_live(parts: Iterable[Readings], context: DecodeContext) -> Iterator[Batch]:
+    """Rows from a pipe whose readings are being taken now."""
+    outset, joiner, rate, lateness = Outset(), None, context.sample_rate, context.max_lateness
+    for part in parts:
+        now = time.time_ns()
+        names = [None if path in part.switches else name_of(path) for path in part.paths]
+        readings = each_reading(part.stamped(now), names, now)
+        if joiner is None:
+            outset.add(readings)
+            rate = rate or outset.rate(now, lateness)[0]
+            if rate is None or now < outset.all_heard_at(rate, lateness, 0):
+                continue
+            joiner, readings = Joiner(outset.names, rate, lateness), outset.readings
+            context.note(f"joining the readings of {listed(outset.names)} at {rate:g} Hz")
+        if strangers := sorted({each.channel for each in readings} - joiner.lanes.keys()):
+            context.note(f"left out {listed(strangers)}, which began after the other channels")
+        _note_losses(joiner.add([r for r in readings if r.channel in joiner.lanes], now), context)
+        joiner.expire(now)
+        yield from (replace(rows, sample_rate=rate) for rows in _rows(joiner, NO_TIME, context))
+    if joiner is not None:
+        yield from _rows(joiner, 2**63, context)
+    elif outset:
+        each = (((one.channel,), one.time, one.value) for one in outset.readings)
+        yield from join_whole(Readings.of(each), context)
+
+
+def _rows(joiner: Joiner, before: int, context: DecodeContext) -> Iterator[Batch]:
+    most = max(_VALUES_AT_ONCE // len(joiner.lanes), 1)
+    while len(batch := joiner.close(most, before=before)):
+        context.admit(*batch.values.shape)
+        yield batch
+
+
+def _with_numbers_only(readings: Readings, context: DecodeContext) -> Readings:
+    counts = np.bincount(readings.channels[~np.isnan(readings.values)], None, len(readings.paths))
+    kept = [
+        path
+        for path, count in zip(readings.paths, counts, strict=True)
+        if count and path not in readings.switches
+    ]
+    if not kept:
+        raise FormatError("no_channels", "expected readings with numbers, but none is left")
+    if left_out := [name_of(path) for path in set(readings.paths).difference(kept)]:
+        context.note(
+            f"left out {listed(sorted(left_out))}, with no numbers; "
+            f"to take true and false as 1 and 0, list the channel in {option('columns')}"
+        )
+    readings = readings.only(kept)
+    readings.check_names()
+    return readings
+
+
+def _short_names(readings: Readings) -> list[str]:
+    """Without the parts that every channel has, such as the measurement and the site."""
+    paths = readings.paths
+    shared = Counter(part for path in paths for part in set(path))
+    short = [[part for part in path if part and shared[part] < len(paths)] for path in paths]
+    names = [
+        ".".join(parts) or name_of(path[-1:] if path[-1] else path)
+        for parts, path in zip(short, paths, strict=True)
+    ]
+    return names if len(set(names)) == len(names) else readings.names
+
+
+def _note_losses(tally: Tally, context: DecodeContext) -> None:
+    reasons = {
+        "conflicting": "have the time of an earlier one but another value",
+        "late": "came too late for their rows",
+        "wild": "have times far from the others'",
+    }
+    for verdict, reason in reasons.items():
+        if names := [name for kind, name in tally if kind == verdict]:
+            context.note(f"left out readings of {listed(names)} that {reason}")

@@ -1,0 +1,63 @@
+"""SenML (RFC 8428) in JSON."""
+
+import time
+from typing import Any
+
+from detector_core.inputs.timestamps import LATEST
+from service.formats.column_names import tidy_name
+from service.formats.context import DecodeContext
+from service.formats.errors import FormatError, shown
+from service.formats.readings import Path, Readings
+
+_VALUES = {"v", "vb", "vs", "vd", "s"}
+_LABELS = _VALUES | {"bn", "bt", "bu", "bv", "bs", "bver", "n", "u", "t", "ut"}
+# A time below this counts from now.
+_RELATIVE = 2**28
+
+
+def is_senml(value: Any) -> bool:
+    if type(value) is not list or not all(type(record) is dict for record in value[:2]):
+        return False
+    keys = {key for record in value[:2] for key in record}
+    named = any(type(record.get("n", record.get("bn"))) is str for record in value[:2])
+    return named and keys <= _LABELS and not keys.isdisjoint(_VALUES)
+
+
+class SenmlPacks:
+    """Base fields hold for the records after them, and a long pack comes in several parts."""
+
+    def __init__(self, context: DecodeContext) -> None:
+        self._reading = context
+        self._base: dict[str, Any] = {"bn": "", "bt": 0, "bv": 0, "bs": 0}
+        self._now = time.time()
+        self._count = 0
+
+    def read(self, records: Any) -> Readings:
+        readings: list[tuple[Path, int, float]] = []
+        switches = []
+        for record in records if type(records) is list else [records]:
+            try:
+                if reading := self._resolved(record):
+                    readings.append(reading)
+                    switches += [reading[0]] * ("vb" in record)
+            except (TypeError, ValueError, AttributeError, OverflowError):
+                raise FormatError(
+                    "bad_value", f"record {self._count}: expected SenML, got {shown(record)}"
+                ) from None
+            self._count += 1
+        self._reading.admit(len(readings), 1)
+        return Readings.of(readings, switches).chosen(self._reading.options)
+
+    def _resolved(self, record: dict[str, Any]) -> tuple[Path, int, float] | None:
+        base = self._base = {key: record.get(key, value) for key, value in self._base.items()}
+        # A label that ends in _ must be understood.
+        if any(key.endswith("_") for key in record):
+            raise ValueError
+        if (kind := next((key for key in ("v", "vb", "s") if key in record), None)) is None:
+            return None
+        value = float(record[kind] + base.get(f"b{kind}", 0))
+        name, seconds = tidy_name(base["bn"] + record.get("n", "")), base["bt"] + record.get("t", 0)
+        nanoseconds = round((seconds + self._now * (seconds < _RELATIVE)) * 1e6) * 1000
+        if not name or abs(nanoseconds) >= LATEST or abs(value) == float("inf"):
+            raise ValueError
+        return (name,), nanoseconds, value

@@ -1,0 +1,1 @@
+"""A short adapter for each format that a library of the `formats` extra reads."""

@@ -1,1 +1,0 @@
-"""miniSEED, read through libmseed."""

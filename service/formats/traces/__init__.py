@@ -1,0 +1,1 @@
+"""Channels that each have their own start and rate, as in miniSEED."""

@@ -1,0 +1,201 @@
+"""Readings to rows, on a clock that the tests move."""
+
+from collections import Counter
+
+import numpy as np
+import orjson
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from service.formats.join.joiner import Joiner, Reading
+from service.formats.times.sample_rate import common_rate
+
+SECOND = 10**9
+START = 1_700_000_000 * SECOND
+NAMES = "abcd"
+VALUES = np.random.default_rng(0).standard_normal((400, 4))
+
+
+class Bench:
+    """A joiner at 1 Hz. Times are in seconds from START, the data's and the server's alike."""
+
+    def __init__(self, names=NAMES, lateness=5, restores=False):
+        self.joiner = Joiner(names, 1.0, round(lateness * SECOND))
+        self.counts, self.batches, self._restores = Counter(), [], restores
+
+    def at(self, now, *readings):
+        now = START + round(now * SECOND)
+        given = [
+            Reading(START + round(t * SECOND), name, float(value), now)
+            for t, name, value in readings
+        ]
+        for (verdict, _), count in self.joiner.add(given, now).items():
+            self.counts[verdict] += count
+        self.joiner.expire(now)
+        self.batches.append(self.joiner.close(10**6))
+        if self._restores:
+            self.joiner = Joiner.from_state(orjson.loads(orjson.dumps(self.joiner.state())))
+        return self
+
+    def live(self, readings, delays=None):
+        """Each reading arrives by itself, so long after its time."""
+        delays = [0] * len(readings) if delays is None else delays
+        for now, reading in sorted(
+            (r[0] + delay, r) for r, delay in zip(readings, delays, strict=True)
+        ):
+            self.at(now, reading)
+        return self
+
+    @property
+    def rows(self):
+        return np.concatenate([batch.values for batch in self.batches])
+
+    @property
+    def times(self):
+        return (np.concatenate([b.times for b in self.batches]).view(np.int64) - START) / SECOND
+
+
+def readings_of(values, offsets=0.0, period=1.0):
+    times = np.arange(len(values))[:, None] * period + np.broadcast_to(offsets, values.shape)
+    return [
+        (times[at], NAMES[at[1]], values[at])
+        for at in np.ndindex(values.shape)
+        if values[at] == values[at]
+    ]
+
+
+@given(
+    st.integers(0, 10**6), st.sampled_from([0, 0.5, 0.37]), st.sampled_from([0, 0.2]), st.booleans()
+)
+def test_any_order_within_the_lateness_gives_the_joined_rows(seed, phase, jitter, restores):
+    random, values = np.random.default_rng(seed), VALUES[:40].copy()
+    values[12:, 1:][random.random((28, 3)) < 0.05] = np.nan
+    readings = readings_of(values, phase + random.uniform(-jitter, jitter, values.shape))
+    in_order = Bench().live(readings).at(99)
+    repeats = [readings[place] for place in random.integers(4, len(readings), 20)]
+    delays = [0, *random.uniform(0, 4.5, len(readings) + len(repeats) - 1)]
+    shuffled = Bench(restores=restores).live(readings + repeats, delays).at(99)
+    np.testing.assert_array_equal(shuffled.rows, values)
+    np.testing.assert_array_equal(shuffled.times, in_order.times)
+    assert np.abs(shuffled.times - np.arange(40) - phase).max() <= jitter + 1e-6
+    assert shuffled.counts == {"accepted": len(readings), "repeated": 20}
+
+
+def test_a_healthy_array_waits_for_nothing():
+    bench = Bench()
+    for count, reading in enumerate(readings_of(VALUES[:50], [0, 0.3, 0.5, 0.7]), 1):
+        assert len(bench.at(reading[0], reading).rows) == count // 4
+    np.testing.assert_array_equal(bench.rows, VALUES[:50])
+
+
+@pytest.mark.parametrize("dead", [1, 3])
+def test_dead_sensors_delay_the_rest_by_the_lateness_even_when_all_fall_silent(dead):
+    values = VALUES[:30].copy()
+    values[10:, :dead] = np.nan
+    bench = Bench().live(readings_of(values))
+    assert len(bench.rows) == 25
+    assert bench.joiner.deadline(START + 29 * SECOND) == START + 30 * SECOND
+    np.testing.assert_array_equal(bench.at(34).rows, values)
+    assert bench.joiner.deadline(START + 34 * SECOND) is None
+
+
+def test_a_replay_goes_by_the_datas_times_unless_sensors_catch_up_one_by_one():
+    readings = readings_of(VALUES[:60])
+    assert len(Bench().at(0, *readings[:8]).at(0, *(r for r in readings if r[1] != "d")).rows) == 54
+    bench = Bench().at(0, *readings[:8])
+    for name in NAMES:
+        bench.at(1, *(reading for reading in readings if reading[1] == name))
+    np.testing.assert_array_equal(bench.rows, VALUES[:60])
+
+
+def test_a_late_reading_is_counted_once_and_not_applied():
+    values = VALUES[:30].copy()
+    values[10, 2] = np.nan
+    bench = Bench().live(readings_of(values)).at(30, (10, "c", 7.0), (11, "c", values[11, 2]))
+    np.testing.assert_array_equal(bench.at(99).rows, values)
+    assert (bench.counts["late"], bench.counts["repeated"]) == (1, 1)
+
+
+@pytest.mark.parametrize("leap", [30, 3600, 3e8, -1.7e9])
+@pytest.mark.parametrize("names", ["a", "abcd"])
+@pytest.mark.parametrize("row", [0, 10])
+def test_a_wild_time_closes_no_rows_even_after_a_silence(leap, names, row):
+    if row == 0 and names == "abcd":
+        names = "ab"  # a whole first row is all that a stream has to go by
+    readings, bench = readings_of(VALUES[:20]), Bench()
+    bench.at(0, *readings[: 4 * row]).at(0, *((row + leap, name, 9.0) for name in names))
+    for reading in readings[4 * row :]:
+        bench.at(100 * bool(row), reading)
+    np.testing.assert_array_equal(bench.at(200).rows, VALUES[:20])
+    assert bench.counts["wild"] + bench.counts["late"] == len(names)
+    assert not len(bench.joiner)
+
+
+def test_a_clock_that_runs_an_hour_ahead_closes_no_rows_even_when_the_others_pause():
+    bench = Bench()
+    for row in range(60):
+        ahead = 3600 * (row >= 10)
+        bench.at(row, (row + ahead, "a", 1.0))
+        if not 30 <= row < 45:
+            bench.at(row + 0.1, *((row, name, 1.0) for name in "bcd"))
+    assert not bench.counts["late"]
+    assert bench.at(70).times.tolist() == [*range(30), *range(45, 60)]
+
+
+def test_clocks_that_are_set_back_from_the_future_begin_a_new_grid():
+    bench = Bench().at(0, *readings_of(VALUES[:5], 7200))
+    np.testing.assert_array_equal(bench.live(readings_of(VALUES[5:10], 20)).rows, VALUES[:10])
+
+
+def test_an_outage_is_a_gap_and_sensors_may_return_at_another_phase():
+    later = 5000.5 + np.random.default_rng(1).uniform(-0.1, 0.1, (50, 4))
+    bench = Bench().live(readings_of(VALUES[:50]) + readings_of(VALUES[50:100], later))
+    np.testing.assert_array_equal(bench.rows, VALUES[:100])
+
+
+def test_the_grid_follows_clocks_that_drift_together():
+    bench = Bench().live(readings_of(VALUES, [0, 0.1, 0.2, 0.3], period=1.005))
+    np.testing.assert_array_equal(bench.rows, VALUES)
+    assert abs(bench.times[-1] - 399 * 1.005) < 1
+
+
+def test_a_sensor_that_drifts_from_the_others_stays_within_a_row_of_them():
+    times = np.arange(400) * 1.005
+    bench = Bench().live(readings_of(VALUES[:, :3]) + [(time, "d", time) for time in times])
+    assert np.nanmax(np.abs(bench.rows[:, 3] - bench.times)) < 1
+    assert np.isnan(bench.rows[:, 3]).sum() == 2
+
+
+def test_a_fast_sensor_is_averaged_and_a_slow_one_held_without_waiting():
+    fast = [(tenth / 10, "c", tenth / 10) for tenth in range(1000)]
+    slow = [(second, "d", second) for second in range(0, 100, 10)]
+    bench = Bench().live(readings_of(VALUES[:100, :2]) + fast + slow)
+    assert len(bench.rows) == 100
+    np.testing.assert_allclose(bench.rows[1:, 2], np.arange(1, 100) - 0.05)
+    np.testing.assert_array_equal(bench.rows[:, 3], np.arange(100) // 10 * 10)
+    assert not bench.counts["late"]
+    after = bench.live(readings_of(VALUES[:20, :2], 100)).at(200).rows[100:, 3]
+    np.testing.assert_array_equal(after, [90] * 5 + [np.nan] * 15)
+
+
+@pytest.mark.parametrize("changing", ["d", "abcd"])
+def test_sensors_that_report_on_change_are_held(changing):
+    random, values = np.random.default_rng(2), VALUES[:200].copy()
+    changes = (random.random(values.shape) < 0.2) | [name not in changing for name in NAMES]
+    changes[0] = changes[-1] = True
+    bench = Bench().live(readings_of(np.where(changes, values, np.nan))).at(300)
+    last = np.maximum.accumulate(np.where(changes, np.arange(200)[:, None], 0))
+    assert bench.times[-170:].tolist() == list(range(30, 200))
+    np.testing.assert_array_equal(bench.rows[-170:], np.take_along_axis(values, last, 0)[30:])
+
+
+@pytest.mark.parametrize("rate", [1 / 600, 1, 3, 12.5, 100])
+@pytest.mark.parametrize(("jitter", "loss"), [(0, 0), (0.2, 0), (0.05, 0.1)])
+def test_the_rate_is_that_of_the_middle_regular_sensor(rate, jitter, loss):
+    random = np.random.default_rng(3)
+    rows = [np.arange(200) + random.uniform(-jitter, jitter, 200) for _ in range(3)]
+    rows = [each[random.random(200) >= loss] for each in rows]
+    rows += [np.arange(0, 200, 10), np.arange(2000) / 10, np.cumsum(random.exponential(3, 60))]
+    series = [START + np.rint(each / rate * SECOND).astype(np.int64) for each in rows]
+    assert common_rate(series) == pytest.approx(rate, rel=1e-9)
