@@ -11,8 +11,9 @@ demo: install
 
 install: .venv/has-plot,mseed,mqtt,seedlink
 
+# Many tests wait for a server or a browser, so two cores keep three workers busy.
 test: install .venv/has-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --ignore tests/cluster $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --ignore tests/cluster $(ARGS)
 
 # Ray runs only in a network namespace that has nothing but loopback.
 test-cluster: .venv/has-dev

@@ -13,6 +13,7 @@ SPEED = (
     "capacity",
     "soak",
     "decoding",
+    "readings",
     "connectors",
     "peers",
     "cluster",

@@ -9,7 +9,7 @@ from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from detector_core.inputs.channel_order import former_places
 from detector_core.inputs.sensors import Sensor, check_sensors, group_channels
@@ -51,6 +51,10 @@ def parse_duration(text: str) -> float:
             f"expected a duration such as '90s', '15m', '12h', '1d', '2w' or '1y', got {text!r}"
         )
     return float(match[1]) * _SECONDS[match[2]]
+
+
+def _in_seconds(given: Any) -> Any:
+    return f"{given}s" if type(given) in (int, float) else given
 
 
 def _independent(vectors: tuple[tuple[float, ...], ...]) -> bool:
@@ -188,10 +192,12 @@ class Settings(BaseModel):
     patterns: Annotated[Patterns | None, Invalidates(Part.THRESHOLD)] = Field(
         None, description="Remembered events to watch for as well, by name."
     )
-    max_lateness: Annotated[str | None, Invalidates(Part.NOTHING)] = Field(
-        None,
-        description="How long a row waits for separate readings, such as 30s. By default three "
-        "sample periods, and at least 5s.",
+    max_lateness: Annotated[str | None, BeforeValidator(_in_seconds), Invalidates(Part.NOTHING)] = (
+        Field(
+            None,
+            description="How long a row waits for separate readings, such as 30s. By default three "
+            "sample periods, and at least 5s.",
+        )
     )
     hop: Annotated[Count, Invalidates(Part.SCORES)] = Field(
         1, description="Refresh the direction every this many samples."

@@ -55,8 +55,8 @@ async def post_readings(
     openapi_extra=openapi.LINE_PROTOCOL_REQUEST,
 )
 async def write_influx_2(request: Request, bucket: Stream, precision: Precision = None) -> Response:
-    """Line protocol. Other parameters, such as `org`, are ignored."""
-    return await _write(request, bucket, precision)
+    """Line protocol. A retention policy after a `/` is ignored, as is any other parameter."""
+    return await _write(request, bucket.partition("/")[0], precision)
 
 
 @router.post(

@@ -48,7 +48,11 @@ def survey(parts: Iterable[Part], context: DecodeContext) -> Arrangement:
 def _may_name_sensors(batch: Batch) -> bool:
     names = batch.names or ()
     numbered = (names_a_sensor(name, numbered=True) or not field_of(name) for name in names)
-    return bool(batch.labels) or (len(names) > 1 and any(numbered))
+    first = batch.values[:1]
+    constant = (
+        batch.times is not None and ((batch.values == first) & (first % 1 == 0)).all(axis=0).any()
+    )
+    return bool(batch.labels) or (len(names) > 1 and (any(numbered) or bool(constant)))
 
 
 def _is_separate(previous: Batch | None, batch: Batch, context: DecodeContext) -> bool:

@@ -75,13 +75,14 @@ def decode_readings(
     limits: DecodeLimits,
     *,
     is_line_protocol: bool = False,
+    has_sensor_name: bool = False,
 ) -> Readings:
     """The separate readings in a body, or a FormatError."""
     limits.check_bytes(len(body))
     if len(body) < _LONGEST_BARE_VALUE and (bare := _bare_value(body, options)) is not None:
         return Readings.of([(("",), NO_TIME, bare)])
     context, source = _opened(body, content_type, options, limits)
-    context.separately = True
+    context.separately, context.has_sensor_name = True, has_sensor_name
     if is_line_protocol:
         readings = all_readings(read_line_protocol(decode_text(source, context), context), context)
     else:

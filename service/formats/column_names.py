@@ -40,15 +40,21 @@ _UNITS = {
 # These may stand beside a time word. Any other, as in "cycle time", may make it a measurement.
 _QUALIFIERS = {"stamp", "unix", "posix", "gmt", "local", "iso", "rel", "relative", "abs", "gps"}
 _QUALIFIERS |= {"absolute", "sample", "in", "since", "start", "log", "system", *_UNITS}
-_MAYBE_TIME = {"t", "ts", "temps", "tempo", "clock", "created", "at", "tid", *_UNITS}
+_MAYBE_TIME = {"t", "ts", "temps", "tempo", "clock", "created", "at", "tid", "stamp", *_UNITS}
 _COUNTED = {"index", "idx", "row", "rownum", "rowid", "sample", "seq", "sequence", "record"}
 _COUNTED |= {"scan", "nr", "id", "unnamed", "frame"}
 _NUMBERING = {"no", "num", "number", "n", "i", "k", "count", "counter", "step", "tick", "line"}
 _SENSOR_WORDS = {"channel", "sensor", "tag", "tagname", "entity", "device", "station", "probe"}
 _SENSOR_WORDS |= {"node", "point", "item", "asset", "kanal", "messstelle", "capteur", "meter"}
+_SENSOR_WORDS |= {"mote", "machine", "room", "building", "equipment", "turbine"}
 # These name a sensor when they hold text. With numbers, they may well be a measurement.
 _SOURCE_WORDS = {"topic", "metric", "variable", "parameter", "series", "signal", "field", "host"}
 _SOURCE_WORDS |= {"measurement", "source", "location", "site", "name", "mac", "serial", "axis"}
+_ID_WORDS = ("id", "eui", "uid", "guid")
+# What an id may belong to, other than a sensor.
+_NOT_SENSORS = {"message", "msg", "row", "record", "session", "event", "request", "seq", "run"}
+_NOT_SENSORS |= {"batch", "trace", "frame", "packet", "correlation", "transaction", "job", "log"}
+_NOT_SENSORS |= {"sample", "reading", "measurement", "entry", "context", "user", "order", "state"}
 _IDENTIFYING = {"id", "name", "no", "nr", "num", "number", "key", "code", "metadata"}
 _VALUE_WORDS = {"value", "val", "v", "reading", "wert", "messwert", "valeur", "valor"}
 _ANNOTATIONS = {"unit", "units", "uom", "quality", "status", "flag", "flags", "comment", "remark"}
@@ -126,7 +132,12 @@ def names_a_sensor(name: str, *, numbered: bool = False) -> bool:
     """Whether a column's name says that its cells, text or else `numbered`, name a sensor."""
     if name.startswith("tags."):
         return True
-    words = set(words_of(name))
+    *owner, last = words_of(name) or ("",)
+    if owner and last in _ID_WORDS and "." not in name:
+        return _NOT_SENSORS.isdisjoint(owner)
+    if not owner and last.endswith("id") and last[:-2] in _SENSOR_WORDS | {"dev"}:
+        return True
+    words = {*owner, last}
     naming = (
         _SENSOR_WORDS if numbered and not words & _IDENTIFYING else _SENSOR_WORDS | _SOURCE_WORDS
     )

@@ -25,6 +25,8 @@ class DecodeContext:
     open_line: int | None = None
     # Whether the sender has said that these are separate readings.
     separately: bool = False
+    # Whether a topic has named their sensor already.
+    has_sensor_name: bool = False
     # For joining such readings: in Hz and in nanoseconds, if the user gave them.
     sample_rate: float | None = None
     max_lateness: int | None = None

@@ -11,6 +11,7 @@ import numpy as np
 from service.formats.batch import Batch
 
 _DATE = re.compile(r"[-_. ]*(?:19|20)\d\d[-_.]?[01]\d(?:[-_.]?[0-3]\d)?(?:[-_T ]?[\d:-]{2,8}Z?)?")
+_PART = re.compile(r"[-_. ](?:day|week|month|part|chunk|file|seg|segment)[-_ ]?\d+", re.IGNORECASE)
 
 
 def _stem(path: Path) -> str:
@@ -18,7 +19,7 @@ def _stem(path: Path) -> str:
 
 
 _NAMINGS: tuple[Callable[[Path], str], ...] = (
-    lambda path: _DATE.sub("", _stem(path)).strip("-_. "),
+    lambda path: _PART.sub("", _DATE.sub("", _stem(path))).strip("-_. "),
     lambda path: path.parent.name,
     _stem,
     lambda path: f"{path.parent.name}.{_stem(path)}",

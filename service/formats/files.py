@@ -50,7 +50,7 @@ class Files:
         self._template = DecodeContext(
             options, _FILE_LIMITS, is_file=True, sample_rate=sample_rate, max_lateness=max_lateness
         )
-        self._notify = notify
+        self._notify, self._reported = notify, set[str]()
         self._sizes = {
             path: path.stat().st_size if path != STANDARD_INPUT and _is_regular(path) else None
             for path in paths
@@ -136,7 +136,9 @@ class Files:
 
     def _report_notes(self, context: DecodeContext) -> None:
         for message in context.notes:
-            self._notify(f"{self.current_name}: {with_flags(message)}")
+            if (text := f"{self.current_name}: {with_flags(message)}") not in self._reported:
+                self._reported.add(text)
+                self._notify(text)
 
     @contextmanager
     def _parts(self, path: Path, context: DecodeContext) -> Iterator[Iterator[Part]]:

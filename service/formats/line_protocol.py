@@ -1,6 +1,7 @@
 """InfluxDB's line protocol, as Telegraf writes it."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -16,6 +17,8 @@ from service.formats.times.column import epoch_unit
 
 _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 6 * 10**10, "h": 36 * 10**11}
 _LINES_JUDGED = 5
+# Even on a line that is broken, lest its time be read as a table's only channel.
+_FIELD_AND_TIME = re.compile(r"\w=-?[\d.]{1,40}i? \d{10,19}\W?$")
 _LONGEST_TEXT_LINES = 20
 
 
@@ -26,7 +29,7 @@ def is_line_protocol(text: str) -> bool:
     lines = [line for line in text[:65536].split("\n") if line.strip()][:_LINES_JUDGED]
     points = [point for point in map(_parsed, lines) if point and "=" not in point["measurement"]]
     timed = any(point["time"] and epoch_unit(point["time"]) for point in points)
-    return timed or 2 * len(points) > len(lines)
+    return timed or any(map(_FIELD_AND_TIME.search, lines[1:])) or 2 * len(points) > len(lines)
 
 
 def _parsed(line: str) -> dict[str, Any] | None:
@@ -43,7 +46,9 @@ def read_line_protocol(texts: Iterable[str], context: DecodeContext) -> Iterator
         readings: list[tuple[Path, int, float]] = []
         switches = []
         for number, point in _points(block, context):
-            tags = (value for _, value in sorted(point["tags"].items()))
+            # A number alone would not tell inlet=1 from outlet=1.
+            pairs = sorted(point["tags"].items())
+            tags = (part for pair in pairs for part in pair[not pair[1].isdecimal() :])
             sensor = tuple(map(tidy_name, (point["measurement"], *tags)))
             time = _nanoseconds(point["time"], number, context)
             for field, value in reversed(point["fields"].items()):  # the last comes first
@@ -60,7 +65,7 @@ def read_line_protocol(texts: Iterable[str], context: DecodeContext) -> Iterator
 def _points(block: Block, context: DecodeContext) -> Iterator[tuple[int, dict[str, Any]]]:
     lines = enumerate(block.text.split("\n"), block.first_line)
     for number, line in lines:
-        if not line.strip() or line.lstrip().startswith("#"):
+        if not line.strip() or line.lstrip().startswith(("#", "CREATE DATABASE ")):
             continue
         point = _parsed(line)
         is_open = number == context.open_line and context.is_file and number > 1

@@ -74,8 +74,9 @@ def switch_value(cell: Any) -> float | None:
 
 def as_switch(cells: Sequence[Any]) -> Floats | None:
     """A column of booleans as numbers; None for any other."""
-    values = [math.nan if is_missing(cell) else switch_value(cell) for cell in cells]
-    return None if None in values else np.array(values, np.float64)
+    if not all(switch_value(cell) is not None or is_missing(cell) for cell in cells):
+        return None
+    return np.array(list(map(switch_value, cells)), np.float64)
 
 
 def refuse_infinity(values: Floats) -> None:

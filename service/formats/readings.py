@@ -34,6 +34,8 @@ class Readings:
     notes: tuple[str, ...] = ()
     # A feed cannot be told of a channel that its stream lacks, so that one alone is left out.
     from_feed: bool = False
+    # For the last few rows that named no sensor: their text that was left out, which may yet do so.
+    senders: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -77,7 +79,7 @@ class Readings:
             for path in self.paths
         }
         switches = frozenset(moved[path] for path in self.switches if path[-1] and path in moved)
-        return replace(self, paths=tuple(moved.values()), switches=switches)
+        return replace(self, paths=tuple(moved.values()), switches=switches, senders=())
 
     def chosen(self, options: ReadOptions, *, by_columns: bool = True) -> "Readings":
         """Those that `columns` and `exclude` leave. A pattern may fit a name, or a part of it."""
@@ -138,4 +140,5 @@ def gather_readings(parts: Sequence[Readings]) -> Readings:
         times=np.concatenate([part.times for part in parts]),
         values=np.concatenate([part.values for part in parts]),
         switches=frozenset().union(*(part.switches for part in parts)),
+        senders=tuple(sender for part in parts for sender in part.senders),
     )

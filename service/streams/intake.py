@@ -123,12 +123,10 @@ class Intake:
         content_type: str | None,
         options: ReadOptions,
         arrival: int,
-        *,
-        is_line_protocol: bool = False,
+        **known: bool,
     ) -> Readings:
-        """Those that have no time get that of their `arrival`."""
-        arguments = body, content_type, options, self.limits
-        decode = partial(decode_readings, *arguments, is_line_protocol=is_line_protocol)
+        """As the decoder of this name. Those that have no time get that of their `arrival`."""
+        decode = partial(decode_readings, body, content_type, options, self.limits, **known)
         try:
             return (await self._in_good_time(body, decode)).stamped(arrival)
         except FormatError as error:

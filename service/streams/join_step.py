@@ -90,6 +90,12 @@ class _Step:
         stream.resources.budget.reserve_for_readings(stream.name, waiting * _BYTES_A_READING)
         message = "readings of {} are left out, since the stream's channels do not list that"
         self._warn("unknown_channels", message, naming.strangers)
+        if stream.turns.do_senders_take_turns(readings.senders):
+            message = (
+                "{} may hold several sensors' readings, since a field that was left out keeps "
+                "changing; name that in channel_column"
+            )
+            self._warn("sensors_merged", message, list(filter(None, naming.channels)))
         if naming.sources:
             joining.sources |= naming.sources
             joining.note_reshaped()
@@ -194,12 +200,15 @@ class _Step:
                 tally[verdict, name] += count
                 tally["accepted", name] = max(tally["accepted", name] - count, 0)
                 joining.late += count
+            elif verdict == "wild":
+                tally[verdict, name] += count
         joiner.in_step_from = max(joiner.in_step_from, outset.in_step_from(joiner.lateness))
         joining.note_reshaped()
 
     def _close_rows(self, joiner: Joiner, arrived: int) -> Fed:
         most = max(_VALUES_A_STEP, 4 * arrived) // len(joiner.lanes) + 1
-        joiner.expire(self._now, self._since)
+        message = "the clock of {} is far ahead of the others', so its readings miss their rows"
+        self._warn("clock_ahead", message, joiner.expire(self._now, self._since))
         batch = joiner.close(most)
         if len(batch) < most and len(joiner) > (limit := self._config.max_waiting):
             batch = join_batches([batch, joiner.close(most - len(batch), waiting=limit)])

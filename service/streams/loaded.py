@@ -81,7 +81,7 @@ class LoadedStream:
         self._profile = profile
         self._detector: detector_core.Detector | None = None
         self._joining: Joining | None = None
-        self._turns = turn_taking.TurnWatch()
+        self.turns = turn_taking.TurnWatch()
         self._silent_at: int | None = None
         self._snapshot_offset = 0
         self._schedule = SnapshotSchedule(resources.config.keep_samples)
@@ -176,9 +176,9 @@ class LoadedStream:
         if skip >= len(values):
             return Outcome({"accepted": 0, "next_offset": first_index, "state": self.state})
         fed, notes = self._feed(batch, values[skip:], skip), []
-        if self._turns.is_separate(batch, values):
+        if self.turns.is_separate(batch, values):
             notes.append(turn_taking.MESSAGE)
-            if self._turns.is_due_a_warning(time.time_ns()):
+            if self.turns.is_due_a_warning(time.time_ns()):
                 fed.events.extend(self._warning("separate_readings", turn_taking.MESSAGE))
         return self.reply_to(fed, {"accepted": len(values) - skip}, notes, request)
 
@@ -274,10 +274,13 @@ class LoadedStream:
         if profile.rate_inferred and changes.get("sample_rate") is None:
             changes = {name: value for name, value in changes.items() if name != "sample_rate"}
         events = self._retuned(changes)
+        if self.activity.readings is not None and changes.get("channels", ()) is None:
+            profile.settings.pop("channels", None)  # sensors may add themselves again
         profile.rate_inferred &= "sample_rate" not in changes
-        kept = set(self.detector.channel_names or ())
-        gone = [name for name in (*profile.removed, *before) if name not in kept]
-        profile.removed = gone[-_REMOVED_KEPT:] if self.lists_channels else profile.removed
+        after = self.detector.channel_names or ()
+        stayed = set(former_places(before, after) or range(len(before)))  # if only by a new name
+        gone = [*profile.removed, *(name for p, name in enumerate(before) if p not in stayed)]
+        profile.removed = [name for name in gone[-_REMOVED_KEPT:] if name not in after]
         return self.save(events)
 
     def adopt_findings(self, found: dict[str, Any]) -> list[NewEvent]:

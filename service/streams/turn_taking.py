@@ -1,14 +1,14 @@
 """Notices rows that are really the separate readings of several sensors."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
 from detector_core.numerics.arrays import Floats
 from service.formats import Batch
-from service.formats.column_names import field_of, is_annotation, names_a_sensor
+from service.formats.column_names import field_of, is_annotation, is_bare_id, names_a_sensor
 
 _TURNS_TO_WARN = 6
 _ROWS_JUDGED = 256
@@ -40,11 +40,18 @@ class TurnWatch:
         named = batch.labels or (batch.names and _numbers_sensors(batch.names))
         if not (named or self._present or (values.shape[1] > 1 and np.isnan(values).any())):
             return batch.joined
-        turns = zip(self._by_channel(values), self._by_sender(batch), strict=False)
-        for by_channel, by_sender in turns:
-            step = 1 if by_channel or by_sender else -0.25
-            self._turns = min(max(self._turns + step, 0), 2 * _TURNS_TO_WARN)
-        return batch.joined or self._turns >= _TURNS_TO_WARN
+        by_sender = self._by_sender(self._senders_in(batch))
+        turns = zip_longest(self._by_channel(values), by_sender)
+        return self._are_many(map(any, turns)) or batch.joined
+
+    def do_senders_take_turns(self, senders: Sequence[Hashable]) -> bool:
+        """See `Readings.senders`."""
+        return bool(senders) and self._are_many(self._by_sender(senders))
+
+    def _are_many(self, turns: Iterable[bool]) -> bool:
+        for is_turn in turns:
+            self._turns = min(max(self._turns + (1 if is_turn else -0.25), 0), 2 * _TURNS_TO_WARN)
+        return self._turns >= _TURNS_TO_WARN
 
     def is_due_a_warning(self, now: int) -> bool:
         if due := now >= self._quiet_until:
@@ -57,19 +64,23 @@ class TurnWatch:
         self._present = 0 if present[-1].all() else masks[-1]
         return [bool(last and this and not last & this) for last, this in pairwise(masks)]
 
-    def _by_sender(self, batch: Batch) -> Iterator[bool]:
+    @staticmethod
+    def _senders_in(batch: Batch) -> Iterable[Hashable]:
         bare = batch.values.shape[1] == 1 and not (batch.names and field_of(batch.names[0]))
         columns = [
-            cells[-_ROWS_JUDGED:]
+            list(map(str, cells[-_ROWS_JUDGED:]))
             for name, cells in batch.labels.items()
-            if names_a_sensor(name) or (bare and not is_annotation(name))
+            if not is_annotation(name) and (bare or names_a_sensor(name) or is_bare_id(name))
         ]
         columns += [
             batch.values[-_ROWS_JUDGED:, place].tolist()
             for place in _numbers_sensors(batch.names or ())
         ]
+        return zip(*columns, strict=True)
+
+    def _by_sender(self, each_row: Iterable[Hashable]) -> Iterator[bool]:
         senders = self._senders
-        for sender in zip(*columns, strict=True) if columns else [()] * _ROWS_JUDGED:
+        for sender in each_row:
             returns = sender in senders and sender != next(reversed(senders))
             senders.pop(sender, None)
             senders[sender] = None

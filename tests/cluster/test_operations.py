@@ -9,6 +9,7 @@ from service.cluster.host import Call, Parcel
 from service.formats import Batch
 from tests.cluster.ray_nodes import RAY_WARNINGS, RayNodes
 from tests.postgres import free_port
+from tests.readings import NAMES, readings_of, send, stored
 from tests.servers import ServerExitedError, npy, receive, wait_until
 from tests.signals import (
     KNOWN_NOISE,
@@ -46,6 +47,15 @@ def test_any_front_end_takes_any_request(start_front_end, nodes, tmp_path):
     assert_problem(one.http.post("/streams/pump", json=[1, 2]), 422, "invalid_samples")
     ahead = one.http.post("/streams/pump?offset=9", json=[1, 2, 3])
     assert assert_problem(ahead, 409, "offset_ahead")["next_offset"] == 0
+
+    # Each sensor's readings by another way, and a last row that only the actor's timer closes.
+    one.create("apart", channels=NAMES, sample_rate=10, max_lateness="3s")
+    readings = readings_of(episodes()[:50])
+    for place, front_end in enumerate((one, other, one)):
+        reply = send(front_end, "apart", readings[place:-1:3])
+    assert (reply["rows"], reply["waiting"]) == (49, 2)
+    wait_until(lambda: len(stored(other, "apart")) == 50, "the last row")
+    assert one.http.delete("/streams/apart").status_code == 204
 
     # Frames sent ahead of their replies, with one too large to travel within Ray's call.
     quiet = np.random.default_rng(0).standard_normal((450_000, 3))

@@ -80,8 +80,11 @@ class MessageWriter:
             # So that the stream can tell when several sensors' topics feed it as if they were one.
             batch.labels["topic"] = [message.topic] * len(batch)
             return batch
-        readings = await self._intake.decode_readings(*body, rule.options, arrival.clock)
-        if (channel := rule.channel_for(message.topic)) is not None:
+        channel = rule.channel_for(message.topic)
+        readings = await self._intake.decode_readings(
+            *body, rule.options, arrival.clock, has_sensor_name=channel is not None
+        )
+        if channel is not None:
             if rule.value is not None and len(readings.paths) == 1:
                 readings = replace(readings, paths=(("",),))
             readings = readings.under(channel)

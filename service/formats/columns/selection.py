@@ -108,7 +108,9 @@ def plan_columns(
                 f"; {shown(labels[words[0]])} holds {shown(cells_of(words[0])[0])}" if words else ""
             ),
         )
-    own_times = {} if options.time_column else _own_times(roles, given, channels, cells_of)
+    own_times = {}
+    if origin == "table" and not options.time_column:
+        own_times = _own_times(roles, given, channels, cells_of)
     # Whatever is left out, the columns that may tell sensors apart are kept beside the rows.
     keys = select(options.channel_column or (), labels, must_exist=False, by_position=False)
     aside = [
@@ -149,7 +151,10 @@ def plan_columns(
 
 def _note_role(role: Role | None, label: str, context: DecodeContext) -> None:
     if role == "words":
-        context.note(f"left out column {shown(label)}, which holds words")
+        context.note(
+            f"left out column {shown(label)}, which holds words; "
+            f"if they name sensors, say so with {option('channel_column')}"
+        )
     elif role == "fraction":
         context.note(f"left out column {shown(label)}, which holds fractions of a second")
     elif role in ("row number", "ramp"):
@@ -227,4 +232,5 @@ def _own_times(
     )
     even = len({list(owners.values()).count(clock) for clock in clocks}) == 1
     differ = any(cells_of(clock) != cells_of(clocks[0]) for clock in clocks)
-    return owners if alike and even and differ else {}
+    move = all(len(set(cells_of(clock))) > 1 for clock in clocks)
+    return owners if alike and even and differ and move else {}

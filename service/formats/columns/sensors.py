@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from detector_core.inputs.timestamps import LATEST, NO_TIME
-from detector_core.numerics.arrays import Integers
+from detector_core.numerics.arrays import Floats, Integers
 from service.formats.batch import ENOUGH_ROWS, Batch
 from service.formats.column_names import (
     field_of,
@@ -17,11 +17,15 @@ from service.formats.column_names import (
     select,
     tidy_name,
     value_column,
+    words_of,
 )
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.numbers import as_switch
 from service.formats.readings import Path, Readings, gather_readings
+
+_LONGEST_ID = 24
+_SENDERS_KEPT = 256
 
 
 class _Column:
@@ -33,23 +37,29 @@ class _Column:
         places: dict[Any, int] = {}
         self.codes = np.array([places.setdefault(cell, len(places)) for cell in cells], np.int64)
         self.texts = ["" if cell is None else tidy_name(str(cell)) for cell in places]
+        # An id that never recurs, or is too long for people, is the row's.
+        unique = len(cells) >= ENOUGH_ROWS and len(places) == len(cells)
+        self.is_sensor_id = is_bare_id(name) and not unique and len(self.texts[0]) < _LONGEST_ID
 
 
 def _candidates(batch: Batch, named: Sequence[str] = ()) -> list[_Column]:
     columns = [
         _Column(name, cells, numbered=False)
         for name, cells in batch.labels.items()
-        if name in named or as_switch(cells) is None
+        if name in named or not (is_annotation(name) or as_switch(cells) is not None)
     ]
-    names = batch.names or ()
+    names, clock = batch.names or (), _clock(batch)
+    if len(names) < 2:
+        return columns
+    # Whatever its name, a column of whole numbers may explain times that repeat or go back.
+    tangled = clock is not None and len(clock) >= ENOUGH_ROWS and bool((np.diff(clock) <= 0).any())
     bare = any(not field_of(name) for name in names)
-    for name, values in zip(names, batch.values.T, strict=False):
-        likely = names_a_sensor(name, numbered=True) or (
-            bare and field_of(name) and not hint_of(name)
-        )
-        if (likely or name in named) and len(names) > 1 and (values % 1 == 0).all():
+    for name, values in zip(names, batch.values.T, strict=True):
+        possible = (tangled or bare) and field_of(name) and not hint_of(name)
+        likely = name in named or names_a_sensor(name, numbered=True)
+        if (likely or possible) and (values % 1 == 0).all():
             columns.append(_Column(name, list(map(int, values.tolist())), numbered=True))
-    return [each for each in columns if each.name in named or not is_annotation(each.name)]
+    return columns
 
 
 def sensor_columns(batch: Batch, context: DecodeContext, *, separately: bool = False) -> list[str]:
@@ -63,26 +73,31 @@ def sensor_columns(batch: Batch, context: DecodeContext, *, separately: bool = F
         return [] if none else [names[p] for p in select(given, names, True, by_position=False)]
     if not (columns := _candidates(batch)):
         return []
-    numbered = {each.name for each in columns if each.numbered}
-    fields = [
-        name for name in batch.names or () if name not in numbered and not is_annotation(name)
-    ]
-    bare = value_column(names) is not None or (len(fields) == 1 and not field_of(fields[0]))
-    keys = [
-        each for each in columns if each.is_named and (separately or (bare and len(each.texts) > 1))
-    ]
-    if separately and bare and not keys:
-        keys = [each for each in columns if not each.numbered and "." not in each.name]
+    ids = {each.name for each in columns if each.numbered and each.is_named}
+    fields = [name for name in batch.names or () if name not in ids and not is_annotation(name)]
+    bare = value_column(names) is not None or any(not field_of(name) for name in fields[:2])
+    if context.has_sensor_name:
+        keys = [each for each in columns if names_a_sensor(each.name, numbered=True)]
+    elif separately:
+        keys = [each for each in columns if each.is_named or each.is_sensor_id]
+        if bare and not keys:
+            keys = [each for each in columns if not each.numbered and "." not in each.name]
+    else:
+        keys = [each for each in columns if each.is_named and bare and len(each.texts) > 1]
     groups, clock = _combined(keys, len(batch)), _clock(batch)
     for column in sorted(columns, key=lambda each: (not each.is_named, len(each.texts))):
         if column in keys or not 1 < len(column.texts) <= len(batch) / 2:
             continue
         finer = _combined([*keys, column], len(batch))
-        plausible = column.is_named or len(fields) == 1
-        overlap = clock is not None and (plausible or batch.times is not None)
-        if (overlap and clock is not None and _untangles(clock, groups, finer)) or (
-            not keys and _is_interleaved(column, plausible, batch)
-        ):
+        plausible = column.is_named or column.is_sensor_id or (len(fields) == 1) or bare
+        if clock is not None and (plausible or batch.times is not None):
+            found = _untangles(clock, groups, finer, column.numbered and not column.is_named)
+        else:
+            found = False
+        if not found and (column.is_named or not column.numbered):
+            found = _explains_jumps(batch, fields, groups, finer)
+            found = found or (not keys and _is_interleaved(column, plausible, batch))
+        if found:
             keys, groups = [*keys, column], finer
     return [each.name for each in columns if each in keys]
 
@@ -102,7 +117,7 @@ def _clock(batch: Batch) -> Integers | None:
     return np.rint(np.clip(batch.elapsed * 1e9, -LATEST, LATEST)).astype(np.int64)
 
 
-def _untangles(clock: Integers, groups: Integers, finer: Integers) -> bool:
+def _untangles(clock: Integers, groups: Integers, finer: Integers, may_measure: bool) -> bool:
     """Whether times that repeat or go back in these groups no longer do in the finer ones."""
 
     def faults(groups: Integers) -> tuple[int, int]:
@@ -113,25 +128,47 @@ def _untangles(clock: Integers, groups: Integers, finer: Integers) -> bool:
         return int(repeats), int(min(np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)))
 
     (repeats, turns), (fewer_repeats, fewer_turns) = faults(groups), faults(finer)
-    return (repeats >= len(clock) / 4 and fewer_repeats <= repeats / 10) or fewer_turns == 0 < turns
+    unique = repeats >= len(clock) / 4 and fewer_repeats <= repeats / 10
+    if may_measure:  # a sensor's counts also differ from row to row, but are far more
+        count, blocks = int(finer.max()) + 1, np.count_nonzero(np.diff(finer)) + 1
+        dense = count * (len(clock) - repeats) <= 1.5 * len(clock) * (int(groups.max()) + 1)
+        return (unique and dense) or (fewer_turns == 0 < turns and blocks == count <= 2 * turns)
+    return unique or fewer_turns == 0 < turns
+
+
+def _explains_jumps(batch: Batch, fields: list[str], groups: Integers, finer: Integers) -> bool:
+    """Whether a value leaps from row to row, but is calm within each of the finer groups."""
+    values = batch.values[:, [name in fields for name in batch.names or ()]]
+    if len(batch) < ENOUGH_ROWS or np.count_nonzero(np.diff(finer)) < len(batch) / 5:
+        return False
+
+    def steps(groups: Integers) -> Floats:
+        order = np.argsort(groups, kind="stable")
+        with np.errstate(all="ignore"):
+            sizes = np.abs(np.diff(values[order], axis=0))[np.diff(groups[order]) == 0]
+            return np.asarray(np.nansum(sizes, axis=0) / len(sizes))
+
+    # Labels that only grade a value, such as "low" and "high", leave it no calmer than this.
+    calmer = steps(finer) * 2 * (int(finer.max()) + 1) < steps(groups)
+    return bool(2 * np.count_nonzero(calmer & (steps(finer) > 0)) >= len(calmer) > 0)
 
 
 def _is_interleaved(column: _Column, plausible: bool, batch: Batch) -> bool:
     """Whether a few names keep changing from row to row."""
     changes = np.count_nonzero(np.diff(column.codes))
-    if column.is_named:
+    if column.numbered and len(words_of(column.name)) == 1 and changes < 0.9 * len(batch):
+        return False  # "sensor" may be a measurement that moves by a count or two
+    if column.is_named or column.is_sensor_id:
         return bool(changes >= max(len(column.texts), len(batch) / 20))
     if len(batch) < ENOUGH_ROWS or changes <= 0.8 * len(batch) or "" in column.texts:
         return False
-    if column.numbered or column.name in batch.excluded or is_bare_id(column.name):
-        return plausible and not column.numbered
-    if not plausible:
+    if not plausible and column.name not in batch.excluded:
         raise FormatError(
             "ambiguous",
             f"column {shown(column.name)} may say which sensor each row is from; if so, say "
             f"{option('channel_column', 'NAME')}, and if not, {option('channel_column', 'none')}",
         )
-    return True
+    return plausible
 
 
 def channels_take_turns(batch: Batch) -> bool:
@@ -148,7 +185,8 @@ def channels_take_turns(batch: Batch) -> bool:
 def readings_of(batch: Batch, context: DecodeContext) -> Readings:
     """Each value of the rows as a reading, named by its sensor's columns and its own."""
     keys = sensor_columns(batch, context, separately=True)
-    columns = [each for each in _candidates(batch, keys) if each.name in keys]
+    candidates = _candidates(batch, keys)
+    columns = [each for each in candidates if each.name in keys]
     if len(columns) < len(keys):
         raise FormatError("bad_value", f"expected names or whole numbers in {listed(keys)}")
     groups = _combined(columns, len(batch))
@@ -185,6 +223,11 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
         context.limits.check_shape(1, sum(len(part.paths) for part in parts))
     readings = gather_readings(parts)
     readings.dated = batch.elapsed is None
+    if not keys and context.options.channel_column is None:
+        texts = (
+            batch.labels[each.name][-_SENDERS_KEPT:] for each in candidates if not each.numbered
+        )
+        readings.senders = tuple(map(str, zip(*texts, strict=True)))
     # Each sensor's channels stand together, in the order in which the sensors appear.
     rank = {sensors[group]: row for group, row in enumerate(firsts.tolist())}
     readings = readings.only(sorted(readings.paths, key=lambda path: rank[path[:-1]]))

@@ -10,6 +10,7 @@ from service.formats.join.lane import Lane, Rhythm
 _WRAP = 0.75
 _RECENTRE = 0.4
 _FIRST_ROW = 0.9
+_NEAR = 0.3
 _ROWS_BETWEEN_CHECKS = 16
 # Rows of a silence: so many are filled for sensors that report on change; after so many, any
 # sensor may have come back at another phase.
@@ -44,17 +45,24 @@ class Grid:
         """Lay the next row afresh, wherever the next readings are."""
         self.floor, self.anchored = self.closed_until, False
 
-    def lay(self, lanes: Sequence[Lane]) -> None:
-        """Put the next row amid the oldest readings; on a round time, if that lies among them."""
+    def lay(self, lanes: Sequence[Lane]) -> bool:
+        """Put the next row amid the oldest readings; on a round time, if that lies among them.
+
+        Returns whether those are too close together to belong to two rows.
+        """
         first, period = min(lane.oldest for lane in lanes if lane), self.period
         firsts = [lane.oldest - first for lane in lanes if lane]
         spread = max(each for each in firsts if each < _FIRST_ROW * period)
         middle = first + spread // 2
         past_round = (middle + round(period / 2)) % max(round(period), 1) - round(period / 2)
-        self.origin = middle - past_round if abs(past_round) <= spread else middle
+        self.origin = (
+            middle - past_round if abs(past_round) <= min(spread, _NEAR * period) else middle
+        )
         self.slot, self.began = 0, first
         for lane in lanes:
-            lane.phase, lane.phased = middle - self.origin, 0
+            in_first_row = lane and lane.oldest <= first + spread
+            lane.begin_phase(middle - self.origin, self.origin if in_first_row else None)
+        return spread < period / 2
 
     def is_gap(self, lanes: Sequence[Lane]) -> bool:
         """Whether the next row is part of an outage, and not of a lull between changes."""
@@ -83,20 +91,21 @@ class Grid:
         self.slot += 1
         self.anchored = True
         if not self.slot % _ROWS_BETWEEN_CHECKS:
-            self._follow_clocks([lane for lane in lanes if lane.rhythm is Rhythm.STEADY])
+            self._follow_clocks(lanes)
         return row
 
     def _follow_clocks(self, lanes: Sequence[Lane]) -> None:
         """The grid drifts with most of the sensors, and one that drifts from it slips a row."""
-        period, centre = self.period, median_low([lane.phase for lane in lanes] or [0.0])
-        shift = 0
-        if abs(centre) > _RECENTRE * period:
-            shift = round(period / 4 if centre > 0 else -period / 4)
-            self.origin += shift
+        period, steady = self.period, [lane for lane in lanes if lane.rhythm is Rhythm.STEADY]
+        centre = median_low([lane.phase for lane in steady] or [0.0])
         for lane in lanes:
             if abs(lane.phase - centre) > _WRAP * period:
                 lane.phase -= period if lane.phase > centre else -period
-            lane.phase -= shift
+        if abs(centre) > _RECENTRE * period:
+            shift = round(period / 4 if centre > 0 else -period / 4)
+            self.origin += shift
+            for lane in lanes:
+                lane.phase = lane.phase - shift if lane.rhythm is Rhythm.STEADY else centre - shift
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _SAVED}

@@ -13,7 +13,7 @@ from detector_core.inputs.timestamps import NO_TIME
 from detector_core.settings import parse_duration
 from service.formats.batch import Batch
 from service.formats.join.grid import Grid
-from service.formats.join.lane import Lane, as_number
+from service.formats.join.lane import Lane, as_number, verdict_on_repeat
 from service.formats.readings import Readings
 
 _LEAST_LATENESS = 5 * 10**9
@@ -22,7 +22,7 @@ _LATENESS_PERIODS = 3
 _ROWS_OF_PROOF = 8
 # A clock that is further than this ahead of the server's is wrong.
 _CLOCK_ERROR = 600 * 10**9
-_SAVED = ("reach", "reached_at", "due", "in_step_from")
+_SAVED = ("reach", "reached_at", "due", "in_step_from", "disordered", "_latest")
 
 
 class Reading(NamedTuple):
@@ -73,7 +73,8 @@ class Joiner:
         # The latest time that is believed, and when it came.
         self.reach, self.reached_at = NO_TIME, 0
         self.due = NO_TIME  # rows up to this time wait no longer
-        self.in_step_from = 0
+        self.in_step_from, self.disordered = 0, False
+        self._latest = NO_TIME
 
     def __len__(self) -> int:
         """How many readings wait."""
@@ -99,8 +100,14 @@ class Joiner:
         tally = Tally()
         if self._clocks_were_set_back(readings, now):
             self._begin(list(self.lanes), NO_TIME)
-        before, held = self.reach, {(each.time, each.channel) for each in self._strays}
-        tally.update(("repeated", each.channel) for each in readings if each[:2] in held)
+        if readings and not self._grid.anchored:
+            self.disordered |= min(readings).time < self._latest
+            self._latest = max(self._latest, max(readings).time)
+        before = self.reach
+        held = {(each.time, each.channel): each.value for each in self._strays}
+        for each in readings if held else ():
+            if (value := held.get((each.time, each.channel))) is not None:
+                tally[verdict_on_repeat(value, each.value), each.channel] += 1
         waiting = sorted([*self._strays, *(each for each in readings if each[:2] not in held)])
         runs, self._strays = [waiting] if trusted else list(self._runs(waiting)), []
         for place, run in enumerate(runs):
@@ -179,21 +186,26 @@ class Joiner:
         idle = stuck and not any(self.lanes.values())
         return idle and any(abs(each.time - now) < _CLOCK_ERROR for each in readings)
 
-    def expire(self, now: int, since: int = 0) -> None:
-        """Stop waiting where `lateness` has passed. Nothing could arrive before `since`."""
-        lanes, closed_until = self.lanes.values(), self._grid.closed_until
-        for lane in lanes:
+    def expire(self, now: int, since: int = 0) -> list[str]:
+        """Stop waiting where `lateness` has passed. Nothing could arrive before `since`.
+
+        Returns the channels whose clocks have shown themselves to be ahead.
+        """
+        lanes, closed_until, ahead = self.lanes.values(), self._grid.closed_until, set[str]()
+        for name, lane in self.lanes.items():
             marks = lane.marks
             while marks and (
                 marks[0][1] < closed_until or now - max(marks[0][0], since) >= self.lateness
             ):
                 arrival, time = marks.popleft()
                 if time - lane.phase > max(self.due, closed_until):
-                    self.due = max(self.due, self._overdue(lane, arrival, time, now))
+                    self.due = max(self.due, due := self._overdue(lane, arrival, time, now))
+                    ahead |= {name} if due < time - self._leap else set()
         # While sensors catch up one after another, their times say nothing of how long rows wait.
         if now >= self.in_step_from:
             most = sorted(lane.newest for lane in lanes)[(len(lanes) - 1) // 2]
             self.due = max(self.due, most - self.lateness - round(self._grid.period))
+        return sorted(ahead)
 
     def _overdue(self, lane: Lane, arrival: int, time: int, now: int) -> int:
         """The time up to which a reading that has waited closes rows. A fast clock closes none."""
@@ -221,8 +233,9 @@ class Joiner:
         rows: list[list[float]] = []
         while len(rows) < most and any(lanes):
             forced = waiting is not None and len(self) > waiting
-            if not grid.anchored:
-                grid.lay(lanes)
+            # Out of order, the first readings to come may be those of two rows.
+            doubtful = not grid.anchored and not grid.lay(lanes) and self.disordered
+            doubtful = doubtful and min(map(len, lanes)) < _ROWS_OF_PROOF
             if grid.is_gap(lanes):
                 if (
                     not forced
@@ -232,7 +245,7 @@ class Joiner:
                 grid.jump(lanes)
             elif not forced and grid.time - half > due:
                 end = grid.end
-                if not all(lane.is_ready(end) for lane in lanes):
+                if doubtful or not all(lane.is_ready(end) for lane in lanes):
                     break
             times.append(grid.time)
             rows.append(grid.take(lanes))

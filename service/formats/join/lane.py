@@ -13,6 +13,7 @@ from detector_core.inputs.timestamps import NO_TIME
 Verdict = Literal["accepted", "repeated", "conflicting", "late"]
 
 _MEMORY = 32  # readings over which the rhythm and the phase are followed
+_FIRST_PHASE = 4  # readings that the array's common phase counts for, since one may be far out
 _HOLES_KEPT = 64
 _SAVED = ("last", "held", "count", "phase", "phased", "heard", "runs_ahead")
 
@@ -67,7 +68,7 @@ class Lane:
             held = self._values[place]
             if math.isnan(held):
                 self._values[place] = value
-            return "conflicting" if abs(held - value) > 0 else "repeated"
+            return verdict_on_repeat(held, value)
         times.insert(place, time)
         self._values.insert(place, value)
         return "accepted"
@@ -117,14 +118,22 @@ class Lane:
             value = value if not math.isinf(value) else present[-1]
         elif self.is_phased:
             self.phased += 1
-            # The array's common phase counts for two readings, since the first may be far out.
-            self.phase += (times[start] - time - self.phase) / min(self.phased + 2, _MEMORY)
+            weight = min(self.phased + _FIRST_PHASE, _MEMORY)
+            self.phase += (times[start] - time - self.phase) / weight
         for place in range(start, stop):
             self._note(times[place])
         if stop > 1024 and 2 * stop > len(times):
             del times[:stop], self._values[:stop]
             self._head = 0
         return value
+
+    def begin_phase(self, common: float, first_row: int | None) -> None:
+        """From the array's common phase, or better from an unbroken run of its own readings."""
+        self.phase, self.phased = common, 0
+        times = self._times[self._head : self._head + _MEMORY] if first_row is not None else []
+        offsets = [time - (first_row or 0) - n * self.period for n, time in enumerate(times)]
+        if len(offsets) >= _FIRST_PHASE and max(offsets) - min(offsets) < 0.9 * self.period:
+            self.phase, self.phased = (max(offsets) + min(offsets)) / 2, len(offsets)
 
     def begins_before(self, end: int) -> bool:
         return len(self._times) > self._head and self.oldest < end + round(self.phase)
@@ -182,6 +191,10 @@ class Lane:
         rhythm, lane._interval, lane._crowds, lane._soonest = state["rhythm"]
         lane.rhythm = Rhythm[rhythm]
         return lane
+
+
+def verdict_on_repeat(held: float, value: float) -> Verdict:
+    return "conflicting" if abs(held - value) > 0 else "repeated"
 
 
 def as_number(saved: float | None) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from detector_core.inputs.timestamps import NO_TIME
 from service.formats.join.joiner import Reading, Tally, default_lateness, saved_readings
+from service.formats.join.lane import verdict_on_repeat
 from service.formats.times.sample_rate import common_rate
 
 # With jitter, fewer intervals than this give a rate that would slip every few rows.
@@ -39,9 +40,10 @@ class Outset:
         reach = max((newest for _, newest in self._spans.values()), default=NO_TIME)
         for each in readings:
             series = self._readings.setdefault(each.channel, {})
-            is_new = series.setdefault(each.time, each) is each
-            tally["accepted" if is_new else "repeated", each.channel] += 1
-            if is_new:
+            if (held := series.setdefault(each.time, each)) is not each:
+                tally[verdict_on_repeat(held.value, each.value), each.channel] += 1
+            else:
+                tally["accepted", each.channel] += 1
                 oldest, newest = self._spans.get(each.channel, (each.time, each.time))
                 self._spans[each.channel] = min(oldest, each.time), max(newest, each.time)
                 self._lag = min(max(self._lag, reach - each.time), 2**62)

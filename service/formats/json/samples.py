@@ -162,6 +162,8 @@ def _add_times(batch: Batch, times: Any, start_time: Any, context: DecodeContext
 def _rows_in(value: list[Any] | dict[str, Any]) -> Iterable[Any]:
     """The samples in one value, each an array or an object."""
     if isinstance(value, list):
+        if all(type(part) is list and part and type(part[0]) is dict for part in value):
+            return chain.from_iterable(value)  # each sensor's history after the last's
         return value if isinstance(value[0], list | dict) else [value]
     kinds = set(map(type, value.values()))
     if list not in kinds and dict not in kinds:

@@ -1,5 +1,6 @@
 """SenML (RFC 8428) in JSON."""
 
+import math
 import time
 from typing import Any
 
@@ -20,7 +21,8 @@ def is_senml(value: Any) -> bool:
         return False
     keys = {key for record in value[:2] for key in record}
     named = any(type(record.get("n", record.get("bn"))) is str for record in value[:2])
-    return named and keys <= _LABELS and not keys.isdisjoint(_VALUES)
+    is_marked = keys <= _LABELS or not keys.isdisjoint(("bn", "bt", "bver"))
+    return named and is_marked and not keys.isdisjoint(_VALUES)
 
 
 class SenmlPacks:
@@ -55,9 +57,9 @@ class SenmlPacks:
             raise ValueError
         if (kind := next((key for key in ("v", "vb", "s") if key in record), None)) is None:
             return None
-        value = float(record[kind] + base.get(f"b{kind}", 0))
+        value = math.nan if record[kind] is None else float(record[kind] + base.get(f"b{kind}", 0))
         name, seconds = tidy_name(base["bn"] + record.get("n", "")), base["bt"] + record.get("t", 0)
         nanoseconds = round((seconds + self._now * (seconds < _RELATIVE)) * 1e6) * 1000
-        if not name or abs(nanoseconds) >= LATEST or abs(value) == float("inf"):
+        if not name or abs(nanoseconds) >= LATEST or math.isinf(value):
             raise ValueError
         return (name,), nanoseconds, value

@@ -166,12 +166,17 @@ class DateReader:
             for fold in (0, 1)
         )
         # When the clocks go back an hour comes twice, and the second begins with a step back.
-        for row in np.flatnonzero(east > east_later):
+        repeated = east > east_later
+        for row in np.flatnonzero(repeated):
+            if row and not repeated[row - 1]:  # another year, or another sensor's series
+                self._previous_repeated, self._second_pass = None, False
             step = 0 if self._previous_repeated is None else wall[row] - self._previous_repeated
             self._second_pass = abs(step) < DAY and (self._second_pass or step < -_QUARTER_HOUR)
             self._previous_repeated = int(wall[row])
             if self._second_pass:
                 east[row] = east_later[row]
+        if not repeated[-1]:
+            self._previous_repeated, self._second_pass = None, False
         utc: Integers = wall - east * SECOND
         return utc
 

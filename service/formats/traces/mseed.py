@@ -41,7 +41,7 @@ def records_in(file: IO[bytes], context: DecodeContext) -> Iterator[tuple[Any, i
     while (offset := _next_record(file, offset)) < size:
         file.seek(offset)
         start = offset
-        with explained():
+        with explained(f" at byte {start}"):
             try:
                 for record in pymseed.MS3Record.from_filelike(file):
                     yield record, offset
@@ -94,11 +94,11 @@ def samples_in(record: bytes, count: int, offset: int) -> Floats:
 
 
 @contextmanager
-def explained() -> Iterator[None]:
+def explained(place: str = "") -> Iterator[None]:
     try:
         yield
     except FormatError:
         raise
     except (_library().PymseedError, ValueError) as error:
         reason = " ".join(str(error).replace("\0", " ").split())[:200]
-        raise FormatError("malformed", f"the miniSEED data is damaged: {reason}") from None
+        raise FormatError("malformed", f"the miniSEED data is damaged{place}: {reason}") from None

@@ -106,6 +106,39 @@ def test_a_short_name_keeps_to_one_sensor_and_a_boolean_needs_a_name(server):
     assert stored(server, "named").tolist() == [[1, 1]]
 
 
+@pytest.mark.parametrize(("field", "channels"), [("id", 3), ("room", 3), ("where", 1)])
+def test_a_field_that_names_sensors_keeps_them_apart_or_is_warned_of(server, field, channels):
+    server.create(stream := f"by-{field}", sample_rate=10, max_lateness=0.5)
+    for each in readings_of(VALUES[:10]):
+        send(server, stream, {"time": each["time"], field: each["channel"], "temp": each["value"]})
+    wait_until(lambda: len(stored(server, stream)), "the first rows")
+    assert stored(server, stream).shape[1] == channels
+    warned = {"sensors_merged", "conflicting_readings"} <= {*codes(server.events(stream))}
+    assert warned == (channels == 1)
+
+
+def test_a_clock_that_is_steadily_ahead_is_named(server):
+    server.create("ahead", **SETTINGS, max_lateness="0.2s")
+    readings = readings_of(VALUES[:30])
+    send(server, "ahead", [each | {"time": each["time"] + 3600} for each in readings[::3]])
+    send(server, "ahead", [each for each in readings if each["channel"] != "x"])
+    wait_until(lambda: len(stored(server, "ahead")) == 30, "the others' rows")
+    (warning,) = (each for each in server.events("ahead") if each.get("code") == "clock_ahead")
+    assert warning["channel_names"] == ["x"]
+
+
+def test_a_renamed_channels_old_name_is_refused_and_null_lets_sensors_in(server):
+    server.create("renamed", **SETTINGS)
+    send(server, "renamed", readings_of(VALUES[:2])[:-1])
+    server.http.patch("/streams/renamed", json={"channels": ["u", "y", "z"]}).raise_for_status()
+    reading = {"channel": "x", "time": START + 0.2, "value": 1}
+    assert server.http.post("/streams/renamed/readings", json=reading).status_code == 422
+    assert send(server, "renamed", readings_of(VALUES[:2])[-1:])["rows"] == 1
+    np.testing.assert_array_equal(stored(server, "renamed"), VALUES[:2])
+    server.http.patch("/streams/renamed", json={"channels": None}).raise_for_status()
+    assert codes(send(server, "renamed", reading)["events"]) == ["channel_added"]
+
+
 def test_sensors_come_and_go_while_the_rest_are_watched(server):
     server.create("growing", sample_rate=10, warmup=200, snr=4)
     values = np.column_stack([VALUES, np.random.default_rng(5).standard_normal(1000)])

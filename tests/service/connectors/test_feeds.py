@@ -50,7 +50,11 @@ def test_payloads_that_name_their_channels_and_topics_that_should(serve, broker)
     ]"""
     server = subscribed(serve(mqtt(broker.url, rules)))
     readings = readings_of(VALUES[:100])
-    axes = [(f"axes/{n}", {"t": START + row, "x": 1, "y": 2}) for row in range(9) for n in "ab"]
+    axes = [
+        (f"axes/{n}", {"t": START + row, "source": "ab"[row % 2], "x": 1, "y": 2})
+        for row in range(9)
+        for n in "ab"
+    ]
     as_rows = [(f"rows/{each['channel']}", each["value"]) for each in readings[:12]]
     broker.publish([*as_rows, *axes, *(("named", each) for each in readings)])
     wait_until(lambda: len(stored(server, "named")) == 100, "the rows")

@@ -38,6 +38,15 @@ SHAPES = {
         lambda r, c, v: f"28-{c}f,{ISO[r]},{v},{'CFK'[c]}",
         ["28-0f", "28-1f", "28-2f"],
     ),
+    "glued id": ("tagid,temp,t_stamp", lambda r, c, v: f"{c + 1},{v},{EPOCH[r]}000", "123"),
+    "plain noun": ("time,unit,temp", lambda r, c, v: f"{ISO[r]},{c + 1},{v}", "123"),
+    "radio": (
+        "",
+        lambda r, c, v: json.dumps(
+            {"time": ISO[r], "model": "A", "channel": "A", "id": c + 7, "t2": v}
+        ),
+        "789",
+    ),
     "two keys": (
         "time,site,metric,value",
         lambda r, c, v: f"{ISO[r]},{'aab'[c]},{'tpt'[c]},{v}",
@@ -119,6 +128,42 @@ def test_a_label_that_changes_now_and_then_splits_nothing(column):
     assert_is_the_recording(read("\n".join([f"{header},{column}", *labelled])))
 
 
+def test_irregular_sensors_in_order_of_time_are_told_apart_by_their_levels(tmp_path):
+    random = np.random.default_rng(0)
+    times, places = EPOCH[0] + np.cumsum(random.exponential(9, 600)), random.integers(0, 3, 600)
+    values = 10 * places + random.standard_normal(600) / 3
+    lines = [f"{t:.3f},{SENSORS[c]},{v}" for t, c, v in zip(times, places, values, strict=True)]
+    found = understood(saved(tmp_path, "\n".join(["time,where,temp", *lines])))
+    assert sorted(found.names) == sorted(SENSORS)
+    assert np.nanstd(found.values, axis=0).max() < 1
+
+
+def test_grades_counts_and_a_coarse_clock_split_nothing():
+    random = np.random.default_rng(0)
+    lines = [
+        f"{ISO[row // 10]},{x},{random.integers(511, 514)},{random.integers(999)},"
+        f"{'ab'[int(x > 0)]}"
+        for row, x in enumerate(random.standard_normal(400))
+    ]
+    batch = read("\n".join(["time,x,sensor,counts,grade", *lines]))
+    assert (batch.names, len(batch)) == (("x", "sensor", "counts"), 400)
+
+
+def test_a_date_among_a_devices_facts_is_not_the_time_of_its_neighbours():
+    messages = [
+        {"Time": time, "DS": {"Temp": 20}, "ENERGY": {"TotalStartTime": ISO[0], "Power": row}}
+        for row, time in enumerate(ISO)
+    ]
+    assert read(json.dumps(messages)).values[:, 1].tolist() == list(range(40))
+
+
+def test_each_sensors_series_goes_through_the_repeated_hour_by_itself():
+    clock = ["01:30", "02:00", "02:30", "02:00", "02:30", "03:00"]
+    lines = [f"{tag},2025-10-26 {at}:00,{n}" for tag in "ab" for n, at in enumerate(clock)]
+    batch = read("\n".join(["tag,time,value", *lines]), time_zone="Europe/Berlin")
+    assert batch.values.tolist() == [[n, n] for n in range(6)]
+
+
 def test_sensors_can_be_picked_and_their_words_are_missing(tmp_path):
     lines = [
         f"{SENSORS[c]},{ISO[r]},{'I/O Timeout' if (r, c) == (5, 0) else v}" for r, c, v in CELLS
@@ -146,6 +191,7 @@ def test_series_side_by_side_each_have_their_own_times(tmp_path):
     ("header", "name"),
     [
         ("time,value", "{0}_2024-03-1{1}.csv"),
+        ("time,value", "{0}_day{1}.csv"),
         ("time,{0}", "{1}{0}.txt"),
         ("time,temp", "{0}/{1}.csv"),
     ],

@@ -197,7 +197,7 @@ def test_the_users_own_spellings_of_a_missing_value():
         ("level\n1,5\n2,25", "ambiguous", ["decimal=comma"]),
         (table(",", german, None, None), "ambiguous", ["decimal marks"]),
         ("101,102,103\n" + BARE, "ambiguous", ["header=true"]),
-        ("room,x,y\n" + "a,1,4\nb,2,6\nc,3,5\n" * 4, "ambiguous", ["'room'", "channel_column"]),
+        ("where,x,y\n" + "a,1,4\nb,2,6\nc,3,5\n" * 4, "ambiguous", ["'where'", "channel_column"]),
         ("давление,ток\n1,2".encode("cp1251"), "bad_encoding", ["encoding=cp1251"]),
         ("圧力,温度\n1,2".encode("shift_jis"), "bad_encoding", ["encoding"]),
         (b"PK\x03\x04....", "unsupported_format", ["Excel", "CSV"]),
