@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SCORECARD := tests/detector_core/test_scorecard.py
 
-.PHONY: run demo install test test-cluster lint bench
+.PHONY: run demo install test test-scorecard test-cluster lint bench
 
 run: install
 	$(BIN)/subspace-cusum serve $(ARGS)
@@ -13,7 +14,10 @@ install: .venv/has-plot,mseed,mqtt,seedlink
 
 # Many tests wait for a server or a browser, so two cores keep three workers busy.
 test: install .venv/has-test
-	$(BIN)/pytest --numprocesses 3 --dist worksteal --ignore tests/cluster $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --ignore tests/cluster --ignore $(SCORECARD) $(ARGS)
+
+test-scorecard: .venv/has-test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(SCORECARD) $(ARGS)
 
 # Ray runs only in a network namespace that has nothing but loopback.
 test-cluster: .venv/has-dev

@@ -37,6 +37,7 @@ else:
     MethodName = Literal[tuple(METHODS)]
 
 MAX_ARL = 1e15
+MOST_CHANNELS = 16384
 _FINEST_BAND = 1e-7  # of the sample rate; below it, rounding makes the filter unstable
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _SECONDS["y"] = 365.25 * 86400
@@ -336,6 +337,9 @@ class Settings(BaseModel):
                 raise ValueError(f"{name} needs {channels} numbers a vector, got {len(vector)}")
             if not any(vector):
                 raise ValueError(f"{name} holds a vector of zeros, which points nowhere")
+        by_name = self.context or self.sensors or self.watcher_count
+        if by_name and channels > MOST_CHANNELS:  # before a name is made for each
+            raise ValueError(f"expected at most {MOST_CHANNELS} channels, got {channels}")
         if self.context is not None:
             self._check_context(self.context, channels)
         if self.sensors or self.watcher_count:

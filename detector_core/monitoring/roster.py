@@ -18,10 +18,8 @@ from detector_core.monitoring.batches import take_batch
 from detector_core.monitoring.lifecycle import Lifecycle
 from detector_core.monitoring.span import Span
 from detector_core.numerics.arrays import unit_vector
-from detector_core.settings import Part, Settings, invalidated
+from detector_core.settings import MOST_CHANNELS, Part, Settings, invalidated
 from detector_core.snapshot.fields import State
-
-MOST_CHANNELS = 16384
 
 
 @dataclass

@@ -46,3 +46,9 @@ def test_a_duration_sets_the_arl_and_follows_the_sample_rate():
 def test_numpy_values_and_keywords_on_top_of_settings():
     detector = Detector(Settings(snr=np.float32(2)), channels=np.int64(3))
     assert detector.settings == Settings(snr=2.0, channels=3)
+
+
+@pytest.mark.parametrize("named", [{"context": ["0"]}, {"min_sensors": 2}])
+def test_a_huge_count_is_refused_before_its_channels_are_named(named):
+    with pytest.raises(ValueError, match="at most 16384 channels"):
+        Settings(channels=2**31, **named)
