@@ -18,22 +18,26 @@ from service.streams.stamping import stream_warning
 # Sparse readings make far more values than they are. The rest close in the steps that follow.
 _VALUES_A_STEP = 2**20
 _BYTES_A_READING = 160
+_NAMES_NOTED = 12
 _LOSSES = {
-    "late": (
-        "late_readings",
-        "readings of {} came after their rows had closed, and are not in them; check the "
-        "sensor's clock, or raise max_lateness",
-    ),
-    "wild": (
-        "wild_timestamps",
-        "readings of {} were left out, since their times are far from the stream's; check the "
-        "sensor's clock",
-    ),
-    "conflicting": (
-        "conflicting_readings",
-        "{} sent two values for one time, and the first stands; give the times more digits, or "
-        "each sensor a name of its own",
-    ),
+    "late": "late_readings",
+    "wild": "wild_timestamps",
+    "conflicting": "conflicting_readings",
+}
+_WARNINGS = {
+    "late_readings": "readings of {} came after their rows had closed, and are not in them; check "
+    "the sensor's clock, or raise max_lateness",
+    "wild_timestamps": "readings of {} were left out, since their times are far from the "
+    "stream's; check the sensor's clock",
+    "conflicting_readings": "{} sent two values for one time, and the first stands; give the "
+    "times more digits, or each sensor a name of its own",
+    "clock_ahead": "the clock of {} is far ahead of the others', so its readings miss their rows",
+    "sensors_merged": "{} may hold several sensors' readings, since a field that was left out "
+    "keeps changing; name that in channel_column",
+    "channel_added": "{} has begun to report, and is being learned",
+    "unknown_channels": "readings of {} are left out, since the stream's channels do not list that",
+    "readings_held": "readings of {} wait, since the settings do not fit them",
+    "rows_closed_early": "rows close early without {}, since the server's max_waiting is reached",
 }
 
 
@@ -60,42 +64,22 @@ class _Step:
 
     def admit(self, readings: Readings) -> list[Reading]:
         """Under their channels' names. Raises before anything has changed."""
-        stream, joining, stage = self._stream, self._joining, self._joining.stage
-        known = self._known_names()
-        if stream.next_offset and not isinstance(self._settings.channels, tuple):
-            known = stream.detector.channel_names or ()  # rows have come, and only numbered them
-        is_listed = bool(known) and (stream.lists_channels or known != self._known_names())
-        naming = name_readings(readings, known, joining.sources, stream.removed, listed=is_listed)
+        stream, joining = self._stream, self._joining
+        known, removed = self._known_names(), stream.profile.removed
+        naming = name_readings(readings, known, joining.sources, removed, listed=self._is_listed)
         if naming.strangers and not readings.from_feed:
+            taken = [source for name, source in joining.sources.items() if source != name]
             raise ProblemError(
                 "invalid_samples",
                 f"expected the channels {listed(list(known))}, got {listed(naming.strangers)}; "
-                "rename those, leave them out with exclude, or PATCH the stream's channels",
+                "rename those, leave them out with exclude, or PATCH the stream's channels"
+                + (f". So far they have come from {listed(taken)}" if taken else ""),
                 {"reason": "unknown_channel"},
             )
-        width = len(
-            {*known, *(stage.names if isinstance(stage, Outset) else ()), *naming.channels} - {None}
-        )
-        if width > (most := self._config.max_channels) and width > len(known):
-            raise ProblemError(
-                "over_limit",
-                f"expected at most {most} channels, got {width} (the server's max_channels)",
-            )
-        waiting = len(stage) + len(readings)
-        if len(readings) and len(stage) > self._config.max_waiting:
-            raise ProblemError(
-                "overloaded",
-                "the stream's waiting readings fill the server's max_waiting; try again",
-            )
-        stream.resources.budget.reserve_for_readings(stream.name, waiting * _BYTES_A_READING)
-        message = "readings of {} are left out, since the stream's channels do not list that"
-        self._warn("unknown_channels", message, naming.strangers)
+        self._check_room(len(readings), set(filter(None, naming.channels)).difference(known))
+        self._warn("unknown_channels", naming.strangers)
         if stream.turns.do_senders_take_turns(readings.senders):
-            message = (
-                "{} may hold several sensors' readings, since a field that was left out keeps "
-                "changing; name that in channel_column"
-            )
-            self._warn("sensors_merged", message, list(filter(None, naming.channels)))
+            self._warn("sensors_merged", list(filter(None, naming.channels)))
         if naming.sources:
             joining.sources |= naming.sources
             joining.note_reshaped()
@@ -103,12 +87,38 @@ class _Step:
             f"took {source!r} as the channel {channel!r}"
             for channel, source in naming.sources.items()
             if source != channel
-        ][:12]
+        ][:_NAMES_NOTED]
         return each_reading(readings, naming.channels, self._now)
 
     def _known_names(self) -> tuple[str, ...]:
-        names = self._stream.detector.settings.channels
-        return names if isinstance(names, tuple) else ()
+        """A count of channels leaves their names open, until rows have come."""
+        detector = self._stream.detector
+        settled = self._stream.next_offset or isinstance(detector.settings.channels, tuple)
+        return (detector.channel_names or ()) if settled else ()
+
+    @property
+    def _is_listed(self) -> bool:
+        """By the user, or by rows whose columns no sensor's name can be matched to."""
+        numbered = self._stream.next_offset and not isinstance(self._settings.channels, tuple)
+        return self._stream.profile.lists_channels or bool(numbered)
+
+    def _check_room(self, arriving: int, newcomers: set[str]) -> None:
+        stage, most = self._joining.stage, self._config.max_channels
+        heard = stage.names if isinstance(stage, Outset) else ()
+        if newcomers and (width := len({*self._known_names(), *heard, *newcomers})) > most:
+            raise ProblemError(
+                "over_limit",
+                f"expected at most {most} channels, got {width} (the server's max_channels)",
+            )
+        if arriving and len(stage) > self._config.max_waiting:
+            raise ProblemError(
+                "overloaded", "the waiting readings fill the server's max_waiting; try again"
+            )
+        self._reserve(len(stage) + arriving)
+
+    def _reserve(self, readings: int) -> None:
+        budget = self._stream.resources.budget
+        budget.reserve_for_readings(self._stream.name, readings * _BYTES_A_READING)
 
     def run(self, readings: list[Reading], request: str | None) -> Outcome:
         stream, joining = self._stream, self._joining
@@ -120,16 +130,14 @@ class _Step:
         fed, first = Fed([], [], False), stream.next_offset
         if isinstance(joiner := joining.stage, Joiner):
             fed = self._close_rows(joiner, len(readings))
-        for verdict, (code, message) in _LOSSES.items():
-            self._warn(code, message, sorted(name for kind, name in tally if kind == verdict))
+        for verdict, code in _LOSSES.items():
+            self._warn(code, sorted(name for kind, name in tally if kind == verdict))
         counts = Counter[str]()
         for (verdict, _), count in tally.items():
             counts[verdict] += count
         if counts["accepted"]:
             stream.postpone_silence(self._now)
-        stream.resources.budget.reserve_for_readings(
-            stream.name, len(joining.stage) * _BYTES_A_READING
-        )
+        self._reserve(len(joining.stage))
         reply = {
             "accepted": counts["accepted"],
             "repeated": counts["repeated"] + counts["conflicting"],
@@ -143,91 +151,82 @@ class _Step:
     def _welcome(self, newcomers: list[str]) -> None:
         if newcomers:
             self._reshape(channels=(*self._known_names(), *newcomers))
-            self._warn("channel_added", "{} has begun to report, and is being learned", newcomers)
+            self._warn("channel_added", newcomers)
 
     def _reshape(self, **found: object) -> None:
         self._events += self._stream.adopt_findings(found)
         self._reshaped = True
 
-    def _settle(self, outset: Outset, tally: Tally) -> None:
-        """Begin to join, once the channels and the sample rate are known."""
-        stream, settings, joining, now = self._stream, self._settings, self._joining, self._now
-        names = stream.detector.channel_names if stream.next_offset else self._known_names()
+    def _rate_once_settled(self, outset: Outset) -> float | None:
+        """The sample rate, once that and the channels are known. Otherwise sets the deadline."""
+        settings, joining, now = self._settings, self._joining, self._now
         rate, lateness = settings.sample_rate, lateness_in(settings.max_lateness)
-        all_heard = bool(names) or len(outset.names) == settings.channel_count
+        all_heard = bool(self._known_names()) or len(outset.names) == settings.channel_count
         all_heard |= len(outset) > self._config.max_waiting
 
         def heard_at() -> int:
             return 0 if all_heard else outset.all_heard_at(rate, lateness, self._since)
 
         joining.due = None
+        if not len(outset):
+            return None
         if rate is None and heard_at() <= now:
             rate, joining.due = outset.rate(now, lateness)
-        if not len(outset):
-            return
-        if heard_at() > now or rate is None:
-            joining.due = heard_at() if heard_at() > now else joining.due
-            lacking = (
-                "sample_rate"
-                if all_heard
-                else "channels"
-                if settings.sample_rate
-                else "channels and sample_rate"
-            )
-            self._notes.append(f"the readings wait until they show the stream's {lacking}")
+        if heard_at() > now:
+            rate, joining.due = None, heard_at()
+        if rate is None:
+            lacking = ["channels"] * (not all_heard) + ["sample_rate"] * (not settings.sample_rate)
+            self._notes.append(f"the readings wait until they show the {' and '.join(lacking)}")
+        return rate
+
+    def _settle(self, outset: Outset, tally: Tally) -> None:
+        """Begin to join, if that can be done yet."""
+        stream, settings, joining, now = self._stream, self._settings, self._joining, self._now
+        if (rate := self._rate_once_settled(outset)) is None:
             return
         found: dict[str, object] = {} if settings.sample_rate else {"sample_rate": rate}
-        if not names or (not stream.lists_channels and self._known_names()):
-            extra = [name for name in outset.names if name not in (names or ())]
-            found |= {"channels": (*(names or ()), *extra)} if extra else {}
+        known = self._known_names()
+        if not self._is_listed and (new := [name for name in outset.names if name not in known]):
+            found["channels"] = (*known, *new)
         try:
             if found:
                 self._reshape(**found)
         except ProblemError as problem:  # the settings may name a sensor that is yet to be heard
-            message = f"readings of {{}} wait, since the settings do not fit them: {problem}"
-            self._warn("readings_held", message, list(outset.names))
+            self._warn("readings_held", list(outset.names), f": {problem}")
             return
         if not settings.sample_rate:
             message = f"took sample_rate to be {rate:g} Hz, as the readings' times suggest"
             self._notes.append(message)
             self._events.append(stream_warning("rate_inferred", message, stream.next_offset, now))
-        activity = stream.activity
+        activity, lateness = stream.activity, lateness_in(settings.max_lateness)
         floor = activity.last_time + 1 if activity.clock and activity.last_time else NO_TIME
         joiner = joining.stage = Joiner(stream.detector.channel_names or (), rate, lateness, floor)
         again = joiner.add([each for each in outset.readings if each.channel in joiner.lanes], now)
         for (verdict, name), count in again.items():
-            if verdict == "late":  # before the rows that the stream had already
+            if verdict in _LOSSES:  # as those from before the rows that the stream had already
                 tally[verdict, name] += count
                 tally["accepted", name] = max(tally["accepted", name] - count, 0)
-                joining.late += count
-            elif verdict == "wild":
-                tally[verdict, name] += count
+                joining.late += count * (verdict == "late")
         joiner.in_step_from = max(joiner.in_step_from, outset.in_step_from(joiner.lateness))
         joining.note_reshaped()
 
     def _close_rows(self, joiner: Joiner, arrived: int) -> Fed:
         most = max(_VALUES_A_STEP, 4 * arrived) // len(joiner.lanes) + 1
-        message = "the clock of {} is far ahead of the others', so its readings miss their rows"
-        self._warn("clock_ahead", message, joiner.expire(self._now, self._since))
+        self._warn("clock_ahead", joiner.expire(self._now, self._since))
         batch = joiner.close(most)
         if len(batch) < most and len(joiner) > (limit := self._config.max_waiting):
             batch = join_batches([batch, joiner.close(most - len(batch), waiting=limit)])
-            message = "rows close early without {}, since the server's max_waiting is reached"
             slowest = min(joiner.lanes, key=lambda name: joiner.lanes[name].newest)
-            self._warn("rows_closed_early", message, [slowest])
+            self._warn("rows_closed_early", [slowest])
         self._joining.note_rows(len(batch))
-        self._joining.due = (
-            self._now if len(batch) == most else joiner.deadline(self._now, self._since)
-        )
+        due = joiner.deadline(self._now, self._since)
+        self._joining.due = self._now if len(batch) == most else due
         return self._stream.feed_rows(batch) if len(batch) else Fed([], [], False)
 
-    def _warn(self, code: str, message: str, names: list[str]) -> None:
-        """In the reply each time, and as an event once in a while. {} stands for the names."""
-        if not names:
-            return
-        self._notes.append(message.replace("{}", listed(names), 1))
+    def _warn(self, code: str, names: list[str], cause: str = "") -> None:
+        """In the reply each time, and as an event once in a while."""
+        if names:
+            self._notes.append(_WARNINGS[code].format(listed(names)) + cause)
         if due := self._joining.due_a_warning(code, names, self._now):
-            text = message.replace("{}", listed(due), 1)
-            self._events.append(
-                stream_warning(code, text, self._stream.next_offset, self._now, due)
-            )
+            text, index = _WARNINGS[code].format(listed(due)) + cause, self._stream.next_offset
+            self._events.append(stream_warning(code, text, index, self._now, due))

@@ -34,7 +34,6 @@ from service.streams.stamping import stamp, stream_warning
 from service.streams.timing import batch_timing
 from service.streams.workload import longest_light_batch
 
-_REMOVED_KEPT = 1000
 _unseeded = random.SystemRandom()
 
 
@@ -78,7 +77,7 @@ class LoadedStream:
         self.diverged = False
         self.state = ""
         self.resources = resources
-        self._profile = profile
+        self.profile = profile
         self._detector: detector_core.Detector | None = None
         self._joining: Joining | None = None
         self.turns = turn_taking.TurnWatch()
@@ -118,7 +117,7 @@ class LoadedStream:
         """Recovered on first use, since warning of silence or deleting does not need it."""
         if self._detector is None:
             store, config, budget, *_ = self.resources
-            if self._row is None or not self._profile.created:
+            if self._row is None or not self.profile.created:
                 raise CorruptError("its settings cannot be read")
             sized = self._sized(self.settings)
             budget.reserve(self.name, min(memory_for(sized), config.max_loaded_memory))
@@ -145,7 +144,7 @@ class LoadedStream:
 
     @property
     def settings(self) -> Settings:
-        return Settings.model_validate(self._profile.settings)
+        return Settings.model_validate(self.profile.settings)
 
     @property
     def is_recovered(self) -> bool:
@@ -239,15 +238,6 @@ class LoadedStream:
                 self._unstored = [*(self._unstored or ()), *lost]
         return self._joining
 
-    @property
-    def lists_channels(self) -> bool:
-        """Whether the user has named the channels, so that no sensor may add itself."""
-        return isinstance(self._profile.settings.get("channels"), list | tuple)
-
-    @property
-    def removed(self) -> list[str]:
-        return self._profile.removed
-
     def postpone_silence(self, now: int) -> None:
         """Readings have come, though no row may close for a while."""
         if self._silent_at is not None:
@@ -257,9 +247,9 @@ class LoadedStream:
     def has_settings(self, wanted: Settings) -> bool:
         """Whether these are the stream's settings, whether or not they spell out what it found."""
         names, held = self.detector.channel_names, self.settings
-        channels_agree = wanted.channels in (held.channels, self._profile.channel_count, names)
+        channels_agree = wanted.channels in (held.channels, self.profile.channel_count, names)
         found: dict[str, Any] = {"channels": held.channels}
-        if self._profile.rate_inferred and wanted.sample_rate is None:
+        if self.profile.rate_inferred and wanted.sample_rate is None:
             found["sample_rate"] = held.sample_rate
         return channels_agree and wanted.model_copy(update=found) == held
 
@@ -267,29 +257,29 @@ class LoadedStream:
         """With the stream's width, for its limits. Settings may use names that batches gave."""
         if settings.channels:
             return settings
-        return with_settled_channels(settings, self._profile.channel_names)
+        return with_settled_channels(settings, self.profile.channel_names)
 
     def retune(self, changes: dict[str, Any]) -> Outcome:
-        profile, before = self._profile, self.detector.channel_names or ()
+        profile, before = self.profile, self.detector.channel_names or ()
         if profile.rate_inferred and changes.get("sample_rate") is None:
             changes = {name: value for name, value in changes.items() if name != "sample_rate"}
         events = self._retuned(changes)
-        if self.activity.readings is not None and changes.get("channels", ()) is None:
-            profile.settings.pop("channels", None)  # sensors may add themselves again
+        if self.activity.readings is not None and "channels" in changes:
+            if changes["channels"] is None:
+                profile.settings.pop("channels", None)  # sensors may add themselves again
+            else:
+                self.joining.sources.clear()  # so that one with other tags can take its channel
         profile.rate_inferred &= "sample_rate" not in changes
-        after = self.detector.channel_names or ()
-        stayed = set(former_places(before, after) or range(len(before)))  # if only by a new name
-        gone = [*profile.removed, *(name for p, name in enumerate(before) if p not in stayed)]
-        profile.removed = [name for name in gone[-_REMOVED_KEPT:] if name not in after]
+        profile.note_removals(before, self.detector.channel_names or ())
         return self.save(events)
 
     def adopt_findings(self, found: dict[str, Any]) -> list[NewEvent]:
         """The channels or the sample rate that readings have shown. They need a checkpoint."""
         events = self._retuned(found)
         if "channels" in found:
-            self._profile.settings.pop("channels", None)
-        self._profile.channel_names = self.detector.channel_names
-        self._profile.rate_inferred |= "sample_rate" in found
+            self.profile.settings.pop("channels", None)
+        self.profile.channel_names = self.detector.channel_names
+        self.profile.rate_inferred |= "sample_rate" in found
         return self._stamped(events, time.time_ns())
 
     def _retuned(self, changes: dict[str, Any]) -> list[Event]:
@@ -308,9 +298,9 @@ class LoadedStream:
                 self._detector, events = self._new_detector(sized), []
         except ValueError as error:
             raise ProblemError("invalid_settings", explain(error)) from error
-        self._profile.settings = settings.model_dump(exclude_defaults=True)
+        self.profile.settings = settings.model_dump(exclude_defaults=True)
         if places := former_places(named, settings.channels):
-            self._profile.note_move(self.next_offset, places)
+            self.profile.note_move(self.next_offset, places)
         self.activity.restart_clock(self.next_offset - 1)
         self._follow_settings(places)
         return events
@@ -328,9 +318,9 @@ class LoadedStream:
         except DetectorError as error:
             raise ProblemError("invalid_settings", str(error), {"reason": error.code}) from error
         except CorruptError:
-            if self.is_recovered or self._row is None or not self._profile.created:
+            if self.is_recovered or self._row is None or not self.profile.created:
                 raise
-        settings = with_settled_channels(self.settings, self._profile.channel_names)
+        settings = with_settled_channels(self.settings, self.profile.channel_names)
         self._adopt(rebuild(self.resources.store, self._row, self.activity, settings))
         return self.save()
 
@@ -352,12 +342,12 @@ class LoadedStream:
     def _described(self, status: dict[str, Any]) -> dict[str, Any]:
         if self._joining is not None:
             self.activity.readings = self._joining.summary()
-        summary = summarise(self.name, self.state, self.next_offset, self._profile, self.activity)
+        summary = summarise(self.name, self.state, self.next_offset, self.profile, self.activity)
         return {**status, **summary, "settings": self.settings.model_dump()}
 
     def spectrogram(self, alarm: range) -> Outcome:
         detector, store = self.detector, self.resources.store
-        return Outcome(spectrogram_around(alarm, detector, store, self.key, self._profile))
+        return Outcome(spectrogram_around(alarm, detector, store, self.key, self.profile))
 
     def prepare_to_unload(self) -> Outcome:
         behind = self._snapshot_offset < self.next_offset and not self.activity.damaged
@@ -379,7 +369,7 @@ class LoadedStream:
     def report_damage(self, cause: str) -> Outcome:
         """Refuse the request, and the first time also tell the subscribers."""
         mend = "restore a backup, or DELETE the stream and create it again"
-        if self._profile.created:
+        if self.profile.created:
             mend = f"POST to its /relearn to start afresh with the history kept, or {mend}"
         message = f"stream {self.name!r} is damaged: {cause}; {mend}"
         problem = ProblemError("stream_damaged", message)
@@ -450,10 +440,10 @@ class LoadedStream:
 
     def _checkpoint(self) -> Checkpoint:
         snapshot = self.detector.snapshot()
-        self._profile.channel_names = self.detector.channel_names
+        self.profile.channel_names = self.detector.channel_names
         self._snapshot_offset = self.next_offset
         self._schedule.note_snapshot(len(snapshot), time.time_ns())
-        return Checkpoint(orjson.dumps(self._profile).decode(), snapshot)
+        return Checkpoint(orjson.dumps(self.profile).decode(), snapshot)
 
     def _stamped(self, events: Iterable[Event], now: int) -> list[NewEvent]:
         def arrival_of(index: int) -> int:

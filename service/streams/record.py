@@ -9,12 +9,14 @@ from typing import Any
 import orjson
 
 from detector_core import events
+from detector_core.inputs.channel_order import former_places
 from detector_core.inputs.timestamps import to_datetime
 from service.store.batches import Run, TimeSource
 from service.store.store import StreamRow
 
 # The weight of the newest pause in the running averages behind `rate`.
 _SMOOTHING = 0.1
+_REMOVED_KEPT = 1000
 
 
 def iso_time(nanoseconds: int | None) -> str | None:
@@ -44,6 +46,17 @@ class Profile:
         ]
         if index > (self.layouts[-1][0] if self.layouts else 0):
             self.layouts.append((index, places))
+
+    def note_removals(self, before: tuple[str, ...], after: tuple[str, ...]) -> None:
+        """Of the channels that are gone, and not merely renamed."""
+        stayed = set(former_places(before, after) or range(len(before)))
+        gone = [*self.removed, *(name for place, name in enumerate(before) if place not in stayed)]
+        self.removed = [name for name in gone[-_REMOVED_KEPT:] if name not in after]
+
+    @property
+    def lists_channels(self) -> bool:
+        """Whether the user has named the channels, so that no sensor may add itself."""
+        return isinstance(self.settings.get("channels"), list | tuple)
 
     @property
     def channel_count(self) -> int | None:

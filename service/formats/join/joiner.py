@@ -5,6 +5,8 @@ It reads no clock. Every time, the data's or the server's, is given in nanosecon
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from statistics import median_low
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +24,7 @@ _LATENESS_PERIODS = 3
 _ROWS_OF_PROOF = 8
 # A clock that is further than this ahead of the server's is wrong.
 _CLOCK_ERROR = 600 * 10**9
-_SAVED = ("reach", "reached_at", "due", "in_step_from", "disordered", "_latest")
+_SAVED = ("reach", "reached_at", "due", "in_step_from", "disordered", "_latest", "_lull")
 
 
 class Reading(NamedTuple):
@@ -75,6 +77,7 @@ class Joiner:
         self.due = NO_TIME  # rows up to this time wait no longer
         self.in_step_from, self.disordered = 0, False
         self._latest = NO_TIME
+        self._lull = 0  # the usual leap, where sensors that report on change make many
 
     def __len__(self) -> int:
         """How many readings wait."""
@@ -110,6 +113,8 @@ class Joiner:
                 tally[verdict_on_repeat(value, each.value), each.channel] += 1
         waiting = sorted([*self._strays, *(each for each in readings if each[:2] not in held)])
         runs, self._strays = [waiting] if trusted else list(self._runs(waiting)), []
+        if len(runs) > _ROWS_OF_PROOF:
+            self._lull = min(median_low(b[0].time - a[-1].time for a, b in pairwise(runs)), 2**58)
         for place, run in enumerate(runs):
             if trusted or len(runs) - place > _ROWS_OF_PROOF or self._is_credible(run, now):
                 self._admit(run, before, tally)
@@ -136,9 +141,8 @@ class Joiner:
     def _is_credible(self, run: list[Reading], now: int) -> bool:
         """One wild timestamp must not take the stream with it."""
         first, begun = run[0], self.reach != NO_TIME
-        if begun and first.time <= self.reach + self._leap + max(
-            first.arrival - self.reached_at, 0
-        ):
+        passed = max(first.arrival - self.reached_at, _ROWS_OF_PROOF * self._lull, 0)
+        if begun and first.time <= self.reach + self._leap + passed:
             oldest = min((lane.oldest for lane in self.lanes.values() if lane), default=self.reach)
             if self._grid.anchored or run[-1].time >= oldest - self._leap:
                 return True

@@ -104,6 +104,18 @@ def test_a_short_name_keeps_to_one_sensor_and_a_boolean_needs_a_name(server):
     other = server.http.post(path, content=line.format("b", START + 1))
     assert_problem(other, 422, "invalid_samples", "gate.b.north")
     assert stored(server, "named").tolist() == [[1, 1]]
+    server.http.patch("/streams/named", json={"channels": ["north", "open"]})
+    assert server.http.post(path, content=line.format("b", START + 1)).json()["rows"] == 1
+
+
+def test_readings_wait_for_a_sensor_that_the_settings_name(server):
+    server.create("held", sample_rate=10, min_sensors=3, max_lateness=0.5)
+    readings = readings_of(VALUES[:20])
+    reply = send(server, "held", [each for each in readings if each["channel"] != "z"])
+    assert (codes(reply["events"]), reply["waiting"]) == (["readings_held"], 40)
+    send(server, "held", readings[2::3])
+    wait_until(lambda: len(stored(server, "held")) == 20, "the rows")
+    np.testing.assert_array_equal(stored(server, "held"), VALUES[:20])
 
 
 @pytest.mark.parametrize(("field", "channels"), [("id", 3), ("room", 3), ("where", 1)])

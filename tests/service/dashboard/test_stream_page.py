@@ -328,3 +328,16 @@ def test_a_tone_has_its_frequency_and_a_spectrogram(server, visit):
     [heat] = page.evaluate("document.querySelector('.spectrogram').data")
     power = 10 ** (np.array(heat["z"]) / 10)
     assert heat["y"][np.argmax(power.mean(axis=0))] == pytest.approx(212, abs=4)
+
+
+def test_an_alarm_is_still_drawn_after_channels_have_come_and_gone(server, visit):
+    server.create("pump", **NAMED)
+    alarm = server.post("pump", episodes())["events"][0]
+    kept = NAMED["channels"][2]
+    server.http.patch("/streams/pump", json={"channels": [kept, "new"]}).raise_for_status()
+    server.post("pump", episodes()[:100, :2])
+    page = visit(server, "streams/pump")
+    page.get_by_role("link", name=f"Alarm {alarm['id']}").click()
+    expect(page.locator(".shares li")).to_have_count(3)
+    lanes = {trace.get("name") for trace in figure(page)["data"]}
+    assert lanes & {*NAMED["channels"], "new"} == {kept}

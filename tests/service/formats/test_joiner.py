@@ -190,6 +190,13 @@ def test_sensors_that_report_on_change_are_held(changing):
     np.testing.assert_array_equal(bench.rows[-170:], np.take_along_axis(values, last, 0)[30:])
 
 
+def test_a_replay_of_rare_changes_loses_none_to_the_rule_on_wild_times():
+    times = np.cumsum(np.random.default_rng(4).integers(10, 90, 40))
+    bench = Bench().at(0, *((time, NAMES[n % 4], n) for n, time in enumerate(times.tolist())))
+    assert bench.at(99).rows[-1].tolist() == [36, 37, 38, 39]
+    assert not bench.counts["wild"]
+
+
 @pytest.mark.parametrize("rate", [1 / 600, 1, 3, 12.5, 100])
 @pytest.mark.parametrize(("jitter", "loss"), [(0, 0), (0.2, 0), (0.05, 0.1)])
 def test_the_rate_is_that_of_the_middle_regular_sensor(rate, jitter, loss):
