@@ -12,6 +12,7 @@ from service.formats.batch import Batch
 
 _DATE = re.compile(r"[-_. ]*(?:19|20)\d\d[-_.]?[01]\d(?:[-_.]?[0-3]\d)?(?:[-_T ]?[\d:-]{2,8}Z?)?")
 _PART = re.compile(r"[-_. ](?:day|week|month|part|chunk|file|seg|segment)[-_ ]?\d+", re.IGNORECASE)
+_AGREEING = 0.9  # of the values at the same times, in two exports of the same sensors
 
 
 def _stem(path: Path) -> str:
@@ -43,8 +44,11 @@ class Opening(NamedTuple):
         if shared <= min(stop - start, other_stop - other_start) / 2:
             return False
         _, here, there = np.intersect1d(mine, theirs, return_indices=True)
-        values = self.batch.values[here], other.batch.values[there]
-        return not (len(here) and np.array_equal(*values, equal_nan=True))
+        # Sorted, since another export may have its columns in another order.
+        one, two = np.sort(self.batch.values[here]), np.sort(other.batch.values[there])
+        if not len(here) or one.shape != two.shape:
+            return True
+        return bool(np.mean((one == two) | np.isnan(one) | np.isnan(two)) < _AGREEING)
 
     def _span(self) -> tuple[float, float]:
         assert self.batch.times is not None

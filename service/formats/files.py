@@ -101,7 +101,7 @@ class Files:
                         openings.append(Opening(path, first.rows(slice(None)), share))
                     plan[path] = survey(chain([first], parts), context)
         self._share_read = float
-        if len(plan) == len(self._sizes):
+        if len(plan) == len(self._sizes) and self._template.options.channel_column != ("none",):
             self._sensors = sensor_names(
                 [each for each in openings if not plan[each.path].separate]
             )

@@ -25,6 +25,8 @@ from service.formats.numbers import as_switch
 from service.formats.readings import Path, Readings, gather_readings
 
 _LONGEST_ID = 24
+# Runs follow each other, though each may start its clock anew.
+_RUN_WORDS = {"run", "trial", "label", "experiment", "test", "batch", "cycle", "session"}
 _SENDERS_KEPT = 256
 
 
@@ -90,13 +92,18 @@ def sensor_columns(batch: Batch, context: DecodeContext, *, separately: bool = F
             continue
         finer = _combined([*keys, column], len(batch))
         plausible = column.is_named or column.is_sensor_id or (len(fields) == 1) or bare
+        may_measure = column.numbered and not column.is_named
+        lone = bare or len(set(fields) - {column.name}) == 1
+        found = False
         if clock is not None and (plausible or batch.times is not None):
-            found = _untangles(clock, groups, finer, column.numbered and not column.is_named)
-        else:
-            found = False
-        if not found and (column.is_named or not column.numbered):
-            found = _explains_jumps(batch, fields, groups, finer)
-            found = found or (not keys and _is_interleaved(column, plausible, batch))
+            unique, unwound = _untangles(clock, groups, finer, may_measure)
+            # A count within each second of a coarse clock would make its times unique too.
+            if unique and may_measure and not (bare or (lone and "0" not in column.texts)):
+                unique = _explains_jumps(batch, fields, groups, finer, column.name)
+            found = (unique or unwound) and _RUN_WORDS.isdisjoint(words_of(column.name))
+        if not found and not may_measure:
+            found = _explains_jumps(batch, fields, groups, finer, column.name)
+            found = found or (not keys and _is_interleaved(column, lone, batch))
         if found:
             keys, groups = [*keys, column], finer
     return [each.name for each in columns if each in keys]
@@ -117,8 +124,10 @@ def _clock(batch: Batch) -> Integers | None:
     return np.rint(np.clip(batch.elapsed * 1e9, -LATEST, LATEST)).astype(np.int64)
 
 
-def _untangles(clock: Integers, groups: Integers, finer: Integers, may_measure: bool) -> bool:
-    """Whether times that repeat or go back in these groups no longer do in the finer ones."""
+def _untangles(
+    clock: Integers, groups: Integers, finer: Integers, may_measure: bool
+) -> tuple[bool, bool]:
+    """Whether times that repeat in these groups, and that go back, do not in the finer ones."""
 
     def faults(groups: Integers) -> tuple[int, int]:
         by_time, by_row = np.lexsort((clock, groups)), np.argsort(groups, kind="stable")
@@ -129,16 +138,23 @@ def _untangles(clock: Integers, groups: Integers, finer: Integers, may_measure: 
 
     (repeats, turns), (fewer_repeats, fewer_turns) = faults(groups), faults(finer)
     unique = repeats >= len(clock) / 4 and fewer_repeats <= repeats / 10
+    count, unwound = int(finer.max()) + 1, fewer_turns == 0 < turns
+    if unwound:  # a clock that is set goes back by far less than a series lasts
+        first, last = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(first, finer, clock)
+        np.maximum.at(last, finer, clock)
+        unwound = bool(np.abs(np.diff(clock / 1.0)).max() >= (last - first).min() / 2)
     if may_measure:  # a sensor's counts also differ from row to row, but are far more
-        count, blocks = int(finer.max()) + 1, np.count_nonzero(np.diff(finer)) + 1
-        dense = count * (len(clock) - repeats) <= 1.5 * len(clock) * (int(groups.max()) + 1)
-        return (unique and dense) or (fewer_turns == 0 < turns and blocks == count <= 2 * turns)
-    return unique or fewer_turns == 0 < turns
+        unique &= count * (len(clock) - repeats) <= 1.5 * len(clock) * (int(groups.max()) + 1)
+        unwound &= bool(np.count_nonzero(np.diff(finer)) + 1 == count <= 2 * turns)
+    return unique, unwound
 
 
-def _explains_jumps(batch: Batch, fields: list[str], groups: Integers, finer: Integers) -> bool:
+def _explains_jumps(
+    batch: Batch, fields: list[str], groups: Integers, finer: Integers, column: str
+) -> bool:
     """Whether a value leaps from row to row, but is calm within each of the finer groups."""
-    values = batch.values[:, [name in fields for name in batch.names or ()]]
+    values = batch.values[:, [name in fields and name != column for name in batch.names or ()]]
     if len(batch) < ENOUGH_ROWS or np.count_nonzero(np.diff(finer)) < len(batch) / 5:
         return False
 
@@ -153,22 +169,25 @@ def _explains_jumps(batch: Batch, fields: list[str], groups: Integers, finer: In
     return bool(2 * np.count_nonzero(calmer & (steps(finer) > 0)) >= len(calmer) > 0)
 
 
-def _is_interleaved(column: _Column, plausible: bool, batch: Batch) -> bool:
-    """Whether a few names keep changing from row to row."""
-    changes = np.count_nonzero(np.diff(column.codes))
-    if column.numbered and len(words_of(column.name)) == 1 and changes < 0.9 * len(batch):
-        return False  # "sensor" may be a measurement that moves by a count or two
+def _is_interleaved(column: _Column, lone: bool, batch: Batch) -> bool:
+    """Whether a few names keep changing from row to row, beside a `lone` value or several."""
+    changes, words = np.count_nonzero(np.diff(column.codes)), words_of(column.name)
+    if column.is_sensor_id and not lone and column.texts[0].isdecimal():
+        return False  # it may count packets
     if column.is_named or column.is_sensor_id:
-        return bool(changes >= max(len(column.texts), len(batch) / 20))
+        # A tag may be a remark, and a column called "sensor" a measurement that moves a little.
+        plain = names_a_sensor(column.name, numbered=True) and words != ("tag",)
+        share = 0.9 if column.numbered and len(words) == 1 else 0.3 if plain else 0.8
+        return bool(changes >= max(len(column.texts), share * len(batch)))
     if len(batch) < ENOUGH_ROWS or changes <= 0.8 * len(batch) or "" in column.texts:
         return False
-    if not plausible and column.name not in batch.excluded:
+    if not lone and column.name not in batch.excluded:
         raise FormatError(
             "ambiguous",
             f"column {shown(column.name)} may say which sensor each row is from; if so, say "
             f"{option('channel_column', 'NAME')}, and if not, {option('channel_column', 'none')}",
         )
-    return plausible
+    return lone
 
 
 def channels_take_turns(batch: Batch) -> bool:
@@ -223,6 +242,11 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
         context.limits.check_shape(1, sum(len(part.paths) for part in parts))
     readings = gather_readings(parts)
     readings.dated = batch.elapsed is None
+    if keys and not (context.separately or context.options.channel_column):
+        context.note(
+            f"took {listed(keys)} to say which sensor each row is from; "
+            f"if not, say {option('channel_column', 'none')}"
+        )
     if not keys and context.options.channel_column is None:
         texts = (
             batch.labels[each.name][-_SENDERS_KEPT:] for each in candidates if not each.numbered

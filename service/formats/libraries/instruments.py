@@ -1,5 +1,7 @@
 """What recorders and laboratory software write: WAV, TDMS, EDF and LabVIEW's text."""
 
+import io
+import re
 from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
@@ -9,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from service.formats.batch import Batch
+from service.formats.column_names import hint_of, unit_in_name
 from service.formats.columns.rows import SURVEYED_ROWS, RowReader
 from service.formats.columns.selection import distinct_names
 from service.formats.context import DecodeContext
@@ -19,6 +22,8 @@ from service.formats.times.dates import DateReader
 from service.formats.traces.archive import Waveform
 
 _VALUES_AT_ONCE = 2**17
+_SECONDS_IN = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+_BLANK_BEFORE_NUMBERS = re.compile(r"\n(?:[\t,]?\n)++(?=[\t,]?[-+\d])")
 _PCM_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 
 
@@ -38,33 +43,56 @@ def read_wav(file: IO[bytes], context: DecodeContext) -> Iterator[Batch]:
 
 
 def read_tdms(file: IO[bytes], context: DecodeContext) -> Iterator[Batch | Waveform]:
-    """Waveforms by their own times; or else the channels of the greatest length, side by side."""
+    """Waveforms by their own times; or else the longest channels, side by side."""
     from nptdms import TdmsFile
 
-    channels = [
-        each for group in TdmsFile.read(file).groups() for each in group.channels() if len(each)
-    ]
+    channels = [c for group in TdmsFile.read(file).groups() for c in group.channels() if len(c)]
     if not channels:
         return
     shared = Counter(each.name for each in channels).most_common(1)[0][1] > 1
     named = {f"{each.group_name}.{each.name}" if shared else each.name: each for each in channels}
+    longest = max(map(len, channels))
+    rows = {name: each for name, each in named.items() if len(each) > 0.9 * longest}
+    clocks = [c[:] for c in rows.values() if c.dtype.kind == "M" or hint_of(c.name) == "time"]
     numeric = {name: each for name, each in named.items() if each.dtype.kind in "fiub"}
-    kept = {name: each for name, each in numeric.items() if "wf_increment" in each.properties}
-    is_table = not kept or any(each.dtype.kind == "M" for each in channels)
-    if is_table:
-        longest = max(map(len, channels))
-        kept = {name: each for name, each in named.items() if len(each) == longest}
+    waves = {name: each for name, each in numeric.items() if "wf_increment" in each.properties}
+    kept = rows if clocks or not waves else waves
     if left_out := [name for name in named if name not in kept]:
         context.note(f"left out {listed(left_out)}, which are not in step with the other channels")
-    if is_table:
-        yield from _side_by_side({name: each[:] for name, each in kept.items()}, context)
+    if kept is rows:
+        if len({each.group_name for each in rows.values()}) > 1 and any(
+            each.dtype == clocks[0].dtype and each[0] != clocks[0][0] for each in clocks
+        ):
+            raise ValueError("its groups each have times of their own; save each by itself")
+        # A write that was interrupted leaves some channels a few samples longer.
+        length = min(map(len, rows.values()))
+        if length < longest:
+            context.note(f"skipped the last {longest - length} samples, which some channels lack")
+        yield from _side_by_side({name: each[:length] for name, each in rows.items()}, context)
         return
-    for name, each in kept.items():
-        start = np.datetime64(each.properties.get("wf_start_time", "1904"), "ns").astype(np.int64)
+    firsts = _first_properties(file)
+    for name, each in waves.items():
+        facts = each.properties | firsts.get(each.path, {})
+        if facts.get("wf_start_time") != each.properties.get("wf_start_time"):
+            context.note("its segments begin at times of their own, but were laid end to end")
+        start = np.datetime64(facts.get("wf_start_time", "1904"), "ns").astype(np.int64)
         dated = bool(start > 0)  # LabVIEW counts relative times from 1904
-        offset = round(each.properties.get("wf_start_offset", 0) * 1e9)
-        rate = _rate_of(each.properties["wf_increment"])
+        unit = _SECONDS_IN.get(unit_in_name(facts.get("wf_xunit_string", "")) or "s", 1.0)
+        offset = round(facts.get("wf_start_offset", 0) * unit * 1e9)
+        rate = _rate_of(facts["wf_increment"] * unit)
         yield Waveform(name, rate, int(start) * dated + offset, dated, each[:])
+
+
+def _first_properties(file: IO[bytes]) -> dict[str, dict[str, Any]]:
+    """As the first segment has them. The library keeps only each property's last value."""
+    from nptdms import TdmsFile
+
+    file.seek(0)
+    lead_in = file.read(28)
+    order: Any = "big" if lead_in[4] & 64 else "little"
+    first = io.BytesIO(lead_in + file.read(min(int.from_bytes(lead_in[12:20], order), 2**26)))
+    groups = TdmsFile.read_metadata(first).groups()
+    return {each.path: dict(each.properties) for group in groups for each in group.channels()}
 
 
 def _side_by_side(columns: dict[str, Any], context: DecodeContext) -> Iterator[Batch]:
@@ -106,12 +134,14 @@ def read_lvm(file: IO[bytes], context: DecodeContext) -> Iterator[Batch | Wavefo
     from lvm_read import read_str
 
     text = "".join(decode_text(Source.of_file(file), context))
+    text = _BLANK_BEFORE_NUMBERS.sub("\n", text)  # to the library, that would end the samples
     lines, separator = text.rstrip().split("\n"), "," if "Separator,Comma" in text[:999] else "\t"
     width = max(line.count(separator) for line in lines)
     context.limits.check_values(len(lines) * width)
     # The library reads only as many columns as this line has, though each channel may have two.
     lines = [line + separator * width * line.startswith(f"Channels{separator}") for line in lines]
     content = read_str("\n".join(lines) + "\n", separator)
+    ends: dict[str, int] = {}
     for segment in (content[number] for number in range(content["Segments"])):
         rows, labels = segment["data"], segment["Channel names"]
         places = [p for p, label in enumerate(labels) if label not in ("X_Value", "Comment", "")]
@@ -134,7 +164,10 @@ def read_lvm(file: IO[bytes], context: DecodeContext) -> Iterator[Batch | Wavefo
                     abs(after - before - step) > step / 2 for before, after in pairwise(seconds)
                 ):
                     raise ValueError(f"the times of {name!r} are uneven; save it with one X column")
-            yield Waveform(name, _rate_of(step), start + round(first * 1e9), True, samples)
+            # Segments follow each other, even where each repeats the first one's time.
+            start = max(start + round(first * 1e9), ends.get(name, start + round(first * 1e9)))
+            ends[name] = start + round(len(samples) * step * 1e9)
+            yield Waveform(name, _rate_of(step), start, True, samples)
 
 
 def _timed_rows(

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from service.formats.batch import Batch
+from service.formats.column_names import unit_in_name
 from service.formats.columns.rows import SURVEYED_ROWS, RowReader
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, shown
@@ -27,10 +28,7 @@ def read_parquet(file: IO[bytes], context: DecodeContext) -> Iterator[Batch]:
     parquet, reader, start = pyarrow.parquet.ParquetFile(file), None, 0
     rows = max(_VALUES_AT_ONCE // parquet.metadata.num_columns, SURVEYED_ROWS)
     for block in filter(len, parquet.iter_batches(rows)):
-        table = pyarrow.table(block).flatten()
-        columns = [_cells(pyarrow, column) for column in table.columns]
-        # pandas saves an index that has no name under this one.
-        names = [name.replace("__index_level_0__", "index") for name in table.column_names]
+        names, columns = zip(*_columns(pyarrow, block.column_names, block.columns), strict=True)
         if reader is None:
             first = [cells[:SURVEYED_ROWS] for cells in columns]
             reader = RowReader(names, len(names), first.__getitem__, context)
@@ -39,18 +37,27 @@ def read_parquet(file: IO[bytes], context: DecodeContext) -> Iterator[Batch]:
         context.share_read = start / parquet.metadata.num_rows
 
 
-def _cells(pyarrow: Any, column: Any) -> list[Any]:
-    kind, types = column.type, pyarrow.types
-    if types.is_timestamp(kind):
-        zone: Any = "UTC" if kind.tz else "naive"
-        return list(np.datetime_as_string(column.to_numpy(), timezone=zone).tolist())
-    if types.is_duration(kind):
-        return list((column.to_numpy() / np.timedelta64(1, "s")).tolist())
-    if types.is_temporal(kind):
-        column = column.cast("string")
-    elif types.is_decimal(kind) or types.is_floating(kind):
-        column = column.cast("float64")
-    return list(column.to_pylist())
+def _columns(pyarrow: Any, names: list[str], arrays: list[Any]) -> Iterator[tuple[str, list[Any]]]:
+    """Each with its cells. The parts of a struct are columns of their own."""
+    types = pyarrow.types
+    for name, column in zip(names, arrays, strict=True):
+        # pandas saves an index that has no name under this one.
+        name, kind = name.replace("__index_level_0__", "index"), column.type
+        if types.is_struct(kind):
+            yield from _columns(pyarrow, [f"{name}.{part.name}" for part in kind], column.flatten())
+        elif types.is_timestamp(kind):
+            zone: Any = "UTC" if kind.tz else "naive"
+            times = column.to_numpy(zero_copy_only=False)
+            yield name, np.datetime_as_string(times, timezone=zone).tolist()
+        elif types.is_duration(kind):
+            unit: Any = {"min": "m", "d": "D"}.get(stated := unit_in_name(name) or "s", stated)
+            yield name, (column.to_numpy(zero_copy_only=False) / np.timedelta64(1, unit)).tolist()
+        elif types.is_nested(kind):
+            yield name, ["a list"] * len(column)  # so that it is left out, with a note
+        elif types.is_decimal(kind) or types.is_floating(kind):
+            yield name, column.cast("float64").to_pylist()
+        else:
+            yield name, (column.cast("string") if types.is_temporal(kind) else column).to_pylist()
 
 
 def read_workbook(file: IO[bytes], context: DecodeContext) -> Iterator[Batch]:

@@ -339,5 +339,6 @@ def test_an_alarm_is_still_drawn_after_channels_have_come_and_gone(server, visit
     page = visit(server, "streams/pump")
     page.get_by_role("link", name=f"Alarm {alarm['id']}").click()
     expect(page.locator(".shares li")).to_have_count(3)
-    lanes = {trace.get("name") for trace in figure(page)["data"]}
-    assert lanes & {*NAMED["channels"], "new"} == {kept}
+    (line,) = lanes(figure(page))
+    assert len(line["x"]) > 100
+    expect(page.locator(".plot").get_by_text(kept, exact=True)).to_be_visible()

@@ -25,6 +25,7 @@ OBSPY_DATA = Path(obspy.__file__).parent / "io"
 def parquet(path):
     times = pyarrow.array(TIMES, pyarrow.timestamp("ns", "Asia/Tokyo"))
     columns = {"note": ["ok"] * 40, **dict(zip(NAMES, VALUES.T, strict=True)), "at": times}
+    columns |= {"spectrum": [[1.0, 2.0]] * 40, "about": [{"site": {"kind": "pump"}}] * 40}
     pyarrow.parquet.write_table(pyarrow.table(columns), path, row_group_size=7)
     return NAMES, VALUES, TIMES
 
@@ -50,9 +51,10 @@ def wav(path):
 
 
 def tdms(path):
-    timing = {"wf_increment": 1.0, "wf_start_time": TIMES[0].astype("datetime64[us]")}
+    timing = {"wf_increment": 1000.0, "wf_xunit_string": "ms"}
     with TdmsWriter(str(path)) as writer:
-        for half in np.split(VALUES, 2):
+        for first, half in zip((0, 20), np.split(VALUES, 2), strict=True):
+            timing["wf_start_time"] = TIMES[first].astype("datetime64[us]")
             writer.write_segment(
                 [
                     ChannelObject("g", *each, timing)
@@ -92,6 +94,7 @@ def labview(path):
         lines += [
             "\t".join(f"{row}\t{value}" for value in VALUES[row]).replace(".", ",") for row in rows
         ]
+        lines.insert(-5, "")
     path.write_bytes("\r\n".join(lines).encode("cp1252"))
     return NAMES, VALUES, TIMES
 

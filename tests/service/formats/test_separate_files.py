@@ -128,6 +128,24 @@ def test_a_label_that_changes_now_and_then_splits_nothing(column):
     assert_is_the_recording(read("\n".join([f"{header},{column}", *labelled])))
 
 
+ORDINARY = {
+    "a remark called tag": ("tag", lambda row: (row, "warn" if row % 7 == 0 else "ok")),
+    "a source": ("source", lambda row: (row, "gps" if row % 5 < 2 else "net")),
+    "a packet counter": ("id", lambda row: (row, row % 4)),
+    "a count within each second": ("sub", lambda row: (row // 4, row % 4)),
+    "runs that start alike": ("run", lambda row: (row % 20, "ab"[row // 20])),
+    "a swap as the clock is set": ("device", lambda row: (row - 3 * (row // 20), "ab"[row // 20])),
+}
+
+
+@pytest.mark.parametrize("case", ORDINARY)
+def test_ordinary_tables_are_not_split(case):
+    column, cells = ORDINARY[case]
+    lines = [f"{ISO[cells(r)[0]]},{x},{y},{cells(r)[1]}" for r, (x, y, _) in enumerate(VALUES)]
+    batch = read("\n".join([f"time,x,y,{column}", *lines]))
+    np.testing.assert_array_equal(batch.values[:, :2], VALUES[:, :2])
+
+
 def test_irregular_sensors_in_order_of_time_are_told_apart_by_their_levels(tmp_path):
     random = np.random.default_rng(0)
     times, places = EPOCH[0] + np.cumsum(random.exponential(9, 600)), random.integers(0, 3, 600)
@@ -210,7 +228,8 @@ def test_a_file_for_each_sensor_and_day(tmp_path, header, name):
 
 
 def test_two_exports_of_the_same_sensors_stay_one_after_the_other(tmp_path):
-    found = understood(*(saved(tmp_path, table(), name) for name in "ab"))
+    amended = table().replace(str(VALUES[5, 0]), "0")
+    found = understood(saved(tmp_path, table(), "a"), saved(tmp_path, amended, "b"))
     assert (found.names, len(found.values)) == (NAMES, 80)
 
 
