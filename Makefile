@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SCORECARD := tests/detector_core/test_scorecard.py
+LONG := tests/test_packaging.py tests/detector_core/test_scorecard.py
 
-.PHONY: run demo install test test-scorecard test-cluster lint bench
+.PHONY: run demo install test test-long test-cluster lint bench
 
 run: install
 	$(BIN)/subspace-cusum serve $(ARGS)
@@ -14,10 +14,10 @@ install: .venv/has-plot,mseed,mqtt,seedlink
 
 # Many tests wait for a server or a browser, so two cores keep three workers busy.
 test: install .venv/has-test
-	$(BIN)/pytest --numprocesses 3 --dist worksteal --ignore tests/cluster --ignore $(SCORECARD) $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(addprefix --ignore=,tests/cluster $(LONG)) $(ARGS)
 
-test-scorecard: .venv/has-test
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(SCORECARD) $(ARGS)
+test-long: .venv/has-test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(LONG) $(ARGS)
 
 # Ray runs only in a network namespace that has nothing but loopback.
 test-cluster: .venv/has-dev
