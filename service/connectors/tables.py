@@ -42,6 +42,10 @@ def split_url(url: SecretStr, *schemes: str) -> SplitResult:
     raise ValueError(f"expected {forms}, without spaces")
 
 
+def is_host_and_port(parts: SplitResult) -> bool:
+    return not ("@" in parts.netloc or parts.path.strip("/") or parts.query or parts.fragment)
+
+
 class Table(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, hide_input_in_errors=True, defer_build=True

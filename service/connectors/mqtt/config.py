@@ -16,7 +16,14 @@ from pydantic import (
 from detector_core.settings import Settings
 from service.connectors.credentials import Secret
 from service.connectors.mqtt import topics
-from service.connectors.tables import OutletConfig, Peer, Table, as_list, split_url
+from service.connectors.tables import (
+    OutletConfig,
+    Peer,
+    Table,
+    as_list,
+    is_host_and_port,
+    split_url,
+)
 from service.formats import ReadOptions
 from service.options import Seconds
 from service.streams.names import check_stream_name
@@ -99,8 +106,7 @@ class MqttConfig(Peer):
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: SecretStr) -> SecretStr:
-        parts = split_url(url, "mqtt", "mqtts")
-        if "@" in parts.netloc or parts.path.strip("/") or parts.query or parts.fragment:
+        if not is_host_and_port(split_url(url, "mqtt", "mqtts")):
             raise ValueError("expected only a host and port; use username, password and topic")
         return url
 

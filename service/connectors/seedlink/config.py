@@ -14,7 +14,7 @@ from pydantic import (
 
 from detector_core.settings import Settings
 from service.connectors.credentials import Secret
-from service.connectors.tables import Table, as_list, split_url
+from service.connectors.tables import Table, as_list, is_host_and_port, split_url
 from service.formats import ReadOptions
 from service.options import Seconds
 from service.streams.names import check_stream_name
@@ -38,8 +38,7 @@ class SeedLinkConfig(Table):
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: SecretStr) -> SecretStr:
-        parts = split_url(url, "seedlink", "seedlinks")
-        if "@" in parts.netloc or parts.path.strip("/") or parts.query or parts.fragment:
+        if not is_host_and_port(split_url(url, "seedlink", "seedlinks")):
             raise ValueError("expected only a host and port")
         return url
 
