@@ -1,6 +1,7 @@
 """Samples in, events out."""
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import count as count_from
 from typing import Any, NamedTuple, Self
 
@@ -28,12 +29,29 @@ from detector_core.watchers.patterns.example import signature_of
 from detector_core.watchers.spectral.spectrogram import Spectrogram, spectrogram
 
 
-class Update(NamedTuple):
-    """What one call of `update` found. The arrays hold a value for each sample, or NaN."""
+_NO_DEVIATION = np.zeros(0)
 
+
+class _Results(NamedTuple):
     events: list[Event]
     statistic: Floats
     threshold: Floats
+
+
+class Update(_Results):
+    """What one call of `update` found. It unpacks into the events, the statistic and the threshold.
+
+    The arrays hold a value for each sample, or NaN. With `explain`, `expected` and `spread` hold
+    one for each sample and channel, in the channel's own units.
+    """
+
+    expected: Floats | None = None
+    spread: Floats | None = None
+
+    @cached_property
+    def deviation(self) -> Floats:
+        """How far from normal the stream is: 0 or more, and about 1 where an alarm begins."""
+        return np.fmax(self.statistic / self.threshold, 0.0)  # `update` sets it where there is more
 
 
 class Detector:
@@ -123,13 +141,16 @@ class Detector:
             return "learning" if self._settings.noise_power is None else "monitoring"
         return "monitoring" if monitoring.ledger.alarm is None else "alarm"
 
-    def update(self, x: ArrayLike, times: Any = None, start_time: Any = None) -> Update:
+    def update(
+        self, x: ArrayLike, times: Any = None, start_time: Any = None, *, explain: bool = False
+    ) -> Update:
         """Take one sample (k,) or a batch (n, k), with NaN for missing values.
 
         `times` has a time for each sample. Or give `start_time` once, and `sample_rate` carries
-        it on. Bad input raises `DetectorError` and changes nothing.
+        it on. With `explain`, the result also says what was expected of each value. Bad input
+        raises `DetectorError` and changes nothing.
         """
-        plain = self._plain
+        plain = None if explain else self._plain
         if plain and times is None and start_time is None and type(x) is np.ndarray:
             # One sound sample in the paper's model: the calls below would cost more than the work.
             monitoring, scale, white, shape = plain
@@ -139,17 +160,8 @@ class Detector:
                 scores, threshold = monitoring.method.score(white), np.empty(1)
                 threshold[0] = monitoring.threshold
                 self._position += 1
-                if (
-                    episodes.advance(
-                        scores,
-                        white,
-                        monitoring.recent.samples,
-                        monitoring.progress,
-                        monitoring.coordinates,
-                        0,
-                    )
-                    < 0
-                ):
+                own = monitoring.recent.samples, monitoring.progress, monitoring.directions
+                if episodes.advance(scores, white, *own, _NO_DEVIATION, 0) < 0:
                     return tuple.__new__(Update, ([], scores, threshold))
                 return Update(monitoring.react(self._position - 1, NO_TIME), scores, threshold)
 
@@ -162,15 +174,20 @@ class Detector:
         if count and roster is None:
             self._adopt(roster := Roster.new(self._settings, rows.shape[1]))
         self._clock.set_anchor(anchor)
-        statistic, threshold = np.empty(count), np.empty(count)
-        if roster is None or not count:
-            return Update([], statistic, threshold)
-        # Small calls notice the cost of a named tuple's own constructor.
-        batch = tuple.__new__(Span, (self._position, rows, stamps, statistic, threshold))
-        time_faults = [] if stamps is None else self._clock.check(stamps, rate)
-        events = roster.take(batch, time_faults, missing)
-        self._position += count
-        return tuple.__new__(Update, (events, statistic, threshold))
+        events: list[Event] = []
+        results = np.empty(count), np.empty(count), np.empty(count)
+        explanation = np.full((2, *rows.shape), np.nan) if explain else None
+        if roster is not None and count:
+            # Small calls notice the cost of a named tuple's own constructor.
+            batch = tuple.__new__(Span, (self._position, rows, stamps, *results, explanation))
+            time_faults = [] if stamps is None else self._clock.check(stamps, rate)
+            events = roster.take(batch, time_faults, missing)
+            self._position += count
+        update = tuple.__new__(Update, (events, results[0], results[1]))
+        update.deviation = results[2]
+        if explanation is not None:
+            update.expected, update.spread = explanation
+        return update
 
     def final_events(self) -> list[Event]:
         """What would be left to report if the stream ended here. Nothing changes.
@@ -368,6 +385,7 @@ class Detector:
             "warmup": None,
             "channels": [],
             "statistic": None,
+            "deviation": None,
             "alarm_index": None,
             "accepted": list(self.accepted),
         }

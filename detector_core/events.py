@@ -83,6 +83,7 @@ class Ready(_Event):
     window: int | None
     drift: float
     threshold: float
+    supported_arl: float | None = None  # less than the ARL asked for, if they cannot vouch for that
 
 
 @dataclass(frozen=True, slots=True)

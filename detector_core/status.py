@@ -46,11 +46,13 @@ def describe(roster: Roster, position: int) -> State:
             "samples": evidence.samples * monitoring.baseline.stride,
             **monitoring.calibration.inflation()._asdict(),
             "stride": monitoring.baseline.stride,
+            "supported_arl": monitoring.supported_arl,
         }
     if frequencies := monitoring.reporter.frequencies:
         status["spectrum"] = frequencies.status()
     return status | {
         "statistic": monitoring.statistic,
+        "deviation": monitoring.latest_deviation,
         "alarm_index": monitoring.ledger.alarm and monitoring.ledger.alarm[0],
     }
 
@@ -58,6 +60,7 @@ def describe(roster: Roster, position: int) -> State:
 def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
     monitoring, width = lifecycle.monitoring, len(lifecycle.names)
     known, (detectable, tones) = Health.sound(width, math.nan), np.full((2, width), math.nan)
+    residuals = monitoring.watchers.residuals if monitoring else None
     if monitoring is not None:
         known = monitoring.baseline.health()
         if lifecycle.settings.min_sensors == 1:  # or else no noise on one channel is an alarm
@@ -69,7 +72,7 @@ def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
         "context": known.context,
         "flat": known.flat,
         "learning": ~known.modelled,
-        "faded": known.faded,
+        "faded": residuals.faded if residuals else np.zeros(width, bool),
     }
     return [
         {

@@ -67,7 +67,8 @@ class BandPass(Stage):
         if stride > 1:
             block.values, block.uncertainty = block.values[:kept], block.uncertainty[:kept]
             block.times = None if block.times is None else block.times[first::stride]
-            block.step = stride
+        known = block.uncertainty[:, : self.width] < 0.5  # a level lies outside every band
+        block.residuals = np.where(known, block.values[:, : self.width], np.nan)
 
     def state(self) -> State:
         memory = self.memory[:, : self.width]

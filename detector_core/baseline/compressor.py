@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.special import erf, erfinv
 
+from detector_core import empirical
 from detector_core.baseline.robust import (
     BEYOND_HABIT,
     column_mean,
@@ -44,7 +45,7 @@ class Compressor(Stage):
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
-        if training.keeps_patterns:
+        if training.keeps_patterns or not empirical.COMPRESS:
             return None
         quiet = training.sound(block) & ~training.loud[:, None]
         sizes = np.where(quiet, np.abs(block.values[:, : block.width]), np.nan)

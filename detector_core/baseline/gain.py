@@ -1,6 +1,6 @@
 """Automatic gain control: each white coordinate is scaled to keep the power of the warm-up.
 
-A slow rise of the noise is thus left to the slow watch. Steps are clipped, so that a burst hardly
+A slow rise of the noise is thus left to the watcher of drift. Steps are clipped, so that a burst hardly
 counts. A lull is not made up for, since the return to normal would then be an alarm.
 
 Each coordinate also has a fixed weight. It turns down one whose bursts outdo those of its fellows,
@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from detector_core import empirical
 from detector_core.baseline.mixing import exceeds
 from detector_core.baseline.robust import block_means, column_mean, gaussian_habit, habit
 from detector_core.baseline.stage import Block, Stage, Training
@@ -53,7 +54,9 @@ class GainControl(Stage):
         inverse = np.divide(1, usual, out=np.zeros(dimension), where=usual > _LEAST_USUAL)
         gains = pad(np.stack([np.ones(dimension), inverse, np.ones(dimension)]))
         _follow_gains(block.values, pad(uncertainty), gains, block.rate, own, _NO_ROWS)
-        training.weights = _weights(np.where(trusted, white, 0.0)[training.quiet])
+        training.weights = (
+            _weights(np.where(trusted, white, 0.0)[training.quiet]) ** empirical.WEIGHTS
+        )
         white *= training.weights
         gains[2, :dimension] = training.weights
         return cls(dimension, gains, own)
@@ -98,16 +101,14 @@ class GainControl(Stage):
 
 
 def _weights(white: Floats) -> Floats:
-    """From each coordinate's habitual energy over 4, 16, 64, ... samples, against a Gaussian's.
-
-    A burst's energy is turned down by the square of the excess, since rarer bursts will be worse.
-    """
+    """From each coordinate's habitual energy over 4, 16, ... samples, against a Gaussian's."""
     energy, excess, length = white**2, np.ones(white.shape[1]), 4
     while len(white) >= _FEWEST_BLOCKS * length:
         gaussian = gaussian_habit(len(white) / length, length) ** 2
         excess = np.fmax(excess, habit(block_means(energy, length)) / gaussian)
         length *= 4
-    weights: Floats = np.minimum(_TOLERANCE * np.quantile(excess, 0.5, method="lower") / excess, 1)
+    usual = _TOLERANCE * np.quantile(excess, 0.5, method="lower")
+    weights: Floats = np.sqrt(np.minimum(usual / excess, 1))
     return weights
 
 

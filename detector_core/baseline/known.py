@@ -27,7 +27,7 @@ class KnownNoise:
 
     stride = 1
     until_kept = 0
-    tracks = gives_linear = False
+    tracks = gives_linear = explains = False
 
     def __init__(
         self,
@@ -62,7 +62,8 @@ class KnownNoise:
         if self.regimes is not None:
             linear = white.copy() if linear is None and self.gives_linear else linear
             self.regimes.excuse(white)
-        return tuple.__new__(Whitened, (white, NO_FAULTS, None, before, linear, None))
+        known = (np.zeros(rows.shape), np.full(rows.shape, self._noise)) if self.explains else None
+        return tuple.__new__(Whitened, (white, NO_FAULTS, None, before, linear, None, known, None))
 
     def accept(self, rows: Floats, times: Integers | None, position: int, rate: float) -> Whitened:
         twin = deepcopy(self)
@@ -92,9 +93,6 @@ class KnownNoise:
 
     def forget(self, channels: list[int]) -> None:
         """The noise power holds for any channel."""
-
-    def rearm(self) -> None:
-        """There is no slow watch."""
 
     def detectable(self, snr: float, *, ideal: bool = False) -> Floats:
         passed = np.ones(self._width) if self.basis is None else (self.basis**2).sum(axis=1)

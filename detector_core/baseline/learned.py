@@ -4,6 +4,7 @@ from copy import deepcopy
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy.ndimage import label
 
 from detector_core.baseline import robust
 from detector_core.baseline.accepted.regimes import Regimes
@@ -13,8 +14,7 @@ from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.context.stages import ExpectedLevel, ExpectedNoise
 from detector_core.baseline.gain import GainControl
-from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
-from detector_core.baseline.slow_watch.stage import SlowWatch
+from detector_core.baseline.protocol import NO_FAULTS, Health, Residuals, Whitened
 from detector_core.baseline.spectrum.notches import Notches
 from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
@@ -35,7 +35,6 @@ STAGES: tuple[type[Stage], ...] = (
     BandPass,
     BurstScreen,
     Compressor,
-    SlowWatch,
     Whitening,
     Regimes,
     GainControl,
@@ -52,7 +51,7 @@ class LearnedBaseline:
     """Implements `Baseline` by passing the rows through its stages."""
 
     tracks = True
-    gives_linear = False
+    gives_linear = explains = False
 
     def __init__(
         self, stages: list[Stage], width: int, dimension: int, stride: int, until_kept: int
@@ -79,10 +78,23 @@ class LearnedBaseline:
         self.until_kept = (first - len(rows)) % stride
         white = unpad(block.values, self.dimension)
         linear = None if block.linear is None else unpad(block.linear, self.dimension)
-        return tuple.__new__(
-            Whitened,
-            (white, block.faults, block.departure, block.unscreened, linear, block.prewhitened),
+        rest = (
+            block.unscreened,
+            linear,
+            block.prewhitened,
+            self._explain(block, len(rows)) if self.explains else None,
         )
+        return tuple.__new__(Whitened, (white, block.faults, block.for_watchers(), *rest, None))
+
+    def _explain(self, block: Block, count: int) -> tuple[Floats, Floats]:
+        channels = self.stage(Autoregression).channels
+        spread = np.where(
+            channels["constant"], 0.0, np.nan_to_num(self.health().noise, posinf=np.nan)
+        )
+        expected = channels["centre"] + np.zeros((count, 1)) * spread
+        for part in (block.expected, block.previous):
+            expected += 0.0 if part is None else part
+        return expected, np.hypot(spread, 0 * expected if block.guessed is None else block.guessed)
 
     def skip(self, count: int) -> None:
         for stage in self.stages:
@@ -107,7 +119,7 @@ class LearnedBaseline:
             copy.run(block)
         self._note_running()
         white = unpad(block.values, self.dimension)
-        return Whitened(white, NO_FAULTS, prewhitened=block.prewhitened)
+        return Whitened(white, NO_FAULTS, block.for_watchers(), prewhitened=block.prewhitened)
 
     def retract(self, number: int) -> None:
         for stage in self.stages:
@@ -119,10 +131,6 @@ class LearnedBaseline:
         before = white / gains
         deepcopy(self.stage(Regimes)).excuse(before)
         return before * gains
-
-    def rearm(self) -> None:
-        for stage in self.stages:
-            stage.rearm()
 
     def detectable(self, snr: float, *, ideal: bool = False) -> Floats:
         rms = np.full(self.dimension, np.sqrt(snr))
@@ -204,11 +212,14 @@ class Fit(NamedTuple):
         return self.block.values[:, : self.block.width]
 
     def noise(self) -> Floats:
-        """The held-out samples that show the noise, with its habitual bursts but no events.
+        """The held-out samples that show the noise, with all its bursts but the strongest event.
 
         Power that is only allowed for is filled in, or a silent channel would pass for a lull.
         """
-        training, noise = self.training, self.held_out[self.training.quiet]
+        training, (stretches, _) = self.training, label(self.training.loud)
+        energies = np.bincount(stretches, (self.held_out**2).sum(axis=1) * training.loud)
+        event = training.loud & (stretches == np.argmax(energies))
+        noise = self.held_out[training.informative & ~event]
         if training.unused_power.any() and noise.shape[1] == self.baseline.width:
             # Dealt out by the channels' own values, so that their order and signs do not matter.
             ranks = np.argsort(np.argsort(np.abs(noise).sum(axis=0)))
@@ -217,6 +228,19 @@ class Fit(NamedTuple):
             skewed_down = (noise**3).sum(axis=0) < -_ROUNDING
             noise += fill * np.where(skewed_down, -sizes, sizes)
         return noise
+
+    def residuals(self) -> Residuals:
+        """Those of the whole warm-up."""
+        rows = self.block.for_watchers()
+        assert rows is not None
+        return rows
+
+    def unsteady(self) -> Flags:
+        """The channels whose level or noise changed for good during the warm-up."""
+        rows, width = self.residuals(), self.baseline.width
+        energy = np.where(rows.uncertainty < 0.5, rows.innovations**2, np.nan)[:, :width]
+        louder = robust.noise_changed(energy + self.training.unused_power)
+        return louder | robust.level_changed(rows.levels)
 
     def volatility_clustering(self, ignored: Flags | None = None) -> float:
         """Of the coordinates that the array's calibration must answer for: those at full weight."""
@@ -244,7 +268,7 @@ def fit_baseline(
 
     def fit_without(loud: Flags) -> Fit | None:
         block = Block(rows, width, times, position, stride, 0, rate, False, NO_FAULTS, _NOT_YET)
-        training = Training.begin(settings, known, loud)
+        training = Training.begin(settings, known, loud, block)
         try:
             stages = _fit_stages(block, training)
         except TooLittleDataError:

@@ -9,7 +9,7 @@ from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.snapshot.fields import State
 
 # A fault is a row of three numbers: the sample's row, its channel, and one of these kinds.
-GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, DEPARTED, RETURNED, TOO_FEW = range(1, 10)
+GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, TURN, TOO_FEW = range(1, 9)
 NO_FAULTS = np.zeros((0, 3), np.int64)
 
 
@@ -19,26 +19,22 @@ class Health(NamedTuple):
     modelled: Flags
     flat: Flags
     noise: Floats  # in the channel's own units; not finite where that is unknown
-    faded: Flags
     context: Flags  # it explains the others, and is not watched
-    # While the slow watch holds it: how far it has moved, in units of its noise, and for how many
-    # kept samples it has been beyond its limit. Otherwise zero.
-    departure: Floats
-    departed_for: Integers
 
     @classmethod
     def sound(cls, width: int, noise: float) -> Self:
         """Of channels with nothing to report."""
-        flat, faded, context = np.zeros((3, width), bool)
-        return cls(
-            ~flat,
-            flat,
-            np.full(width, noise),
-            faded,
-            context,
-            np.zeros(width),
-            np.zeros(width, np.int64),
-        )
+        flat, context = np.zeros((2, width), bool)
+        return cls(~flat, flat, np.full(width, noise), context)
+
+
+class Residuals(NamedTuple):
+    """The kept samples before the channels are mixed. The middle two may have padding."""
+
+    levels: Floats  # less their expectation, in units of their spread; NaN where not measured
+    innovations: Floats
+    uncertainty: Floats
+    times: Integers  # just one NO_TIME if the stream has none
 
 
 class Unscreened(NamedTuple):
@@ -83,12 +79,14 @@ class Whitened(NamedTuple):
 
     white: Floats
     faults: Integers
-    # For each white sample, how far the slow watch has gone to its limit of 1; None for nowhere.
-    departure: Floats | None = None
+    residuals: Residuals | None = None  # of a learned baseline
     unscreened: Unscreened | None = None
-    # The white samples with nothing screened or compressed; None if not asked for, or the same.
+    # The white samples with nothing screened or excused; None if not asked for, or the same.
     linear: Floats | None = None
     prewhitened: Prewhitened | None = None
+    expectation: tuple[Floats, Floats] | None = None  # each row's expected values, and their spread
+    # The highest of the watchers' statistics over its limit (2, n): of white rows, and of residuals.
+    ratios: Floats | None = None
 
 
 class Baseline(Protocol):
@@ -97,6 +95,7 @@ class Baseline(Protocol):
     stride: int
     until_kept: int  # rows to go before the next that is kept
     gives_linear: bool  # set this to ask for `Whitened.linear`; with `min_sensors` it always comes
+    explains: bool  # and this for `Whitened.expectation`
     tracks: bool  # whether it follows the noise, so that its output depends on `in_episode`
 
     def whiten(
@@ -122,9 +121,6 @@ class Baseline(Protocol):
 
     def excused(self, white: Floats) -> Floats:
         """White samples that it has given before, less the accepted patterns. Nothing changes."""
-
-    def rearm(self) -> None:
-        """Forget which channels have departed, so that one which stays away is reported again."""
 
     def detectable(self, snr: float, *, ideal: bool = False) -> Floats:
         """For each channel, the RMS of the white noise on it alone that would have this SNR.

@@ -15,6 +15,7 @@ _FEWEST_BLOCKS = 8
 _PARTS = 32  # of a warm-up; two times are separate if HABIT - 1 parts lie between them
 _DRIFT_PARTS = 16
 _VON_NEUMANN = 1.05  # the 1% point of the ratio, for so many parts
+_DRIFT_REACH = 7.0  # 4 standard deviations of a random walk over the other three quarters
 _LAG_WEIGHTS = (4, 3, 2, 1)
 
 
@@ -134,12 +135,38 @@ def drifts(values: Floats) -> Flags:
     return shown | bool(everywhere)
 
 
-def drift_reach(values: Floats) -> Floats:
+def _drift_reach(values: Floats) -> Floats:
     """The standard deviation of each column's move over as many rows again, as a random walk."""
     steps, variance = _steps_and_variance(values)
     # A walk's variance about its own mean is a sixth of that of its whole move.
     reach: Floats = np.sqrt(np.maximum(_DRIFT_PARTS * steps, 6 * variance))
     return reach
+
+
+def level_changed(levels: Floats) -> Flags:
+    """Whether some quarter's median lies far beyond all that the first or the last one does."""
+    quarters = np.array_split(levels, 4)
+    changed = np.zeros(levels.shape[1], bool)
+    if len(quarters[-1]) <= 2 * _BLOCK:
+        return changed
+    medians = np.array([column_quantile(quarter) for quarter in quarters])
+    wandering = sum(wanders(quarter) for quarter in quarters) > 1  # a step shows in just one
+    for end in (0, -1):
+        own = quarters[end] - medians[end]
+        reach = BEYOND_HABIT * np.fmax.reduce(np.abs(own))
+        limit = reach + wandering * _DRIFT_REACH * _drift_reach(own)
+        changed |= (np.fmax.reduce(np.abs(medians - medians[end])) > limit) & (reach > 0)
+    return changed
+
+
+def noise_changed(energy: Floats) -> Flags:
+    """Whether the first or the last quarter is mostly far louder than the other ever is."""
+    changed = np.zeros(energy.shape[1], bool)
+    if len(energy) > _FEWEST_BLOCKS * _BLOCK:
+        first, *_, last = (block_means(part, _BLOCK) for part in np.array_split(energy, 4))
+        for one, other in ((first, last), (last, first)):
+            changed |= column_quantile(one) > BEYOND_HABIT**2 * np.fmax.reduce(other)
+    return changed
 
 
 def _steps_and_variance(values: Floats) -> tuple[Floats, Floats]:

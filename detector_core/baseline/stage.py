@@ -2,15 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
 
-from detector_core.baseline.protocol import Health, Line, Prewhitened, Resolution, Unscreened
+from detector_core.baseline.protocol import (
+    Health,
+    Line,
+    Prewhitened,
+    Residuals,
+    Resolution,
+    Unscreened,
+)
+from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
+
+_UNTIMED, _NO_ROWS = np.array([NO_TIME]), np.zeros((0, 0))
 
 
 @dataclass(slots=True)
@@ -32,15 +42,25 @@ class Block:
     in_episode: bool
     faults: Integers  # by the rows that the block began with
     uncertainty: Floats
-    step: int = 1  # the stream's samples from one row to the next
     levels: Floats | None = None  # the values that the autoregression took, less `expected`
     quantities: Floats | None = None  # (rows, m): the known ones, from `context` and `cycles`
     expected: Floats | None = None  # each channel's level, as those predict it
-    departure: Floats | None = None  # see `Whitened`
+    guessed: Floats | None = None  # the error of that, beyond the context's range
+    previous: Floats | None = None  # the value that a total's increment counts from, or zero
+    residuals: Floats = field(default_factory=lambda: _NO_ROWS)  # see `Residuals.levels`
+    innovations: Floats | None = None  # `values` as they reached the whitening
     unscreened: Unscreened | None = None
     wants_linear: bool = False
     linear: Floats | None = None  # `values` without the steps that bend a pattern
     prewhitened: Prewhitened | None = None
+
+    def for_watchers(self) -> Residuals | None:
+        """Once it has passed the whitening."""
+        if self.innovations is None:
+            return None
+        rows, uncertainty = (self.unscreened or (self.innovations, self.uncertainty))[:2]
+        levels, times = self.residuals, _UNTIMED if self.times is None else self.times.copy()
+        return tuple.__new__(Residuals, (levels, rows, uncertainty, times))
 
 
 @dataclass(slots=True)
@@ -49,15 +69,14 @@ class Training:
 
     settings: Settings
     known: Floats  # `known_subspace`, in the coordinates that the block has reached
+    after_gap: Flags  # of all rows: those that follow a gap in time, and so have been blanked
     loud: Flags  # events, which no fit may learn from; a stage that finds more adds them
     informative: Flags  # where some channel is present and varies
     # For each channel. The autoregression sets these.
     modelled: Flags
     constant: Flags  # it had one value, and is watched for any other
-    coarse: Flags  # its steps are larger than its noise
-    drifts: Flags
     unused_power: Floats  # the part of its unit power that is only allowed for
-    unsteady: Flags  # it changed for good during the warm-up
+    inverse_spread: Floats  # of its residuals
     # For each white coordinate; see `GainControl`.
     weights: Floats
     # For the spectral method: the autoregression's centres, inverse scales and weights; the rows
@@ -68,23 +87,15 @@ class Training:
     lines: Sequence[Line] = ()
 
     @classmethod
-    def begin(cls, settings: Settings, known: Floats, loud: Flags) -> Self:
+    def begin(cls, settings: Settings, known: Floats, loud: Flags, block: Block) -> Self:
         """Before any stage has found anything."""
-        width = known.shape[1]
-        constant, coarse, drifts, unsteady = np.zeros((4, width), bool)
-        return cls(
-            settings,
-            known,
-            loud,
-            np.ones_like(loud),
-            ~constant,
-            constant,
-            coarse,
-            drifts,
-            np.zeros(width),
-            unsteady,
-            np.ones(width),
-        )
+        after_gap, yes = np.zeros(len(block.values), bool), np.ones(block.width, bool)
+        if block.times is not None:
+            steps = np.diff(np.where(block.times == NO_TIME, np.nan, block.times), prepend=np.nan)
+            usual = np.median(steps[np.isfinite(steps)] if (steps > 0).any() else 0.0)
+            after_gap = (steps > 1.5 * usual) & np.isnan(block.values).all(axis=1)
+        channels = yes, ~yes, 0.0 * yes, 0.0 * yes, 1.0 * yes
+        return cls(settings, known, after_gap, loud, np.ones_like(loud), *channels)
 
     def sound(self, block: Block) -> Flags:
         """The block's values that were measured, and not filled in."""
@@ -159,9 +170,6 @@ class Stage(ABC):
 
     def retract(self, number: int) -> None:
         """Undo one `accept`, counting from the oldest that still stands."""
-
-    def rearm(self) -> None:
-        """Forget what holds an episode open."""
 
     def rms_needed(self, rms: Floats) -> Floats:
         """The RMS of white noise on one column, going in, that adds this RMS coming out."""

@@ -34,7 +34,7 @@ class Totals(Stage):
         _take_increments(steps, np.arange(count), np.zeros(count), np.full(count, np.nan))
         rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
         resets = (np.diff(block.values / 2, axis=0) < 0).sum(axis=0)
-        columns = np.flatnonzero((falls == 0) & (rises >= _FEWEST_RISES * np.maximum(resets, 1)))
+        columns = np.flatnonzero(rises >= _FEWEST_RISES * np.maximum(resets, 1))
         if not len(columns):
             return None
         stage = cls(columns, column_quantile(steps[:, columns]), np.full(len(columns), np.nan))
@@ -42,8 +42,13 @@ class Totals(Stage):
         return stage
 
     def run(self, block: Block) -> None:
-        block.values = block.values.copy()
+        rows, block.values, block.previous = (
+            block.values,
+            block.values.copy(),
+            np.zeros_like(block.values),
+        )
         _take_increments(block.values, self.columns, self.usual, self.last)
+        block.previous[:, self.columns] = (rows - block.values)[:, self.columns]
 
     def skip(self, count: int) -> None:
         self.last[:] = np.nan

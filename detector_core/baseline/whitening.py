@@ -39,11 +39,11 @@ class Whitening(Stage):
         rows, uncertainty = block.values[:, : block.width], block.uncertainty[:, : block.width]
         _find_quiet(rows, training.sound(block), training)
         matrix, patterns, held_out = _fit(rows, uncertainty, training)
-        block.values, block.width = pad(held_out), len(patterns)
+        block.innovations, block.values, block.width = block.values, pad(held_out), len(patterns)
         return cls(in_slabs(matrix), patterns)
 
     def run(self, block: Block) -> None:
-        rows, slabs = block.values, self.slabs
+        block.innovations, rows, slabs = block.values, block.values, self.slabs
         block.values, block.width = np.empty((len(rows), len(slabs) * GROUP)), len(self.patterns)
         mix(rows, block.uncertainty, slabs, block.values)
         if (linear := block.linear) is not None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from detector_core.calibration.peaks import BLOCKS
 from detector_core.methods.protocol import Rule
 from detector_core.methods.recursion import CHART, STATISTIC, add_step_and_age
 from detector_core.numerics.arrays import Floats, Records
@@ -71,11 +72,11 @@ def discard_pending(quiet: np.void, block: int) -> None:
     quiet["block_count"] = -block
 
 
-def highest_excursions(stretches: list[Floats], rule: Rule, drift: float) -> list[float]:
-    """The highest excursion that ends in each of some consecutive stretches of scores."""
+def highest_excursions(scores: Floats, rule: Rule, drift: float) -> list[float]:
+    """The highest excursion that ends in each block of a training."""
     statistic, quiet, peaks = np.zeros(1, STATISTIC), np.zeros(1, QUIET), []
-    for scores in stretches:
-        _gather_all(scores, statistic, quiet, int(rule), float(drift))
+    for block in filter(len, np.array_split(scores, BLOCKS)):
+        _gather_all(block, statistic, quiet, int(rule), float(drift))
         peaks.append(float(quiet["waiting_peak"][0]))
     if peaks:
         peaks[-1] = max(peaks[-1], float(quiet["excursion"][0]))

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from detector_core import budget
 from detector_core.calibration.evidence import FEWEST_STEPS, Evidence
 from detector_core.calibration.model import method_for, model_design, with_window
-from detector_core.calibration.quiet import highest_excursions
 from detector_core.calibration.thresholds import HIGHEST_SNR, Calibration
 from detector_core.design import Design
 from detector_core.methods import Rule, recipe_of
@@ -36,10 +36,10 @@ def calibrate(
     evidence.fewest_steps = FEWEST_STEPS if settings.band else 2 * FEWEST_STEPS
     if recipe_of(model.method).lookahead(model):
         inflation, scores = calibration.inflation(), quick_scores(np.ascontiguousarray(held_out))
-        [peak] = highest_excursions(
-            [scores], Rule.CUSUM, QUICK_DRIFT * calibration.drift(inflation)
-        )
-        evidence.quick_scale = max(2 * peak / (model.threshold * inflation.for_threshold), 1.0)
+        quick = Evidence.begin(scores, len(scores), 0.0)
+        quick.measure_peaks(scores, Rule.CUSUM, QUICK_DRIFT * calibration.drift(inflation))
+        level = quick.return_level(model.arl / budget.LEARNED["strong_change"])
+        evidence.quick_scale = max(level / (model.threshold * inflation.for_threshold), 1.0)
     return calibration
 
 
@@ -65,7 +65,7 @@ def _search(
         if method.rule == Rule.CHART:
             white = np.random.default_rng(0).standard_normal(held_out.shape)
             scores = method_for(settings, model, direction).score(white)
-            evidence.compare_with(scores[~np.isnan(scores)], model.arl)
+            evidence.compare_with(scores[~np.isnan(scores)])
         return calibration
 
     tried: list[tuple[float, Calibration]] = []

@@ -8,6 +8,7 @@ from functools import cache, lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from detector_core import budget
 from detector_core.methods.protocol import Method, MethodSettings, Recipe, Request, Rule
 from detector_core.methods.table import METHODS
 
@@ -37,8 +38,8 @@ def design_for(settings: MethodSettings, dimension: int) -> Design:
     if dimension < request.rank:
         raise ValueError(f"expected a dimension of at least {request.rank}, got {dimension}")
     design = _design(request)
-    # The method was given half of the false alarms, and the design speaks for the whole detector.
-    return replace(design, arl=design.arl / 2) if settings.watcher_count else design
+    share = 1 - budget.ARRAY_WATCHERS  # the method's, but the design speaks for the whole detector
+    return replace(design, arl=design.arl * share) if settings.watcher_count else design
 
 
 @lru_cache(maxsize=1024)

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+from detector_core import budget
+
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
@@ -76,7 +78,8 @@ class Request(NamedTuple):
     def of(cls, settings: MethodSettings, dimension: int) -> Request:
         """The request that these settings make, for white samples of this size."""
         request = cls(int(dimension), *[getattr(settings, name) for name in cls._fields[1:]])
-        return request._replace(arl=2 * request.arl) if settings.watcher_count else request
+        share = 1 - budget.ARRAY_WATCHERS
+        return request._replace(arl=request.arl / share) if settings.watcher_count else request
 
 
 class Recipe(ABC):

@@ -30,8 +30,7 @@ def accept(
     if name in phase.accepted or len(phase.accepted) == MOST_ACCEPTED:
         retract(phase, name if name in phase.accepted else phase.accepted[0])
     example = phase.baseline.accept(rows, times, position, tracking_rate(phase.calibration.model))
-    if phase.watchers.spectral:
-        phase.watchers.spectral.accept(example)
+    phase.watchers.accept(example)
     phase.accepted.append(name)
 
 
@@ -39,8 +38,7 @@ def retract(phase: MonitoringPhase, name: str) -> None:
     """Forget an example that has been accepted."""
     number = phase.accepted.index(name)
     phase.baseline.retract(number)
-    if phase.watchers.spectral:
-        phase.watchers.spectral.retract(number)
+    phase.watchers.retract(number)
     del phase.accepted[number]
 
 

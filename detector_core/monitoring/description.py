@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from detector_core.baseline.protocol import Baseline, Health
+from detector_core.baseline.protocol import Baseline
 from detector_core.monitoring.pattern import Pattern
 from detector_core.numerics.arrays import Floats, unit_vector
+from detector_core.watchers.protocol import Departure
 
 
 class Description(NamedTuple):
@@ -23,6 +24,7 @@ class Description(NamedTuple):
     frequencies: Sequence[float] | None = None
     evidence: float = 0.0
     narrow: bool = False
+    onset_time: int | None = None  # where the samples that are held may not reach back to it
 
     def in_hertz(self, sample_rate: float | None) -> dict[str, Any]:
         """The frequencies as an event's fields, where they are known."""
@@ -42,12 +44,13 @@ class Description(NamedTuple):
         return cls(cause, pattern.length, float(pattern.snrs[0]), unit_vector(in_units[0]), shares)
 
     @classmethod
-    def of_departure(cls, health: Health) -> "Description":
-        """A change that the slow watch found. Its onset is when it passed the limit."""
-        sizes, noise = health.departure, np.nan_to_num(health.noise, posinf=0.0)
-        direction = unit_vector(unit_vector(sizes) * noise)
-        length = max(int(health.departed_for.max()), 1)
-        return cls("slow_change", length, float(sizes @ sizes), direction, unit_vector(sizes) ** 2)
+    def of_departure(cls, departure: Departure, baseline: Baseline) -> "Description":
+        """A change that was found in the residuals."""
+        cause, sizes, ages, times = departure
+        noise = np.nan_to_num(baseline.health().noise, posinf=1.0)
+        direction, shares = unit_vector(unit_vector(sizes) * noise), unit_vector(sizes) ** 2
+        found = cls(cause, max(int(ages.max()), 1), float(sizes @ sizes), direction, shares)
+        return found._replace(onset_time=int(times[np.argmax(ages)]))
 
 
 def _without_chance(pattern: Pattern, baseline: Baseline) -> Floats:

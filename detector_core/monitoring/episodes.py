@@ -6,20 +6,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from detector_core.baseline.accepted.regimes import CONE, noise_edge
+from detector_core.calibration.evidence import FEWEST_STEPS
 from detector_core.calibration.quiet import QUIET, discard_pending, gather
 from detector_core.methods.quick import MEMORY, quick_score
 from detector_core.methods.recursion import CHART, CUSUM, STATISTIC, add_step, add_step_and_age
+from detector_core.monitoring.pattern import leading
 from detector_core.monitoring.rules import RULES
 from detector_core.numerics.arrays import Floats, Records
 from detector_core.numerics.compiled import kernel
 
 # Why `advance` stopped. STRONG is an alarm of the quick statistic. SURGE and NEW_CHANNELS end one
-# episode and begin another. REVIEW says that enough quiet data has gathered to calibrate again.
-NOTHING, ALARM, STRONG, CLEAR, SURGE, NEW_CHANNELS, REVIEW = range(7)
-# What a learned baseline follows of each white coordinate, a row each: its power in the episode, a
-# CUSUM of a new event on it, and its part in the quick statistic's direction.
-COORDINATE_ROWS = ("power", "surge", "direction")
-POWER, SURGE_EVIDENCE, DIRECTION = range(3)
+# episode and begin another. REVIEW says that enough quiet data has gathered to calibrate again, and
+# SETTLED that the episode's axes are due to be found.
+NOTHING, ALARM, STRONG, CLEAR, SURGE, NEW_CHANNELS, REVIEW, SETTLED = range(8)
+# The white directions that a learned baseline follows, a row each: that of the quick statistic, that
+# of a second event, room for a sample, and the axes of the open episode, or zeros.
+QUICK, SECOND, _REST, AXES = range(4)
+MOST_AXES = 8
 
 EPISODE = np.dtype(
     [
@@ -38,6 +42,7 @@ EPISODE = np.dtype(
         ("quick", "i8"),  # whether it goes by the quick scores, which then found it
         ("stale", "i8"),  # the method's scores still to come from such an episode
         ("resting", "i8"),  # scores to go before a chart may alarm again
+        ("rest_power", "f8"),  # of what lies off its axes; zero until they have been found
     ]
 )
 # The parts that a snapshot holds, and the one record in which the kernel gets everything.
@@ -58,10 +63,13 @@ def advance(
     white: Floats,
     recent: NDArray[np.float32],
     records: Records,
-    coordinates: Floats,
+    directions: Floats,
+    deviation: Floats,
     start: int,
 ) -> int:
     """Turn scores into the statistic, in place, from `start` until something happens.
+
+    In an episode it fills `deviation` too, unless that has no rows.
 
     Returns the row at which it happened, with the cause in `outcome`, or -1. The white samples
     that were passed go into the ring `recent`.
@@ -69,7 +77,7 @@ def advance(
     progress = records[0]
     rules, statistic, episode = progress["rules"], progress["statistic"], progress["episode"]
     quiet, strong, outcome, stop = progress["quiet"], progress["strong"], NOTHING, start
-    has_quick, direction = rules["quick_drift"] > 0.0, coordinates[DIRECTION]
+    has_quick, direction = rules["quick_drift"] > 0.0, directions[QUICK]
     while stop < len(scores) and outcome == NOTHING:
         if rules["rule"] == CUSUM and not episode["open"] and not has_quick:
             stop = _coast(rules, statistic, quiet, scores, stop)
@@ -88,8 +96,11 @@ def advance(
                 outcome = _follow(rules, statistic, episode, score)
                 if _has_moved_on(rules, episode, white, stop) and outcome == CLEAR:
                     outcome = NOTHING
-                if outcome == NOTHING and _channel_surges(rules, episode, white, stop, coordinates):
-                    outcome = NEW_CHANNELS
+                if outcome == NOTHING and directions.shape[1]:
+                    outcome = _watch_rest(rules, episode, strong, white, stop, directions)
+                if len(deviation):
+                    excess = max(episode["level"] - rules["drift"], 0.0)
+                    deviation[stop] = math.sqrt(excess / rules["climb"])
             else:
                 outcome = _watch(rules, statistic, episode, quiet, score)
                 if has_quick and _is_strong(rules, strong, quick):
@@ -224,28 +235,41 @@ def _surges(rules: Any, statistic: Any, episode: Any, score: float) -> bool:
 
 
 @kernel()
-def _channel_surges(rules: Any, episode: Any, white: Floats, row: int, coordinates: Floats) -> bool:
-    """Follow each coordinate's power in the episode, and watch for a new event on any of them.
-
-    The bar is low on the coordinates that the episode leaves alone, and far higher on its own.
-    """
-    bar, surged = rules["new_power"], False
-    needed = bar * _LEAST_SURGE / 4
-    for d in range(coordinates.shape[1]):
-        energy, power, evidence = (
-            white[row, d] ** 2,
-            coordinates[POWER, d],
-            coordinates[SURGE_EVIDENCE, d],
+def _watch_rest(
+    rules: Any, episode: Any, second: Any, white: Floats, row: int, directions: Floats
+) -> int:
+    """Watch for a second event, by the quick scores of what lies off the episode's axes."""
+    if episode["rest_power"]:
+        rest, energy = directions[_REST], 0.0
+        for d in range(len(rest)):
+            rest[d] = white[row, d]
+        for axis in directions[AXES:]:
+            along = 0.0
+            for d in range(len(rest)):
+                along += axis[d] * rest[d]
+            for d in range(len(rest)):
+                rest[d] -= along * axis[d]
+            energy += along * along
+        scale = (episode["rest_power"] + CONE * energy) ** -0.5
+        for d in range(len(rest)):
+            rest[d] *= scale
+        score = quick_score(directions, _REST, directions[SECOND], 2 * MEMORY)
+        step = min(
+            score - rules["second_drift"], rules["second_threshold"] / (FEWEST_STEPS - 0.5) / 2
         )
-        scale = max(power, 1.0) ** 2
-        if episode["length"] > rules["settle"]:
-            evidence = max(evidence + min(energy / scale - bar, needed / 3), 0.0)
-        if evidence > 0.0:
-            energy = min(energy, bar * scale)
-        coordinates[POWER, d] += (energy - power) / min(episode["length"], rules["settle"])
-        coordinates[SURGE_EVIDENCE, d] = evidence
-        surged |= evidence >= needed
-    return surged
+        if add_step_and_age(second, CUSUM, step) >= rules["second_threshold"]:
+            return NEW_CHANNELS
+    return SETTLED if episode["length"] % rules["settle"] == 0 else NOTHING
+
+
+def find_axes(progress: np.void, directions: Floats, recent: Floats) -> None:
+    """From the latest samples, without those that may already belong to a second event."""
+    settle = int(progress["rules"]["settle"])
+    rows = recent[: len(recent) - min(int(progress["strong"]["age"]), settle // 2)][-settle:]
+    powers, axes = leading(rows, min(MOST_AXES, rows.shape[1]))
+    axes = axes[powers > noise_edge(*rows.shape)]
+    directions[AXES:] = np.vstack([axes, np.zeros((MOST_AXES - len(axes), rows.shape[1]))])
+    progress["episode"]["rest_power"] = max(powers[-1] * (len(axes) == MOST_AXES), 1.0)
 
 
 def begin(progress: np.void, statistic: float, level: float, linger: int, quick: bool) -> None:
@@ -259,10 +283,10 @@ def begin(progress: np.void, statistic: float, level: float, linger: int, quick:
         episode["resting"], episode["stale"] = rules["rest"], rules["lag"] * quick
 
 
-def end(progress: np.void, coordinates: Floats) -> None:
+def end(progress: np.void) -> None:
     """Zero the statistic, and keep the data on both sides of this moment out of the calibration."""
     episode, rules = progress["episode"], progress["rules"]
     stale = rules["lag"] if episode["quick"] else episode["stale"]
     progress["statistic"] = progress["strong"] = progress["episode"] = 0
-    episode["stale"], coordinates[:DIRECTION] = stale, 0.0
+    episode["stale"] = stale
     discard_pending(progress["quiet"], rules["block"])

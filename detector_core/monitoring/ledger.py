@@ -1,5 +1,6 @@
 """The episode as people are told of it, which the method and the watchers may all hold open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,9 +11,11 @@ from detector_core.events import Alarm, ChannelOnset, ChannelShare, Clear
 from detector_core.inputs.timestamps import NO_TIME, to_datetime
 from detector_core.monitoring.description import Description
 from detector_core.monitoring.summary import Summary
+from detector_core.numerics.arrays import Floats
 from detector_core.snapshot.fields import State, checked
 
 _FLAPPING = 64  # kept samples; an event that is back within so many had not ended
+_MINOR = 8  # a channel with so many times less of a change than another is no part of it
 _BLINK = 0.05  # seconds, a pause that nobody could act on
 
 
@@ -39,6 +42,7 @@ class Ledger:
     cleared_at: int | None = None  # where the method last saw an episode end
     linger: int = 0
     finding: Finding | None = None  # also None for an episode from snapshot format 1
+    involved: Sequence[int] = ()  # the channels of what the method has found in it
 
     @property
     def is_open(self) -> bool:
@@ -54,6 +58,11 @@ class Ledger:
     def due(self) -> int | None:
         """See `Finding`."""
         return self.finding.due if self.finding else None
+
+    def involve(self, shares: Floats) -> None:
+        """Count the channels that carry a change among those of the open episode, or a new one."""
+        carriers = np.flatnonzero(shares > shares.max() / _MINOR).tolist()
+        self.involved = sorted({*carriers, *(self.involved if self.is_open else ())})
 
     def linger_for(self, index: int, stride: int, sample_rate: float | None) -> int:
         """The kept samples of calm that the episode which begins here needs before it ends.

@@ -122,8 +122,7 @@ class Lifecycle:
         if self.warmup is not None:
             self.warmup.note_gap()
         if self.monitoring is not None:
-            self.monitoring.baseline.skip(missed)
-            self.monitoring.watchers.skip()
+            self.monitoring.skip(missed)
 
     def take(self, span: Span, events: list[Event]) -> int:
         """Take samples from the start of a span that fits `room`, and return how many."""
@@ -135,17 +134,19 @@ class Lifecycle:
             if empty[0]:  # in a stream of mostly empty rows, those are no samples at all
                 span.statistic[:] = monitoring.shown if monitoring else np.nan
                 span.threshold[:] = monitoring.threshold if monitoring else np.nan
+                span.deviation[:] = monitoring.deviation if monitoring else 0.0
                 return len(span.rows)
         taken, learn_from = len(span.rows), 0
         if monitoring is None:
-            span.statistic[:] = np.nan
-            span.threshold[:] = np.nan
+            span.statistic[:], span.threshold[:], span.deviation[:] = np.nan, np.nan, 0.0
         else:
             known_events = len(events)
             taken, faults = monitoring.run(span, events)
             relearns = len(events) > known_events and self.settings.after_alarm == "relearn"
             if len(faults):
                 learn_from = self._report(monitoring, faults, span, events)
+            if span.explanation is not None:  # it may have run ahead
+                span.explanation[:, taken:] = np.nan
             if relearns:
                 self.start()
                 return taken
@@ -209,7 +210,7 @@ class Lifecycle:
             varied_context = health.context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
             flat = np.flatnonzero(health.flat & ~varied_context & ~np.isnan(rows[-1]))
             glitched = np.unique(fit.block.faults[fit.block.faults[:, 2] == GLITCH, 1])
-            unsteady = np.flatnonzero(fit.training.unsteady)
+            unsteady = np.flatnonzero(not settings.known_subspace and fit.unsteady())
             found = {"channel_flat": flat, "glitch": glitched, "warmup_not_steady": unsteady}
             for code, channels in found.items():
                 events += self.faults.about_channels(
@@ -229,16 +230,13 @@ class Lifecycle:
         clustering = fit.volatility_clustering()
         calibration = calibrate(settings, held_out, clustering, stride, direction)
         self._held_out = held_out[-max(_HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
-        coincidence = None
-        if settings.min_sensors > 1:
-            coincidence = Coincidence.fit(fit, crossing_time(settings.sample_rate, stride))
-        fitted = Watchers(coincidence, {}, Spectral.fit(fit) if settings.by_frequency else None)
-        self.monitoring = self._monitor(fit.baseline, calibration, fitted)
+        self.monitoring = self._monitor(fit.baseline, calibration, Watchers.fit(fit))
         self.monitoring.prime(held_out)
         self.monitoring.reporter.spacing = warmup.spacing * (old.reporter.spacing if old else 1)
         design, deaf = self.monitoring.design, self.monitoring.insensitive()
         events += self.faults.about_channels("low_sensitivity", index, time, deaf, self.names)
-        events.append(Ready(index, time, len(rows), design.window, design.drift, design.threshold))
+        limits = design.window, design.drift, design.threshold
+        events.append(Ready(index, time, len(rows), *limits, self.monitoring.supported_arl))
 
     def run_out(self, position: int, stamp: int) -> list[Event]:
         """The events that follow if only missing samples come. It is of no use afterwards."""
@@ -249,7 +247,7 @@ class Lifecycle:
         count = waiting * monitoring.baseline.stride
         stamps = None if stamp == NO_TIME else np.full(count, stamp)
         rows, done = np.broadcast_to(np.nan, (count, len(self.names))), 0
-        span = Span(position, rows, stamps, np.empty(count), np.empty(count))
+        span = Span(position, rows, stamps, *np.empty((3, count)))
         while done < count and not (events or monitoring.ledger.alarm):
             part = span.part(done, done + max(PIECE_VALUES // len(self.names), 1))
             done += monitoring.run(part._replace(rows=as_floats(part.rows)), events)[0]

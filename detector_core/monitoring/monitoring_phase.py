@@ -6,16 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from detector_core import empirical
+from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.baseline.known import KnownNoise
 from detector_core.baseline.learned import LearnedBaseline
-from detector_core.baseline.protocol import (
-    DEPARTED,
-    INSENSITIVE,
-    RECOVERED,
-    RETURNED,
-    Baseline,
-    Whitened,
-)
+from detector_core.baseline.protocol import INSENSITIVE, RECOVERED, TURN, Baseline, Whitened
 from detector_core.calibration.evidence import Evidence
 from detector_core.calibration.model import (
     in_stream_samples,
@@ -43,7 +38,8 @@ from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 from detector_core.watchers.bank import Watchers
 from detector_core.watchers.spectral.history import MOST_AT_ONCE
 
-_TURNS = {RECOVERED, DEPARTED, RETURNED}  # a warm-up or an episode may begin or end at these
+_TURNS = {RECOVERED, TURN}  # a warm-up or an episode may begin or end at these
+_NO_RATIOS = np.zeros((0, 0))
 _NEW_EVENT_SAMPLES = 8  # the fewest in which a pattern is looked for
 _INSENSITIVE = 5.0  # times what a channel could show, were its noise steady and Gaussian
 
@@ -79,13 +75,13 @@ class MonitoringPhase:
         self.reporter = Reporter(settings, names, baseline, watchers, self.recent, self.method.lag)
         self.ledger = self.reporter.ledger
         self.shown = math.nan  # the statistic between kept samples
+        self.deviation = 0.0
         self._rate = tracking_rate(model)  # zero while learning is paused
         self.accepted: list[str] = []  # the examples' names, oldest first
-        self.coordinates = np.zeros(
-            (len(episodes.COORDINATE_ROWS), model.dimension * baseline.tracks)
-        )
-        self.coordinates[episodes.DIRECTION] = 1.0
-        self._in_episode = False  # of the method's; quicker to read than the record
+        rows = episodes.AXES + episodes.MOST_AXES
+        self.directions = np.zeros((rows, model.dimension * baseline.tracks))
+        self.directions[: episodes.SECOND + 1] = 1.0
+        watchers.set_learning(True)
         self._apply_calibration()
 
     def _apply_calibration(self) -> None:
@@ -103,6 +99,7 @@ class MonitoringPhase:
         if learns == (self._rate > 0):
             return
         self._rate = tracking_rate(self.calibration.model) * learns
+        self.watchers.set_learning(learns)
         self._apply_calibration()
 
     def discard_quiet_scores(self) -> None:
@@ -119,6 +116,19 @@ class MonitoringPhase:
         """Its value after the latest kept sample."""
         return float(self.progress[0]["statistic"]["value"])
 
+    @property
+    def latest_deviation(self) -> float:
+        """After the latest kept sample. The paper's detector by itself does not keep it."""
+        is_plain = not (self.baseline.tracks or self.watchers or self.reporter.in_method_episode)
+        return max(self.statistic / self.threshold, 0.0) if is_plain else self.deviation
+
+    @property
+    def supported_arl(self) -> float:
+        """The ARL in force, or as much of it as the samples so far can vouch for."""
+        model, evidence = self.calibration
+        reach = evidence.reach(model) * self.baseline.stride if evidence else math.inf
+        return min(self.design.arl, reach)
+
     def prime(self, white: Floats) -> None:
         """Fill the method's window with earlier samples, so that the next one gets a score."""
         self.method.score(white[-max(self.method.lag, 1) :])
@@ -128,6 +138,15 @@ class MonitoringPhase:
         self.recent.load(old.recent.state())
         self.reporter.spacing, self.accepted = old.reporter.spacing, old.accepted
         self.prime(self.recent.latest(len(self.recent.samples), screened=True))
+
+    def skip(self, missed: int) -> None:
+        """Take note of a gap. The samples after it have no past, and so are no sign of calm."""
+        self.baseline.skip(missed)
+        self.watchers.skip()
+        episode = self.progress[0]["episode"]
+        episode["linger"] = max(
+            episode["linger"], MAX_ORDER * episode["open"] * self.baseline.tracks
+        )
 
     def insensitive(self) -> list[int]:
         """The channels on which only a far stronger change than was asked for would be seen."""
@@ -142,18 +161,17 @@ class MonitoringPhase:
         A learned baseline stops tracking during an episode. Running ahead is a bet that none begins
         or ends: when one does, the baseline, the watchers and the method go back and stop there.
         """
-        baseline, method, ledger, has_watchers = (
-            self.baseline,
-            self.method,
-            self.ledger,
-            self.watchers.all,
-        )
+        baseline, method, ledger = self.baseline, self.method, self.ledger
+        has_watchers = self.watchers.all
         if has_watchers and ledger.due is not None:
             span = span.part(0, max(ledger.due - span.position + 1, 1))
         if has_watchers and self.watchers.spectral:
             span = span.part(0, MOST_AT_ONCE)
         first, stride, taken = baseline.until_kept, baseline.stride, len(span.rows)
-        frozen, saved = self._in_episode or bool(has_watchers and self.watchers.holds), None
+        frozen, saved = (
+            self.reporter.in_method_episode or bool(has_watchers and self.watchers.holds),
+            None,
+        )
         if (baseline.tracks or has_watchers) and taken > first + 1:
             saved = (
                 baseline.checkpoint(),
@@ -166,18 +184,23 @@ class MonitoringPhase:
             whitened = self._whiten(span.part(0, taken), frozen, saved)
         scores, start, more_faults = method.score(whitened.white), 0, []
         span.threshold.fill(self.threshold)
+        deviation, own = (
+            np.empty(len(scores)),
+            (self.recent.samples, self.progress, self.directions),
+        )
         while start < len(whitened.white):
-            stop = episodes.advance(
-                scores, whitened.white, self.recent.samples, self.progress, self.coordinates, start
-            )
+            stop = episodes.advance(scores, whitened.white, *own, deviation, start)
             end = len(whitened.white) if stop < 0 else stop + 1
-            self._take_note(span, whitened, scores, first, slice(start, end))
+            self._take_note(span, whitened, scores, deviation, first, slice(start, end))
             start = end
             if stop < 0:
                 break
             row = first + stop * stride
-            if self.progress["outcome"][0] == episodes.REVIEW:
+            if (outcome := self.progress["outcome"][0]) == episodes.REVIEW:
                 more_faults += [(row, channel, INSENSITIVE) for channel in self._review()]
+            elif outcome == episodes.SETTLED:
+                recent = self.recent.latest(len(self.recent.samples), screened=True)
+                episodes.find_axes(self.progress[0], self.directions, recent)
             elif not self._has_quorum():
                 self._end_method_episode()
                 scores[stop] = 0.0
@@ -190,6 +213,9 @@ class MonitoringPhase:
                 events += self.react(span.position + row, span.stamp(row))
             span.threshold[row + 1 : taken] = self.threshold
         self.shown = _hold_between(scores, first, stride, self.shown, span.statistic, taken)
+        self.deviation = _hold_between(
+            deviation, first, stride, self.deviation, span.deviation, taken
+        )
         faults = whitened.faults
         if _first_turn(faults) is not None or (has_watchers and ledger.due is not None):
             events += self._follow_watchers(span, taken - 1)
@@ -203,14 +229,22 @@ class MonitoringPhase:
         if checkpoint is not None:
             baseline.rewind(checkpoint[0])
             watchers.rewind(checkpoint[1])
-        if watchers.spectral:
-            watchers.spectral.learns = self._rate > 0
-        first = baseline.until_kept
+        first, baseline.explains = baseline.until_kept, span.explanation is not None
         whitened = baseline.whiten(span.rows, span.stamps, span.position, self._rate, frozen)
-        return watchers.run(whitened, first, baseline.stride) if watchers.all else whitened
+        if span.explanation is not None and whitened.expectation:
+            span.explanation[:] = whitened.expectation
+            if watchers.residuals and whitened.residuals and not self.settings.band:
+                watchers.residuals.add_neighbours(whitened.residuals.levels, *span.explanation)
+        return watchers.run(whitened, first, baseline.stride, frozen) if watchers else whitened
 
     def _take_note(
-        self, span: Span, whitened: Whitened, statistic: Floats, first: int, kept: slice
+        self,
+        span: Span,
+        whitened: Whitened,
+        statistic: Floats,
+        deviation: Floats,
+        first: int,
+        kept: slice,
     ) -> None:
         """Of the kept samples that `episodes.advance` has just passed."""
         ledger, stride, white = self.ledger, self.baseline.stride, whitened.white
@@ -223,9 +257,19 @@ class MonitoringPhase:
         if ledger.finding is not None:
             positions = span.position + first + stride * np.arange(kept.start, kept.stop)
             self.reporter.take(white[kept], positions, stamps)
-        if whitened.departure is not None:
+        ratios = _NO_RATIOS if whitened.ratios is None else whitened.ratios
+        _deviate(
+            statistic,
+            self.threshold,
+            self.reporter.in_method_episode,
+            ratios,
+            deviation,
+            kept.start,
+            kept.stop,
+        )
+        if whitened.ratios is not None and (self.watchers.all or ledger.is_open):
             # A watcher shows where it is higher than the method, with its limit at the threshold.
-            other = whitened.departure[kept] * self.threshold
+            other = whitened.ratios[: 1 + ledger.is_open, kept].max(axis=0) * self.threshold
             np.maximum(statistic[kept], other, out=statistic[kept], where=other > 0)
             if ledger.is_open:
                 ledger.peak = max(ledger.peak, float(other.max()))
@@ -242,7 +286,7 @@ class MonitoringPhase:
     def _has_quorum(self) -> bool:
         """False for an alarm of the method's that rests on fewer than `min_sensors` sensors."""
         progress, coincidence = self.progress[0], self.watchers.coincidence
-        if coincidence is None or self._in_episode:
+        if coincidence is None or self.reporter.in_method_episode:
             return True
         lag = 0 if progress["outcome"] == episodes.STRONG else self.method.lag
         length = lag + max(int(progress["statistic"]["age"]), 1)
@@ -262,7 +306,14 @@ class MonitoringPhase:
         progress, ledger, reporter = self.progress[0], self.ledger, self.reporter
         outcome, episode, statistic = progress["outcome"], progress["episode"], self.statistic
         if outcome == episodes.CLEAR:
-            ledger.cleared_at = index
+            ledger.cleared_at, (model, evidence) = index, self.calibration
+            if (
+                evidence
+                and progress["rules"]["block"]
+                and episode["peak"] < empirical.MARGINAL * self.threshold
+            ):
+                evidence.add(0, 0.0, float(episode["peak"]), model.arl)  # it may have been noise
+                self._apply_calibration()
             self._end_method_episode()
             if self.watchers.coincidence:  # the screen may have taken the event from the method
                 self.watchers.coincidence.take_over()
@@ -275,12 +326,13 @@ class MonitoringPhase:
         if outcome == episodes.NEW_CHANNELS:
             level = float(episode["level"])
         found = self._describe(outcome, age, quick)
-        is_known = reporter.is_known(found, index, self._in_episode)
+        is_known = reporter.is_known(found, index, self.reporter.in_method_episode)
         self._end_method_episode()
+        ledger.involve(found.shares)
         events = [] if is_known else reporter.begin(found, index, stamp, statistic, self.threshold)
         linger = ledger.linger_for(index, self.baseline.stride, self.settings.sample_rate)
         episodes.begin(progress, statistic, level, linger * self.baseline.tracks, quick)
-        self._in_episode = bool(episode["open"])
+        self.reporter.in_method_episode = bool(episode["open"])
         return events
 
     def _follow_watchers(self, span: Span, row: int) -> list[Event]:
@@ -293,7 +345,11 @@ class MonitoringPhase:
         events = self.reporter.follow(index, stamp, statistic, self.threshold)
         if events and isinstance(events[-1], Alarm):
             span.statistic[row], span.threshold[row] = events[-1].statistic, events[-1].threshold
-        if self.ledger.is_open and not self._in_episode and not self.reporter.is_held():
+        if (
+            self.ledger.is_open
+            and not self.reporter.in_method_episode
+            and not self.reporter.is_held()
+        ):
             events += self.close(index, stamp)
         return events
 
@@ -301,7 +357,6 @@ class MonitoringPhase:
         """Zero the statistic, and end the open episode if there is one."""
         self._end_method_episode()
         events = self.reporter.close(index, stamp)
-        self.baseline.rearm()
         self.watchers.rearm()
         return events
 
@@ -315,28 +370,30 @@ class MonitoringPhase:
             self.prime(past)
             if self.watchers.coincidence:
                 self.watchers.coincidence.rearm()
-        return [] if self._in_episode or self.reporter.is_held() else self.close(index, stamp)
+        return (
+            []
+            if self.reporter.in_method_episode or self.reporter.is_held()
+            else self.close(index, stamp)
+        )
 
     def _end_method_episode(self) -> None:
         self.ledger.peak = max(self.ledger.peak, float(self.progress[0]["episode"]["peak"]))
-        self._in_episode = False
-        episodes.end(self.progress[0], self.coordinates)
+        self.reporter.in_method_episode = False
+        episodes.end(self.progress[0])
 
     def _describe(self, outcome: int, age: int, quick: bool) -> Description:
         """The change for which the evidence has built up over `age` samples."""
         model, episode = self.calibration.model, self.progress[0]["episode"]
-        lag, before, scale = 0 if quick else self.method.lag, 1.0, np.ones(1)
-        if outcome == episodes.NEW_CHANNELS:  # look past the channels of the episode so far
-            lag, age, scale = (
-                0,
-                _NEW_EVENT_SAMPLES,
-                np.maximum(self.coordinates[episodes.POWER], 1) ** -0.5,
-            )
+        lag, before, axes = 0 if quick else self.method.lag, 1.0, np.zeros((0, model.dimension))
+        if outcome == episodes.NEW_CHANNELS:  # look past the episode so far
+            lag, age = 0, int(self.progress[0]["strong"]["age"])
+            axes = self.directions[episodes.AXES :]
         elif self.method.rule == Rule.CHART:
             age = model.window or 1
         if outcome == episodes.SURGE:
             before = max(float(episode["level"]), 1.0)
-        recent = self.recent.latest(lag + age + age // 2 + _NEW_EVENT_SAMPLES) * scale
+        recent = self.recent.latest(lag + age + age // 2 + _NEW_EVENT_SAMPLES)
+        recent -= recent @ axes.T @ axes
         pattern = find_pattern(recent, lag + 1, lag + age, model.rank, before, self._direction)
         causes = {episodes.STRONG: "strong_change", episodes.NEW_CHANNELS: "new_channels"}
         cause = causes.get(outcome, model.method)
@@ -351,7 +408,8 @@ class MonitoringPhase:
             "evidence": evidence and asdict(evidence),
             "method": self.method.state(),
             **{part: fields_of(self.progress[0][part]) for part in episodes.SAVED_PARTS},
-            "coordinates": dict(zip(episodes.COORDINATE_ROWS, self.coordinates, strict=True)),
+            "directions": self.directions,
+            "deviation": self.latest_deviation,
             "ledger": self.ledger.state(),
             "watchers": self.watchers.state() if self.watchers else None,
             "spacing": self.reporter.spacing,
@@ -378,12 +436,12 @@ class MonitoringPhase:
         for part in episodes.SAVED_PARTS:
             fill_fields(phase.progress[0][part], state[part])
         phase.recent.load(state["recent"])
-        for row, name in zip(phase.coordinates, episodes.COORDINATE_ROWS, strict=True):
-            row[:] = checked(state["coordinates"], name, len(row))
+        phase.directions = checked(state, "directions", *phase.directions.shape)
+        phase.deviation = state["deviation"]
         phase.ledger = phase.reporter.ledger = Ledger.from_state(state["ledger"], *saved[1:])
         phase.shown, phase.reporter.spacing = state["shown"], state["spacing"]
         phase.accepted = list(state.get("accepted", ()))
-        phase._in_episode = bool(state["episode"]["open"])
+        phase.reporter.in_method_episode = bool(state["episode"]["open"])
         return phase
 
 
@@ -391,6 +449,25 @@ def _first_turn(faults: Integers) -> int | None:
     if not len(faults):
         return None
     return min((row for row, _, kind in faults.tolist() if kind in _TURNS), default=None)
+
+
+@kernel()
+def _deviate(
+    statistic: Floats,
+    threshold: float,
+    in_episode: bool,
+    ratios: Floats,
+    deviation: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    """The highest of all statistics, each over its limit. In an episode the method's is there."""
+    for t in range(start, stop):
+        highest = statistic[t] / threshold if statistic[t] > 0.0 else 0.0
+        highest = deviation[t] if in_episode and not np.isnan(statistic[t]) else highest
+        for row in range(len(ratios)):
+            highest = max(highest, ratios[row, t])
+        deviation[t] = highest
 
 
 @kernel()

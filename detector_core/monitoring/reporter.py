@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from detector_core.baseline.protocol import Baseline, Health
+from detector_core import empirical
+from detector_core.baseline.protocol import Baseline
 from detector_core.events import Event
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.monitoring import quorum
@@ -33,6 +34,7 @@ class Reporter:
         lag: int,
     ) -> None:
         self.settings, self.names, self.ledger = settings, names, Ledger()
+        self.in_method_episode = False
         self.spacing = 1.0  # see `WarmupPhase`
         self._baseline, self._watchers, self._recent, self._lag = baseline, watchers, recent, lag
         self.sensors = settings.sensors_among(len(names)) if watchers else []
@@ -55,29 +57,23 @@ class Reporter:
             rows = round((index - finding.onset[0] + 1) / self.spacing)
             finding.description = frequencies.of_rows(finding.description, rows)
 
-    def slow_watch_holds(self, health: Health) -> bool:
-        """Whether enough sensors have departed."""
-        if self.settings.min_sensors == 1:
-            return bool(health.departure.any())
-        departed = sum(bool(health.departure[list(one.columns)].any()) for one in self.sensors)
-        return departed >= self.settings.min_sensors
-
     def is_held(self) -> bool:
         """Whether anything but the method keeps an episode open."""
-        if self._watchers.holds or self.ledger.due is not None:
-            return True
-        return self.slow_watch_holds(self._baseline.health())
+        residuals = self._watchers.residuals
+        return (
+            bool(residuals and residuals.holds)
+            or self._watchers.holds
+            or self.ledger.due is not None
+        )
 
     def is_known(self, found: Description, index: int, in_episode: bool) -> bool:
         """Whether what the method has found is more of the open episode, and no new event."""
         ledger, least = self.ledger, self.settings.min_sensors
         if ledger.alarm is None:
             return ledger.is_open
+        if least == 1 and self._watchers.residuals and (in_episode or not self._watchers.holds):
+            return not self._is_new(found, index, surges=in_episode and empirical.SURGES)
         if least == 1 and in_episode:
-            return False
-        if not in_episode and self._baseline.health().departure[np.argmax(found.shares)]:
-            return True
-        if least == 1 and not self._watchers.holds:
             return False
         frequencies, finding = self.frequencies, ledger.finding
         if frequencies and frequencies.watcher.holds and finding:
@@ -89,6 +85,20 @@ class Reporter:
             return True
         rows = self._baseline.to_channels(self._recent.latest(len(self._recent.samples)))[1]
         return quorum.newly_loud(rows, self.sensors) < least
+
+    def _is_new(self, found: Description, index: int, *, surges: bool = False) -> bool:
+        """Whether a change that comes in an open episode is a second event.
+
+        It must begin after the episode's alarm, and lie mostly on channels that were not out then.
+        """
+        assert self.ledger.alarm
+        assert (residuals := self._watchers.residuals)
+        if self._is_young(index) or index - found.length * self._step <= self.ledger.alarm[0]:
+            return False
+        out = residuals.out_before(found.length)
+        if self.in_method_episode:
+            out[list(self.ledger.involved)] = True
+        return surges or bool(found.shares[out].sum() < 1 / 2)
 
     def _is_young(self, index: int) -> bool:
         since = self.ledger.alarm[0] if self.ledger.alarm else index
@@ -107,9 +117,10 @@ class Reporter:
         if ledger.summary:
             ledger.summary.step_back()
         events = self.close(index, stamp)
-        if self._watchers.coincidence and found.cause not in ("slow_change", "pattern"):
+        if self._watchers.coincidence and found.cause != "pattern" and found.onset_time is None:
             found = self._from_first_arrival(found, index, self._watchers.coincidence.reach)
         onset = NO_TIME if stamp == NO_TIME else self._recent.time_of_oldest(found.length)
+        onset = onset if found.onset_time is None else found.onset_time
         since = max(index - round((found.length - 1) * self._step), 0)
         needed = self.settings.after_alarm == "hold" or self._watchers.beams
         summary = self._summary(found, found.length, index) if needed else None
@@ -168,9 +179,10 @@ class Reporter:
         return indexes, np.array([self._recent.time_of_oldest(age) for age in ages.tolist()])
 
     def _note_departures(self, index: int) -> None:
-        summary, health = self.ledger.summary, self._baseline.health()
-        if summary and health.departure.any():
-            summary.note_departures(health, *self._moments(health.departed_for, index))
+        summary, residuals = self.ledger.summary, self._watchers.residuals
+        if summary and residuals and residuals.drifts:
+            departure = residuals.drift()
+            summary.note_departures(departure, self._moments(departure.ages, index)[0])
 
     def follow(self, index: int, stamp: int, statistic: float, threshold: float) -> list[Event]:
         """Act on a watcher's turn, or on the end of an alarm's wait."""
@@ -188,6 +200,24 @@ class Reporter:
             found = frequencies.newcomer(finding.description, since)
             if found is None and frequencies.watcher.is_due:
                 self._add_frequencies(index)
+        if (
+            not found
+            and ledger.alarm
+            and (residuals := self._watchers.residuals)
+            and (risen := residuals.risen())
+        ):
+            news = Description.of_departure(risen, self._baseline)
+            found = (
+                news
+                if self._is_new(
+                    news,
+                    index,
+                    surges=empirical.ANY
+                    * residuals.latches["holds"][1]
+                    * (news.cause == "unfamiliar"),
+                )
+                else None
+            )
         if found is not None:
             return self.begin(found, index, stamp, statistic, threshold)
         self._note_departures(index)
@@ -209,7 +239,7 @@ class Reporter:
         return self.begin(found, index, stamp, threshold, threshold)
 
     def _watchers_finding(self) -> Description | None:
-        watchers, health = self._watchers, self._baseline.health()
+        watchers = self._watchers
         if name := watchers.recognised():
             beam = watchers.beams[name]
             return Description("pattern", beam.age, beam.snr, beam.direction, beam.shares)
@@ -219,7 +249,9 @@ class Reporter:
             return Description.of_pattern("coincidence", pattern, self._baseline, False)
         if (frequencies := self.frequencies) and (lead := frequencies.watcher.lead()):
             return frequencies.of_lead(lead)
-        return Description.of_departure(health) if self.slow_watch_holds(health) else None
+        if not (watchers.residuals and watchers.residuals.holds):
+            return None
+        return Description.of_departure(watchers.residuals.departure(), self._baseline)
 
     def close(self, index: int, stamp: int) -> list[Event]:
         """End the episode under way, if there is one. An alarm that waits is raised first."""

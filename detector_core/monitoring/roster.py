@@ -53,8 +53,7 @@ class Roster:
         if self.order is None:
             return take_batch(self.lifecycle, batch, faults, missing)
         if self.successor is None:
-            own = batch._replace(rows=self.order.own_rows(batch.rows))
-            return self.outward(take_batch(self.lifecycle, own, faults, missing))
+            return self._take_in_own_order(self.order, batch, faults, missing)
         events: list[Event] = []
         done, count = 0, len(batch.rows)
         while done < count:
@@ -66,19 +65,31 @@ class Roster:
             done = stop
         return sorted(events, key=lambda event: (event.index, event.type != "warning"))
 
+    def _take_in_own_order(
+        self, order: ChannelOrder, span: Span, faults: list[TimeFault], missing: bool
+    ) -> list[Event]:
+        rows = order.own_rows(span.rows)
+        own = None if span.explanation is None else np.full((2, *rows.shape), np.nan)
+        events = take_batch(
+            self.lifecycle, span._replace(rows=rows, explanation=own), faults, missing
+        )
+        if own is not None and span.explanation is not None:
+            columns = order.outward(list(own.T), list(span.explanation.T))
+            span.explanation[:] = np.transpose(columns)
+        return self.outward(events)
+
     def _take_beside(self, span: Span, faults: list[TimeFault], missing: bool) -> list[Event]:
         """A span in which the successor's warm-up can end only with the last sample."""
         order, successor = self.order, self.successor
         if order is None or successor is None or successor.warmup is None:
             return self.take(span, faults, missing)
-        own = span._replace(rows=order.own_rows(span.rows))
-        events = self.outward(take_batch(self.lifecycle, own, faults, missing))
+        events = self._take_in_own_order(order, span, faults, missing)
         first = 0
         if not successor.warmup.seen:  # nothing is learned until a newcomer is heard
             heard = np.flatnonzero(~np.isnan(span.rows[:, order.added]).all(axis=1))
             first = int(heard[0]) if len(heard) else len(span.rows)
         unused = np.empty(len(span.rows))
-        beside = span._replace(statistic=unused, threshold=unused).part(first, len(unused))
+        beside = Span(*span[:3], unused, unused, unused).part(first, len(unused))
         later = [each._replace(row=each.row - first) for each in faults if each.row >= first]
         learned = [
             event

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from detector_core import budget
 from detector_core.calibration.evidence import FEWEST_STEPS, Inflation
+from detector_core.calibration.peaks import BLOCKS
 from detector_core.calibration.thresholds import Calibration
 from detector_core.design import Design
 from detector_core.methods import Rule, recipe_of
@@ -22,7 +24,9 @@ RULES = np.dtype(
         ("rest", "i8"),  # scores for which a chart's window still holds an event
         ("settle", "i8"),  # the age from which an episode can give way to a stronger one
         ("spread", "f8"),  # and that up to which it may still be a wave on its way across the array
-        ("new_power", "f8"),  # on a channel outside the episode, that is another event
+        ("second_drift", "f8"),  # of the CUSUM for a second event
+        ("second_threshold", "f8"),
+        ("climb", "f8"),  # the statistic's mean rise a sample, for the weakest change designed for
         ("lag", "i8"),  # of the method's scores behind the quick ones
         ("quick_drift", "f8"),  # zero if there is no quick statistic
         ("quick_scale", "f8"),
@@ -68,7 +72,12 @@ def set_rules(
     )
     rules["settle"] = max(SETTLE + 2 * (model.window or 0), min(crossing, _LONGEST_SETTLE))
     rules["spread"] = _SPREAD_SECONDS * kept_rate if kept_rate else SETTLE
-    rules["new_power"] = 2 * (1 + design.snr)
+    # Page's CUSUM for a rise in power by the designed SNR, whose threshold is in log odds.
+    per_log_odds = 2 * (1 + 1 / design.snr)
+    rules["second_drift"] = inflation.for_drift * per_log_odds * math.log1p(design.snr) / 2
+    log_odds = math.log(min(model.arl, 1e300) / budget.LEARNED["new_channels"])
+    rules["second_threshold"] = inflation.for_threshold * per_log_odds * log_odds
+    rules["climb"] = design.threshold / (1 if rule == Rule.CHART else design.expected_delay)
     overridden = settings.window or settings.drift or settings.threshold
     if evidence is not None and evidence.quick_scale and not overridden:
         rules["lag"] = (model.window or 0) + model.hop - 1
@@ -88,4 +97,4 @@ def set_rules(
         rules["faint_excess"] = 1.0
     # Alarms hide the peaks above them, so frequent ones would leave a false picture.
     if evidence and alarms_are_rare:
-        rules["block"], rules["review_after"] = block, evidence.slot_length
+        rules["block"], rules["review_after"] = block, int(evidence.count) // BLOCKS

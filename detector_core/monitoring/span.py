@@ -14,6 +14,8 @@ class Span(NamedTuple):
     stamps: Integers | None
     statistic: Floats
     threshold: Floats
+    deviation: Floats
+    explanation: Floats | None = None  # (2, n, k): the expected values and their spread, if wanted
 
     def stamp(self, row: int) -> int:
         """The time of a row, or NO_TIME."""
@@ -23,10 +25,6 @@ class Span(NamedTuple):
         """Some of its rows. Their results still go to this span's arrays."""
         rows = slice(start, stop)
         stamps = None if self.stamps is None else self.stamps[rows]
-        return Span(
-            self.position + start,
-            self.rows[rows],
-            stamps,
-            self.statistic[rows],
-            self.threshold[rows],
-        )
+        results = self.statistic[rows], self.threshold[rows], self.deviation[rows]
+        explanation = None if self.explanation is None else self.explanation[:, rows]
+        return Span(self.position + start, self.rows[rows], stamps, *results, explanation)

@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from detector_core.baseline.mixing import in_slabs, mixed
-from detector_core.baseline.protocol import Baseline, Health
+from detector_core.baseline.protocol import Baseline
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.monitoring.description import Description
 from detector_core.numerics.arrays import Floats, Integers, Records, unit_vector
 from detector_core.numerics.compiled import kernel
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+from detector_core.watchers.protocol import Departure
 
 # The body of an episode ends where the evidence for it is highest. The rest is its tail, and the
 # wait for its end. Sums come in pairs: so far, and over the body.
@@ -37,7 +38,7 @@ _CHANNEL = np.dtype(
         ("onset_time", "i8"),
         ("firm", "i8"),
         ("earlier", "f8"),  # its excess energy before the first sample that was still held
-        ("departure", "f8"),  # the furthest that the slow watch has seen it
+        ("departure", "f8"),  # the furthest that it has drifted
     ]
 )
 _COPIES = 3  # of everything: as it is, and as it was up to one and two periods ago
@@ -106,13 +107,13 @@ class Summary:
         for array in (self.totals, self.channels, self.direction):
             array[0] = array[-1]
 
-    def note_departures(self, health: Health, onsets: Integers, times: Integers) -> None:
-        """Take in what the slow watch holds, and the white samples may not show at all."""
+    def note_departures(self, drift: Departure, onsets: Integers) -> None:
+        """Take in a drift, which the white samples may not show at all."""
         for channels in self.channels:
-            further = np.abs(health.departure) > np.abs(channels["departure"])
-            new = further & (channels["onset"] < 0)
-            channels["departure"][further] = health.departure[further]
-            channels["onset"][new], channels["onset_time"][new] = onsets[new], times[new]
+            further = np.abs(drift.sizes) > np.abs(channels["departure"])
+            new = (drift.ages > 0) & (channels["onset"] < 0)
+            channels["departure"][further] = drift.sizes[further]
+            channels["onset"][new], channels["onset_time"][new] = onsets[new], drift.times[new]
 
     def describe(self, baseline: Baseline, alarm: Description) -> Description:
         """The whole episode; or as its alarm had it, if its samples show no more than noise."""
@@ -127,7 +128,8 @@ class Summary:
         snr = float(max(along, spread))
         departure = channels["departure"]
         if departure @ departure > snr:
-            slow = Description.of_departure(baseline.health()._replace(departure=departure))
+            drift = Departure(alarm.cause, departure, channels["onset"], channels["onset_time"])
+            slow = Description.of_departure(drift, baseline)
             return alarm._replace(snr=slow.snr, direction=slow.direction, shares=slow.shares)
         if totals["evidence"] < dimension + 2 * _SURE and spread <= 0 and not totals["earlier"]:
             return alarm

@@ -7,17 +7,20 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.baseline.protocol import DEPARTED, TOO_FEW, Baseline, Whitened
-from detector_core.methods.spectral import BROADBAND_SHARE
+from detector_core import budget
+from detector_core.baseline.learned import Fit
+from detector_core.baseline.protocol import FADED, TOO_FEW, TURN, Baseline, Whitened
 from detector_core.numerics.arrays import Floats, bytes_of, refill
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
-from detector_core.watchers.coincidence.watcher import Coincidence
+from detector_core.watchers.coincidence.watcher import Coincidence, crossing_time
 from detector_core.watchers.patterns.beam import Beam
 from detector_core.watchers.protocol import STARVED, TURNED, Watcher
+from detector_core.watchers.residuals.watcher import ResidualWatcher
 from detector_core.watchers.spectral.watcher import Spectral
 
 Checkpoint = tuple[list[NDArray[np.generic]], list[bytes]]
+_FAULTS = {TURNED: TURN, STARVED: TOO_FEW}
 
 
 @dataclass
@@ -27,16 +30,29 @@ class Watchers:
     coincidence: Coincidence | None = None
     beams: dict[str, Beam] = field(default_factory=dict)
     spectral: Spectral | None = None
+    residuals: ResidualWatcher | None = None
 
     def __post_init__(self) -> None:
         self.all: list[Watcher] = [
             *filter(None, [self.coincidence, self.spectral]),
             *self.beams.values(),
         ]
-        self._running = [array for watcher in self.all for array in watcher.running]
+        self._every = [*self.all, *filter(None, [self.residuals])]
+        self._running = [array for each in self._every for array in each.running]
 
     def __bool__(self) -> bool:
-        return bool(self.all)
+        return bool(self._every)
+
+    @classmethod
+    def fit(cls, fit: Fit) -> Self:
+        """Those that learn from the warm-up. They have no limits yet."""
+        settings, baseline = fit.training.settings, fit.baseline
+        crossing = crossing_time(settings.sample_rate, baseline.stride)
+        coincidence = Coincidence.fit(fit, crossing) if settings.min_sensors > 1 else None
+        spectral = Spectral.fit(fit) if settings.by_frequency else None
+        # The signals of a known subspace may be any size on any channel.
+        residuals = None if settings.known_subspace else ResidualWatcher.fit(fit)
+        return cls(coincidence, {}, spectral, residuals)
 
     @classmethod
     def design(
@@ -48,27 +64,31 @@ class Watchers:
         held_out: Floats | None,
         method_arl: float,
     ) -> Self:
-        """Those that have been `fitted` are copied, and all get their limits.
-
-        The bins have their part of the method's false alarms, and the rest share as many again.
-        """
-        arl = max(2 * settings.watcher_count * settings.arl / baseline.stride, 10.0)
+        """Those that have been `fitted` are copied, and all get their limits from the `budget`."""
+        arl = settings.watcher_count * settings.arl / budget.ARRAY_WATCHERS / baseline.stride
+        arl = max(arl, 10.0)
+        method_arl /= 1 - budget.ARRAY_WATCHERS * bool(settings.watcher_count)
         if coincidence := deepcopy(fitted.coincidence):
             coincidence.set_limits(arl)
             coincidence.rearm()
         if spectral := deepcopy(fitted.spectral):
-            shared = 2 if settings.watcher_count else 1
-            spectral.set_limits(method_arl * shared * baseline.stride / (1 - BROADBAND_SHARE))
+            share = (1 - budget.BROADBAND) * (budget.LEARNED["method"] if baseline.tracks else 1)
+            spectral.set_limits(method_arl * baseline.stride / share)
             spectral.rearm()
         beams = {
             name: Beam.design(signature, settings, names, baseline, held_out, arl)
             for name, signature in (settings.patterns or {}).items()
         }
-        return cls(coincidence, beams, spectral)
+        if residuals := deepcopy(fitted.residuals):
+            residuals.set_limits(
+                method_arl, int(0.05 * (settings.sample_rate or 0) / baseline.stride)
+            )
+            residuals.rearm()
+        return cls(coincidence, beams, spectral, residuals)
 
     @property
     def holds(self) -> bool:
-        """Whether any of them holds an episode."""
+        """Whether any of them holds an episode in which the baseline must not track."""
         return any(watcher.holds for watcher in self.all)
 
     @property
@@ -91,24 +111,39 @@ class Watchers:
             (min(wait + margin, longest) for wait, margin in waits if wait <= longest), default=0
         )
 
-    def run(self, whitened: Whitened, first: int, stride: int) -> Whitened:
-        """Add what they find to the faults and the departure. Kept samples begin at row `first`."""
+    def run(self, whitened: Whitened, first: int, stride: int, in_episode: bool) -> Whitened:
+        """Add what they find to the samples, of which the first kept one is row `first`."""
         count = len(whitened.white)
         if not count and self.spectral is None:
             return whitened
-        shown, marks = np.zeros(count), np.zeros(count, np.int64)
-        if whitened.departure is not None and self.coincidence is None:  # it goes by one channel
-            shown[:] = whitened.departure
+        ratios, marks, faults = np.zeros((2, count)), np.zeros(count, np.int64), [whitened.faults]
         for watcher in self.all if count else filter(None, [self.spectral]):
-            watcher.run(whitened, shown, marks)
-        found = [
-            (first + kept * stride, 0, fault)
-            for kept in np.flatnonzero(marks).tolist()
-            for mark, fault in ((TURNED, DEPARTED), (STARVED, TOO_FEW))
-            if marks[kept] & mark
-        ]
-        faults = np.vstack([whitened.faults, found]) if found else whitened.faults
-        return whitened._replace(faults=faults, departure=shown)
+            watcher.run(whitened, ratios[0], marks)
+        if self.residuals and count:
+            faded = self.residuals.run(whitened, in_episode, ratios[1], marks)
+            faults += [np.array([[first + (count - 1) * stride, c, FADED]]) for c in faded]
+        for kept in np.flatnonzero(marks).tolist():
+            kinds = (kind for mark, kind in _FAULTS.items() if marks[kept] & mark)
+            faults += [np.array([[first + kept * stride, 0, kind]]) for kind in kinds]
+        merged = np.vstack(faults) if len(faults) > 1 else faults[0]
+        return Whitened(whitened.white, merged, *whitened[2:-1], ratios)
+
+    def set_learning(self, learns: bool) -> None:
+        """Whether they go on learning from the samples."""
+        if self.spectral:
+            self.spectral.learns = learns
+        if self.residuals:
+            self.residuals.clock["learns"] = learns
+
+    def accept(self, example: Whitened) -> None:
+        """Allow for an example."""
+        for watcher in filter(None, (self.spectral, self.residuals)):
+            watcher.accept(example)
+
+    def retract(self, number: int) -> None:
+        """Undo one `accept`, counting from the oldest that still stands."""
+        for watcher in filter(None, (self.spectral, self.residuals)):
+            watcher.retract(number)
 
     def skip(self) -> None:
         """Take note of a gap in time."""
@@ -117,7 +152,7 @@ class Watchers:
 
     def rearm(self) -> None:
         """See `Watcher`."""
-        for watcher in self.all:
+        for watcher in self._every:
             watcher.rearm()
 
     def checkpoint(self, count: int) -> Checkpoint:
@@ -137,6 +172,7 @@ class Watchers:
             "coincidence": self.coincidence and self.coincidence.state(),
             "beams": [[name, beam.state()] for name, beam in self.beams.items()],
             "spectral": self.spectral and self.spectral.state(),
+            "residuals": self.residuals and self.residuals.state(),
         }
 
     @classmethod
@@ -150,4 +186,5 @@ class Watchers:
             coincidence and Coincidence.from_state(coincidence, width),
             beams,
             spectral and Spectral.from_state(spectral, dimension if known else width),
+            state["residuals"] and ResidualWatcher.from_state(state["residuals"], width),
         )

@@ -1,6 +1,6 @@
 """What every watcher offers."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,15 @@ class Watcher(Protocol):
 
     def state(self) -> State:
         """The fitted and running values, for a snapshot."""
+
+
+class Departure(NamedTuple):
+    """For each channel: how far it is from normal, for how many kept samples, and since when."""
+
+    cause: str
+    sizes: Floats  # in units of its spread
+    ages: Integers  # zero where it is not out
+    times: Integers
 
 
 # Bits of `marks`: the watcher has begun or ceased to hold; too few sensors are left.

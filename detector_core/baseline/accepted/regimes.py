@@ -25,7 +25,7 @@ _BREAK_EVEN = 2 * math.log(2)  # the energy at which an SNR of 1 and noise are e
 _ON = 3.0  # log odds
 _RELEASE = 8.0  # further log odds, which keep a regime on through a lull
 _SWITCH = 8.0  # the most log odds by which one regime can trail another
-_CONE = 0.02  # of a repeat's power may lie off its axes: about eight degrees
+CONE = 0.02  # of a repeat's power may lie off its axes: about eight degrees
 _LEAST_HEADROOM = 1.5
 # The glitch screen holds back part of a sudden start and releases it off the pattern's axes.
 _LEAP, _LEVEL_RATE, _JOLT_DECAY = 16.0, 1 / 8, 0.6
@@ -226,7 +226,7 @@ def _excuse(white: Floats, axes: Floats, powers: Floats, gates: Floats, regimes:
         leap = energy - _LEAP * max(regime["level"], 1.0)
         regime["jolt"] = max(_JOLT_DECAY * regime["jolt"], leap)
         regime["level"] += _LEVEL_RATE * (energy - regime["level"])
-        stray = 1.0 + _CONE * energy + regime["jolt"]
+        stray = 1.0 + CONE * energy + regime["jolt"]
         for d in range(axes.shape[1]):
             white[t, d] /= math.sqrt(stray)
         for i in range(chosen, chosen + regime["rank"]):

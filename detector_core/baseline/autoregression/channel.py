@@ -1,4 +1,4 @@
-"""One channel's model, and the rules for a sample that is out of the ordinary.
+"""Each channel's one-step prediction, as a filter-cleaner (Martin and Thomson 1982).
 
 A sample that is missing, stuck or a suspected glitch is replaced by its prediction. Beside each
 innovation goes its uncertainty: the share of its variance that replacements have made unknown.
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from detector_core.baseline.protocol import CLIPPING, FLAT, GLITCH, RECOVERED
-from detector_core.numerics.arrays import Floats, Records
+from detector_core.numerics.arrays import Floats, Integers, Records
 from detector_core.numerics.compiled import kernel
 
 CHANNEL = np.dtype(
@@ -26,6 +26,8 @@ CHANNEL = np.dtype(
         ("constant", "i8"),  # it had one value, `centre`, and any other is a change
         ("noise_gain", "f8"),  # from white noise on the values to the innovations, in the band
         ("drifts", "i8"),  # its level wandered in the warm-up, so it is followed in episodes too
+        ("range", "f8"),  # the furthest residual, over the spread; a constant's only other one
+        ("magnitude", "f8"),  # the largest raw value
         # Running.
         ("rail", "f8"),  # the wild value that it last stuck at, until it is calm again
         ("return_odds", "f8"),  # the log odds that the level is back at the warm-up's
@@ -59,10 +61,100 @@ UNKNOWN_PAST = 100.0  # the variance of a fill that is worth nothing, over the c
 _LONG_FILL = 8
 _LIVELY = 6.0  # changes close together; a swing from rail to rail makes fewer
 _ABSURD = 100.0**2 / SUSPECT
+_ERROR_CODES = (999.0, 9999.0, 99999.0, 32767.0, 32768.0, 65535.0)
+_IMPOSSIBLE = 100.0  # times a channel's largest value
+
+
+@kernel(allocates=True)
+def screen(
+    raws: Floats,
+    levels: Floats,
+    first: int,
+    channels: Records,
+    predictors: Floats,
+    rates: tuple[float, float, float],
+    results: Floats,
+) -> Integers | None:
+    """Fill `results` (3, n, padded k) with the innovations, their uncertainty and the residuals.
+
+    `levels` are the `raws` less what is expected of them. `predictors` (3, k, depth) holds the
+    weights, the latest values and the variances of those that were filled in, oldest first. The
+    `rates` are those at which steady and drifting levels follow, and a withheld step is given back.
+    Returns the faults, if there are any.
+    """
+    count, depth, found = len(raws) - first, predictors.shape[2], 0
+    line, errors = np.empty(depth + count), np.zeros(depth + count)
+    faults = np.empty((raws.size, 3), np.int64)
+    for c in range(len(channels)):
+        channel, weights = channels[c], predictors[0, c]
+        for j in range(depth):
+            line[j], errors[j] = predictors[1, c, j], predictors[2, c, j]
+        fault = _screen_channel(
+            channel,
+            raws[first:, c],
+            levels[first:, c],
+            weights,
+            line,
+            errors,
+            rates,
+            results[:, first:, c],
+            faults[found:],
+        )
+        for row in range(found, found + fault):
+            faults[row, 0], faults[row, 1] = faults[row, 0] + first, c
+        found += fault
+        for j in range(depth):
+            predictors[1, c, j], predictors[2, c, j] = line[count + j], errors[count + j]
+    return faults[:found] if found else None
 
 
 @kernel()
-def examine(
+def _screen_channel(
+    channel: Any,
+    raws: Floats,
+    levels: Floats,
+    weights: Floats,
+    line: Floats,
+    errors: Floats,
+    rates: tuple[float, float, float],
+    results: Floats,
+    faults: Integers,
+) -> int:
+    depth, found, rate = len(weights), 0, rates[1] if channel["drifts"] else rates[0]
+    to_spread = 1 / math.sqrt(channel["variance"])
+    for t in range(len(raws)):
+        raw, value = raws[t], (levels[t] - channel["centre"]) * channel["inverse_scale"]
+        value = math.copysign(LARGEST_VALUE, value) if abs(value) > LARGEST_VALUE else value
+        line[depth + t], errors[depth + t], residual = value, 0.0, value * to_spread
+        deviation = value - _predict(channel, weights, line[t:])
+        innovation, odds = _less_level(channel, deviation)
+        limit = SUSPECT * max(channel["least_surprise"], channel["loudness"])
+        if (
+            not channel["settling"]
+            and abs(raw - channel["last_raw"]) > 0
+            and innovation**2 <= limit
+        ):
+            _take(channel, deviation - channel["level"], innovation, odds, rate)
+            channel["last_raw"], uncertainty = raw, 0.0
+        else:
+            own = weights, line[t:], errors[t:]
+            innovation, uncertainty, fault = _examine(channel, raw, *own, rate, rates[2])
+            residual = _residual_of(channel, raw, residual)
+            if fault:
+                faults[found, 0], faults[found, 2], found = t, fault, found + 1
+        results[0, t], results[1, t], results[2, t] = innovation, uncertainty, residual
+    return found
+
+
+@kernel(inline=True)
+def _take(channel: Any, away: float, innovation: float, odds: float, rate: float) -> None:
+    channel["filled"], channel["return_odds"] = 0, odds
+    channel["level"] += rate * min(max(away, -LEVEL_CLIP), LEVEL_CLIP)
+    channel["loudness"] += LOUDNESS_RATE * (innovation * innovation - channel["loudness"])
+
+
+@kernel()
+def _examine(
     channel: Any,
     raw: float,
     weights: Floats,
@@ -71,7 +163,7 @@ def examine(
     rate: float,
     release: float,
 ) -> tuple[float, float, int]:
-    """One sample, which stands at `line[depth]`: its innovation, uncertainty and fault."""
+    """An odd sample, which stands at `line[depth]`: its innovation, uncertainty and fault."""
     depth = len(weights)
     again = channel["rail"] == line[depth]
     fault = CLIPPING * again if _clips(channel, raw, line[depth]) else _check_life(channel, raw)
@@ -83,7 +175,7 @@ def examine(
         if channel["constant"] and abs(raw - channel["centre"]) > 0.0:
             return math.copysign(STEP_SIZE, raw - channel["centre"]), 0.0, fault
         return 0.0, float(channel["retired"]), fault
-    prediction, error = _predict(channel, weights, line, errors)
+    prediction, error = _predict(channel, weights, line), _error(channel, weights, errors)
     # A wild value that repeats is a fill value, unless this channel repeats all its values.
     fill = channel["suspect"] and (channel["repeat_limit"] <= 4 or channel["surprise"] > _ABSURD)
     stuck = channel["repeats"] >= (1 if fill else channel["repeat_limit"])
@@ -94,7 +186,7 @@ def examine(
         _resolve_suspect(
             channel, innovation, limit, weights[-1], line[:depth], errors[:depth], release
         )
-        prediction, error = _predict(channel, weights, line, errors)
+        prediction, error = _predict(channel, weights, line), _error(channel, weights, errors)
         innovation, odds = _less_level(channel, line[depth] - prediction)
     elif usable and innovation * innovation > limit:
         channel["suspect"], channel["surprise"], usable = innovation, innovation**2 / limit, False
@@ -105,10 +197,8 @@ def examine(
         errors[depth] = _fill_error(channel, error)
         return 0.0, 1.0, fault
     innovation /= 1.0 + error
-    channel["filled"], channel["return_odds"] = 0, odds
     away = (line[depth] - prediction - channel["level"]) / (1.0 + error)
-    channel["level"] += rate * min(max(away, -LEVEL_CLIP), LEVEL_CLIP)
-    channel["loudness"] += LOUDNESS_RATE * (innovation * innovation - channel["loudness"])
+    _take(channel, away, innovation, odds, rate)
     if channel["glitch_wait"] and not fault:
         channel["glitch_wait"] -= 1
         fault = 0 if channel["glitch_wait"] else GLITCH
@@ -120,6 +210,24 @@ def examine(
     channel["settling"] = max(channel["settling"] - 1, 1 if unsettled else 0)
     channel["rail"] *= channel["settling"] > 0
     return innovation + released, error / (1.0 + error), fault
+
+
+@kernel(inline=True)
+def _residual_of(channel: Any, raw: float, residual: float) -> float:
+    """That of a sample which has been examined; NaN unless it was a measurement.
+
+    A value that sticks says nothing of the plant, unless it lies where the channel has never been
+    and is no error code: a damper at its stop, say.
+    """
+    if channel["inverse_scale"] == 0.0:
+        return (
+            channel["range"] * np.sign(raw - channel["centre"]) if channel["constant"] else np.nan
+        )
+    if not channel["filled"]:
+        return residual
+    is_code = abs(raw) in _ERROR_CODES or abs(raw) > _IMPOSSIBLE * channel["magnitude"]
+    is_new = channel["repeats"] >= 2 and abs(residual) > channel["range"] and not is_code
+    return residual if is_new and not math.isnan(raw) else np.nan
 
 
 @kernel(inline=True)
@@ -156,14 +264,22 @@ def _clips(channel: Any, raw: float, value: float) -> bool:
     return True
 
 
-@kernel(inline=True)
-def _predict(channel: Any, weights: Floats, line: Floats, errors: Floats) -> tuple[float, float]:
-    """The next value, and the variance that fills add."""
-    prediction = error = 0.0
-    for j in range(len(weights) - channel["order"], len(weights)):
+@kernel(inline=True, vector_math=True)
+def _predict(channel: Any, weights: Floats, line: Floats) -> float:
+    prediction, first = 0.0, len(weights) - channel["order"]
+    weights, line = weights[first:], line[first:]
+    for j in range(len(weights)):
         prediction += weights[j] * line[j]
+    return prediction
+
+
+@kernel(inline=True)
+def _error(channel: Any, weights: Floats, errors: Floats) -> float:
+    """The variance that fills add to the prediction."""
+    error = 0.0
+    for j in range(len(weights) - channel["order"], len(weights)):
         error += weights[j] * weights[j] * errors[j]
-    return prediction, error
+    return error
 
 
 @kernel(inline=True)
@@ -243,14 +359,14 @@ def _check_life(channel: Any, raw: float) -> int:
 @kernel()
 def skip(count: int, channels: Records, weights: Floats, history: Floats, errors: Floats) -> None:
     """Carry the predictors across `count` samples that never arrived."""
-    depth = len(history)
     for c in range(len(channels)):
-        channel = channels[c]
+        channel, depth = channels[c], weights.shape[1]
         for _ in range(min(count, depth + _LONG_FILL)):
-            prediction, error = _predict(channel, weights[:, c], history[:, c], errors[:, c])
+            value = _predict(channel, weights[c], history[c])
+            error = _error(channel, weights[c], errors[c])
             for j in range(depth - 1):
-                history[j, c], errors[j, c] = history[j + 1, c], errors[j + 1, c]
+                history[c, j], errors[c, j] = history[c, j + 1], errors[c, j + 1]
             channel["filled"] += 1
-            history[depth - 1, c] = prediction + _level_in_force(channel, channel["return_odds"])
-            errors[depth - 1, c] = _fill_error(channel, error)
+            history[c, -1] = value + _level_in_force(channel, channel["return_odds"])
+            errors[c, -1] = _fill_error(channel, error)
         channel["settling"], channel["suspect"], channel["filled"] = depth + 1, 0.0, 0

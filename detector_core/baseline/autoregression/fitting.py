@@ -8,6 +8,7 @@ import math
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from detector_core import empirical
 from detector_core.baseline.autoregression.channel import CHANNEL, LARGEST_VALUE, STEP_SIZE
 from detector_core.baseline.robust import (
     BEYOND_HABIT,
@@ -18,6 +19,7 @@ from detector_core.baseline.robust import (
     habit,
 )
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
+from detector_core.numerics.compiled import kernel
 
 MAX_ORDER = 32
 _ENOUGH_VALUES = 50
@@ -84,7 +86,18 @@ def fit_channels(
             break
     variance = column_mean((values - mean) ** 2)
     fitted = np.maximum(np.sqrt(column_mean(residuals**2)), _LEAST_INNOVATION)
-    scale = np.maximum(fitted, step / STEP_SIZE)
+    for column in (c for c in np.flatnonzero(step == 0) if np.isnan(values[:, c]).any()):
+        # A lone spike that has the very same value each time is a code, and no habit of the plant.
+        spikes = np.isnan(values[:, column]) & ~np.isnan(seen[:, column])
+        if len(np.unique(seen[spikes, column])) == 1:
+            seen[spikes, column] = np.nan
+    surprises = habit(np.abs(_residuals(seen - mean, weights))) / _OUTLIER
+    # Straight lines between stored points have no noise but rounding, and kinks far beyond that.
+    bends = column_quantile(np.abs(np.diff(seen, 2, axis=0))) if len(seen) > 2 else np.inf
+    drawn = (bends < column_quantile(np.abs(np.diff(seen, axis=0))) / 10) & (band is None)
+    scale = np.maximum(
+        np.maximum(fitted, step / STEP_SIZE), drawn * empirical.KINK * np.sqrt(variance)
+    )
     modelled = (variance > 0) | (step > 0) & ~np.isnan(values).all(axis=0)
     walks = _allow_wandering(
         weights, np.sqrt(np.isfinite(residuals).sum(axis=0) * variance) / fitted, known
@@ -94,7 +107,12 @@ def fit_channels(
     channels["inverse_scale"] = modelled * 0.5 / spread / scale
     channels["order"] = np.count_nonzero(np.cumsum(weights != 0, axis=1), axis=1)
     channels["variance"] = np.maximum(variance / scale**2, 1.0)
-    surprises = BEYOND_HABIT * habit(np.abs(_residuals(seen - mean, weights))) / _OUTLIER
+    furthest = np.fmax.reduce(np.abs(values - mean), initial=0.0) / scale
+    channels["range"] = np.where(
+        modelled, furthest / np.sqrt(channels["variance"]), empirical.OTHER_VALUE
+    )
+    channels["magnitude"] = np.fmax.reduce(np.where(np.isnan(values), 0.0, np.abs(rows)))
+    surprises *= BEYOND_HABIT
     channels["least_surprise"] = np.maximum(np.maximum(step / 2, surprises) / scale, 1.0) ** 2
     channels["dead"], channels["drifts"] = ~modelled, drifts(values) | walks
     channels["noise_gain"] = np.sqrt(_response(weights, band or (0.0, 0.5)).mean(axis=1))
@@ -230,17 +248,16 @@ def _burg(values: Floats, shared: bool) -> tuple[Floats, Floats]:
     NaN spreads through the lattice, so each order is fitted to the stretches that are whole.
     """
     width = values.shape[1]
-    forward = backward = values
+    forward, backward, reflection = values.copy(), values.copy(), np.zeros(width)
     counts = np.maximum(np.count_nonzero(~np.isnan(values), axis=0), 1)
     penalty = np.log(counts.sum()) / width if shared else np.log(counts)
     reflections, costs, useless = [], [np.zeros(width)], 0
     for order in range(1, min(MAX_ORDER, len(values) // _ROWS_PER_WEIGHT) + 1):
-        forward, backward = forward[1:], backward[:-1]
-        products = forward * backward
-        whole = np.count_nonzero(~np.isnan(products), axis=0)
-        power = np.maximum(column_mean(forward**2 + backward**2), 1e-300)
+        whole, products, power = _lattice(forward[order - 1 :], backward, reflection)
+        power = np.maximum(power / np.maximum(whole, 1), 1e-300)
         enough = whole >= _ROWS_PER_WEIGHT * order
-        own = 2 * column_mean(products) / power * (power > _LEAST_INNOVATION**2) * enough
+        own = 2 * products / np.maximum(whole, 1) / power
+        own *= (power > _LEAST_INNOVATION**2) * enough
         reflection = np.full(width, own @ whole / max(whole.sum(), 1)) if shared else own
         reflection = np.clip(reflection, -1 + 1e-9, 1 - 1e-9)
         kept = np.maximum(1 - 2 * reflection * own + reflection**2, 1e-12)
@@ -252,8 +269,23 @@ def _burg(values: Floats, shared: bool) -> tuple[Floats, Floats]:
         useless = 0 if (gain.sum() if shared else gain.max()) > 0 else useless + 1
         if useless > 8:
             break
-        forward, backward = forward - reflection * backward, backward - reflection * forward
     return np.array(reflections), np.array(costs)
+
+
+@kernel(allocates=True)
+def _lattice(forward: Floats, backward: Floats, reflection: Floats) -> Floats:
+    """Apply a reflection in place, and sum the next one's count, products and power."""
+    sums = np.zeros((3, len(reflection)))
+    for t in range(len(forward)):
+        for c in range(len(reflection)):
+            ahead = forward[t, c] - reflection[c] * backward[t, c]
+            backward[t, c] -= reflection[c] * forward[t, c]
+            forward[t, c], behind = ahead, backward[t - 1, c] if t else np.nan
+            if not math.isnan(ahead * behind):
+                sums[0, c] += 1.0
+                sums[1, c] += ahead * behind
+                sums[2, c] += ahead**2 + behind**2
+    return sums
 
 
 def _independent_channels(values: Floats) -> float:
@@ -268,9 +300,8 @@ def _independent_channels(values: Floats) -> float:
 
 
 def _residuals(values: Floats, weights: Floats) -> Floats:
-    depth = weights.shape[1]
-    padded = np.vstack([np.full((depth, values.shape[1]), np.nan), values])
-    residuals = values.copy()
-    for slot, weight in enumerate(weights.T):
-        residuals -= np.where(weight != 0, weight * padded[slot : slot + len(values)], 0.0)
+    residuals = np.full(values.shape, np.nan)
+    for c, own in enumerate(weights):
+        taps = np.r_[1.0, -np.trim_zeros(own, "f")[::-1]]
+        residuals[len(taps) - 1 :, c] = np.convolve(values[:, c], taps, "valid")
     return residuals

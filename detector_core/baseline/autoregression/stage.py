@@ -4,20 +4,26 @@ Correlated samples would count as the same evidence several times, and innovatio
 correlated. Units and offsets drop out here too.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from detector_core.baseline.accepted.allowance import saved_rows
-from detector_core.baseline.autoregression.channel import CHANNEL, LEAST_DRIFT, UNKNOWN_PAST, skip
+from detector_core.baseline.autoregression.channel import (
+    CHANNEL,
+    LEAST_DRIFT,
+    UNKNOWN_PAST,
+    screen,
+    skip,
+)
 from detector_core.baseline.autoregression.fitting import filter_response, fit_channels
-from detector_core.baseline.autoregression.screen import screen
 from detector_core.baseline.protocol import Health
 from detector_core.baseline.robust import column_mean
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Complexes, Floats, Records
-from detector_core.numerics.padding import pad
+from detector_core.numerics.padding import padded, unpad
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 
 _RELEASE = 0.25
@@ -54,53 +60,64 @@ class Autoregression(Stage):
             band,
             hides_bursts,
         )
-        unknown_past = np.broadcast_to(UNKNOWN_PAST * channels["variance"], weights.T.shape)
-        predictors = pad(np.stack([weights.T, np.zeros_like(weights.T), unknown_past]))
+        predictors = np.stack([weights, 0 * weights, 0 * weights + UNKNOWN_PAST])
+        predictors[2] *= channels["variance"][:, None]
         # A step that one channel gave back late would leak out of the known subspace.
         stage = cls(
-            channels, predictors, 0.0 if len(known) else _RELEASE, np.zeros((0, len(channels)))
+            channels,
+            predictors.copy(),
+            0.0 if len(known) else _RELEASE,
+            np.zeros((0, len(channels))),
         )
-        rate, block.rate = block.rate, 0.0  # the fitted centre already suits the whole warm-up
-        stage.run(block)
-        block.rate = rate
+        # The fitted centre already suits the whole warm-up, so it is not followed.
+        stage._run(block, 0.0, np.flatnonzero(training.after_gap).tolist())
         training.modelled = channels["inverse_scale"] > 0
-        training.constant, training.drifts = channels["constant"] > 0, channels["drifts"] > 0
+        training.constant = channels["constant"] > 0
+        training.inverse_spread = channels["inverse_scale"] / np.sqrt(channels["variance"])
         training.unused_power = np.where(training.modelled, unused, 1.0)
         training.predictor = (
             channels["centre"].copy(),
             channels["inverse_scale"].copy(),
             weights.T.copy(),
         )
-        training.coarse = training.unused_power > 0
         return stage
 
     def run(self, block: Block) -> None:
-        rows, predictors, rate = block.values, self.predictors, block.rate / block.stride
+        self._run(block, block.rate / block.stride, ())
+
+    def _run(self, block: Block, rate: float, gaps: Sequence[int]) -> None:
+        rows, start = block.values, 0
         # In one piece: the allocator then keeps the memory, and spares each call its page faults.
-        both = np.empty((2, len(rows), predictors.shape[2]))
-        block.values, block.uncertainty = innovations, uncertainty = both[0], both[1]
+        out = np.zeros((3, len(rows), padded(block.width)))
+        block.values, block.uncertainty = out[0], out[1]
         block.levels = levels = rows if block.expected is None else rows - block.expected
-        rates = 0.0 if block.in_episode else rate, rate
-        faults = screen(
-            rows, levels, self.channels, predictors, rates, self.release, innovations, uncertainty
+        own = (
+            self.channels,
+            self.predictors,
+            (0.0 if block.in_episode else rate, rate, self.release),
         )
-        if faults is not None:
-            block.faults = np.vstack([block.faults, faults])
+        for stop in (*gaps, len(rows)):
+            if start:
+                self.skip(len(rows))
+            if (faults := screen(rows[:stop], levels, start, *own, out)) is not None:
+                block.faults = np.vstack([block.faults, faults])
+            start = stop
+        block.residuals = unpad(out[2], len(self.channels))
 
     def skip(self, count: int) -> None:
         skip(count, self.channels, *self.predictors)
 
     def accept(self, example: Block) -> None:
         """A channel that the example leaves at a new level, and is there now, adopts it at once."""
-        channels, width = self.channels, len(self.channels)
+        channels = self.channels
         levels = example.values if example.expected is None else example.values - example.expected
         tail = levels[-min(_TAIL, len(levels) // 2) :]
-        pull = 1 - self.predictors[0, :, :width].sum(axis=0)
+        pull = 1 - self.predictors[0].sum(axis=1)
         with np.errstate(over="ignore", invalid="ignore"):
             wanted = pull * (column_mean(tail) - channels["centre"]) * channels["inverse_scale"]
             spread = np.sqrt(column_mean((tail - column_mean(tail)) ** 2))
             error = np.maximum(pull * spread * channels["inverse_scale"], 1) / np.sqrt(len(tail))
-            step, now = wanted - channels["level"], pull * self.predictors[1, -1, :width]
+            step, now = wanted - channels["level"], pull * self.predictors[1, :, -1]
             is_new = (np.abs(step) > np.maximum(_SURE * error, LEAST_DRIFT)) & (spread > 0)
             nearer = np.abs(now - channels["level"]) - np.abs(now - wanted)
             # The channels shift together, and one sample of a faint one would tell little.
@@ -131,11 +148,8 @@ class Autoregression(Stage):
             health.noise[:] = np.sqrt(self.channels["variance"]) / inverse_scale
 
     def response(self, frequencies: Floats) -> Complexes:
-        weights = self.predictors[0, :, : len(self.channels)]
-        gains: Complexes = (
-            filter_response(weights.T, frequencies).T * self.channels["inverse_scale"]
-        )
-        return gains
+        gains: Complexes = filter_response(self.predictors[0], frequencies).T
+        return gains * self.channels["inverse_scale"]
 
     def forward(self, patterns: Floats) -> Floats:
         inverse_scale = self.channels["inverse_scale"]
@@ -152,13 +166,13 @@ class Autoregression(Stage):
 
     def rms_needed(self, rms: Floats) -> Floats:
         channels = self.channels
-        in_any_band = np.sqrt(1 + (self.predictors[0, :, : len(rms)] ** 2).sum(axis=0))
+        in_any_band = np.sqrt(1 + (self.predictors[0] ** 2).sum(axis=1))
         gain = np.where(channels["noise_gain"] > 0, channels["noise_gain"], in_any_band)
         needed: Floats = np.where(channels["constant"], 0.0, rms / gain / channels["inverse_scale"])
         return needed
 
     def state(self) -> State:
-        parts = zip(_PREDICTOR_PARTS, self.predictors[:, :, : len(self.channels)], strict=True)
+        parts = zip(_PREDICTOR_PARTS, self.predictors.swapaxes(1, 2), strict=True)
         plain = {"release": self.release, "accepted": self.accepted}
         return {"channels": fields_of(self.channels), **dict(parts), **plain}
 
@@ -166,8 +180,6 @@ class Autoregression(Stage):
     def from_state(cls, state: State, width: int, dimension: int) -> Self:
         channels, depth = np.zeros(width, CHANNEL), max(len(state["weights"]), 1)
         fill_fields(channels, state["channels"])
-        predictors = pad(
-            np.stack([checked(state, name, depth, width) for name in _PREDICTOR_PARTS])
-        )
+        predictors = np.array([checked(state, name, depth, width).T for name in _PREDICTOR_PARTS])
         accepted = saved_rows(state, "accepted", width)
-        return cls(channels, predictors, float(state["release"]), accepted)
+        return cls(channels, predictors.copy(), float(state["release"]), accepted)

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from detector_core.baseline.context.response import FOLDS
 from detector_core.baseline.robust import column_mean
 from detector_core.numerics.arrays import Floats
 from detector_core.numerics.compiled import kernel
 
-_FOLDS = 5
 _PASSES = 2
 _LEAST_GAIN = 0.005  # of the power left, for which it is worth taking more pieces
 _SMOOTHING = 1e-2  # only so that a curve runs straight where there are no samples
@@ -27,11 +27,11 @@ class Fitted(NamedTuple):
     held_out: Floats
 
 
-def predict(curves: list[Floats], quantities: Floats, width: int, extend: bool) -> Floats:
-    """The sum of the curves. Beyond its range each keeps its value, or with `extend` its slope."""
+def predict(curves: list[Floats], quantities: Floats, width: int) -> Floats:
+    """The sum of the curves. Beyond its range each keeps its value."""
     total = np.zeros((len(quantities), width))
     for column, curve in enumerate(curves):
-        _add_curve(curve, quantities, column, extend, total)
+        _add_curve(curve, quantities, column, total)
     return total
 
 
@@ -85,24 +85,20 @@ def _cross_validate(target: Floats, hats: sparse.csr_array) -> tuple[Floats, Flo
     gram, moments = hats.T @ hats + _SMOOTHING * steps.T @ steps, hats.T @ target
     curve = splu(gram.tocsc()).solve(moments)
     held_out = hats @ curve
-    for fold in np.array_split(np.arange(len(target)), _FOLDS):
+    for fold in np.array_split(np.arange(len(target)), FOLDS):
         own = hats[fold]
         without = splu((gram - own.T @ own).tocsc()).solve(moments - own.T @ target[fold])
         # The change of fit is eased in and out, or its steps would be taken for the channel's.
-        ease = np.minimum(np.minimum(fold - fold[0], fold[-1] - fold) / len(fold) * 4 * _FOLDS, 1)
+        ease = np.minimum(np.minimum(fold - fold[0], fold[-1] - fold) / len(fold) * 4 * FOLDS, 1)
         held_out[fold] += ease[:, None] * (own @ (without - curve))
     return curve, held_out
 
 
 @kernel()
-def _add_curve(curve: Floats, quantities: Floats, column: int, extend: bool, total: Floats) -> None:
+def _add_curve(curve: Floats, quantities: Floats, column: int, total: Floats) -> None:
     pieces = len(curve) - 1
-    half = pieces // 2
     for t in range(len(total)):
         place = min(max(quantities[t, column], 0.0), 1.0) * pieces
         left = min(int(place), pieces - 1)
-        beyond = (quantities[t, column] - place / pieces) * extend
-        start = pieces - half if beyond > 0.0 else 0
         for c in range(total.shape[1]):
             total[t, c] += curve[left, c] + (place - left) * (curve[left + 1, c] - curve[left, c])
-            total[t, c] += beyond * 2 * (curve[start + half, c] - curve[start, c])

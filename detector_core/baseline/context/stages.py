@@ -6,8 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from detector_core import empirical
 from detector_core.baseline.context.additive import fit_curves, predict
 from detector_core.baseline.context.phases import phases, times_or_positions
+from detector_core.baseline.context.response import FACTORS, fit_response, respond
 from detector_core.baseline.protocol import Health
 from detector_core.baseline.robust import (
     BEYOND_HABIT,
@@ -23,8 +25,6 @@ from detector_core.settings import parse_duration
 from detector_core.snapshot.fields import State, checked
 
 CONTEXT_PIECES, CYCLE_PIECES = 32, 4096  # the most in a curve
-_LEAST_NOISE = 0.01  # of a channel's mean noise, so that a silent state has a logarithm
-_GUESS = 2.0  # a range is six spreads, so the guess may be off by a third of the way it goes
 _ONE_SIGMA = 0.683
 _LASTING = 0.05  # a share of the warm-up that is an operating state, even if it came only once
 _FURTHEST = 1e6  # ranges of a context channel
@@ -35,7 +35,7 @@ class ExpectedLevel(Stage):
     """The context channels are `columns`, which are scaled by `low` and `span` and then blanked."""
 
     name = "expected_level"
-    running = ("last", "age")
+    running = ("last", "age", "lags")
 
     columns: Integers
     low: Floats
@@ -47,7 +47,12 @@ class ExpectedLevel(Stage):
     periods: Integers
     zone: str
     sample_rate: float | None
-    curves: list[Floats]
+    curves: list[Floats]  # for what the `respond` kernel leaves, whose arguments follow
+    terms: Integers
+    weights: Floats
+    hull: Floats
+    slopes: Floats
+    lags: Floats
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
@@ -62,45 +67,53 @@ class ExpectedLevel(Stage):
         context[np.isnan(_standardised(context, np.zeros(1, bool))[0])] = np.nan
         low, high = np.nan_to_num([np.fmin.reduce(context), np.fmax.reduce(context)])
         span = np.where(high > low, high - low, np.inf)
-        last = np.full(len(columns), 0.5)
-        zone = settings.cycle_zone or "UTC"
-        age, forever = np.zeros(len(columns)), np.full(len(columns), np.inf)
-        stage = cls(
-            columns,
-            low,
-            span,
-            last,
-            age,
-            forever,
-            np.zeros(0, bool),
-            periods,
-            zone,
-            settings.sample_rate,
-            [],
-        )
+        count, width = len(columns), block.width
+        missing = np.full(count, 0.5), np.zeros(count), np.full(count, np.inf), np.zeros(0, bool)
+        clock = periods, settings.cycle_zone or "UTC", settings.sample_rate
+        lags, slopes = np.tile([[0.0], [np.nan], [0.0], [0.0]], width), np.zeros((count, width))
+        response = np.zeros((0, FACTORS), np.int64), slopes[:0], np.zeros((0, 0)), slopes, lags
+        stage = cls(columns, low, span, *missing, *clock, [], *response)
         quantities, ages = stage._take_quantities(block)
-        stage.longest_age = BEYOND_HABIT * np.maximum(habit(ages), 0.0) if len(columns) else age
+        if count:
+            stage.longest_age = BEYOND_HABIT * np.maximum(habit(ages), 0.0)
         stale = (ages > stage.longest_age).any(axis=1, keepdims=True)
         targets, scale = _standardised(block.values, training.loud_rows(block) | stale)
-        lines = np.clip(quantities[:, : len(columns)], 0, 1)
-        slopes = _slopes(lines, targets)
-        targets -= lines @ slopes
+        level = np.zeros_like(targets)
+        if count:
+            stage.terms, stage.weights, stage.hull, lags[0] = fit_response(
+                quantities, count, targets
+            )
+            respond(quantities, stage.terms, stage.weights, stage.hull, slopes, lags, level)
+        targets -= level
         targets -= column_mean(targets)
-        curves, held_out = fit_curves(targets, quantities, _most_pieces(quantities, len(columns)))
-        for curve, slope in zip(curves, slopes, strict=False):
-            curve += np.outer(np.linspace(0, 1, len(curve)), slope)
-        left = column_spread(targets - held_out)
-        reach = [np.ptp(curve, axis=0) for curve in curves[: len(columns)]]
-        stage.explains = np.reshape(reach, (len(columns), block.width)) > left
+        curves, held_out = fit_curves(targets, quantities, _most_pieces(quantities, count))
+        level += held_out
+        lines = np.column_stack([np.clip(quantities[:, :count], 0, 1), np.ones(len(level))])
+        slopes = np.linalg.lstsq(lines, level, rcond=1e-6)[0][:count]
+        reach = np.reshape([np.ptp(curve, axis=0) for curve in curves[:count]], slopes.shape)
+        for row, weights in zip(stage.terms, np.abs(stage.weights), strict=True):
+            reach[(row[(row > 0) & (row <= 2 * count)] - 1) % count] += weights
+        stage.explains = reach > column_spread(targets - held_out)
         stage.curves = [curve * scale for curve in curves]
-        block.expected = (lines @ slopes + held_out) * scale
+        stage.weights, stage.slopes = stage.weights * scale, slopes * scale
+        lags[1], lags[3] = (
+            lags[1] * scale,
+            3 * np.nan_to_num(column_spread(targets - held_out)) * scale,
+        )
+        block.expected = level * scale
         stage._blank_unexplained(block, ages)
         return stage
 
     def run(self, block: Block) -> None:
         quantities, ages = self._take_quantities(block)
-        block.expected = predict(self.curves, quantities, block.width, extend=True)
+        block.expected = predict(self.curves, quantities, block.width)
+        response = self.terms, self.weights, self.hull, self.slopes, self.lags
+        block.guessed = respond(quantities, *response, block.expected)
         self._blank_unexplained(block, ages)
+
+    def skip(self, count: int) -> None:
+        """A lag that has mostly run its course begins afresh."""
+        self.lags[1, self.lags[0] ** float(count) < 1 / 2] = np.nan
 
     def _blank_unexplained(self, block: Block, ages: Floats) -> None:
         if (stale := ages > self.longest_age).any():
@@ -138,36 +151,44 @@ class ExpectedLevel(Stage):
             raise ValueError("expected a curve for each known quantity")
         explains = checked(state, "explains", len(columns), width)
         clock = periods, state["zone"], state["sample_rate"]
-        return cls(columns, low, span, last, age, longest, explains, *clock, curves)
+        terms = np.abs(checked(state, "terms", -1, FACTORS))
+        rows = {"weights": len(terms), "slopes": len(columns), "lags": 2}
+        response = (checked(state, name, count, width) for name, count in rows.items())
+        return cls(
+            columns, low, span, last, age, longest, explains, *clock, curves, terms, *response
+        )
 
 
 @dataclass
 class ExpectedNoise(Stage):
     """Divides the innovations by their expected size, whose logarithm the `curves` add up to.
 
-    Beyond the context's range the expected level is a guess. The size then grows by `explained`,
-    the spread of that level over the spread of what it leaves, for each range that it lies beyond.
+    Beyond the context's range the expected level is a guess, whose error adds to the spread. And
+    when that level moves by its own spread, the residual may start afresh, as it does at a stop.
     """
 
     name = "expected_noise"
+    running = ("moves",)
 
     curves: list[Floats]
-    explained: Floats
+    # Rows for the inverse spreads of the residuals and of the expected level, in the channels' own
+    # units, and for the residuals' spread over the innovations'.
+    scales: Floats
+    moves: Floats  # the last expected level, and the innovation that its moves allow for
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
         quantities, width = block.quantities, block.width
-        if (
-            quantities is None
-            or block.expected is None
-            or block.levels is None
-            or training.keeps_patterns
-        ):
+        if quantities is None or training.keeps_patterns:
             return None
-        innovations = block.values[:, :width]
         unsound = ~training.sound(block) | training.loud_rows(block)
-        sizes = np.where(unsound, np.nan, np.sqrt(innovations**2 + training.unused_power))
-        logs = np.log(sizes + _LEAST_NOISE * np.maximum(column_mean(sizes), 1e-30))
+        both = np.hstack([block.values[:, :width] ** 2, block.residuals**2])
+        sizes = np.sqrt(
+            np.where(
+                np.tile(unsound, 2), np.nan, both + np.r_[training.unused_power, np.zeros(width)]
+            )
+        )
+        logs = np.log(sizes + empirical.QUIETEST * np.maximum(column_mean(sizes), 1e-30))
         contexts = len(training.settings.context or ())
         curves, held_out = fit_curves(
             logs - column_mean(logs), quantities, _most_pieces(quantities, contexts)
@@ -177,34 +198,50 @@ class ExpectedNoise(Stage):
         )
         offset *= held_out.any(axis=0)
         curves[0] += offset
-        innovations *= np.exp(-held_out - offset)
-        if block.prewhitened is not None:
-            block.prewhitened.values[:] *= np.exp(-held_out - offset)
-        with np.errstate(all="ignore"):
-            halves = (
-                np.where(unsound, np.nan, each / 2) for each in (block.expected, block.levels)
+        assert block.expected is not None
+        assert training.predictor is not None
+        halves = block.expected / 2
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            moving = (
+                0.5 / (halves / np.abs(halves).max(axis=0)).std(axis=0) / np.abs(halves).max(axis=0)
             )
-            level, left = (column_spread(each - column_quantile(each)) for each in halves)
-            return cls(curves, np.clip(np.nan_to_num(level / left), 0.0, _FURTHEST))
+            wider = training.predictor[1] / training.inverse_spread
+        scales = np.nan_to_num([training.inverse_spread, moving, wider], posinf=0.0)
+        stage = cls(curves, scales, np.stack([block.expected[0], np.zeros(width)]))
+        block.guessed = np.zeros_like(block.expected)
+        stage._divide(block, held_out + offset)
+        return stage
 
     def run(self, block: Block) -> None:
         assert block.quantities is not None
-        log_sizes = predict(self.curves, block.quantities, block.width, extend=False)
-        _shrink(block.values, log_sizes, block.quantities, self.explained)
+        self._divide(block, predict(self.curves, block.quantities, 2 * block.width))
+
+    def _divide(self, block: Block, factors: Floats) -> None:
+        assert block.guessed is not None
+        assert block.expected is not None
+        block.guessed *= empirical.EXTRAPOLATION_ERROR
+        rows = block.values, block.uncertainty, block.residuals, block.expected, block.guessed
+        _shrink(rows, factors, self.scales, self.moves, empirical.SETTLING)
         if block.prewhitened is not None:
-            _shrink(block.prewhitened.values, log_sizes, block.quantities, self.explained)
+            block.prewhitened.values[:] *= factors[:, : block.width]
 
     def rms_needed(self, rms: Floats) -> Floats:
         """In the states that are noisiest, bar a tenth."""
-        needed: Floats = rms * np.exp(sum(np.quantile(curve, 0.9, axis=0) for curve in self.curves))
+        needed: Floats = rms * np.exp(
+            sum(np.quantile(curve[:, : len(rms)], 0.9, axis=0) for curve in self.curves)
+        )
         return needed
 
     def state(self) -> State:
-        return {"curves": self.curves, "explained": self.explained}
+        return dict(vars(self))
 
     @classmethod
     def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        return cls(_checked_curves(state, width), checked(state, "explained", width))
+        return cls(
+            _checked_curves(state, 2 * width),
+            checked(state, "scales", 3, width),
+            checked(state, "moves", 2, width),
+        )
 
 
 def _standardised(rows: Floats, ignored: Flags) -> tuple[Floats, Floats]:
@@ -215,21 +252,6 @@ def _standardised(rows: Floats, ignored: Flags) -> tuple[Floats, Floats]:
     scale = np.clip(np.fmax(habit(sizes), column_quantile(sizes, 1 - _LASTING)), 0.0, 1e290)
     usual = sizes <= BEYOND_HABIT * scale
     return np.where(usual, halves, np.nan) / np.where(scale > 0, scale, 1.0), 2 * scale
-
-
-def _slopes(lines: Floats, targets: Floats) -> Floats:
-    """Straight lines for all of the context at once, since backfitting is slow to part its members.
-
-    A channel gets none unless they explain more than chance would, by the BIC.
-    """
-    design, slopes = lines - lines.mean(axis=0), np.zeros((lines.shape[1], targets.shape[1]))
-    for c, known in enumerate(~np.isnan(targets.T)):
-        if (count := int(known.sum())) and len(slopes):
-            target = targets[known, c] - targets[known, c].mean()
-            fitted = np.linalg.lstsq(design[known], target, rcond=1e-6)[0]
-            left = ((target - design[known] @ fitted) ** 2).sum()
-            slopes[:, c] = fitted * (left * count ** (len(slopes) / count) < (target**2).sum())
-    return slopes
 
 
 def _most_pieces(quantities: Floats, contexts: int) -> list[int]:
@@ -267,11 +289,19 @@ def _take_context(
 
 
 @kernel()
-def _shrink(values: Floats, log_sizes: Floats, quantities: Floats, explained: Floats) -> None:
-    """NumPy's exponential may round differently for different numbers of rows."""
+def _shrink(
+    rows: tuple[Floats, ...], log_sizes: Floats, scales: Floats, moves: Floats, settling: float
+) -> None:
+    """`log_sizes` become the factors. NumPy's exponential may round by the number of rows."""
+    values, uncertainty, residuals, expected, errors = rows
     for t in range(len(log_sizes)):
-        beyond = 0.0
-        for quantity in quantities[t]:
-            beyond += max(quantity - 1.0, -quantity, 0.0)
-        for c in range(log_sizes.shape[1]):
-            values[t, c] *= math.exp(-log_sizes[t, c]) / (1.0 + _GUESS * beyond * explained[c])
+        for c in range(expected.shape[1]):
+            move = min(abs(expected[t, c] - moves[0, c]) * scales[1, c], 1.0) * scales[2, c]
+            moves[0, c], moves[1, c] = expected[t, c], max(move, settling * moves[1, c], 1e-30)
+            known = 1 / math.hypot(1.0, errors[t, c] * scales[0, c]) if errors[t, c] else 1.0
+            residuals[t, c] *= known * math.exp(-max(log_sizes[t, expected.shape[1] + c], 0.0))
+            size = math.exp(log_sizes[t, c])
+            known *= min(size / moves[1, c], 1.0)
+            log_sizes[t, c] = known / size
+            values[t, c] *= log_sizes[t, c]
+            uncertainty[t, c] += (1 - uncertainty[t, c]) * (1 - known * known)

@@ -17,8 +17,7 @@ from detector_core.baseline.protocol import Line
 from detector_core.baseline.spectrum.fitting import WANDER, fit_spectrum
 from detector_core.baseline.spectrum.prewhitening import expanded
 from detector_core.baseline.stage import Block, Stage, Training
-from detector_core.inputs.timestamps import NO_TIME
-from detector_core.numerics.arrays import Complexes, Flags, Floats
+from detector_core.numerics.arrays import Complexes, Floats
 from detector_core.numerics.compiled import kernel
 from detector_core.numerics.lanes import as_lanes, where
 from detector_core.numerics.padding import GROUP, pad, padded
@@ -45,7 +44,7 @@ class Notches(Stage):
     def fit(cls, block: Block, training: Training) -> Self | None:
         if block.prewhitened is None:
             return None
-        breaks = _gaps(block)
+        breaks = training.after_gap.copy()
         breaks[0] = True
         settling = np.convolve(breaks, np.ones(_SETTLING))[: len(breaks)] > 0
         training.unusable = training.loud_rows(block)[:, 0] | settling
@@ -74,17 +73,6 @@ class Notches(Stage):
     def from_state(cls, state: State, width: int, dimension: int) -> Self:
         sections = checked(state, "sections", -1, 6)
         return cls(width, sections, pad(checked(state, "memory", 2 * len(sections), width)))
-
-
-def _gaps(block: Block) -> Flags:
-    """The warm-up's rows that follow a gap in time. It has blanked them."""
-    assert block.levels is not None
-    if block.times is None:
-        return np.zeros(len(block.levels), bool)
-    steps = np.diff(np.where(block.times == NO_TIME, np.nan, block.times), prepend=np.nan)
-    long = steps > 1.5 * np.median(steps[np.isfinite(steps)] if (steps > 0).any() else 0.0)
-    gaps: Flags = long & np.isnan(block.levels).all(axis=1)
-    return gaps
 
 
 def _wandered(line: Line, weights: Floats) -> Line:

@@ -6,9 +6,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import fdtri, gammainccinv
 
-from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.learned import Fit
-from detector_core.baseline.robust import HABIT, block_means, habit
+from detector_core.baseline.robust import HABIT, block_means, gaussian_habit, habit
 from detector_core.baseline.spectrum.frames import mean_product
 from detector_core.numerics.arrays import Complexes, Flags, Floats
 
@@ -19,7 +18,7 @@ _NEIGHBOURS = 9
 _SELDOM = 0.1  # as many times as noise passes a level that it reaches thrice once in 6,000 warm-ups
 _CHANCE = 1e-5
 _FEWEST_SAMPLES = 512
-_PULSED = 0.6  # the compressor's last slope, for peaks a third higher than chance allows
+_PULSED = 1.5  # times the peaks of Gaussian noise
 _DRIFTING = 0.05  # of a channel's power
 _CLUSTERED = 4.0  # standard errors
 _ENOUGH_VALUES = 64_000  # more would show even a correlation under 0.05, which does no harm
@@ -30,9 +29,11 @@ def could_be_gaussian(fit: Fit, ignored: Flags) -> bool:
     assert fit.block.prewhitened is not None
     if len(fit.held_out) < _FEWEST_SAMPLES:
         return False
-    for stage in fit.baseline.stages:
-        if isinstance(stage, Compressor) and stage.weights[-1, : stage.width].min() < _PULSED:
-            return False
+    sizes = np.abs(fit.residuals().innovations[~fit.training.loud])
+    if (
+        habit(sizes) > _PULSED * gaussian_habit(len(sizes)) * np.sqrt((sizes**2).mean(axis=0))
+    ).any():
+        return False
     rows = fit.block.prewhitened.values
     drifting = block_means(rows, len(rows) // PARTS).var(axis=0) > _DRIFTING * rows.var(axis=0)
     bar = _CLUSTERED * math.sqrt(max(fit.held_out.size / _ENOUGH_VALUES, 1.0))
