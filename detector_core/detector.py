@@ -28,7 +28,6 @@ from detector_core.snapshot import codec
 from detector_core.watchers.patterns.example import signature_of
 from detector_core.watchers.spectral.spectrogram import Spectrogram, spectrogram
 
-
 _NO_DEVIATION = np.zeros(0)
 
 

@@ -71,21 +71,12 @@ class BandPass(Stage):
         block.residuals = np.where(known, block.values[:, : self.width], np.nan)
 
     def state(self) -> State:
-        memory = self.memory[:, : self.width]
-        return {
-            "gain": self.terms[0],
-            "decay": self.terms[1],
-            "feedback": self.terms[2:].reshape(-1, 2),
-            "past": memory[:-1],
-            "uncertainty": memory[-1],
-        }
+        return {"terms": self.terms, "memory": self.memory[:, : self.width]}
 
     @classmethod
     def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        feedback = checked(state, "feedback", _SECTIONS, 2).ravel()
-        memory = [checked(state, "past", _PAST, width), checked(state, "uncertainty", width)]
-        terms = np.array([state["gain"], state["decay"], *feedback])
-        return cls(width, terms, pad(np.vstack(memory)))
+        memory = pad(checked(state, "memory", _PAST + 1, width))
+        return cls(width, checked(state, "terms", 2 + 2 * _SECTIONS), memory)
 
 
 def _design_filter(band: tuple[float, float]) -> Floats:
@@ -100,18 +91,13 @@ def _design_filter(band: tuple[float, float]) -> Floats:
 
 @kernel()
 def _filter_band(
-    innovations: Floats,
-    uncertainty: Floats,
-    terms: Floats,
-    memories: Floats,
-    first: int,
-    stride: int,
+    values: Floats, uncertainty: Floats, terms: Floats, memories: Floats, first: int, stride: int
 ) -> int:
     """Filter in place, move rows `first`, `first + stride`, ... to the front, and count them.
 
     `memories` has a padded row for each past value, and one for the uncertainty.
     """
-    rows, row_uncertainty = as_lanes(innovations, GROUP), as_lanes(uncertainty, GROUP)
+    rows, row_uncertainty = as_lanes(values, GROUP), as_lanes(uncertainty, GROUP)
     memory, kept = as_lanes(memories, GROUP), 0
     gain, decay, a1, a2, b1, b2, c1, c2, d1, d2 = terms
     for g in range(rows.shape[1]):

@@ -7,11 +7,11 @@ A burst may hide under noise that the sensors share, so a second CUSUM goes by t
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
-from detector_core.baseline.accepted.allowance import allowed_power, saved_rows
+from detector_core.baseline.accepted.allowance import allowed_power
 from detector_core.baseline.mixing import in_slabs, mix
 from detector_core.baseline.protocol import Unscreened
 from detector_core.baseline.robust import block_means, column_quantile
@@ -20,7 +20,6 @@ from detector_core.numerics.arrays import Floats, Integers
 from detector_core.numerics.compiled import kernel
 from detector_core.numerics.padding import GROUP
 from detector_core.settings import Settings
-from detector_core.snapshot.fields import State, checked
 
 _BLOCK = 16
 _BURST_POWER = 3.0  # that the CUSUMs are designed for
@@ -49,13 +48,13 @@ class BurstScreen(Stage):
     name = "bursts"
     running = ("evidence",)
 
-    owners: Integers
+    owners: Annotated[Integers, "k"]
     most: int  # sensors that may be left out at once
-    power: Floats
-    unused: Floats
-    whitening: Floats
-    evidence: Floats
-    accepted: Floats  # for each accepted example, the power that it allows each channel
+    power: Annotated[Floats, "k"]
+    unused: Annotated[Floats, "k"]
+    whitening: Annotated[Floats, "k? k"]
+    evidence: Annotated[Floats, "2 *"]
+    accepted: Annotated[Floats, "* k"]  # for each accepted example, the power that it allows
 
     @classmethod
     def for_unit_noise(cls, settings: Settings, width: int) -> Self | None:
@@ -73,11 +72,9 @@ class BurstScreen(Stage):
         if stage is None:
             return None
         rows, sound = block.values[:, : block.width], training.sound(block)
-        usual = np.nan_to_num(
-            column_quantile(block_means(np.where(sound, rows**2, np.nan), _BLOCK))
-        )
+        usual = column_quantile(block_means(np.where(sound, rows**2, np.nan), _BLOCK))
         stage.unused = training.unused_power.copy()
-        stage.power = np.maximum(usual + stage.unused, 1e-12)
+        stage.power = np.maximum(np.nan_to_num(usual) + stage.unused, 1e-12)
         for _ in range(2):  # the second time without the bursts that the first has uncovered
             uncertainty = block.uncertainty.copy()
             stage.screen(block.values.copy(), uncertainty)
@@ -107,16 +104,8 @@ class BurstScreen(Stage):
         """Blank the bursts in place, and return the rows as they were."""
         before = Unscreened(values.copy(), uncertainty.copy(), values.copy())
         slabs = in_slabs(self.whitening) if len(self.whitening) else np.zeros((0, 0, GROUP))
-        _blank(
-            values,
-            uncertainty,
-            self.owners,
-            self.most,
-            self.power,
-            slabs,
-            self.evidence,
-            before.separated,
-        )
+        noise = self.power, slabs, self.evidence
+        _blank(values, uncertainty, self.owners, self.most, *noise, before.separated)
         if len(self.accepted):
             before.separated[:, : len(self.power)] /= np.sqrt(self.accepted.max(axis=0, initial=1))
         return before
@@ -132,19 +121,6 @@ class BurstScreen(Stage):
 
     def retract(self, number: int) -> None:
         self.accepted = np.delete(self.accepted, number, axis=0)
-
-    def state(self) -> State:
-        return dict(vars(self))
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        owners, power, unused = (
-            checked(state, name, width) for name in ("owners", "power", "unused")
-        )
-        whitening = checked(state, "whitening", width if len(state["whitening"]) else 0, width)
-        evidence = checked(state, "evidence", 2, owners.max() + 1)
-        accepted = saved_rows(state, "accepted", width)
-        return cls(owners, int(state["most"]), power, unused, whitening, evidence, accepted)
 
 
 @kernel(allocates=True)

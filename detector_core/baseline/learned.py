@@ -14,7 +14,7 @@ from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.context.stages import ExpectedLevel, ExpectedNoise
 from detector_core.baseline.gain import GainControl
-from detector_core.baseline.protocol import NO_FAULTS, Health, Residuals, Whitened
+from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
 from detector_core.baseline.spectrum.notches import Notches
 from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
@@ -42,7 +42,6 @@ STAGES: tuple[type[Stage], ...] = (
 
 AnyStage = TypeVar("AnyStage", bound=Stage)
 
-_FILL_SEED = 0x5EED_F111  # not one that simulated data would have
 _ROUNDING = 1e-9  # all that whitening leaves on a constant channel
 _NOT_YET = np.zeros((0, 0))
 
@@ -78,19 +77,14 @@ class LearnedBaseline:
         self.until_kept = (first - len(rows)) % stride
         white = unpad(block.values, self.dimension)
         linear = None if block.linear is None else unpad(block.linear, self.dimension)
-        rest = (
-            block.unscreened,
-            linear,
-            block.prewhitened,
-            self._explain(block, len(rows)) if self.explains else None,
-        )
-        return tuple.__new__(Whitened, (white, block.faults, block.for_watchers(), *rest, None))
+        rest = (block.residuals, block.times), block.unscreened, linear, block.prewhitened
+        explained = self._explain(block, len(rows)) if self.explains else None
+        return tuple.__new__(Whitened, (white, block.faults, *rest, explained, None))
 
     def _explain(self, block: Block, count: int) -> tuple[Floats, Floats]:
         channels = self.stage(Autoregression).channels
-        spread = np.where(
-            channels["constant"], 0.0, np.nan_to_num(self.health().noise, posinf=np.nan)
-        )
+        spread = np.nan_to_num(self.health().noise, posinf=np.nan)
+        spread[channels["constant"] > 0] = 0.0
         expected = channels["centre"] + np.zeros((count, 1)) * spread
         for part in (block.expected, block.previous):
             expected += 0.0 if part is None else part
@@ -118,8 +112,8 @@ class LearnedBaseline:
             stage.accept(block)
             copy.run(block)
         self._note_running()
-        white = unpad(block.values, self.dimension)
-        return Whitened(white, NO_FAULTS, block.for_watchers(), prewhitened=block.prewhitened)
+        white, residuals = unpad(block.values, self.dimension), (block.residuals, block.times)
+        return Whitened(white, NO_FAULTS, residuals, prewhitened=block.prewhitened)
 
     def retract(self, number: int) -> None:
         for stage in self.stages:
@@ -153,8 +147,7 @@ class LearnedBaseline:
         return gains
 
     def mixing(self) -> Floats:
-        whitening, gain = self.stage(Whitening), self.stage(GainControl)
-        return gain.forward(whitening.matrix)
+        return self.stage(Whitening).matrix
 
     def stage(self, kind: type[AnyStage]) -> AnyStage:
         """Its stage of this kind, which it must have."""
@@ -212,44 +205,25 @@ class Fit(NamedTuple):
         return self.block.values[:, : self.block.width]
 
     def noise(self) -> Floats:
-        """The held-out samples that show the noise, with all its bursts but the strongest event.
-
-        Power that is only allowed for is filled in, or a silent channel would pass for a lull.
-        """
+        """The held-out samples that show the noise, with all its bursts but the strongest event."""
         training, (stretches, _) = self.training, label(self.training.loud)
         energies = np.bincount(stretches, (self.held_out**2).sum(axis=1) * training.loud)
         event = training.loud & (stretches == np.argmax(energies))
-        noise = self.held_out[training.informative & ~event]
-        if training.unused_power.any() and noise.shape[1] == self.baseline.width:
-            # Dealt out by the channels' own values, so that their order and signs do not matter.
-            ranks = np.argsort(np.argsort(np.abs(noise).sum(axis=0)))
-            fill = np.random.default_rng(_FILL_SEED).standard_normal(noise.shape)[:, ranks]
-            sizes = np.sqrt(training.unused_power) * training.weights
-            skewed_down = (noise**3).sum(axis=0) < -_ROUNDING
-            noise += fill * np.where(skewed_down, -sizes, sizes)
-        return noise
-
-    def residuals(self) -> Residuals:
-        """Those of the whole warm-up."""
-        rows = self.block.for_watchers()
-        assert rows is not None
-        return rows
+        return self.held_out[training.informative & ~event]
 
     def unsteady(self) -> Flags:
         """The channels whose level or noise changed for good during the warm-up."""
-        rows, width = self.residuals(), self.baseline.width
-        energy = np.where(rows.uncertainty < 0.5, rows.innovations**2, np.nan)[:, :width]
-        louder = robust.noise_changed(energy + self.training.unused_power)
-        return louder | robust.level_changed(rows.levels)
+        levels = self.block.residuals
+        steps = robust.block_means(np.diff(levels, axis=0) ** 2, robust.BLOCK)
+        noise = np.log(steps + robust.column_mean(steps) / 100 + _ROUNDING)
+        return robust.changed_for_good(levels) | robust.changed_for_good(noise)
 
-    def volatility_clustering(self, ignored: Flags | None = None) -> float:
-        """Of the coordinates that the array's calibration must answer for: those at full weight."""
+    def volatility_clustering(self) -> float:
+        """Of its quiet white samples."""
         white = self.held_out
-        if ignored is not None:
-            white = np.where(ignored[:, None], np.nan, white)
         if self.block.unscreened is not None:  # a burst that was left out is no lull
             white = np.where(self.training.sound(self.block), white, np.nan)
-        quiet = white[self.training.quiet][:, self.training.weights**2 > 1 / 2]
+        quiet = white[self.training.quiet]
         return robust.volatility_clustering(np.where(np.abs(quiet) < _ROUNDING, np.nan, quiet))
 
 

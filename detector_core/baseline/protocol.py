@@ -28,15 +28,6 @@ class Health(NamedTuple):
         return cls(~flat, flat, np.full(width, noise), context)
 
 
-class Residuals(NamedTuple):
-    """The kept samples before the channels are mixed. The middle two may have padding."""
-
-    levels: Floats  # less their expectation, in units of their spread; NaN where not measured
-    innovations: Floats
-    uncertainty: Floats
-    times: Integers  # just one NO_TIME if the stream has none
-
-
 class Unscreened(NamedTuple):
     """With `min_sensors`, the kept samples with their bursts. Rows may have padding."""
 
@@ -79,13 +70,15 @@ class Whitened(NamedTuple):
 
     white: Floats
     faults: Integers
-    residuals: Residuals | None = None  # of a learned baseline
+    # Of a learned baseline: the kept samples less their expectation, in units of their spread and
+    # NaN where not measured; and their times.
+    residuals: tuple[Floats, Integers | None] | None = None
     unscreened: Unscreened | None = None
     # The white samples with nothing screened or excused; None if not asked for, or the same.
     linear: Floats | None = None
     prewhitened: Prewhitened | None = None
     expectation: tuple[Floats, Floats] | None = None  # each row's expected values, and their spread
-    # The highest of the watchers' statistics over its limit (2, n): of white rows, and of residuals.
+    # The highest of the watchers' statistics over its limit (2, n): of white rows; of residuals.
     ratios: Floats | None = None
 
 

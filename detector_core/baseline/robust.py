@@ -10,12 +10,12 @@ HABIT = 3  # times
 BEYOND_HABIT = 2.0  # what lies this many times as far out as the habit is something new
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
-_BLOCK = 16
+BLOCK = 16
 _FEWEST_BLOCKS = 8
 _PARTS = 32  # of a warm-up; two times are separate if HABIT - 1 parts lie between them
 _DRIFT_PARTS = 16
 _VON_NEUMANN = 1.05  # the 1% point of the ratio, for so many parts
-_DRIFT_REACH = 7.0  # 4 standard deviations of a random walk over the other three quarters
+_WALK = 5.0  # how much further than in one quarter a random walk may go in the other three
 _LAG_WEIGHTS = (4, 3, 2, 1)
 
 
@@ -77,7 +77,7 @@ def loud_stretches(energy: Floats) -> Flags:
     An event is a run of blocks above the usual. One of them has twice the median energy, and on a
     log scale lies twice as far above the median as is the noise's habit.
     """
-    means = block_means(energy[:, None], _BLOCK)[:, 0]
+    means = block_means(energy[:, None], BLOCK)[:, 0]
     known = means > 0
     if known.sum() < _FEWEST_BLOCKS:
         return np.zeros(len(energy), bool)
@@ -85,7 +85,7 @@ def loud_stretches(energy: Floats) -> Flags:
     usual = habit(excess[:, None])[0]
     loud = binary_propagation(excess > max(BEYOND_HABIT * usual, np.log(2)), mask=excess > usual)
     loud = np.convolve(loud, np.ones(3), "same") > 0
-    samples: Flags = loud[np.minimum(np.arange(len(energy)) // _BLOCK, len(means) - 1)]
+    samples: Flags = loud[np.minimum(np.arange(len(energy)) // BLOCK, len(means) - 1)]
     return samples
 
 
@@ -119,8 +119,9 @@ def volatility_clustering(residuals: Floats) -> float:
 
 def wanders(values: Floats) -> Flags:
     """For each column, whether its level wanders, by the ratio of von Neumann (1941)."""
-    steps, variance = _steps_and_variance(values)
-    wandering: Flags = steps < _VON_NEUMANN * variance
+    means = block_means(values, max(len(values) // _DRIFT_PARTS, 1))
+    variance = column_mean((means - column_mean(means)) ** 2)
+    wandering: Flags = column_mean(np.diff(means, axis=0) ** 2) < _VON_NEUMANN * variance
     return wandering
 
 
@@ -135,40 +136,15 @@ def drifts(values: Floats) -> Flags:
     return shown | bool(everywhere)
 
 
-def _drift_reach(values: Floats) -> Floats:
-    """The standard deviation of each column's move over as many rows again, as a random walk."""
-    steps, variance = _steps_and_variance(values)
-    # A walk's variance about its own mean is a sixth of that of its whole move.
-    reach: Floats = np.sqrt(np.maximum(_DRIFT_PARTS * steps, 6 * variance))
-    return reach
-
-
-def level_changed(levels: Floats) -> Flags:
+def changed_for_good(values: Floats) -> Flags:
     """Whether some quarter's median lies far beyond all that the first or the last one does."""
-    quarters = np.array_split(levels, 4)
-    changed = np.zeros(levels.shape[1], bool)
-    if len(quarters[-1]) <= 2 * _BLOCK:
-        return changed
+    if len(values) < 4 * _FEWEST_BLOCKS:
+        return np.zeros(values.shape[1], bool)
+    quarters = np.array_split(values, 4)
     medians = np.array([column_quantile(quarter) for quarter in quarters])
-    wandering = sum(wanders(quarter) for quarter in quarters) > 1  # a step shows in just one
-    for end in (0, -1):
-        own = quarters[end] - medians[end]
-        reach = BEYOND_HABIT * np.fmax.reduce(np.abs(own))
-        limit = reach + wandering * _DRIFT_REACH * _drift_reach(own)
-        changed |= (np.fmax.reduce(np.abs(medians - medians[end])) > limit) & (reach > 0)
+    reach = np.array([np.fmax.reduce(np.abs(quarters[end] - medians[end])) for end in (0, -1)])
+    reach *= BEYOND_HABIT * _WALK ** (sum(map(wanders, quarters)) > 1)  # a step shows in just one
+    changed: Flags = ((np.abs(medians[:, None] - medians[[0, -1]]) > reach) & (reach > 0)).any(
+        (0, 1)
+    )
     return changed
-
-
-def noise_changed(energy: Floats) -> Flags:
-    """Whether the first or the last quarter is mostly far louder than the other ever is."""
-    changed = np.zeros(energy.shape[1], bool)
-    if len(energy) > _FEWEST_BLOCKS * _BLOCK:
-        first, *_, last = (block_means(part, _BLOCK) for part in np.array_split(energy, 4))
-        for one, other in ((first, last), (last, first)):
-            changed |= column_quantile(one) > BEYOND_HABIT**2 * np.fmax.reduce(other)
-    return changed
-
-
-def _steps_and_variance(values: Floats) -> tuple[Floats, Floats]:
-    means = block_means(values, max(len(values) // _DRIFT_PARTS, 1))
-    return column_mean(np.diff(means, axis=0) ** 2), column_mean((means - column_mean(means)) ** 2)

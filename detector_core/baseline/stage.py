@@ -7,20 +7,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from detector_core.baseline.protocol import (
-    Health,
-    Line,
-    Prewhitened,
-    Residuals,
-    Resolution,
-    Unscreened,
-)
+from detector_core.baseline.protocol import Health, Line, Prewhitened, Resolution, Unscreened
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.settings import Settings
-from detector_core.snapshot.fields import State
+from detector_core.snapshot.fields import Saved
 
-_UNTIMED, _NO_ROWS = np.array([NO_TIME]), np.zeros((0, 0))
+_NO_ROWS = np.zeros((0, 0))
 
 
 @dataclass(slots=True)
@@ -47,20 +40,11 @@ class Block:
     expected: Floats | None = None  # each channel's level, as those predict it
     guessed: Floats | None = None  # the error of that, beyond the context's range
     previous: Floats | None = None  # the value that a total's increment counts from, or zero
-    residuals: Floats = field(default_factory=lambda: _NO_ROWS)  # see `Residuals.levels`
-    innovations: Floats | None = None  # `values` as they reached the whitening
+    residuals: Floats = field(default_factory=lambda: _NO_ROWS)  # see `Whitened`
     unscreened: Unscreened | None = None
     wants_linear: bool = False
     linear: Floats | None = None  # `values` without the steps that bend a pattern
     prewhitened: Prewhitened | None = None
-
-    def for_watchers(self) -> Residuals | None:
-        """Once it has passed the whitening."""
-        if self.innovations is None:
-            return None
-        rows, uncertainty = (self.unscreened or (self.innovations, self.uncertainty))[:2]
-        levels, times = self.residuals, _UNTIMED if self.times is None else self.times.copy()
-        return tuple.__new__(Residuals, (levels, rows, uncertainty, times))
 
 
 @dataclass(slots=True)
@@ -77,8 +61,6 @@ class Training:
     constant: Flags  # it had one value, and is watched for any other
     unused_power: Floats  # the part of its unit power that is only allowed for
     inverse_spread: Floats  # of its residuals
-    # For each white coordinate; see `GainControl`.
-    weights: Floats
     # For the spectral method: the autoregression's centres, inverse scales and weights; the rows
     # that no frame may hold; and what is normal in each bin.
     predictor: tuple[Floats, Floats, Floats] | None = None
@@ -94,7 +76,7 @@ class Training:
             steps = np.diff(np.where(block.times == NO_TIME, np.nan, block.times), prepend=np.nan)
             usual = np.median(steps[np.isfinite(steps)] if (steps > 0).any() else 0.0)
             after_gap = (steps > 1.5 * usual) & np.isnan(block.values).all(axis=1)
-        channels = yes, ~yes, 0.0 * yes, 0.0 * yes, 1.0 * yes
+        channels = yes, ~yes, 0.0 * yes, 0.0 * yes
         return cls(settings, known, after_gap, loud, np.ones_like(loud), *channels)
 
     def sound(self, block: Block) -> Flags:
@@ -127,7 +109,7 @@ class TooLittleDataError(Exception):
     """The warm-up has too few usable samples to fit a stage to."""
 
 
-class Stage(ABC):
+class Stage(Saved, ABC):
     """A causal filter that is fitted to the warm-up, run on later samples, and saved by name."""
 
     name: ClassVar[str]
@@ -149,15 +131,6 @@ class Stage(ABC):
     @abstractmethod
     def run(self, block: Block) -> None:
         """Pass the block on. How samples are split into blocks must not change a bit."""
-
-    @abstractmethod
-    def state(self) -> State:
-        """The fitted and running values by what they mean, without padding."""
-
-    @classmethod
-    @abstractmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        """The stage that `state` saved, given the channel count and the white samples' size."""
 
     def skip(self, count: int) -> None:
         """Take note of a gap of about `count` of the stream's samples."""

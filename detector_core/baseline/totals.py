@@ -1,7 +1,7 @@
 """A rising total, such as a meter's, is watched by its increments. Its resets are no change."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from detector_core.baseline.robust import column_quantile
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Floats, Integers
 from detector_core.numerics.compiled import kernel
-from detector_core.snapshot.fields import State, checked
 
 _FEWEST_RISES = 20  # noise rises this often without a fall once in a million
 _ROUNDING = 1e-6  # increments that agree this closely differ only by rounding
@@ -22,9 +21,9 @@ class Totals(Stage):
     name = "totals"
     running = ("last",)
 
-    columns: Integers
-    usual: Floats
-    last: Floats
+    columns: Annotated[Integers, "m"]
+    usual: Annotated[Floats, "m"]
+    last: Annotated[Floats, "m"]
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
@@ -32,7 +31,7 @@ class Totals(Stage):
             return None
         count, steps = block.width, block.values.copy()
         _take_increments(steps, np.arange(count), np.zeros(count), np.full(count, np.nan))
-        rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+        rises = (steps > 0).sum(axis=0)
         resets = (np.diff(block.values / 2, axis=0) < 0).sum(axis=0)
         columns = np.flatnonzero(rises >= _FEWEST_RISES * np.maximum(resets, 1))
         if not len(columns):
@@ -42,11 +41,8 @@ class Totals(Stage):
         return stage
 
     def run(self, block: Block) -> None:
-        rows, block.values, block.previous = (
-            block.values,
-            block.values.copy(),
-            np.zeros_like(block.values),
-        )
+        rows = block.values
+        block.values, block.previous = rows.copy(), np.zeros_like(rows)
         _take_increments(block.values, self.columns, self.usual, self.last)
         block.previous[:, self.columns] = (rows - block.values)[:, self.columns]
 
@@ -56,14 +52,6 @@ class Totals(Stage):
     def rms_needed(self, rms: Floats) -> Floats:
         rms[self.columns] /= np.sqrt(2)
         return rms
-
-    def state(self) -> State:
-        return {"columns": self.columns, "usual": self.usual, "last": self.last}
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        columns = np.arange(width)[checked(state, "columns", -1)]
-        return cls(columns, *(checked(state, name, len(columns)) for name in ("usual", "last")))
 
 
 @kernel()

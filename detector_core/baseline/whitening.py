@@ -6,7 +6,7 @@ that, gives the identity for white noise, and works with fewer rows than channel
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from scipy.linalg import null_space
@@ -17,7 +17,6 @@ from detector_core.baseline.mixing import in_slabs, mix, mixed
 from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
 from detector_core.numerics.arrays import Flags, Floats
 from detector_core.numerics.padding import GROUP, pad
-from detector_core.snapshot.fields import State, checked
 
 _WHOLE = 0.01
 _ROWS_PER_CHANNEL = 20
@@ -26,24 +25,27 @@ _WEAKEST = 1e-4  # of a channel's own power; duplicates leave directions with no
 
 @dataclass
 class Whitening(Stage):
-    """Rows times the matrix in `slabs` are white, and `white @ patterns` undoes that."""
+    """Rows times the `matrix` are white, and `white @ patterns` undoes that."""
 
     name = "whitening"
     required = True
 
-    slabs: Floats
-    patterns: Floats
+    matrix: Annotated[Floats, "k d"]
+    patterns: Annotated[Floats, "d k"]
+
+    def __post_init__(self) -> None:
+        self.slabs = in_slabs(self.matrix)
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self:
         rows, uncertainty = block.values[:, : block.width], block.uncertainty[:, : block.width]
         _find_quiet(rows, training.sound(block), training)
         matrix, patterns, held_out = _fit(rows, uncertainty, training)
-        block.innovations, block.values, block.width = block.values, pad(held_out), len(patterns)
-        return cls(in_slabs(matrix), patterns)
+        block.values, block.width = pad(held_out), len(patterns)
+        return cls(matrix, patterns)
 
     def run(self, block: Block) -> None:
-        block.innovations, rows, slabs = block.values, block.values, self.slabs
+        rows, slabs = block.values, self.slabs
         block.values, block.width = np.empty((len(rows), len(slabs) * GROUP)), len(self.patterns)
         mix(rows, block.uncertainty, slabs, block.values)
         if (linear := block.linear) is not None:
@@ -59,19 +61,6 @@ class Whitening(Stage):
     def rms_needed(self, rms: Floats) -> Floats:
         passed: Floats = ((self.matrix / rms) ** 2).sum(axis=1) ** -0.5
         return passed
-
-    @property
-    def matrix(self) -> Floats:
-        """Without its padding."""
-        return np.hstack(list(self.slabs))[:, : len(self.patterns)]
-
-    def state(self) -> State:
-        return {"matrix": self.matrix, "patterns": self.patterns}
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        slabs = in_slabs(checked(state, "matrix", width, dimension))
-        return cls(slabs, checked(state, "patterns", dimension, width))
 
 
 def _find_quiet(rows: Floats, usable: Flags, training: Training) -> None:
@@ -124,21 +113,13 @@ def _fit(rows: Floats, uncertainty: Floats, training: Training) -> tuple[Floats,
     roots = np.sqrt(np.maximum(isotonic_regression(powers).x, _WEAKEST))
 
     def matrix_from(vectors: Floats) -> Floats:
-        symmetric = vectors / roots @ vectors.T
-        matrix: Floats = inverse_scale[:, None] * (
-            symmetric if basis is None else basis @ symmetric
-        )
-        return matrix
+        root: Floats = vectors / roots @ vectors.T
+        return inverse_scale[:, None] * (root if basis is None else basis @ root)
 
-    held_out = [
-        mixed(
-            rows[fold] - mean * (1 - uncertainty[fold]),
-            uncertainty[fold],
-            in_slabs(matrix_from(vectors)),
-            len(scatter),
-        )
-        for fold, mean, vectors in zip(folds, fold_means, fold_vectors, strict=True)
-    ]
+    held_out = []
+    for fold, mean, vectors in zip(folds, fold_means, fold_vectors, strict=True):
+        centred, slabs = rows[fold] - mean * (1 - uncertainty[fold]), in_slabs(matrix_from(vectors))
+        held_out.append(mixed(centred, uncertainty[fold], slabs, len(scatter)))
     vectors = np.linalg.eigh(scatter)[1]
     patterns = vectors * roots @ vectors.T
     patterns = (patterns if basis is None else patterns @ basis.T) * scale

@@ -7,7 +7,7 @@ power, give the weight of the tail. docs/real-noise.md explains the extrapolatio
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -81,15 +81,13 @@ class Evidence:
         """Take in a quiet stretch. Beyond half an ARL, the older ones fade."""
         mean, self.samples = (self.total + total) / (self.count + count), self.samples + count
         self.highest = highest_of([*self.highest, peak]).tolist()
-        return_level(record := self._record(arl), count)
+        record = self._record(arl)
+        return_level(record, count)
         self.highest, self.count = record["highest"].tolist(), float(record["seen"])
         self.total = mean * self.count
 
-    def _record(self, arl: float) -> np.void:
-        record: np.void = np.array([(self.highest, self.count, arl, empirical.BURST_SHAPE)], PEAKS)[
-            0
-        ]
-        return record
+    def _record(self, arl: float) -> Any:
+        return np.array([(self.highest, self.count, arl, empirical.BURST_SHAPE)], PEAKS)[0]
 
     def return_level(self, arl: float) -> float:
         """The peak that bursty noise reaches once in so many samples."""
@@ -116,15 +114,13 @@ class Evidence:
 
     def reach(self, model: Design) -> float:
         """The longest ARL that it supports: any for steady Gaussian noise, whose law is known."""
-        if (
-            self.fitted >= _FEWEST_STEADY
-            and not self._bursts(model, self.inflation(model).power)[1]
-        ):
-            return math.inf
-        return empirical.REACH * self.samples
+        bursty = self._bursts(model, self.inflation(model).power)[1]
+        return (
+            empirical.REACH * self.samples if bursty or self.fitted < _FEWEST_STEADY else math.inf
+        )
 
     def _bursts(self, model: Design, power: float) -> tuple[float, float]:
-        """The highest peaks over those of Gaussian noise, and from 0 to 1 how bursty it surely is."""
+        """The highest peaks over those of Gaussian noise, and from 0 to 1 how bursty it is."""
         peak, period = self._high_peak()
         seen = max(peak / power / self._gaussian_peak(model, period), 1.0)
         clustered = self.volatility_clustering / empirical.CLUSTERED - 1
@@ -134,11 +130,10 @@ class Evidence:
         """By how much the noise's bursts, seen and as yet unseen, raise the threshold."""
         arl = model.arl / recipe_of(model.method).share / budget.LEARNED["method"]
         seen, bursty = self._bursts(model, power)
-        gaussian = self._gaussian_peak(model, arl) * seen**empirical.SEEN
-        level = gaussian * max(self.return_level(arl) / power / gaussian, 1.0) ** bursty
-        level *= (arl / self._high_peak()[1]) ** (
-            empirical.GAMMA * math.log(seen) * (bursty if empirical.GB else 1)
-        )
+        gaussian = self._gaussian_peak(model, arl) * seen
+        # Part of a large excess is events, so it counts for less the further it is extrapolated.
+        damping = max(arl / self.count, 1.0) ** (empirical.DAMPING * math.log(seen))
+        level = gaussian * max(self.return_level(arl) / damping / power / gaussian, 1.0) ** bursty
         steady = self.correlation_time if self.white_peak is None else 1.0
         return float(max(level / model.threshold, steady))
 

@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 
+from detector_core import empirical
 from detector_core.design import Design
 from detector_core.methods import Method, build_method, design_for, recipe_of
 from detector_core.numerics.arrays import Floats
 from detector_core.settings import Settings
 
-_SHORTEST_TRACKING, _LONGEST_TRACKING = 1000, 1_000_000
+_LONGEST_TRACKING = 1_000_000
 _DELAYS_TRACKED = 8
 
 
@@ -26,9 +27,8 @@ def with_window(settings: Settings, model: Design, stride: int, window: int | No
     """A shorter window needs a lower drift. A longer one keeps it, and spends its gain on speed."""
     if window is None or model.window is None or window == model.window:
         return model
-    if window > model.window and (
-        longer := recipe_of(model.method).with_longer_window(model, window)
-    ):
+    longer = window > model.window and recipe_of(model.method).with_longer_window(model, window)
+    if longer:
         return longer
     return model_design(settings, model.dimension, stride, snr=model.snr, window=window)
 
@@ -51,7 +51,7 @@ def in_stream_samples(design: Design, stride: int) -> Design:
 def tracking_rate(model: Design) -> float:
     """How fast level and gain follow the noise: too slowly to hide the weakest change."""
     memory = _DELAYS_TRACKED * model.expected_delay
-    return 1 / min(max(memory, _SHORTEST_TRACKING), _LONGEST_TRACKING)
+    return 1 / min(max(memory, empirical.TRACKING), _LONGEST_TRACKING)
 
 
 def method_for(settings: Settings, model: Design, direction: Floats | None) -> Method:

@@ -1,7 +1,7 @@
 """The calibrator: from the peaks that a statistic has reached, its limit for a rate of alarms.
 
 Peaks are declustered: each is the top of an excursion or of a block of time. The limit is the
-extreme quantile of Weissman (1978), which extrapolates from the few highest by a Pareto tail. So few
+extreme quantile of Weissman (1978), which extrapolates from the few highest by a Pareto tail. Those
 say next to nothing of that tail's shape, so the shape is a prior.
 """
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from detector_core import budget
+from detector_core import budget, empirical
 from detector_core.calibration.evidence import FEWEST_STEPS, Evidence
 from detector_core.calibration.model import method_for, model_design, with_window
 from detector_core.calibration.thresholds import HIGHEST_SNR, Calibration
@@ -16,20 +16,15 @@ from detector_core.numerics.arrays import Floats
 from detector_core.settings import Settings
 
 FEWEST_WINDOWS = 25  # in a warm-up; with fewer, their scores say too little about the noise
-_PATIENCE = 2.5  # a change counts as detectable within this many times the model's delay
 _DOUBLINGS = 12
 _SHORT_WINDOW = 8
 
 
 def calibrate(
-    settings: Settings,
-    held_out: Floats,
-    volatility_clustering: float,
-    stride: int,
-    direction: Floats | None,
+    settings: Settings, held_out: Floats, clustering: float, stride: int, direction: Floats | None
 ) -> Calibration:
-    """The design for this noise, and the evidence on which its limits rest."""
-    calibration = _search(settings, held_out, volatility_clustering, stride, direction)
+    """The design for noise of this volatility clustering, and the evidence for its limits."""
+    calibration = _search(settings, held_out, clustering, stride, direction)
     model, evidence = calibration
     assert evidence is not None
     # A band-pass has already turned every blip down, and spread it over several samples.
@@ -44,22 +39,18 @@ def calibrate(
 
 
 def _search(
-    settings: Settings,
-    held_out: Floats,
-    volatility_clustering: float,
-    stride: int,
-    direction: Floats | None,
+    settings: Settings, held_out: Floats, clustering: float, stride: int, direction: Floats | None
 ) -> Calibration:
     """Double the SNR from the one asked for until a change that strong would be caught in time."""
     count, dimension = held_out.shape
     longest = max(count // FEWEST_WINDOWS, min(count // 4, _SHORT_WINDOW), settings.rank)
-    patience = _PATIENCE * model_design(settings, dimension, stride).expected_delay
+    patience = empirical.PATIENCE * model_design(settings, dimension, stride).expected_delay
 
     def calibrated(model: Design) -> Calibration:
         method = method_for(settings, model, direction)
         scores = method.score(held_out)
         scores = scores[~np.isnan(scores)]
-        evidence = Evidence.begin(scores, count, volatility_clustering)
+        evidence = Evidence.begin(scores, count, clustering)
         calibration = Calibration(model, evidence)
         evidence.measure_peaks(scores, method.rule, calibration.drift(calibration.inflation()))
         if method.rule == Rule.CHART:

@@ -26,15 +26,18 @@ class Calibration(NamedTuple):
         """The factors by which real noise raises the model's values."""
         return self.evidence.inflation(self.model) if self.evidence else _NO_INFLATION
 
+    def supported_arl(self) -> float:
+        """The longest that the evidence can vouch for, in kept samples."""
+        return self.evidence.reach(self.model) if self.evidence else math.inf
+
     def design(self, settings: Settings, inflation: Inflation, asked: Design) -> Design:
         """The design in force, never looser than the one `asked`. Its `snr` can beat the drift."""
         model = self.model
         if self.evidence is None:
             return model
         drift = settings.drift or max(self.drift(inflation), asked.drift)
-        threshold = settings.threshold or max(
-            model.threshold * inflation.for_threshold, asked.threshold
-        )
+        threshold = max(model.threshold * inflation.for_threshold, asked.threshold)
+        threshold = settings.threshold or threshold
         snr = model.snr
         while snr < HIGHEST_SNR and self.climb(snr, drift) < self._model_climb() / 8:
             snr *= 2

@@ -64,7 +64,5 @@ def _without_chance(pattern: Pattern, baseline: Baseline) -> Floats:
     spread = to_noise @ to_noise.T * len(to_noise) / (pattern.length * max(pattern.snrs[0], 1.0))
     for _ in range(3):
         prior = max(float(((estimate[0] @ to_noise) ** 2).sum()), 1e-12)
-        estimate = np.linalg.solve(np.eye(len(spread)) + spread / prior, directions.T).T.astype(
-            float
-        )
+        estimate = np.linalg.inv(np.eye(len(spread)) + spread / prior).dot(directions.T).T
     return estimate

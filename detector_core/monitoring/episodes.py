@@ -20,8 +20,8 @@ from detector_core.numerics.compiled import kernel
 # episode and begin another. REVIEW says that enough quiet data has gathered to calibrate again, and
 # SETTLED that the episode's axes are due to be found.
 NOTHING, ALARM, STRONG, CLEAR, SURGE, NEW_CHANNELS, REVIEW, SETTLED = range(8)
-# The white directions that a learned baseline follows, a row each: that of the quick statistic, that
-# of a second event, room for a sample, and the axes of the open episode, or zeros.
+# The white directions that a learned baseline follows, a row each: that of the quick statistic,
+# that of a second event, room for a sample, and the axes of the open episode, or zeros.
 QUICK, SECOND, _REST, AXES = range(4)
 MOST_AXES = 8
 
@@ -255,7 +255,7 @@ def _watch_rest(
             rest[d] *= scale
         score = quick_score(directions, _REST, directions[SECOND], 2 * MEMORY)
         step = min(
-            score - rules["second_drift"], rules["second_threshold"] / (FEWEST_STEPS - 0.5) / 2
+            score - rules["second_drift"], rules["second_threshold"] / (2 * FEWEST_STEPS - 1)
         )
         if add_step_and_age(second, CUSUM, step) >= rules["second_threshold"]:
             return NEW_CHANNELS

@@ -13,10 +13,10 @@ from detector_core.monitoring.description import Description
 from detector_core.monitoring.summary import Summary
 from detector_core.numerics.arrays import Floats
 from detector_core.snapshot.fields import State, checked
+from detector_core.watchers.latch import BLINK
 
 _FLAPPING = 64  # kept samples; an event that is back within so many had not ended
 _MINOR = 8  # a channel with so many times less of a change than another is no part of it
-_BLINK = 0.05  # seconds, a pause that nobody could act on
 
 
 @dataclass
@@ -42,7 +42,9 @@ class Ledger:
     cleared_at: int | None = None  # where the method last saw an episode end
     linger: int = 0
     finding: Finding | None = None  # also None for an episode from snapshot format 1
-    involved: Sequence[int] = ()  # the channels of what the method has found in it
+    # The channels of the change with which an unbroken run of episodes began, and of all since.
+    origin: Sequence[int] = ()
+    involved: Sequence[int] = ()
 
     @property
     def is_open(self) -> bool:
@@ -62,7 +64,9 @@ class Ledger:
     def involve(self, shares: Floats) -> None:
         """Count the channels that carry a change among those of the open episode, or a new one."""
         carriers = np.flatnonzero(shares > shares.max() / _MINOR).tolist()
-        self.involved = sorted({*carriers, *(self.involved if self.is_open else ())})
+        if not self.is_open:
+            self.origin = self.involved = carriers
+        self.involved = sorted({*carriers, *self.involved})
 
     def linger_for(self, index: int, stride: int, sample_rate: float | None) -> int:
         """The kept samples of calm that the episode which begins here needs before it ends.
@@ -73,7 +77,7 @@ class Ledger:
             pause = (index - self.cleared_at) // stride
             flaps = pause <= _FLAPPING + self.linger
             self.linger, self.cleared_at = 2 * max(pause, self.linger) * flaps, None
-        return max(self.linger, int(_BLINK * (sample_rate or 0.0) / stride) - _FLAPPING)
+        return max(self.linger, int(BLINK * (sample_rate or 0.0) / stride) - _FLAPPING)
 
     def announce(
         self, index: int, stamp: int, sample_rate: float | None, names: tuple[str, ...], holds: bool

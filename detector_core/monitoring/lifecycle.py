@@ -1,23 +1,16 @@
 """Leads a stream of known width from warm-up to monitoring, and back when it relearns."""
 
+import math
 from typing import Self
 
 import numpy as np
 
+from detector_core.baseline import protocol
 from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.context.phases import times_or_positions
 from detector_core.baseline.known import KnownNoise
 from detector_core.baseline.learned import fit_baseline
-from detector_core.baseline.protocol import (
-    CLIPPING,
-    FADED,
-    FLAT,
-    GLITCH,
-    INSENSITIVE,
-    RECOVERED,
-    TOO_FEW,
-    Baseline,
-)
+from detector_core.baseline.protocol import GLITCH, RECOVERED, TOO_FEW, Baseline
 from detector_core.calibration.model import model_design, tracking_rate, with_window
 from detector_core.calibration.search import calibrate
 from detector_core.calibration.thresholds import Calibration
@@ -39,11 +32,11 @@ from detector_core.watchers.spectral.watcher import Spectral
 _HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
 _FAULT_CODES = {
     GLITCH: "glitch",
-    FLAT: "channel_flat",
+    protocol.FLAT: "channel_flat",
     RECOVERED: "channel_recovered",
-    CLIPPING: "clipping",
-    FADED: "channel_faded",
-    INSENSITIVE: "low_sensitivity",
+    protocol.CLIPPING: "clipping",
+    protocol.FADED: "channel_faded",
+    protocol.INSENSITIVE: "low_sensitivity",
 }
 
 
@@ -78,11 +71,9 @@ class Lifecycle:
         baseline = KnownNoise(settings.noise_power, len(self.names), basis, screen)
         crossing = crossing_time(settings.sample_rate, 1)
         coincidence = Coincidence.for_white_noise(screen, crossing) if screen else None
-        spectral = (
-            Spectral.for_white_noise(self.dimension, settings.sample_rate)
-            if settings.by_frequency
-            else None
-        )
+        spectral = None
+        if settings.by_frequency:
+            spectral = Spectral.for_white_noise(self.dimension, settings.sample_rate)
         calibration = Calibration(model_design(settings, self.dimension, 1), None)
         self.monitoring = self._monitor(baseline, calibration, Watchers(coincidence, {}, spectral))
         return self
@@ -175,10 +166,11 @@ class Lifecycle:
         grouped: dict[tuple[int, int], list[int]] = {}
         for row, channel, kind in sorted(faults.tolist()):
             if kind == TOO_FEW:
-                time, least = to_datetime(span.stamp(row)), str(self.settings.min_sensors)
-                events += self.faults.about_stream(
-                    "too_few_sensors", span.position + row, time, least
+                moment, least = (
+                    (span.position + row, to_datetime(span.stamp(row))),
+                    self.settings.min_sensors,
                 )
+                events += self.faults.about_stream("too_few_sensors", *moment, str(least))
             elif kind in _FAULT_CODES:
                 grouped.setdefault((row, kind), []).append(channel)
         learn_from = 0
@@ -230,7 +222,8 @@ class Lifecycle:
         clustering = fit.volatility_clustering()
         calibration = calibrate(settings, held_out, clustering, stride, direction)
         self._held_out = held_out[-max(_HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
-        self.monitoring = self._monitor(fit.baseline, calibration, Watchers.fit(fit))
+        fitted = Watchers.fit(fit, calibration.supported_arl() == math.inf)
+        self.monitoring = self._monitor(fit.baseline, calibration, fitted)
         self.monitoring.prime(held_out)
         self.monitoring.reporter.spacing = warmup.spacing * (old.reporter.spacing if old else 1)
         design, deaf = self.monitoring.design, self.monitoring.insensitive()

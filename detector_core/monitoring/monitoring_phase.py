@@ -11,13 +11,8 @@ from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.baseline.known import KnownNoise
 from detector_core.baseline.learned import LearnedBaseline
 from detector_core.baseline.protocol import INSENSITIVE, RECOVERED, TURN, Baseline, Whitened
+from detector_core.calibration import model as models
 from detector_core.calibration.evidence import Evidence
-from detector_core.calibration.model import (
-    in_stream_samples,
-    method_for,
-    model_design,
-    tracking_rate,
-)
 from detector_core.calibration.quiet import discard_pending, take_accepted
 from detector_core.calibration.thresholds import Calibration
 from detector_core.design import Design, PaperValues
@@ -39,7 +34,6 @@ from detector_core.watchers.bank import Watchers
 from detector_core.watchers.spectral.history import MOST_AT_ONCE
 
 _TURNS = {RECOVERED, TURN}  # a warm-up or an episode may begin or end at these
-_NO_RATIOS = np.zeros((0, 0))
 _NEW_EVENT_SAMPLES = 8  # the fewest in which a pattern is looked for
 _INSENSITIVE = 5.0  # times what a channel could show, were its noise steady and Gaussian
 
@@ -65,9 +59,9 @@ class MonitoringPhase:
         self.baseline, self.watchers = baseline, watchers
         baseline.gives_linear = bool(watchers.beams)
         self.calibration, model = calibration, calibration.model
-        self._asked = model_design(settings, model.dimension, baseline.stride)
+        self._asked = models.model_design(settings, model.dimension, baseline.stride)
         self._direction = white_direction(settings, baseline)
-        self.method = method_for(settings, model, self._direction)
+        self.method = models.method_for(settings, model, self._direction)
         self.progress = np.zeros(1, episodes.PROGRESS)
         self.recent = RecentSamples(
             model, self.method.lag, self.progress["taken"], watchers.reach, settings.min_sensors > 1
@@ -76,7 +70,7 @@ class MonitoringPhase:
         self.ledger = self.reporter.ledger
         self.shown = math.nan  # the statistic between kept samples
         self.deviation = 0.0
-        self._rate = tracking_rate(model)  # zero while learning is paused
+        self._rate = models.tracking_rate(model)  # zero while learning is paused
         self.accepted: list[str] = []  # the examples' names, oldest first
         rows = episodes.AXES + episodes.MOST_AXES
         self.directions = np.zeros((rows, model.dimension * baseline.tracks))
@@ -88,7 +82,7 @@ class MonitoringPhase:
         """The one source of both the design that is shown and the limits that are enforced."""
         inflation = self.calibration.inflation()
         design = self.calibration.design(self.settings, inflation, self._asked)
-        self.design = in_stream_samples(design, self.baseline.stride)
+        self.design = models.in_stream_samples(design, self.baseline.stride)
         self.threshold = design.threshold
         rules, stride = self.progress[0]["rules"], self.baseline.stride
         set_rules(rules, design, self.calibration, inflation, self.settings, stride)
@@ -98,7 +92,7 @@ class MonitoringPhase:
         """Whether the baseline and the calibration go on following the noise."""
         if learns == (self._rate > 0):
             return
-        self._rate = tracking_rate(self.calibration.model) * learns
+        self._rate = models.tracking_rate(self.calibration.model) * learns
         self.watchers.set_learning(learns)
         self._apply_calibration()
 
@@ -125,9 +119,7 @@ class MonitoringPhase:
     @property
     def supported_arl(self) -> float:
         """The ARL in force, or as much of it as the samples so far can vouch for."""
-        model, evidence = self.calibration
-        reach = evidence.reach(model) * self.baseline.stride if evidence else math.inf
-        return min(self.design.arl, reach)
+        return min(self.design.arl, self.calibration.supported_arl() * self.baseline.stride)
 
     def prime(self, white: Floats) -> None:
         """Fill the method's window with earlier samples, so that the next one gets a score."""
@@ -143,10 +135,8 @@ class MonitoringPhase:
         """Take note of a gap. The samples after it have no past, and so are no sign of calm."""
         self.baseline.skip(missed)
         self.watchers.skip()
-        episode = self.progress[0]["episode"]
-        episode["linger"] = max(
-            episode["linger"], MAX_ORDER * episode["open"] * self.baseline.tracks
-        )
+        if (episode := self.progress[0]["episode"])["open"] and self.baseline.tracks:
+            episode["linger"] = max(episode["linger"], MAX_ORDER)
 
     def insensitive(self) -> list[int]:
         """The channels on which only a far stronger change than was asked for would be seen."""
@@ -168,16 +158,11 @@ class MonitoringPhase:
         if has_watchers and self.watchers.spectral:
             span = span.part(0, MOST_AT_ONCE)
         first, stride, taken = baseline.until_kept, baseline.stride, len(span.rows)
-        frozen, saved = (
-            self.reporter.in_method_episode or bool(has_watchers and self.watchers.holds),
-            None,
-        )
+        frozen = self.reporter.in_method_episode or bool(has_watchers and self.watchers.holds)
+        saved = None
         if (baseline.tracks or has_watchers) and taken > first + 1:
-            saved = (
-                baseline.checkpoint(),
-                self.watchers.checkpoint(taken // stride + 1),
-                method.state(),
-            )
+            watched = self.watchers.checkpoint(taken // stride + 1)
+            saved = baseline.checkpoint(), watched, method.state()
         whitened = self._whiten(span, frozen)
         if saved and (turn := _first_turn(whitened.faults)) is not None:
             taken = turn + 1
@@ -185,13 +170,13 @@ class MonitoringPhase:
         scores, start, more_faults = method.score(whitened.white), 0, []
         span.threshold.fill(self.threshold)
         deviation, own = (
-            np.empty(len(scores)),
+            np.zeros(len(scores)),
             (self.recent.samples, self.progress, self.directions),
         )
         while start < len(whitened.white):
             stop = episodes.advance(scores, whitened.white, *own, deviation, start)
             end = len(whitened.white) if stop < 0 else stop + 1
-            self._take_note(span, whitened, scores, deviation, first, slice(start, end))
+            self._take_note(span, whitened, (scores, deviation), first, slice(start, end))
             start = end
             if stop < 0:
                 break
@@ -234,19 +219,19 @@ class MonitoringPhase:
         if span.explanation is not None and whitened.expectation:
             span.explanation[:] = whitened.expectation
             if watchers.residuals and whitened.residuals and not self.settings.band:
-                watchers.residuals.add_neighbours(whitened.residuals.levels, *span.explanation)
+                watchers.residuals.add_neighbours(whitened.residuals[0], *span.explanation)
         return watchers.run(whitened, first, baseline.stride, frozen) if watchers else whitened
 
     def _take_note(
         self,
         span: Span,
         whitened: Whitened,
-        statistic: Floats,
-        deviation: Floats,
+        results: tuple[Floats, Floats],
         first: int,
         kept: slice,
     ) -> None:
-        """Of the kept samples that `episodes.advance` has just passed."""
+        """Of the kept samples that `episodes.advance` has just passed, and their `results`."""
+        statistic, deviation = results[0][kept], results[1][kept]
         ledger, stride, white = self.ledger, self.baseline.stride, whitened.white
         stamps = None if span.stamps is None else span.stamps[first::stride][kept]
         if stamps is not None:
@@ -257,20 +242,15 @@ class MonitoringPhase:
         if ledger.finding is not None:
             positions = span.position + first + stride * np.arange(kept.start, kept.stop)
             self.reporter.take(white[kept], positions, stamps)
-        ratios = _NO_RATIOS if whitened.ratios is None else whitened.ratios
-        _deviate(
-            statistic,
-            self.threshold,
-            self.reporter.in_method_episode,
-            ratios,
-            deviation,
-            kept.start,
-            kept.stop,
-        )
+        # The highest of all statistics, each over its limit. In an episode the method's is there.
+        if not self.reporter.in_method_episode:
+            np.fmax(statistic / self.threshold, 0.0, out=deviation)
+        for ratios in () if whitened.ratios is None else whitened.ratios:
+            np.maximum(deviation, ratios[kept], out=deviation)
         if whitened.ratios is not None and (self.watchers.all or ledger.is_open):
             # A watcher shows where it is higher than the method, with its limit at the threshold.
             other = whitened.ratios[: 1 + ledger.is_open, kept].max(axis=0) * self.threshold
-            np.maximum(statistic[kept], other, out=statistic[kept], where=other > 0)
+            np.maximum(statistic, other, out=statistic, where=other > 0)
             if ledger.is_open:
                 ledger.peak = max(ledger.peak, float(other.max()))
 
@@ -291,15 +271,8 @@ class MonitoringPhase:
         lag = 0 if progress["outcome"] == episodes.STRONG else self.method.lag
         length = lag + max(int(progress["statistic"]["age"]), 1)
         sensors, fewer = self.reporter.sensors, self.settings.min_sensors - 1
-        return quorum.has_quorum(
-            self.recent,
-            length,
-            sensors,
-            fewer,
-            self.baseline,
-            self.calibration,
-            coincidence.caution,
-        )
+        own = self.baseline, self.calibration
+        return quorum.has_quorum(self.recent, length, sensors, fewer, *own)
 
     def react(self, index: int, stamp: int) -> list[Event]:
         """Act on the alarm or the clear at which `episodes.advance` has stopped."""
@@ -307,16 +280,15 @@ class MonitoringPhase:
         outcome, episode, statistic = progress["outcome"], progress["episode"], self.statistic
         if outcome == episodes.CLEAR:
             ledger.cleared_at, (model, evidence) = index, self.calibration
-            if (
-                evidence
-                and progress["rules"]["block"]
-                and episode["peak"] < empirical.MARGINAL * self.threshold
-            ):
+            is_marginal = episode["peak"] < empirical.MARGINAL * self.threshold
+            if evidence and progress["rules"]["block"] and is_marginal:
                 evidence.add(0, 0.0, float(episode["peak"]), model.arl)  # it may have been noise
                 self._apply_calibration()
             self._end_method_episode()
             if self.watchers.coincidence:  # the screen may have taken the event from the method
                 self.watchers.coincidence.take_over()
+            if self.watchers.residuals:
+                self.watchers.residuals.doubt()
             if not reporter.is_held():
                 return self.close(index, stamp)
             return reporter.hand_back(index, stamp, self.threshold)
@@ -326,7 +298,7 @@ class MonitoringPhase:
         if outcome == episodes.NEW_CHANNELS:
             level = float(episode["level"])
         found = self._describe(outcome, age, quick)
-        is_known = reporter.is_known(found, index, self.reporter.in_method_episode)
+        is_known = reporter.is_known(found, index, outcome == episodes.SURGE)
         self._end_method_episode()
         ledger.involve(found.shares)
         events = [] if is_known else reporter.begin(found, index, stamp, statistic, self.threshold)
@@ -337,21 +309,12 @@ class MonitoringPhase:
 
     def _follow_watchers(self, span: Span, row: int) -> list[Event]:
         """An episode lasts for as long as either the method or a watcher holds it."""
-        index, stamp, statistic = (
-            span.position + row,
-            span.stamp(row),
-            max(self.threshold, self.shown),
-        )
+        index, stamp = span.position + row, span.stamp(row)
+        statistic = max(self.threshold, self.shown)
         events = self.reporter.follow(index, stamp, statistic, self.threshold)
         if events and isinstance(events[-1], Alarm):
             span.statistic[row], span.threshold[row] = events[-1].statistic, events[-1].threshold
-        if (
-            self.ledger.is_open
-            and not self.reporter.in_method_episode
-            and not self.reporter.is_held()
-        ):
-            events += self.close(index, stamp)
-        return events
+        return events + (self.let_go(index, stamp, None) if self.ledger.is_open else [])
 
     def close(self, index: int, stamp: int) -> list[Event]:
         """Zero the statistic, and end the open episode if there is one."""
@@ -370,11 +333,8 @@ class MonitoringPhase:
             self.prime(past)
             if self.watchers.coincidence:
                 self.watchers.coincidence.rearm()
-        return (
-            []
-            if self.reporter.in_method_episode or self.reporter.is_held()
-            else self.close(index, stamp)
-        )
+        is_held = self.reporter.in_method_episode or self.reporter.is_held()
+        return [] if is_held else self.close(index, stamp)
 
     def _end_method_episode(self) -> None:
         self.ledger.peak = max(self.ledger.peak, float(self.progress[0]["episode"]["peak"]))
@@ -430,7 +390,9 @@ class MonitoringPhase:
         else:
             baseline = KnownNoise.from_state(settings.noise_power, *saved)
         evidence = state["evidence"] and Evidence(**state["evidence"])
-        watchers = Watchers.from_state(state.get("watchers"), *saved[1:], not baseline.tracks)
+        watchers = Watchers.from_state(state["watchers"], *saved[1:], not baseline.tracks)
+        if watchers.residuals and not watchers.residuals.scales["horizon"].any():  # from format 2
+            watchers.residuals.set_limits(model.arl, (settings.sample_rate or 0) / baseline.stride)
         phase = cls(settings, names, baseline, Calibration(model, evidence), watchers)
         phase.method.load(state["method"])
         for part in episodes.SAVED_PARTS:
@@ -449,25 +411,6 @@ def _first_turn(faults: Integers) -> int | None:
     if not len(faults):
         return None
     return min((row for row, _, kind in faults.tolist() if kind in _TURNS), default=None)
-
-
-@kernel()
-def _deviate(
-    statistic: Floats,
-    threshold: float,
-    in_episode: bool,
-    ratios: Floats,
-    deviation: Floats,
-    start: int,
-    stop: int,
-) -> None:
-    """The highest of all statistics, each over its limit. In an episode the method's is there."""
-    for t in range(start, stop):
-        highest = statistic[t] / threshold if statistic[t] > 0.0 else 0.0
-        highest = deviation[t] if in_episode and not np.isnan(statistic[t]) else highest
-        for row in range(len(ratios)):
-            highest = max(highest, ratios[row, t])
-        deviation[t] = highest
 
 
 @kernel()

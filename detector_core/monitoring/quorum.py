@@ -25,20 +25,17 @@ def has_quorum(
     fewer: int,
     baseline: Baseline,
     calibration: Calibration,
-    caution: float,
 ) -> bool:
     """Whether a pattern in the latest samples has a part that `fewer` sensors cannot explain.
 
     A shared pattern may be too weak on each sensor for the screen to notice. It is tested over
-    `length` samples; and over more, since it may have failed this test before. `caution` is the
-    coincidence watcher's, which has seen how often the noise is loud on many sensors at once.
+    `length` samples; and over more, since it may have failed this test before.
     """
-    mixing, inflation = baseline.mixing(), calibration.inflation().for_threshold * caution**2
+    mixing, inflation = baseline.mixing(), calibration.inflation().for_threshold
     while True:
         white = recent.latest(length, screened=True)
-        own = _span_of_loudest(
-            recent.latest(length), leading(white, 1)[1][0], mixing, sensors, fewer
-        )
+        pattern = leading(white, 1)[1][0]
+        own = _span_of_loudest(recent.latest(length), pattern, mixing, sensors, fewer)
         if _reaches_beyond(white, own, inflation, min(len(white) / calibration.model.arl, 0.01)):
             return True
         if length >= len(recent.samples):

@@ -5,7 +5,6 @@ import numpy as np
 from detector_core.design import Design
 from detector_core.inputs.timestamps import LATEST, NO_TIME
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.numerics.compiled import kernel
 from detector_core.snapshot.fields import State, checked
 
 LONGEST_RECALL = 4096
@@ -28,7 +27,7 @@ class RecentSamples:
 
     def note_times(self, stamps: Integers) -> None:
         """Give the samples just taken their times."""
-        _write_times(np.ascontiguousarray(stamps), self._times, int(self._taken[0]))
+        self._times[self._slots(len(stamps))] = stamps[-len(self._times) :]
 
     def note_unscreened(self, white: Floats) -> None:
         """Give the samples just taken their bursts."""
@@ -66,18 +65,11 @@ class RecentSamples:
         self._taken[0] = count = min(len(samples), len(self.samples))
         self.samples[:count] = samples[len(samples) - count :]
         if self._unscreened is not self.samples:
-            self._unscreened[:count] = checked(state, "unscreened", *samples.shape)[
-                len(samples) - count :
-            ]
+            unscreened = checked(state, "unscreened", *samples.shape)
+            self._unscreened[:count] = unscreened[len(samples) - count :]
         if state["times"] is not None:
             self._times[:count] = checked(state, "times", len(samples))[len(samples) - count :]
 
     def _slots(self, count: int) -> Integers:
         taken, length = int(self._taken[0]), len(self.samples)
         return np.arange(taken - min(count, taken, length), taken) % length
-
-
-@kernel()
-def _write_times(stamps: Integers, times: Integers, taken: int) -> None:
-    for back in range(min(len(stamps), len(times))):
-        times[(taken - 1 - back) % len(times)] = stamps[len(stamps) - 1 - back]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from detector_core import empirical
 from detector_core.baseline.protocol import Baseline
 from detector_core.events import Event
 from detector_core.inputs.timestamps import NO_TIME
@@ -48,9 +47,7 @@ class Reporter:
     def frequencies(self) -> Frequencies | None:
         """With the spectral method, what describes an event's frequencies."""
         spectral = self._watchers.spectral
-        return (
-            Frequencies(spectral, self._baseline, self.settings, self.spacing) if spectral else None
-        )
+        return spectral and Frequencies(spectral, self._baseline, self.settings, self.spacing)
 
     def _add_frequencies(self, index: int) -> None:
         if (finding := self.ledger.finding) and (frequencies := self.frequencies):
@@ -59,20 +56,16 @@ class Reporter:
 
     def is_held(self) -> bool:
         """Whether anything but the method keeps an episode open."""
-        residuals = self._watchers.residuals
-        return (
-            bool(residuals and residuals.holds)
-            or self._watchers.holds
-            or self.ledger.due is not None
-        )
+        watchers, waits = self._watchers, self.ledger.due is not None
+        return bool(watchers.residuals and watchers.residuals.holds) or watchers.holds or waits
 
-    def is_known(self, found: Description, index: int, in_episode: bool) -> bool:
+    def is_known(self, found: Description, index: int, surges: bool) -> bool:
         """Whether what the method has found is more of the open episode, and no new event."""
-        ledger, least = self.ledger, self.settings.min_sensors
+        ledger, least, in_episode = self.ledger, self.settings.min_sensors, self.in_method_episode
         if ledger.alarm is None:
             return ledger.is_open
         if least == 1 and self._watchers.residuals and (in_episode or not self._watchers.holds):
-            return not self._is_new(found, index, surges=in_episode and empirical.SURGES)
+            return not self._is_new(found, index, surges)
         if least == 1 and in_episode:
             return False
         frequencies, finding = self.frequencies, ledger.finding
@@ -86,18 +79,18 @@ class Reporter:
         rows = self._baseline.to_channels(self._recent.latest(len(self._recent.samples)))[1]
         return quorum.newly_loud(rows, self.sensors) < least
 
-    def _is_new(self, found: Description, index: int, *, surges: bool = False) -> bool:
+    def _is_new(self, found: Description, index: int, surges: bool) -> bool:
         """Whether a change that comes in an open episode is a second event.
 
         It must begin after the episode's alarm, and lie mostly on channels that were not out then.
         """
-        assert self.ledger.alarm
-        assert (residuals := self._watchers.residuals)
-        if self._is_young(index) or index - found.length * self._step <= self.ledger.alarm[0]:
+        alarm, residuals = self.ledger.alarm, self._watchers.residuals
+        assert alarm
+        assert residuals
+        if self._is_young(index) or index - found.length * self._step <= alarm[0]:
             return False
         out = residuals.out_before(found.length)
-        if self.in_method_episode:
-            out[list(self.ledger.involved)] = True
+        out[list(self.ledger.involved if self.in_method_episode else self.ledger.origin)] = True
         return surges or bool(found.shares[out].sum() < 1 / 2)
 
     def _is_young(self, index: int) -> bool:
@@ -147,10 +140,8 @@ class Reporter:
     def _summary(self, found: Description, length: int, index: int) -> Summary:
         """Of the latest `length` kept samples, or as many as are held."""
         direction = unit_vector(self._baseline.to_white(found.direction))
-        summary, rows = (
-            Summary.begin(self._baseline, direction, len(self.names)),
-            self._recent.latest(length),
-        )
+        summary = Summary.begin(self._baseline, direction, len(self.names))
+        rows = self._recent.latest(length)
         back = np.rint(np.arange(len(rows))[::-1] * self._step).astype(np.int64)
         summary.add(rows, np.maximum(index - back, 0), self._recent.times(length), self._lag)
         coincidence = self._watchers.coincidence
@@ -200,25 +191,13 @@ class Reporter:
             found = frequencies.newcomer(finding.description, since)
             if found is None and frequencies.watcher.is_due:
                 self._add_frequencies(index)
-        if (
-            not found
-            and ledger.alarm
-            and (residuals := self._watchers.residuals)
-            and (risen := residuals.risen())
-        ):
+        residuals = self._watchers.residuals
+        if not found and ledger.alarm and residuals and (risen := residuals.risen()):
             news = Description.of_departure(risen, self._baseline)
-            found = (
-                news
-                if self._is_new(
-                    news,
-                    index,
-                    surges=empirical.ANY
-                    * residuals.latches["holds"][1]
-                    * (news.cause == "unfamiliar"),
-                )
-                else None
-            )
+            is_late = not self._is_young(index - round(news.length * self._step))
+            found = news if is_late and self._is_new(news, index, residuals.surges) else None
         if found is not None:
+            ledger.involve(found.shares)
             return self.begin(found, index, stamp, statistic, threshold)
         self._note_departures(index)
         if finding and finding.due is not None and (name or index >= finding.due):

@@ -66,10 +66,8 @@ def set_rules(
         least = model.threshold / FEWEST_STEPS
         rules["largest_step"] = max(design.threshold / (steps - 0.5), least)
     rules["rest"] = (model.window or 1) - 1 if rule == Rule.CHART else 0
-    crossing, kept_rate = (
-        crossing_time(settings.sample_rate, stride),
-        (settings.sample_rate or 0) / stride,
-    )
+    crossing = crossing_time(settings.sample_rate, stride)
+    kept_rate = (settings.sample_rate or 0) / stride
     rules["settle"] = max(SETTLE + 2 * (model.window or 0), min(crossing, _LONGEST_SETTLE))
     rules["spread"] = _SPREAD_SECONDS * kept_rate if kept_rate else SETTLE
     # Page's CUSUM for a rise in power by the designed SNR, whose threshold is in log odds.
@@ -81,10 +79,8 @@ def set_rules(
     overridden = settings.window or settings.drift or settings.threshold
     if evidence is not None and evidence.quick_scale and not overridden:
         rules["lag"] = (model.window or 0) + model.hop - 1
-        rules["quick_drift"], rules["quick_scale"] = (
-            QUICK_DRIFT * design.drift,
-            evidence.quick_scale,
-        )
+        rules["quick_drift"] = QUICK_DRIFT * design.drift
+        rules["quick_scale"] = evidence.quick_scale
     if rule == Rule.CUSUM:
         descent = design.drift - model.rank * inflation.power
         slow = max(design.threshold, 2 * model.threshold * power, _SLOW_CLEAR * descent)

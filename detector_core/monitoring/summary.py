@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
@@ -12,21 +12,14 @@ from detector_core.inputs.timestamps import NO_TIME
 from detector_core.monitoring.description import Description
 from detector_core.numerics.arrays import Floats, Integers, Records, unit_vector
 from detector_core.numerics.compiled import kernel
-from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+from detector_core.snapshot.fields import Saved
 from detector_core.watchers.protocol import Departure
 
 # The body of an episode ends where the evidence for it is highest. The rest is its tail, and the
 # wait for its end. Sums come in pairs: so far, and over the body.
 _SO_FAR, _BODY = range(2)
-_TOTALS = np.dtype(
-    [
-        ("count", "f8", 2),
-        ("along", "f8", 2),
-        ("total", "f8", 2),
-        ("evidence", "f8"),
-        ("earlier", "f8"),
-    ]
-)
+_SUMS = [(name, "f8", 2) for name in ("count", "along", "total")]
+_TOTALS = np.dtype([*_SUMS, ("evidence", "f8"), ("earlier", "f8")])
 _CHANNEL = np.dtype(
     [
         ("energy", "f8", 2),  # in units of its noise
@@ -51,13 +44,13 @@ _ROUNDING = 1e-10  # of a sample's energy, which may come up on channels that ha
 
 
 @dataclass
-class Summary:
+class Summary(Saved):
     """`to_noise` takes white samples to the channels' noise units. It has no rows if unneeded."""
 
-    totals: Records
-    channels: Records
-    direction: Floats  # in white coordinates, by the rule of Oja (1982) without forgetting
-    to_noise: Floats
+    totals: Annotated[Records, "3", _TOTALS]
+    channels: Annotated[Records, "3 k", _CHANNEL]
+    direction: Annotated[Floats, "3 d"]  # white, by the rule of Oja (1982) without forgetting
+    to_noise: Annotated[Floats, "d? k"]
 
     def __post_init__(self) -> None:
         self._slabs = in_slabs(self.to_noise) if len(self.to_noise) else None
@@ -89,9 +82,8 @@ class Summary:
         if self._slabs is not None:
             rows = mixed(white, np.zeros_like(white), self._slabs, self.channels.shape[1])
         times = np.full(len(white), NO_TIME) if stamps is None else np.array(stamps)
-        _add(
-            white, rows, positions, times, self.totals, self.channels, self.direction, lag + _SURGE
-        )
+        own = self.totals, self.channels, self.direction
+        _add(white, rows, (positions, times), own, lag + _SURGE)
 
     def add_earlier(self, onsets: Integers, times: Integers, excess: Floats, count: int) -> None:
         """Take in arrivals whose samples are gone. They are dated to within `count` samples."""
@@ -119,10 +111,8 @@ class Summary:
         """The whole episode; or as its alarm had it, if its samples show no more than noise."""
         totals, channels, dimension = self.totals[0], self.channels[0], self.direction.shape[1]
         count = max(float(totals["count"][_BODY]), 1.0)
-        along, total = (
-            totals["along"][_BODY] / count - 1,
-            totals["total"][_BODY] / count - dimension,
-        )
+        along = totals["along"][_BODY] / count - 1
+        total = totals["total"][_BODY] / count - dimension
         error = math.sqrt(2 / count)
         spread = total - 3 * error * math.sqrt(dimension)  # what lies in any direction, at least
         snr = float(max(along, spread))
@@ -145,37 +135,10 @@ class Summary:
             snr=snr, direction=unit_vector(in_units[0]), shares=unit_vector(sizes) ** 2
         )
 
-    def state(self) -> State:
-        """For a snapshot."""
-        return {
-            "totals": fields_of(self.totals),
-            "channels": fields_of(self.channels),
-            "direction": self.direction,
-            "to_noise": self.to_noise,
-        }
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        """The summary that `state` saved."""
-        totals, channels = np.zeros(_COPIES, _TOTALS), np.zeros((_COPIES, width), _CHANNEL)
-        fill_fields(totals, state["totals"])
-        fill_fields(channels, state["channels"])
-        rows = dimension if len(state["to_noise"]) or dimension < width else 0
-        to_noise = checked(state, "to_noise", rows, width)
-        return cls(totals, channels, checked(state, "direction", _COPIES, dimension), to_noise)
-
 
 @kernel()
-def _add(
-    white: Floats,
-    rows: Floats,
-    positions: Integers,
-    times: Integers,
-    records: Records,
-    copies: Records,
-    directions: Floats,
-    period: int,
-) -> None:
+def _add(white: Floats, rows: Floats, moments: Any, own: Any, period: int) -> None:
+    (positions, times), (records, copies, directions) = moments, own
     totals, channels, direction = records[0], copies[0], directions[0]
     for t in range(len(white)):
         along = length = energy = 0.0

@@ -36,10 +36,8 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
         rows = round(_SPECTRUM_SECONDS * (settings.sample_rate or 0) / stride)
         wanted = max(wanted, min(max(rows, _SPECTRUM_ROWS[0]), _SPECTRUM_ROWS[1]))
     cycle = _longest_cycle(settings) * (settings.sample_rate or 0)
-    length = min(
-        max(wanted * stride, math.ceil(_CYCLES * cycle)),
-        max(_DEFAULT_VALUES // width, 2 * width),
-    )
+    length = max(wanted * stride, math.ceil(_CYCLES * cycle))
+    length = min(length, max(_DEFAULT_VALUES // width, 2 * width))
     return length, min(stride, max(1, length // FEWEST_KEPT))
 
 
@@ -91,10 +89,8 @@ class WarmupPhase:
         steps = np.diff(places)
         if len(steps) < 2 or np.median(steps) <= 1:
             return False
-        self._rows, self._times = (
-            self.rows[places],
-            None if self.times is None else self.times[places],
-        )
+        self._times = None if self.times is None else self.times[places]
+        self._rows = self.rows[places]
         self.spacing, self.seen = self.spacing * float(steps.mean()), len(places)
         return True
 
@@ -126,10 +122,8 @@ class WarmupPhase:
     @classmethod
     def from_state(cls, state: State, width: int) -> Self:
         """The warm-up that `state` saved."""
-        warmup, rows = (
-            cls(width, state["needed"], state["stride"]),
-            checked(state, "rows", -1, width),
-        )
+        warmup = cls(width, state["needed"], state["stride"])
+        rows = checked(state, "rows", -1, width)
         warmup._rows, warmup.seen, warmup.spacing = rows, len(rows), state["spacing"]
         warmup._times = None if state["times"] is None else checked(state, "times", len(rows))
         return warmup

@@ -12,11 +12,11 @@ import zlib
 import numpy as np
 
 from detector_core.errors import SnapshotError
-from detector_core.snapshot import from_format_1
+from detector_core.snapshot import from_format_1, from_format_2
 from detector_core.snapshot.fields import State
 
 # Each takes the state of one format version to the next, from version 1 on.
-_MIGRATIONS = (from_format_1.migrate,)
+_MIGRATIONS = (from_format_1.migrate, from_format_2.migrate)
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 _MAGIC = b"SSCUSUM\x00"
 _PREFIX = struct.Struct("<8sHI")
@@ -53,7 +53,7 @@ def unpack(snapshot: bytes) -> State:
         if _ARRAY not in node:
             return node
         dtype = np.dtype(node[_ARRAY])
-        if dtype.kind not in "biuf":
+        if dtype.kind not in "biufc":
             raise ValueError(f"arrays of {dtype} are not allowed")
         array = np.frombuffer(body, dtype, math.prod(node["shape"]), offset)
         offset += array.nbytes

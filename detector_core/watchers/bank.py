@@ -33,10 +33,8 @@ class Watchers:
     residuals: ResidualWatcher | None = None
 
     def __post_init__(self) -> None:
-        self.all: list[Watcher] = [
-            *filter(None, [self.coincidence, self.spectral]),
-            *self.beams.values(),
-        ]
+        self.all: list[Watcher] = [*filter(None, [self.coincidence, self.spectral])]
+        self.all += self.beams.values()
         self._every = [*self.all, *filter(None, [self.residuals])]
         self._running = [array for each in self._every for array in each.running]
 
@@ -44,14 +42,16 @@ class Watchers:
         return bool(self._every)
 
     @classmethod
-    def fit(cls, fit: Fit) -> Self:
-        """Those that learn from the warm-up. They have no limits yet."""
+    def fit(cls, fit: Fit, steady: bool) -> Self:
+        """Those that learn from a warm-up, whose noise may be `steady`. They have no limits yet."""
         settings, baseline = fit.training.settings, fit.baseline
         crossing = crossing_time(settings.sample_rate, baseline.stride)
         coincidence = Coincidence.fit(fit, crossing) if settings.min_sensors > 1 else None
-        spectral = Spectral.fit(fit) if settings.by_frequency else None
+        spectral = Spectral.fit(fit, steady) if settings.by_frequency else None
         # The signals of a known subspace may be any size on any channel.
-        residuals = None if settings.known_subspace else ResidualWatcher.fit(fit)
+        residuals = (
+            None if settings.known_subspace else ResidualWatcher.fit(fit.block.residuals, settings)
+        )
         return cls(coincidence, {}, spectral, residuals)
 
     @classmethod
@@ -80,9 +80,7 @@ class Watchers:
             for name, signature in (settings.patterns or {}).items()
         }
         if residuals := deepcopy(fitted.residuals):
-            residuals.set_limits(
-                method_arl, int(0.05 * (settings.sample_rate or 0) / baseline.stride)
-            )
+            residuals.set_limits(method_arl, (settings.sample_rate or 0) / baseline.stride)
             residuals.rearm()
         return cls(coincidence, beams, spectral, residuals)
 
@@ -183,8 +181,8 @@ class Watchers:
         beams = {name: Beam.from_state(saved, width, dimension) for name, saved in state["beams"]}
         coincidence, spectral = state["coincidence"], state.get("spectral")
         return cls(
-            coincidence and Coincidence.from_state(coincidence, width),
+            coincidence and Coincidence.from_state(coincidence, width, dimension),
             beams,
             spectral and Spectral.from_state(spectral, dimension if known else width),
-            state["residuals"] and ResidualWatcher.from_state(state["residuals"], width),
+            state["residuals"] and ResidualWatcher.from_state(state["residuals"], width, dimension),
         )

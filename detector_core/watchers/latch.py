@@ -9,6 +9,7 @@ from typing import Any
 
 from detector_core.numerics.compiled import kernel
 
+BLINK = 0.05  # seconds, a pause that nobody could act on
 LATCH = [
     ("release", "f8"),
     ("wait", "i8"),

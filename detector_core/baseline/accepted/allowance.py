@@ -4,7 +4,6 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from detector_core.numerics.arrays import Floats
-from detector_core.snapshot.fields import State, checked
 
 MARGIN = 2.0  # in power, over the example's loudest stretch
 _CHANCE = 0.01  # that noise alone earns any column an allowance
@@ -30,8 +29,3 @@ def allowed_power(energy: Floats, shape: Floats | float, shortest: int) -> Float
         allowed = np.maximum(allowed, MARGIN * peaks * (peaks > chance))
         length = 0 if length == len(energy) else min(4 * length, len(energy))
     return allowed
-
-
-def saved_rows(state: State, name: str, *shape: int) -> Floats:
-    """A row for each accepted example. A snapshot from before there were any has no such array."""
-    return checked(state, name, -1, *shape) if name in state else np.zeros((0, *shape))

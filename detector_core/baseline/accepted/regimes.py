@@ -7,8 +7,8 @@ regime applies, or a few accepted patterns would hide every blend of them.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from detector_core.baseline.accepted.allowance import MARGIN, running_means
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Floats, Records
 from detector_core.numerics.compiled import kernel
-from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 
 MOST_AXES = 32
 FEWEST_SAMPLES = 16
@@ -112,10 +111,14 @@ class Regimes(Stage):
     allows_for_habits = True
     running = ("regimes", "gates")
 
-    axes: Floats
-    powers: Floats = field(default_factory=lambda: np.zeros(0))
-    gates: Floats = field(default_factory=lambda: np.zeros(0))
-    regimes: Records = field(default_factory=lambda: np.zeros(0, _REGIME))
+    axes: Annotated[Floats, "m d"]
+    powers: Annotated[Floats, "m"]
+    gates: Annotated[Floats, "m"]
+    regimes: Annotated[Records, "*", _REGIME]
+
+    def __post_init__(self) -> None:
+        if np.abs(self.regimes["rank"]).sum() != len(self.axes):
+            raise ValueError("the regimes' ranks do not add up to their axes")
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> None:
@@ -124,7 +127,7 @@ class Regimes(Stage):
     @classmethod
     def none_yet(cls, dimension: int) -> Self:
         """For white samples of this size."""
-        return cls(np.zeros((0, dimension)))
+        return cls(np.zeros((0, dimension)), np.zeros(0), np.zeros(0), np.zeros(0, _REGIME))
 
     def run(self, block: Block) -> None:
         self.excuse(block.values)
@@ -173,19 +176,6 @@ class Regimes(Stage):
                 ways += [(1 + rms**2) * headroom - 1] if rank >= 2 * headroom else []
                 needed = np.maximum(needed, np.min(ways, axis=0))
         return np.sqrt(needed)
-
-    def state(self) -> State:
-        return vars(self) | {"regimes": fields_of(self.regimes)}
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        regimes = np.zeros(len(state["regimes"]["rank"]), _REGIME)
-        fill_fields(regimes, state["regimes"])
-        if ((regimes["rank"] < 0) | (regimes["rank"] > MOST_AXES)).any():
-            raise ValueError(f"a regime has 0 to {MOST_AXES} axes")
-        count = int(regimes["rank"].sum())
-        powers, gates = (checked(state, name, count) for name in ("powers", "gates"))
-        return cls(checked(state, "axes", count, dimension), powers, gates, regimes)
 
 
 @kernel(allocates=True)

@@ -83,67 +83,43 @@ def screen(
     Returns the faults, if there are any.
     """
     count, depth, found = len(raws) - first, predictors.shape[2], 0
-    line, errors = np.empty(depth + count), np.zeros(depth + count)
+    past = np.zeros((2, len(channels), depth + count))
     faults = np.empty((raws.size, 3), np.int64)
-    for c in range(len(channels)):
-        channel, weights = channels[c], predictors[0, c]
-        for j in range(depth):
-            line[j], errors[j] = predictors[1, c, j], predictors[2, c, j]
-        fault = _screen_channel(
-            channel,
-            raws[first:, c],
-            levels[first:, c],
-            weights,
-            line,
-            errors,
-            rates,
-            results[:, first:, c],
-            faults[found:],
-        )
-        for row in range(found, found + fault):
-            faults[row, 0], faults[row, 1] = faults[row, 0] + first, c
-        found += fault
-        for j in range(depth):
-            predictors[1, c, j], predictors[2, c, j] = line[count + j], errors[count + j]
+    _copy(predictors[1:], past, depth, 0)
+    for t in range(first, len(raws)):
+        for c in range(len(channels)):
+            channel, raw, now = channels[c], raws[t, c], t - first
+            value = (levels[t, c] - channel["centre"]) * channel["inverse_scale"]
+            value = math.copysign(LARGEST_VALUE, value) if abs(value) > LARGEST_VALUE else value
+            past[0, c, now + depth] = error = value
+            residual = value / math.sqrt(channel["variance"])
+            for j in range(depth - channel["order"], depth):
+                error -= predictors[0, c, np.uint64(j)] * past[0, c, np.uint64(now + j)]
+            innovation, odds = _less_level(channel, error)
+            limit = SUSPECT * max(channel["least_surprise"], channel["loudness"])
+            rate, varies = (
+                rates[1] if channel["drifts"] else rates[0],
+                abs(raw - channel["last_raw"]),
+            )
+            if not channel["settling"] and varies > 0 and innovation**2 <= limit:
+                _take(channel, error - channel["level"], innovation, odds, rate)
+                channel["last_raw"] = raw
+            else:
+                own = predictors[0, c], past[0, c, now:], past[1, c, now:]
+                innovation, results[1, t, c], fault = _examine(channel, raw, own, rate, rates[2])
+                residual = _residual_of(channel, raw, residual)
+                faults[found, 0], faults[found, 1], faults[found, 2] = t, c, fault
+                found += fault > 0
+            results[0, t, c], results[2, t, c] = innovation, residual
+    _copy(past, predictors[1:], depth, count)
     return faults[:found] if found else None
 
 
 @kernel()
-def _screen_channel(
-    channel: Any,
-    raws: Floats,
-    levels: Floats,
-    weights: Floats,
-    line: Floats,
-    errors: Floats,
-    rates: tuple[float, float, float],
-    results: Floats,
-    faults: Integers,
-) -> int:
-    depth, found, rate = len(weights), 0, rates[1] if channel["drifts"] else rates[0]
-    to_spread = 1 / math.sqrt(channel["variance"])
-    for t in range(len(raws)):
-        raw, value = raws[t], (levels[t] - channel["centre"]) * channel["inverse_scale"]
-        value = math.copysign(LARGEST_VALUE, value) if abs(value) > LARGEST_VALUE else value
-        line[depth + t], errors[depth + t], residual = value, 0.0, value * to_spread
-        deviation = value - _predict(channel, weights, line[t:])
-        innovation, odds = _less_level(channel, deviation)
-        limit = SUSPECT * max(channel["least_surprise"], channel["loudness"])
-        if (
-            not channel["settling"]
-            and abs(raw - channel["last_raw"]) > 0
-            and innovation**2 <= limit
-        ):
-            _take(channel, deviation - channel["level"], innovation, odds, rate)
-            channel["last_raw"], uncertainty = raw, 0.0
-        else:
-            own = weights, line[t:], errors[t:]
-            innovation, uncertainty, fault = _examine(channel, raw, *own, rate, rates[2])
-            residual = _residual_of(channel, raw, residual)
-            if fault:
-                faults[found, 0], faults[found, 2], found = t, fault, found + 1
-        results[0, t], results[1, t], results[2, t] = innovation, uncertainty, residual
-    return found
+def _copy(source: Floats, target: Floats, depth: int, start: int) -> None:
+    for c in range(source.shape[1]):
+        for j in range(depth):
+            target[0, c, j], target[1, c, j] = source[0, c, start + j], source[1, c, start + j]
 
 
 @kernel(inline=True)
@@ -155,16 +131,10 @@ def _take(channel: Any, away: float, innovation: float, odds: float, rate: float
 
 @kernel()
 def _examine(
-    channel: Any,
-    raw: float,
-    weights: Floats,
-    line: Floats,
-    errors: Floats,
-    rate: float,
-    release: float,
+    channel: Any, raw: float, own: tuple[Floats, Floats, Floats], rate: float, release: float
 ) -> tuple[float, float, int]:
     """An odd sample, which stands at `line[depth]`: its innovation, uncertainty and fault."""
-    depth = len(weights)
+    (weights, line, errors), depth = own, len(own[0])
     again = channel["rail"] == line[depth]
     fault = CLIPPING * again if _clips(channel, raw, line[depth]) else _check_life(channel, raw)
     moved = (channel["dead"] or fault == RECOVERED) and _has_moved(channel, weights, line[depth])
@@ -183,9 +153,7 @@ def _examine(
     innovation, odds = _less_level(channel, line[depth] - prediction)
     limit = SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
     if usable and channel["suspect"]:
-        _resolve_suspect(
-            channel, innovation, limit, weights[-1], line[:depth], errors[:depth], release
-        )
+        _resolve_suspect(channel, innovation, limit, own, release)
         prediction, error = _predict(channel, weights, line), _error(channel, weights, errors)
         innovation, odds = _less_level(channel, line[depth] - prediction)
     elif usable and innovation * innovation > limit:
@@ -204,10 +172,8 @@ def _examine(
         fault = 0 if channel["glitch_wait"] else GLITCH
     released = channel["backlog"] * release
     channel["backlog"] = channel["backlog"] - released if abs(released) > 0.1 else 0.0
-    unsettled = (
-        channel["repeats"] or channel["glitch_wait"] or channel["backlog"] or channel["dead"]
-    )
-    channel["settling"] = max(channel["settling"] - 1, 1 if unsettled else 0)
+    odd = channel["repeats"] or channel["glitch_wait"] or channel["backlog"] or channel["dead"]
+    channel["settling"] = max(channel["settling"] - 1, 1 if odd else 0)
     channel["rail"] *= channel["settling"] > 0
     return innovation + released, error / (1.0 + error), fault
 
@@ -220,9 +186,8 @@ def _residual_of(channel: Any, raw: float, residual: float) -> float:
     and is no error code: a damper at its stop, say.
     """
     if channel["inverse_scale"] == 0.0:
-        return (
-            channel["range"] * np.sign(raw - channel["centre"]) if channel["constant"] else np.nan
-        )
+        side = np.sign(raw - channel["centre"]) if channel["constant"] else np.nan
+        return float(channel["range"] * side)
     if not channel["filled"]:
         return residual
     is_code = abs(raw) in _ERROR_CODES or abs(raw) > _IMPOSSIBLE * channel["magnitude"]
@@ -288,9 +253,8 @@ def _has_moved(channel: Any, weights: Floats, value: float) -> bool:
     pull = 1.0
     for weight in weights:
         pull -= weight
-    return bool(
-        (pull * value - channel["level"]) ** 2 > SUSPECT * max(pull**2 * channel["variance"], 1 / 4)
-    )
+    limit = SUSPECT * max(pull**2 * channel["variance"], 1 / 4)
+    return bool((pull * value - channel["level"]) ** 2 > limit)
 
 
 @kernel(inline=True)
@@ -302,15 +266,10 @@ def _fill_error(channel: Any, error: float) -> float:
 
 @kernel(inline=True)
 def _resolve_suspect(
-    channel: Any,
-    innovation: float,
-    limit: float,
-    last_weight: float,
-    history: Floats,
-    errors: Floats,
-    release: float,
+    channel: Any, innovation: float, limit: float, own: tuple[Floats, ...], release: float
 ) -> None:
     """Judge the withheld sample by the next one: a glitch, or the start of something real."""
+    last_weight, history, errors = own[0][-1], own[1][: len(own[0])], own[2][: len(own[0])]
     suspect, channel["suspect"] = channel["suspect"], 0.0
     large = channel["surprise"] > _REPORTED
     back_to_normal = innovation**2 <= max(min(limit, suspect**2 / 4), suspect**2 / 1e4)
@@ -327,9 +286,8 @@ def _resolve_suspect(
         errors[-1] = 0.0
         # On a smooth channel, the first sample of a step is nearly all the evidence of it.
         if large and release:
-            channel["backlog"] += math.copysign(
-                math.sqrt(channel["surprise"] * SUSPECT * channel["least_surprise"]), suspect
-            )
+            size = math.sqrt(channel["surprise"] * SUSPECT * channel["least_surprise"])
+            channel["backlog"] += math.copysign(size, suspect)
     else:
         errors[-1] = max(errors[-1], suspect**2)
 

@@ -9,15 +9,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from detector_core import empirical
+from detector_core.baseline import robust
 from detector_core.baseline.autoregression.channel import CHANNEL, LARGEST_VALUE, STEP_SIZE
-from detector_core.baseline.robust import (
-    BEYOND_HABIT,
-    column_mean,
-    column_quantile,
-    column_spread,
-    drifts,
-    habit,
-)
+from detector_core.baseline.robust import BEYOND_HABIT, column_mean, column_quantile, column_spread
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
 from detector_core.numerics.compiled import kernel
 
@@ -53,7 +47,7 @@ def fit_channels(
     With `hides_bursts`, it does not lift the parts of the spectrum that are weaker than the band.
     """
     channels = np.zeros(rows.shape[1], CHANNEL)
-    halves = np.where(ignored[:, None], np.nan, rows / 2)  # so that differences cannot overflow
+    halves = np.where(ignored, np.nan, rows / 2)  # so that differences cannot overflow
     usual = column_quantile(halves)
     step = _mask_flat_runs(halves, channels)
     halves -= expected / 2
@@ -63,24 +57,22 @@ def fit_channels(
         seen = np.clip((halves - centre) / spread, -LARGEST_VALUE, LARGEST_VALUE)
         step = np.minimum(step / spread, LARGEST_VALUE)
     # A state that recurs is fitted, however far off it lies. Lone spikes are no state.
-    states = habit(np.minimum(np.abs(seen[1:]), np.abs(seen[:-1])))
+    states = robust.habit(np.minimum(np.abs(seen[1:]), np.abs(seen[:-1])))
     values = np.where(np.abs(seen) > BEYOND_HABIT * np.maximum(states, _OUTLIER), np.nan, seen)
     enough = min(_ENOUGH_VALUES, len(rows) // 4)
     values[:, np.count_nonzero(~np.isnan(values), axis=0) < enough] = np.nan
+    outside = None if known is None else known / spread
+    water_level = _WATER_LEVEL if hides_bursts else _LOW_WATER_LEVEL
     for refits in range(_MOST_FITS):
         mean = column_mean(values)
-        weights, residuals = _fit_tame(
-            values - mean,
-            None if known is None else known / spread,
-            band,
-            _WATER_LEVEL if hides_bursts else _LOW_WATER_LEVEL,
-        )
+        weights, residuals = _fit_tame(values - mean, outside, band, water_level)
         outliers = np.abs(residuals) > _OUTLIER * np.fmax(column_spread(residuals), step / 2)
         if not outliers.any():
             break
         spoiled = column_mean(residuals**2 * outliers) > column_mean(residuals**2) / 2
         # Part of such a burst has no residual to be judged by, since it follows a gap.
-        outliers |= spoiled & np.isnan(residuals) & (np.abs(values) > _OUTLIER) & _near(outliers)
+        near = maximum_filter1d(outliers, 2 * MAX_ORDER + 1, axis=0)
+        outliers |= spoiled & np.isnan(residuals) & (np.abs(values) > _OUTLIER) & near
         values[outliers] = residuals[outliers] = np.nan
         if refits and not spoiled.any():
             break
@@ -91,39 +83,29 @@ def fit_channels(
         spikes = np.isnan(values[:, column]) & ~np.isnan(seen[:, column])
         if len(np.unique(seen[spikes, column])) == 1:
             seen[spikes, column] = np.nan
-    surprises = habit(np.abs(_residuals(seen - mean, weights))) / _OUTLIER
+    surprises = robust.habit(np.abs(_residuals(seen - mean, weights))) / _OUTLIER
     # Straight lines between stored points have no noise but rounding, and kinks far beyond that.
     bends = column_quantile(np.abs(np.diff(seen, 2, axis=0))) if len(seen) > 2 else np.inf
     drawn = (bends < column_quantile(np.abs(np.diff(seen, axis=0))) / 10) & (band is None)
-    scale = np.maximum(
-        np.maximum(fitted, step / STEP_SIZE), drawn * empirical.KINK * np.sqrt(variance)
-    )
+    scale = np.max([fitted, step / STEP_SIZE, drawn * empirical.KINK * np.sqrt(variance)], axis=0)
     modelled = (variance > 0) | (step > 0) & ~np.isnan(values).all(axis=0)
-    walks = _allow_wandering(
-        weights, np.sqrt(np.isfinite(residuals).sum(axis=0) * variance) / fitted, known
-    )
+    precision = np.sqrt(np.isfinite(residuals).sum(axis=0) * variance) / fitted
+    walks = _allow_wandering(weights, precision, known)
     with np.errstate(over="ignore"):
         channels["centre"] = np.nan_to_num(2 * np.where(modelled, centre + mean * spread, usual))
     channels["inverse_scale"] = modelled * 0.5 / spread / scale
     channels["order"] = np.count_nonzero(np.cumsum(weights != 0, axis=1), axis=1)
     channels["variance"] = np.maximum(variance / scale**2, 1.0)
-    furthest = np.fmax.reduce(np.abs(values - mean), initial=0.0) / scale
-    channels["range"] = np.where(
-        modelled, furthest / np.sqrt(channels["variance"]), empirical.OTHER_VALUE
-    )
+    furthest = np.fmax.reduce(np.abs(values - mean), initial=0.0) / np.fmax(variance**0.5, scale)
+    channels["range"] = np.where(modelled, furthest, empirical.OTHER_VALUE)
     channels["magnitude"] = np.fmax.reduce(np.where(np.isnan(values), 0.0, np.abs(rows)))
     surprises *= BEYOND_HABIT
     channels["least_surprise"] = np.maximum(np.maximum(step / 2, surprises) / scale, 1.0) ** 2
-    channels["dead"], channels["drifts"] = ~modelled, drifts(values) | walks
+    channels["dead"], channels["drifts"] = ~modelled, robust.drifts(values) | walks
     channels["noise_gain"] = np.sqrt(_response(weights, band or (0.0, 0.5)).mean(axis=1))
     channels["last_raw"] = np.nan
     channels["settling"] = weights.shape[1] + 1
     return channels, weights, 1 - (fitted / scale) ** 2
-
-
-def _near(flags: Flags) -> Flags:
-    near: Flags = maximum_filter1d(flags, 2 * MAX_ORDER + 1, axis=0)
-    return near
 
 
 def _allow_wandering(weights: Floats, precision: Floats, known: Floats | None) -> Flags:
@@ -193,19 +175,14 @@ def _fit_tame(
     wild = (weights**2).sum(axis=1) > _WILD_GAIN
     floor = _FLOOR * wild
     if band is not None:
-        floor = np.maximum(floor, np.sqrt(water_level * _band_density(weights, band)))
+        density = (1 / np.maximum(_response(weights, band), 1e-24)).mean(axis=1)  # in the band
+        floor = np.maximum(floor, np.sqrt(water_level * density))
     if floor.any() and weights.any():
         floor = floor * np.nan_to_num(column_spread(residuals))
         dither = np.random.default_rng(0).standard_normal(values.shape)
         weights = _fit_weights(values + floor * dither, known)
         residuals = _residuals(values, weights)
     return weights, residuals
-
-
-def _band_density(weights: Floats, band: tuple[float, float]) -> Floats:
-    """Each channel's mean power density in the band, relative to that of its innovations."""
-    density: Floats = (1 / np.maximum(_response(weights, band), 1e-24)).mean(axis=1)
-    return density
 
 
 def _response(weights: Floats, band: tuple[float, float]) -> Floats:

@@ -6,30 +6,21 @@ correlated. Units and offsets drop out here too.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
-from detector_core.baseline.accepted.allowance import saved_rows
-from detector_core.baseline.autoregression.channel import (
-    CHANNEL,
-    LEAST_DRIFT,
-    UNKNOWN_PAST,
-    screen,
-    skip,
-)
+from detector_core.baseline.autoregression import channel
 from detector_core.baseline.autoregression.fitting import filter_response, fit_channels
 from detector_core.baseline.protocol import Health
 from detector_core.baseline.robust import column_mean
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Complexes, Floats, Records
 from detector_core.numerics.padding import padded, unpad
-from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 
 _RELEASE = 0.25
 _TAIL = 64  # the rows of an example that show where it leaves the level
 _SURE = 4.0  # standard errors
-_PREDICTOR_PARTS = ("weights", "past", "past_variance")
 
 
 @dataclass
@@ -40,34 +31,27 @@ class Autoregression(Stage):
     required = True
     running = ("channels", "predictors")
 
-    channels: Records
-    predictors: Floats
+    channels: Annotated[Records, "k", channel.CHANNEL]
+    predictors: Annotated[Floats, "3 k *"]
     release: float
-    accepted: Floats  # for each accepted example, how far it moved each channel's level
+    accepted: Annotated[Floats, "* k"]  # for each accepted example, how far it moved each level
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self:
         known, band, rows = training.known, training.band, block.values
         # Where bursts are screened, nothing needs hiding in the spectrum's weaker parts.
         hides_bursts = bool(band) and training.settings.min_sensors == 1
-        one_filter = training.keeps_patterns or hides_bursts
-        expected = 0.0 if block.expected is None else block.expected
-        channels, weights, unused = fit_channels(
-            rows,
-            expected,
-            training.loud_rows(block)[:, 0],
-            known if one_filter else None,
-            band,
-            hides_bursts,
+        shared = known if training.keeps_patterns or hides_bursts else None
+        expected, loud = (
+            0.0 if block.expected is None else block.expected,
+            training.loud_rows(block),
         )
-        predictors = np.stack([weights, 0 * weights, 0 * weights + UNKNOWN_PAST])
-        predictors[2] *= channels["variance"][:, None]
+        channels, weights, unused = fit_channels(rows, expected, loud, shared, band, hides_bursts)
+        predictors = np.zeros((3, *weights.shape))
+        predictors[0], predictors[2] = weights, channel.UNKNOWN_PAST * channels["variance"][:, None]
         # A step that one channel gave back late would leak out of the known subspace.
         stage = cls(
-            channels,
-            predictors.copy(),
-            0.0 if len(known) else _RELEASE,
-            np.zeros((0, len(channels))),
+            channels, predictors, 0.0 if len(known) else _RELEASE, np.zeros((0, block.width))
         )
         # The fitted centre already suits the whole warm-up, so it is not followed.
         stage._run(block, 0.0, np.flatnonzero(training.after_gap).tolist())
@@ -75,11 +59,8 @@ class Autoregression(Stage):
         training.constant = channels["constant"] > 0
         training.inverse_spread = channels["inverse_scale"] / np.sqrt(channels["variance"])
         training.unused_power = np.where(training.modelled, unused, 1.0)
-        training.predictor = (
-            channels["centre"].copy(),
-            channels["inverse_scale"].copy(),
-            weights.T.copy(),
-        )
+        scaling = channels["centre"].copy(), channels["inverse_scale"].copy()
+        training.predictor = *scaling, weights.T.copy()
         return stage
 
     def run(self, block: Block) -> None:
@@ -91,21 +72,20 @@ class Autoregression(Stage):
         out = np.zeros((3, len(rows), padded(block.width)))
         block.values, block.uncertainty = out[0], out[1]
         block.levels = levels = rows if block.expected is None else rows - block.expected
-        own = (
-            self.channels,
-            self.predictors,
-            (0.0 if block.in_episode else rate, rate, self.release),
-        )
+        rates = 0.0 if block.in_episode else rate, rate, self.release
         for stop in (*gaps, len(rows)):
             if start:
                 self.skip(len(rows))
-            if (faults := screen(rows[:stop], levels, start, *own, out)) is not None:
+            faults = channel.screen(
+                rows[:stop], levels, start, self.channels, self.predictors, rates, out
+            )
+            if faults is not None:
                 block.faults = np.vstack([block.faults, faults])
             start = stop
         block.residuals = unpad(out[2], len(self.channels))
 
     def skip(self, count: int) -> None:
-        skip(count, self.channels, *self.predictors)
+        channel.skip(count, self.channels, *self.predictors)
 
     def accept(self, example: Block) -> None:
         """A channel that the example leaves at a new level, and is there now, adopts it at once."""
@@ -118,7 +98,7 @@ class Autoregression(Stage):
             spread = np.sqrt(column_mean((tail - column_mean(tail)) ** 2))
             error = np.maximum(pull * spread * channels["inverse_scale"], 1) / np.sqrt(len(tail))
             step, now = wanted - channels["level"], pull * self.predictors[1, :, -1]
-            is_new = (np.abs(step) > np.maximum(_SURE * error, LEAST_DRIFT)) & (spread > 0)
+            is_new = (np.abs(step) > np.maximum(_SURE * error, channel.LEAST_DRIFT)) & (spread > 0)
             nearer = np.abs(now - channels["level"]) - np.abs(now - wanted)
             # The channels shift together, and one sample of a faint one would tell little.
             step = np.where(is_new & ((np.abs(step) * nearer)[is_new].sum() > 0), step, 0.0)
@@ -132,14 +112,8 @@ class Autoregression(Stage):
         self.accepted = np.delete(self.accepted, number, axis=0)
 
     def forget(self, channels: list[int]) -> None:
-        for name, value in (
-            ("inverse_scale", 0),
-            ("retired", 1),
-            ("settling", 1),
-            ("dead", 0),
-            ("constant", 0),
-        ):
-            self.channels[name][channels] = value
+        self.channels[["inverse_scale", "dead", "constant"]][channels] = 0
+        self.channels[["retired", "settling"]][channels] = 1
 
     def assess(self, health: Health) -> None:
         inverse_scale = self.channels["inverse_scale"]
@@ -170,16 +144,3 @@ class Autoregression(Stage):
         gain = np.where(channels["noise_gain"] > 0, channels["noise_gain"], in_any_band)
         needed: Floats = np.where(channels["constant"], 0.0, rms / gain / channels["inverse_scale"])
         return needed
-
-    def state(self) -> State:
-        parts = zip(_PREDICTOR_PARTS, self.predictors.swapaxes(1, 2), strict=True)
-        plain = {"release": self.release, "accepted": self.accepted}
-        return {"channels": fields_of(self.channels), **dict(parts), **plain}
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        channels, depth = np.zeros(width, CHANNEL), max(len(state["weights"]), 1)
-        fill_fields(channels, state["channels"])
-        predictors = np.array([checked(state, name, depth, width).T for name in _PREDICTOR_PARTS])
-        accepted = saved_rows(state, "accepted", width)
-        return cls(channels, predictors.copy(), float(state["release"]), accepted)

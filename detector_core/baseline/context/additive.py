@@ -4,39 +4,35 @@ Quantities come scaled to the range from 0 to 1. Each channel's curve has as man
 best the parts of the warm-up that it was not fitted to, which may be none at all.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from detector_core.baseline.context.response import FOLDS
 from detector_core.baseline.robust import column_mean
-from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.arrays import Floats, Integers
 
 _PASSES = 2
 _LEAST_GAIN = 0.005  # of the power left, for which it is worth taking more pieces
 _SMOOTHING = 1e-2  # only so that a curve runs straight where there are no samples
 
 
-class Fitted(NamedTuple):
-    """Curves (pieces + 1, k), and what they predict of the warm-up without having seen it."""
-
-    curves: list[Floats]
-    held_out: Floats
-
-
 def predict(curves: list[Floats], quantities: Floats, width: int) -> Floats:
     """The sum of the curves. Beyond its range each keeps its value."""
     total = np.zeros((len(quantities), width))
     for column, curve in enumerate(curves):
-        _add_curve(curve, quantities, column, total)
+        left, share = _place(quantities[:, column], len(curve) - 1)
+        total += curve[left] + share[:, None] * (curve[left + 1] - curve[left])
     return total
 
 
-def fit_curves(targets: Floats, quantities: Floats, most_pieces: list[int]) -> Fitted:
-    """By backfitting, to targets (n, k) of mean zero with NaN for those to leave out."""
+def fit_curves(
+    targets: Floats, quantities: Floats, most_pieces: list[int]
+) -> tuple[list[Floats], Floats]:
+    """Curves (pieces + 1, k) by backfitting, and what they predict of rows that they did not see.
+
+    The targets (n, k) have mean zero, and NaN for those to leave out.
+    """
     width = targets.shape[1]
     curves = [np.zeros((pieces + 1, width)) for pieces in most_pieces]
     parts = np.zeros((len(curves), *targets.shape))
@@ -45,7 +41,7 @@ def fit_curves(targets: Floats, quantities: Floats, most_pieces: list[int]) -> F
             rest = targets - parts.sum(axis=0)
             target = np.nan_to_num(rest) + parts[column]
             curves[column], parts[column] = _best_curve(target, quantities[:, column], pieces)
-    return Fitted(curves, parts.sum(axis=0))
+    return curves, parts.sum(axis=0)
 
 
 def _best_curve(target: Floats, quantity: Floats, most_pieces: int) -> tuple[Floats, Floats]:
@@ -69,11 +65,17 @@ def _loss(residuals: Floats) -> Floats:
     return loss
 
 
+def _place(quantity: Floats, pieces: int) -> tuple[Integers, Floats]:
+    """The piece in which each value lies, and how far along it."""
+    place = np.minimum(np.maximum(quantity, 0.0), 1.0) * pieces
+    left = np.minimum(place.astype(np.int64), pieces - 1)
+    return left, place - left
+
+
 def _hats(quantity: Floats, pieces: int) -> sparse.csr_array:
     """The matrix that interpolates between the ends of so many equal pieces."""
-    place = np.clip(quantity, 0, 1) * pieces
-    left = np.minimum(place.astype(int), pieces - 1)
-    entries = np.column_stack([1 + left - place, place - left]).ravel()
+    left, share = _place(quantity, pieces)
+    entries = np.column_stack([1 - share, share]).ravel()
     columns = np.column_stack([left, left + 1]).ravel()
     starts = np.arange(0, len(entries) + 1, 2)
     return sparse.csr_array((entries, columns, starts), shape=(len(quantity), pieces + 1))
@@ -92,13 +94,3 @@ def _cross_validate(target: Floats, hats: sparse.csr_array) -> tuple[Floats, Flo
         ease = np.minimum(np.minimum(fold - fold[0], fold[-1] - fold) / len(fold) * 4 * FOLDS, 1)
         held_out[fold] += ease[:, None] * (own @ (without - curve))
     return curve, held_out
-
-
-@kernel()
-def _add_curve(curve: Floats, quantities: Floats, column: int, total: Floats) -> None:
-    pieces = len(curve) - 1
-    for t in range(len(total)):
-        place = min(max(quantities[t, column], 0.0), 1.0) * pieces
-        left = min(int(place), pieces - 1)
-        for c in range(total.shape[1]):
-            total[t, c] += curve[left, c] + (place - left) * (curve[left + 1, c] - curve[left, c])

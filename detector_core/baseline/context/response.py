@@ -1,13 +1,13 @@
 """How each channel responds to the context: a polynomial, and then a first-order lag.
 
 That is a Hammerstein model. The polynomial has the context's powers and products, and its products
-with the harmonics of the shortest cycle. A context of two values is a switch, and each of its states
-has a polynomial of its own. Each channel gets the terms and the time constant that best predict the
-parts of the warm-up that they were not fitted to.
+with the harmonics of the shortest cycle. A context of two values is a switch, with a polynomial for
+each state. Each channel gets the terms and the time constant that cross-validate best.
 """
 
 import math
 from itertools import chain, combinations_with_replacement, islice, product
+from typing import Any
 
 import numpy as np
 import scipy
@@ -26,10 +26,9 @@ _PATIENCE = 4  # terms that are tried after the last which helped
 _RIDGE, _HULL_RIDGE = 1e-11, 1e-9
 
 
-def fit_response(
-    quantities: Floats, contexts: int, targets: Floats
-) -> tuple[Integers, Floats, Floats, Floats]:
-    """The terms (p, FACTORS), their weights (p, k), and the share of its past that each lag keeps."""
+def fit_response(quantities: Floats, contexts: int, targets: Floats) -> tuple[Any, ...]:
+    """The terms (p, FACTORS); their weights (p, k); the matrix that gives a row's leverage, over
+    the training's highest; and the share of its past that each lag keeps."""
     (count, width), terms = targets.shape, _terms(quantities, contexts)
     design, filled = np.empty((count, len(terms))), np.zeros_like(targets)
     _expand(quantities, contexts, terms, design)
@@ -64,9 +63,8 @@ def _terms(quantities: Floats, contexts: int) -> Integers:
     switches, others = ((1 + np.flatnonzero(each)).tolist() for each in (ends, ~ends))
     states = [*switches, *(contexts + each for each in switches)] or [0]
     waves = 1 + 2 * contexts + np.arange(2 * _HARMONICS * (quantities.shape[1] > contexts))
-    powers = (
-        combinations_with_replacement(others, n) for n in range(2 - len(switches[:1]), FACTORS)
-    )
+    degrees = range(1 if switches else 2, FACTORS)
+    powers = (combinations_with_replacement(others, degree) for degree in degrees)
     terms = chain(
         product(range(contexts + 1)),
         product(range(contexts + 1), waves.tolist()),
@@ -77,7 +75,7 @@ def _terms(quantities: Floats, contexts: int) -> Integers:
 
 
 def _sums(design: Floats, targets: Floats) -> list[Floats]:
-    """X'X, X'Y and Y'Y, for each fold: of the levels, and of the steps that the autoregression sees."""
+    """X'X, X'Y and Y'Y of each fold's levels, and of its steps, which the autoregression sees."""
     folds = zip(np.array_split(design, FOLDS), np.array_split(targets, FOLDS), strict=True)
     pairs = [[(x, y), (np.diff(x, axis=0), np.diff(y, axis=0))] for x, y in folds]
     ridge = _RIDGE * len(design) * np.eye(design.shape[1])
@@ -119,7 +117,7 @@ def _select(sums: list[Floats], precisions: Floats, channel: int, contexts: int)
 
 @kernel(allocates=True)
 def _expand(quantities: Floats, contexts: int, terms: Integers, design: Floats) -> None:
-    """The factors are 1; each context, held to its range; 1 less each of those; and the harmonics."""
+    """The factors are 1; each context, held to its range; 1 less each; and the harmonics."""
     factors = np.ones(1 + 2 * contexts + 2 * _HARMONICS)
     for t in range(len(design)):
         for j in range(contexts):
@@ -136,19 +134,15 @@ def _expand(quantities: Floats, contexts: int, terms: Integers, design: Floats) 
 
 @kernel(allocates=True)
 def respond(
-    quantities: Floats,
-    terms: Integers,
-    weights: Floats,
-    hull: Floats,
-    slopes: Floats,
-    lags: Floats,
-    total: Floats,
+    quantities: Floats, polynomial: Any, slopes: Floats, lags: Floats, total: Floats
 ) -> Floats:
     """Add the response to `total`, and return the size of the part that is extrapolated.
 
-    Beyond its range, a context goes on by its `slopes`. `lags` has rows for the share of the past
-    that is kept, and for the last response, which is NaN to begin afresh.
+    The `polynomial` is `fit_response`'s. Beyond its range, a context goes on by its `slopes`.
+    `lags` has rows for the share of the past that is kept; the last response, or NaN to begin
+    afresh; its extrapolated part; and how much of that a leverage beyond the training's adds.
     """
+    terms, weights, hull = polynomial
     design, now = np.empty((1, len(terms))), np.empty(total.shape[1])
     guessed = np.zeros(total.shape)
     for t in range(len(total)):

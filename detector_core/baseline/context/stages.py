@@ -2,27 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
 from detector_core import empirical
+from detector_core.baseline import robust
 from detector_core.baseline.context.additive import fit_curves, predict
 from detector_core.baseline.context.phases import phases, times_or_positions
 from detector_core.baseline.context.response import FACTORS, fit_response, respond
 from detector_core.baseline.protocol import Health
-from detector_core.baseline.robust import (
-    BEYOND_HABIT,
-    column_mean,
-    column_quantile,
-    column_spread,
-    habit,
-)
+from detector_core.baseline.robust import BEYOND_HABIT, column_mean, column_quantile, habit
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.numerics.compiled import kernel
 from detector_core.settings import parse_duration
-from detector_core.snapshot.fields import State, checked
 
 CONTEXT_PIECES, CYCLE_PIECES = 32, 4096  # the most in a curve
 _ONE_SIGMA = 0.683
@@ -37,22 +31,22 @@ class ExpectedLevel(Stage):
     name = "expected_level"
     running = ("last", "age", "lags")
 
-    columns: Integers
-    low: Floats
-    span: Floats
-    last: Floats  # a missing value of context is taken to be the one before,
-    age: Floats  # which came so many rows ago,
-    longest_age: Floats  # up to this; after that, these channels count as missing:
-    explains: Flags
-    periods: Integers
+    columns: Annotated[Integers, "m"]
+    low: Annotated[Floats, "m"]
+    span: Annotated[Floats, "m"]
+    last: Annotated[Floats, "m"]  # a missing value of context is taken to be the one before,
+    age: Annotated[Floats, "m"]  # which came so many rows ago,
+    longest_age: Annotated[Floats, "m"]  # up to this; after that, these channels count as missing:
+    explains: Annotated[Flags, "m k"]
+    periods: Annotated[Integers, "*"]
     zone: str
     sample_rate: float | None
-    curves: list[Floats]  # for what the `respond` kernel leaves, whose arguments follow
-    terms: Integers
-    weights: Floats
-    hull: Floats
-    slopes: Floats
-    lags: Floats
+    curves: Annotated[list[Floats], "* k"]  # for what `respond` leaves, whose arguments follow
+    terms: Annotated[Integers, "p 5"]
+    weights: Annotated[Floats, "p k"]
+    hull: Annotated[Floats, "p p"]
+    slopes: Annotated[Floats, "m k"]
+    lags: Annotated[Floats, "4 k"]
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
@@ -60,16 +54,14 @@ class ExpectedLevel(Stage):
         if not (settings.context or settings.cycles):
             return None
         columns = np.array(settings.context_columns(), np.int64)
-        periods = np.array(
-            sorted(round(parse_duration(each) * 1e9) for each in settings.cycles or ()), np.int64
-        )
+        periods = np.sort([round(parse_duration(each) * 1e9) for each in settings.cycles or ()])
         context = np.clip(block.values[:, columns], -1e300, 1e300)
         context[np.isnan(_standardised(context, np.zeros(1, bool))[0])] = np.nan
         low, high = np.nan_to_num([np.fmin.reduce(context), np.fmax.reduce(context)])
         span = np.where(high > low, high - low, np.inf)
         count, width = len(columns), block.width
         missing = np.full(count, 0.5), np.zeros(count), np.full(count, np.inf), np.zeros(0, bool)
-        clock = periods, settings.cycle_zone or "UTC", settings.sample_rate
+        clock = periods.astype(np.int64), settings.cycle_zone or "UTC", settings.sample_rate
         lags, slopes = np.tile([[0.0], [np.nan], [0.0], [0.0]], width), np.zeros((count, width))
         response = np.zeros((0, FACTORS), np.int64), slopes[:0], np.zeros((0, 0)), slopes, lags
         stage = cls(columns, low, span, *missing, *clock, [], *response)
@@ -80,10 +72,9 @@ class ExpectedLevel(Stage):
         targets, scale = _standardised(block.values, training.loud_rows(block) | stale)
         level = np.zeros_like(targets)
         if count:
-            stage.terms, stage.weights, stage.hull, lags[0] = fit_response(
-                quantities, count, targets
-            )
-            respond(quantities, stage.terms, stage.weights, stage.hull, slopes, lags, level)
+            *polynomial, lags[0] = fit_response(quantities, count, targets)
+            stage.terms, stage.weights, stage.hull = polynomial
+            respond(quantities, tuple(polynomial), slopes, lags, level)
         targets -= level
         targets -= column_mean(targets)
         curves, held_out = fit_curves(targets, quantities, _most_pieces(quantities, count))
@@ -93,13 +84,11 @@ class ExpectedLevel(Stage):
         reach = np.reshape([np.ptp(curve, axis=0) for curve in curves[:count]], slopes.shape)
         for row, weights in zip(stage.terms, np.abs(stage.weights), strict=True):
             reach[(row[(row > 0) & (row <= 2 * count)] - 1) % count] += weights
-        stage.explains = reach > column_spread(targets - held_out)
+        stage.explains = reach > (spread := robust.column_spread(targets - held_out))
         stage.curves = [curve * scale for curve in curves]
         stage.weights, stage.slopes = stage.weights * scale, slopes * scale
-        lags[1], lags[3] = (
-            lags[1] * scale,
-            3 * np.nan_to_num(column_spread(targets - held_out)) * scale,
-        )
+        lags[1], lags[3] = lags[1] * scale, np.nan_to_num(spread) * scale
+        lags[3] /= empirical.EXTRAPOLATION_ERROR
         block.expected = level * scale
         stage._blank_unexplained(block, ages)
         return stage
@@ -107,8 +96,8 @@ class ExpectedLevel(Stage):
     def run(self, block: Block) -> None:
         quantities, ages = self._take_quantities(block)
         block.expected = predict(self.curves, quantities, block.width)
-        response = self.terms, self.weights, self.hull, self.slopes, self.lags
-        block.guessed = respond(quantities, *response, block.expected)
+        polynomial = self.terms, self.weights, self.hull
+        block.guessed = respond(quantities, polynomial, self.slopes, self.lags, block.expected)
         self._blank_unexplained(block, ages)
 
     def skip(self, count: int) -> None:
@@ -124,9 +113,8 @@ class ExpectedLevel(Stage):
         """Also returns the age of each value of context."""
         rows, count = block.values.copy(), len(self.columns)
         block.values, block.quantities = rows, np.empty((len(rows), count + len(self.periods)))
-        ages = _take_context(
-            rows, self.columns, self.low, self.span, self.last, self.age, block.quantities
-        )
+        own = self.low, self.span, self.last, self.age
+        ages = _take_context(rows, self.columns, own, block.quantities)
         if len(self.periods):
             times = times_or_positions(block.times, block.position, len(rows), self.sample_rate)
             block.quantities[:, count:] = phases(times, self.periods, self.zone)
@@ -134,29 +122,6 @@ class ExpectedLevel(Stage):
 
     def assess(self, health: Health) -> None:
         health.context[self.columns] = True
-
-    def state(self) -> State:
-        return dict(vars(self))
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        columns, periods = (
-            np.arange(width)[checked(state, "columns", -1)],
-            checked(state, "periods", -1),
-        )
-        names = ("low", "span", "last", "age", "longest_age")
-        low, span, last, age, longest = (checked(state, name, len(columns)) for name in names)
-        curves = _checked_curves(state, width)
-        if len(curves) != len(columns) + len(periods):
-            raise ValueError("expected a curve for each known quantity")
-        explains = checked(state, "explains", len(columns), width)
-        clock = periods, state["zone"], state["sample_rate"]
-        terms = np.abs(checked(state, "terms", -1, FACTORS))
-        rows = {"weights": len(terms), "slopes": len(columns), "lags": 2}
-        response = (checked(state, name, count, width) for name, count in rows.items())
-        return cls(
-            columns, low, span, last, age, longest, explains, *clock, curves, terms, *response
-        )
 
 
 @dataclass
@@ -170,45 +135,34 @@ class ExpectedNoise(Stage):
     name = "expected_noise"
     running = ("moves",)
 
-    curves: list[Floats]
+    curves: Annotated[list[Floats], "* 2k"]  # for the innovations, and for the residuals
     # Rows for the inverse spreads of the residuals and of the expected level, in the channels' own
     # units, and for the residuals' spread over the innovations'.
-    scales: Floats
-    moves: Floats  # the last expected level, and the innovation that its moves allow for
+    scales: Annotated[Floats, "3 k"]
+    moves: Annotated[Floats, "2 k"]  # the last expected level, and the innovation that it allows
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
-        quantities, width = block.quantities, block.width
-        if quantities is None or training.keeps_patterns:
+        quantities, expected, width = block.quantities, block.expected, block.width
+        if quantities is None or expected is None or training.keeps_patterns:
             return None
-        unsound = ~training.sound(block) | training.loud_rows(block)
-        both = np.hstack([block.values[:, :width] ** 2, block.residuals**2])
-        sizes = np.sqrt(
-            np.where(
-                np.tile(unsound, 2), np.nan, both + np.r_[training.unused_power, np.zeros(width)]
-            )
-        )
+        unsound = np.tile(~training.sound(block) | training.loud_rows(block), 2)
+        both = np.hstack([block.values[:, :width] ** 2 + training.unused_power, block.residuals**2])
+        sizes = np.sqrt(np.where(unsound, np.nan, both))
         logs = np.log(sizes + empirical.QUIETEST * np.maximum(column_mean(sizes), 1e-30))
-        contexts = len(training.settings.context or ())
-        curves, held_out = fit_curves(
-            logs - column_mean(logs), quantities, _most_pieces(quantities, contexts)
-        )
-        offset = np.log(
-            np.maximum(np.nan_to_num(column_quantile(sizes * np.exp(-held_out), _ONE_SIGMA)), 1e-30)
-        )
-        offset *= held_out.any(axis=0)
+        pieces = _most_pieces(quantities, len(training.settings.context or ()))
+        curves, held_out = fit_curves(logs - column_mean(logs), quantities, pieces)
+        usual = column_quantile(sizes * np.exp(-held_out), _ONE_SIGMA)
+        offset = np.log(np.fmax(usual, 1e-30)) * held_out.any(axis=0)
         curves[0] += offset
-        assert block.expected is not None
         assert training.predictor is not None
-        halves = block.expected / 2
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            moving = (
-                0.5 / (halves / np.abs(halves).max(axis=0)).std(axis=0) / np.abs(halves).max(axis=0)
-            )
+        with np.errstate(all="ignore"):
+            largest = np.abs(expected).max(axis=0)
+            moving = 1 / (expected / largest).std(axis=0) / largest
             wider = training.predictor[1] / training.inverse_spread
         scales = np.nan_to_num([training.inverse_spread, moving, wider], posinf=0.0)
-        stage = cls(curves, scales, np.stack([block.expected[0], np.zeros(width)]))
-        block.guessed = np.zeros_like(block.expected)
+        stage = cls(curves, scales, np.stack([expected[0], np.zeros(width)]))
+        block.guessed = np.zeros_like(expected)
         stage._divide(block, held_out + offset)
         return stage
 
@@ -227,21 +181,8 @@ class ExpectedNoise(Stage):
 
     def rms_needed(self, rms: Floats) -> Floats:
         """In the states that are noisiest, bar a tenth."""
-        needed: Floats = rms * np.exp(
-            sum(np.quantile(curve[:, : len(rms)], 0.9, axis=0) for curve in self.curves)
-        )
-        return needed
-
-    def state(self) -> State:
-        return dict(vars(self))
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        return cls(
-            _checked_curves(state, 2 * width),
-            checked(state, "scales", 3, width),
-            checked(state, "moves", 2, width),
-        )
+        logs = np.sum([np.quantile(curve, 0.9, axis=0) for curve in self.curves], axis=0)
+        return rms * np.exp(logs[: len(rms)])
 
 
 def _standardised(rows: Floats, ignored: Flags) -> tuple[Floats, Floats]:
@@ -261,23 +202,11 @@ def _most_pieces(quantities: Floats, contexts: int) -> list[int]:
     return [CONTEXT_PIECES] * contexts + fitting
 
 
-def _checked_curves(state: State, width: int) -> list[Floats]:
-    return [
-        checked({"curve": curve}, "curve", max(len(curve), 2), width) for curve in state["curves"]
-    ]
-
-
 @kernel(allocates=True)
 def _take_context(
-    rows: Floats,
-    columns: Integers,
-    low: Floats,
-    span: Floats,
-    last: Floats,
-    age: Floats,
-    quantities: Floats,
+    rows: Floats, columns: Integers, own: tuple[Floats, Floats, Floats, Floats], quantities: Floats
 ) -> Floats:
-    ages = np.empty((len(rows), len(columns)))
+    (low, span, last, age), ages = own, np.empty((len(rows), len(columns)))
     for t in range(len(rows)):
         for i, c in enumerate(columns):
             scaled = (rows[t, c] - low[i]) / span[i]

@@ -133,17 +133,10 @@ def _resolution(
         alone = np.einsum("fcc->f", np.linalg.inv(floor)).real
         masking.append(alone / (np.abs(whitening[-1]) ** 2).sum(axis=(1, 2)))
         variance.append(weights.sum(axis=0) @ parts.variance[near])
-    matrices = np.vstack(whitening) @ basis.T
-    watched = frames.bins_in(band, length)
-    return Resolution(
-        length,
-        first,
-        (watched.start, watched.stop),
-        matrices.astype(np.complex64),
-        np.concatenate(variance),
-        np.concatenate(masking),
-        hidden * length / longest,
-    )
+    matrices = (np.vstack(whitening) @ basis.T).astype(np.complex64)
+    watched, rest = frames.bins_in(band, length), (np.hstack(variance), np.hstack(masking))
+    ends = watched.start, watched.stop
+    return Resolution(length, first, ends, matrices, *rest, hidden * length / longest)
 
 
 def _distances(bins: NDArray[np.int64], places: Floats, length: int) -> Floats:
@@ -179,12 +172,6 @@ def _lines(strengths: Floats, places: Floats, longest: int) -> list[Line]:
         own = strengths[start:stop]
         body = places[start:stop][own >= own.max() / 10]
         low, high = body[0] * (1 - WANDER), body[-1] * (1 + WANDER)
-        lines.append(
-            Line(
-                float(own @ places[start:stop] / own.sum()),
-                low,
-                high,
-                2 * float(own.sum()) / longest,
-            )
-        )
+        middle = float(own @ places[start:stop] / own.sum())
+        lines.append(Line(middle, low, high, 2 * float(own.sum()) / longest))
     return sorted(lines, key=lambda line: -line.snr)

@@ -7,7 +7,7 @@ broadband alarm.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 import scipy
@@ -18,10 +18,6 @@ from detector_core.baseline.spectrum.fitting import WANDER, fit_spectrum
 from detector_core.baseline.spectrum.prewhitening import expanded
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Complexes, Floats
-from detector_core.numerics.compiled import kernel
-from detector_core.numerics.lanes import as_lanes, where
-from detector_core.numerics.padding import GROUP, pad, padded
-from detector_core.snapshot.fields import State, checked
 
 _SETTLING = 3 * MAX_ORDER  # rows, for which the filters ring after a gap
 _HARMLESS = 0.3  # the SNR of a tone that is too weak for a broadband alarm
@@ -36,9 +32,8 @@ class Notches(Stage):
     name = "notches"
     running = ("memory",)
 
-    width: int
-    sections: Floats
-    memory: Floats
+    sections: Annotated[Floats, "m 6"]
+    memory: Annotated[Floats, "m 2 k"]
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
@@ -55,24 +50,19 @@ class Notches(Stage):
         lines = [_wandered(line, training.predictor[2]) for line in training.lines]
         if not len(sections := _sections(lines)):
             return None
-        stage = cls(block.width, sections, np.zeros((2 * len(sections), padded(block.width))))
+        stage = cls(sections, np.zeros((len(sections), 2, block.width)))
         stage.run(block)
         return stage
 
     def run(self, block: Block) -> None:
-        _filter(block.values, block.uncertainty, self.sections, self.memory)
+        """A value that is missing stays at zero. The offset keeps denormal numbers away."""
+        rows, unknown = block.values[:, : block.width], block.uncertainty[:, : block.width]
+        passed, self.memory[:] = scipy.signal.sosfilt(self.sections, rows + 1e-100, 0, self.memory)
+        rows[:] = np.where((unknown <= 0.999) & (np.abs(passed) > 1e-90), passed, 0.0)
 
     def response(self, frequencies: Floats) -> Complexes:
         gains: Complexes = scipy.signal.sosfreqz(self.sections, frequencies, fs=1.0)[1][:, None]
         return gains
-
-    def state(self) -> State:
-        return {"sections": self.sections, "memory": self.memory[:, : self.width]}
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        sections = checked(state, "sections", -1, 6)
-        return cls(width, sections, pad(checked(state, "memory", 2 * len(sections), width)))
 
 
 def _wandered(line: Line, weights: Floats) -> Line:
@@ -90,27 +80,7 @@ def _sections(lines: Sequence[Line]) -> Floats:
         edges = max(low - (high - low) / 2, low / 2), min(high + (high - low) / 2, (high + 0.5) / 2)
         if snr > _HARMLESS and stopped + edges[1] - edges[0] <= _MOST_STOPPED:
             order = min(math.ceil(math.log(snr / _HARMLESS, 4)), _MOST_SECTIONS)
-            sections.append(
-                scipy.signal.butter(order, np.minimum(edges, 0.4999), "stop", fs=1, output="sos")
-            )
+            stop = np.minimum(edges, 0.4999)
+            sections.append(scipy.signal.butter(order, stop, "stop", fs=1, output="sos"))
             stopped += edges[1] - edges[0]
     return np.vstack(sections)
-
-
-@kernel()
-def _filter(values: Floats, uncertainty: Floats, sections: Floats, memories: Floats) -> None:
-    """In place. A value that is missing stays at zero."""
-    rows, unknown, memory = (
-        as_lanes(values, GROUP),
-        as_lanes(uncertainty, GROUP),
-        as_lanes(memories, GROUP),
-    )
-    for t in range(len(rows)):
-        for g in range(rows.shape[1]):
-            x = rows[t, g] + 1e-100  # or it would ring down into denormal numbers
-            for s in range(len(sections)):
-                y = sections[s, 0] * x + memory[2 * s, g]
-                memory[2 * s, g] = sections[s, 1] * x - sections[s, 4] * y + memory[2 * s + 1, g]
-                memory[2 * s + 1, g] = sections[s, 2] * x - sections[s, 5] * y
-                x = y
-            rows[t, g] = where((unknown[t, g] <= 0.999) & (abs(x) > 1e-90), x, 0.0)

@@ -6,7 +6,7 @@ into quiet ones, without the notches. Speech coders know this as bandwidth expan
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from detector_core.baseline.protocol import Prewhitened
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Complexes, Flags, Floats
 from detector_core.numerics.compiled import kernel
-from detector_core.snapshot.fields import State, checked
 
 _EXPANSION = 0.9
 
@@ -33,10 +32,10 @@ class Prewhitening(Stage):
     name = "prewhitening"
     running = ("past",)
 
-    centre: Floats
-    inverse_scale: Floats
-    weights: Floats  # (depth, k), oldest first
-    past: Floats
+    centre: Annotated[Floats, "k"]
+    inverse_scale: Annotated[Floats, "k"]
+    weights: Annotated[Floats, "depth k"]  # oldest first
+    past: Annotated[Floats, "depth k"]
 
     def __post_init__(self) -> None:
         self._expanded = expanded(self.weights)
@@ -60,34 +59,14 @@ class Prewhitening(Stage):
     def in_units(self, pattern: Complexes, frequency: float) -> Complexes:
         """A pattern of the prewhitened channels in the user's units, up to a common factor."""
         scales, alive = self.inverse_scale, self.inverse_scale > 0
-        units = np.divide(
-            scales[alive].min(initial=1e300), scales, np.zeros(len(scales)), where=alive
-        )
+        units = scales[alive].min(initial=1e300) / np.where(alive, scales, np.inf)
         gains = filter_response(self._expanded.T, np.array([frequency]))[:, 0]
         undone: Complexes = pattern * units / gains
         return undone
 
     def gains(self, frequencies: Floats) -> Floats:
         """(frequencies, k): from a tone's size in the user's units to its prewhitened size."""
-        sizes: Floats = (
-            np.abs(filter_response(self._expanded.T, frequencies)).T * self.inverse_scale
-        )
-        return sizes
-
-    def state(self) -> State:
-        return {
-            name: getattr(self, name) for name in ("centre", "inverse_scale", "weights", "past")
-        }
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        depth = max(len(state["weights"]), 1)
-        return cls(
-            checked(state, "centre", width),
-            checked(state, "inverse_scale", width),
-            checked(state, "weights", depth, width),
-            checked(state, "past", depth, width),
-        )
+        return np.abs(filter_response(self._expanded.T, frequencies)).T * self.inverse_scale
 
 
 @kernel(allocates=True)

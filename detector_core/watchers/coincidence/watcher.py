@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,25 +16,9 @@ from detector_core.baseline.learned import Fit
 from detector_core.baseline.protocol import Unscreened, Whitened
 from detector_core.baseline.robust import HABIT, block_means, habit
 from detector_core.numerics.arrays import Floats, Integers, Records
-from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
-from detector_core.watchers.coincidence.windows import (
-    BLOCKS,
-    CAUTION_STEP,
-    CENTRE,
-    CLOCK,
-    FIRST_BLOCK,
-    GATHERED,
-    LEVEL,
-    LIMIT,
-    RATIO,
-    RELEASE,
-    SPREAD,
-    USUAL,
-    VIEWS,
-    follow,
-    low_sum,
-    sensor_energies,
-)
+from detector_core.snapshot.fields import Saved
+from detector_core.watchers.coincidence import windows as kernels
+from detector_core.watchers.coincidence.windows import BLOCKS, CENTRE, FIRST_BLOCK, SPREAD, VIEWS
 
 _CROSSING_SECONDS = 5.0
 _SHORTEST_CROSSING, _UNTIMED_CROSSING = 32, 128  # kept samples
@@ -45,7 +29,6 @@ _FREEDOM = np.array([1, 2 / 3, 2 / 3])  # of each view, a sample: the halves' va
 _QUANTILES = np.array([0.5, ndtr(1.0)])
 _FEWEST_WINDOWS = 4  # that the warm-up must hold, to say anything of their length
 _SHORTEST_TRACKING, _WINDOWS_TRACKED = 1000, 8
-_NEAR_MISSES = 4  # in an ARL, beyond which the limits rise. Bursty noise has as many to an alarm.
 
 
 def crossing_time(sample_rate: float | None, stride: int) -> int:
@@ -56,17 +39,17 @@ def crossing_time(sample_rate: float | None, stride: int) -> int:
 
 
 @dataclass
-class Coincidence:
+class Coincidence(Saved):
     """Implements `Watcher`. `windows.py` explains the arrays; `factors` raise the limits."""
 
-    owners: Integers
-    channels: Floats
-    clock: Records
-    windows: Floats
-    factors: Floats
-    sums: Floats
-    sensors: Floats
-    silent_for: Integers
+    owners: Annotated[Integers, "k"]
+    channels: Annotated[Floats, "4 k"]
+    clock: Annotated[Records, "1", kernels.CLOCK]
+    windows: Annotated[Floats, "lengths 6 3 sensors"]
+    factors: Annotated[Floats, "lengths 3"]
+    sums: Annotated[Floats, "3 lengths 3"]
+    sensors: Annotated[Floats, "2 3 sensors"]
+    silent_for: Annotated[Integers, "sensors"]
 
     @classmethod
     def for_white_noise(cls, screen: BurstScreen, crossing: int) -> Self:
@@ -75,21 +58,15 @@ class Coincidence:
         # A window moves by a block, so only its other blocks are sure to hold both arrivals.
         longest_step = _SURE_SHARE * crossing / (BLOCKS - 1)
         lengths = int(math.log2(longest_step / _SHORTEST_STEP)) + 1
-        clock = np.zeros(1, CLOCK)
+        clock = np.zeros(1, kernels.CLOCK)
         clock["step"], clock["dropped"] = math.ceil(longest_step / 2 ** (lengths - 1)), screen.most
         sizes = np.bincount(owners[owners >= 0])
         weights = 1 / screen.power / sizes[owners]
         channels = np.stack([weights, screen.power - screen.unused, screen.unused, 0 * weights])
-        watcher = cls(
-            owners,
-            channels,
-            clock,
-            np.zeros((lengths, FIRST_BLOCK + BLOCKS, VIEWS, count)),
-            np.ones((lengths, VIEWS)),
-            np.zeros((3, lengths, VIEWS)),
-            np.zeros((2, VIEWS, count)),
-            np.zeros(count, np.int64),
-        )
+        windows = np.zeros((lengths, FIRST_BLOCK + BLOCKS, VIEWS, count))
+        limits = np.ones((lengths, VIEWS)), np.zeros((3, lengths, VIEWS))
+        sensors = np.zeros((2, VIEWS, count)), np.zeros(count, np.int64)
+        watcher = cls(owners, channels, clock, windows, *limits, *sensors)
         for window, step in zip(watcher.windows, watcher._steps, strict=True):
             freedom = BLOCKS * step * np.outer(_FREEDOM, sizes)
             median, high = (np.log(chdtri(freedom, 1 - each) / freedom) for each in _QUANTILES)
@@ -122,7 +99,7 @@ class Coincidence:
     def _excess(self, scores: Floats) -> Floats:
         """For each view, the habit of the low sum over that of independent Gaussian sensors."""
         dropped = int(self.clock["dropped"][0])
-        found = np.array([[low_sum(view, dropped) for view in look] for look in scores])
+        found = np.array([[kernels.low_sum(view, dropped) for view in look] for look in scores])
         expected = _low_sum_limit(self._counted, 2 * HABIT / len(found))
         excess: Floats = np.maximum(habit(found) / expected, 1.0)
         return excess
@@ -131,10 +108,8 @@ class Coincidence:
         """For one false alarm in `arl` kept samples, even while the dropped sensors have bursts."""
         for length, step in enumerate(self._steps):
             limit = _low_sum_limit(self._counted, step / arl / self.factors.size)
-            self.sums[LIMIT, length] = limit * self.factors[length]
-        self.sums[USUAL] = math.sqrt((self._counted - 1) / 2) * self.factors
-        if self.clock["tracking"]:
-            self.clock["fading"] = _NEAR_MISSES * CAUTION_STEP * self._steps[0] / arl
+            self.sums[kernels.LIMIT, length] = limit * self.factors[length]
+        self.sums[kernels.USUAL] = math.sqrt((self._counted - 1) / 2) * self.factors
 
     @property
     def _counted(self) -> int:
@@ -157,11 +132,6 @@ class Coincidence:
         """The length of the window that is nearest to an alarm, or furthest beyond."""
         return int(self.clock["window"][0])
 
-    @property
-    def caution(self) -> float:
-        """The factor by which near misses have raised its limits."""
-        return math.exp(self.clock["caution"][0])
-
     def earlier_arrivals(self, beyond: int) -> tuple[Integers, Floats, int]:
         """What its blocks show of the time over `beyond` kept samples ago, however coarsely.
 
@@ -171,21 +141,17 @@ class Coincidence:
         ages, excess, longest = np.zeros(len(self.silent_for), np.int64), 0.0 * self.silent_for, 0
         for window, step in zip(self.windows[:, :, 0], self._steps, strict=True):
             count, since = divmod(int(self.clock["taken"][0]), step)
-            usual = step * np.exp(window[CENTRE] + self.sensors[LEVEL, 0])
+            usual = step * np.exp(window[CENTRE] + self.sensors[kernels.LEVEL, 0])
             for back in range(BLOCKS):
-                start, block = (
-                    since + (back + 1) * step,
-                    window[FIRST_BLOCK + (count - back) % BLOCKS],
-                )
+                start = since + (back + 1) * step
+                block = window[FIRST_BLOCK + (count - back) % BLOCKS]
                 if start > beyond:
                     scores = np.log(block / usual + 1e-30) / window[SPREAD] / math.sqrt(BLOCKS)
                     # A block that overlaps a finer one must not date the same arrival again.
                     loud = (scores > _LOUD) & (block - usual > 2 * excess * (ages > start - step))
                     ages[loud], beyond = max(start - step // 2, beyond + 1), start
-                    excess, longest = (
-                        excess + (block - usual) * loud,
-                        step if loud.any() else longest,
-                    )
+                    excess += (block - usual) * loud
+                    longest = step if loud.any() else longest
         watched = self.owners >= 0
         return ages[self.owners] * watched, excess[self.owners] * watched, longest
 
@@ -195,54 +161,24 @@ class Coincidence:
 
     def run(self, whitened: Whitened, shown: Floats, marks: Integers) -> None:
         assert whitened.unscreened is not None
-        energies = self._energies(whitened.unscreened)
-        follow(
-            energies,
-            self.clock,
-            self.windows,
-            self.sums,
-            self.sensors,
-            self.silent_for,
-            shown,
-            marks,
-        )
+        own = self.clock, self.windows, self.sums, self.sensors, self.silent_for
+        kernels.follow(self._energies(whitened.unscreened), *own, shown, marks)
 
     def _energies(self, rows: Unscreened) -> Floats:
         energies = np.zeros((len(rows.values), VIEWS + 1, len(self.silent_for)))
-        sensor_energies(rows.separated, rows.uncertainty, self.owners, self.channels, energies)
+        own = self.owners, self.channels
+        kernels.sensor_energies(rows.separated, rows.uncertainty, *own, energies)
         return energies
 
     def take_over(self) -> None:
         """Hold an episode that it has not found itself, if it still sees something of it."""
-        self.clock["holds"] = self.sums[RATIO].max() >= RELEASE
+        self.clock["holds"] = self.sums[kernels.RATIO].max() >= kernels.RELEASE
 
     def rearm(self) -> None:
         for window, step in zip(self.windows, self._steps, strict=True):
-            window[FIRST_BLOCK:] = step * np.exp(window[CENTRE] + self.sensors[LEVEL])
-        self.sensors[GATHERED] = self.sums[RATIO] = 0.0
-        self.clock["holds"] = self.clock["near"] = self.clock["taken"] = 0
-
-    def state(self) -> State:
-        return {name: array.copy() for name, array in vars(self).items()} | {
-            "clock": fields_of(self.clock[0])
-        }
-
-    @classmethod
-    def from_state(cls, state: State, width: int) -> Self:
-        """The watcher that `state` saved."""
-        owners, clock = checked(state, "owners", width), np.zeros(1, CLOCK)
-        fill_fields(clock[0], state["clock"])
-        lengths, count = len(state["windows"]), owners.max() + 1
-        shapes = {
-            "channels": (4, width),
-            "windows": (lengths, FIRST_BLOCK + BLOCKS, VIEWS, count),
-            "factors": (lengths, VIEWS),
-            "sums": (3, lengths, VIEWS),
-            "sensors": (2, VIEWS, count),
-            "silent_for": (count,),
-        }
-        arrays = {name: checked(state, name, *shape) for name, shape in shapes.items()}
-        return cls(owners=owners, clock=clock, **arrays)
+            window[FIRST_BLOCK:] = step * np.exp(window[CENTRE] + self.sensors[kernels.LEVEL])
+        self.sensors[kernels.GATHERED] = self.sums[kernels.RATIO] = 0.0
+        self.clock["holds"] = self.clock["taken"] = 0
 
 
 def _log_means(energies: Floats, step: int) -> Floats:

@@ -1,7 +1,6 @@
 """The kernels: each sensor's energy in each view, and the low sum over sliding windows."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -20,15 +19,9 @@ USUAL, LIMIT, RATIO = range(3)
 GATHERED, LEVEL = range(2)
 CLOCK = np.dtype(
     [
-        (
-            "step",
-            "i8",
-        ),  # kept samples in a block of the shortest window; each next has twice as many
+        ("step", "i8"),  # kept samples in a block of the shortest window; the next has twice that
         ("dropped", "i8"),
         ("tracking", "f8"),  # the share of its error that a level makes up at each look
-        ("fading", "f8"),  # of `caution`, at each look; zero if the limits never move
-        ("caution", "f8"),  # the log of the factor by which near misses have raised the limits
-        ("near", "i8"),  # whether the present excursion is one so far
         ("taken", "i8"),
         ("holds", "i8"),
         ("window", "i8"),  # the length of the one with the highest ratio
@@ -37,8 +30,6 @@ CLOCK = np.dtype(
 )
 
 RELEASE = 0.5  # the ratio below which an episode is over
-_NEAR = 0.75  # and that from which an excursion without an alarm is a near miss
-CAUTION_STEP = 0.1
 _TRACKED = math.log(2.0)  # a level moves as if no rise were larger
 _LASTING = math.log(4.0)  # a larger rise is not tracked in an episode, and so holds it
 _LOWEST_LEVEL = math.log(0.9)  # a lull is not made up for
@@ -110,24 +101,13 @@ def follow(
             holds = ratio >= (RELEASE if clock["holds"] else 1.0)
             marks[t] |= TURNED * (holds != clock["holds"])
             clock["holds"] = holds
-            if clock["fading"]:
-                _heed_near_misses(clock, ratio)
         shown[t] = max(shown[t], ratio)
-
-
-@kernel(inline=True)
-def _heed_near_misses(clock: Any, ratio: float) -> None:
-    """Noise may grow burstier than its warm-up, and near misses show that before alarms do."""
-    missed = clock["near"] and ratio < RELEASE
-    clock["near"] = not clock["holds"] and ratio >= (RELEASE if clock["near"] else _NEAR)
-    clock["caution"] = max(clock["caution"] + CAUTION_STEP * missed - clock["fading"], 0.0)
 
 
 @kernel()
 def _look(clocks: Records, windows: Floats, sums: Floats, sensors: Floats, scores: Floats) -> None:
     """End a block of the shortest window, and of each longer one whose turn it is."""
     clock = clocks[0]
-    leeway = math.exp(-clock["caution"])
     for length in range(len(windows)):
         step, window = clock["step"] << length, windows[length]
         if clock["taken"] % step:
@@ -150,6 +130,4 @@ def _look(clocks: Records, windows: Floats, sums: Floats, sensors: Floats, score
                     level += clock["tracking"] * min(rise, _TRACKED)
                     sensors[LEVEL, view, s] = max(level, _LOWEST_LEVEL)
             usual, found = sums[USUAL, length, view], low_sum(scores, clock["dropped"])
-            sums[RATIO, length, view] = (
-                (found - usual) * leeway / (sums[LIMIT, length, view] - usual)
-            )
+            sums[RATIO, length, view] = (found - usual) / (sums[LIMIT, length, view] - usual)

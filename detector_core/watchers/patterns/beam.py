@@ -7,7 +7,7 @@ CUSUM applies.
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ from detector_core.design.run_length import drift_for, tail_exponent, threshold_
 from detector_core.inputs.signature import Signature, columns_of, shared_band, time_scale
 from detector_core.numerics.arrays import Complexes, Floats, Integers, Records, unit_vector
 from detector_core.settings import Settings
-from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+from detector_core.snapshot.fields import Saved
 from detector_core.watchers.patterns.cusum import BEAM, follow, matches
 from detector_core.watchers.patterns.noise import relative_density
 
@@ -43,19 +43,19 @@ _SAMPLES_TO_MATCH = 32  # independent ones
 
 
 @dataclass
-class Beam:
+class Beam(Saved):
     """Implements `Watcher`. `white @ projection` is what each channel adds to the others' news."""
 
-    projection: Floats
-    taps: Floats
-    profile: Floats
-    offsets: Integers
-    owners: Integers
-    shares: Floats  # of the pattern's power, against each channel's noise
-    direction: Floats
-    beam: Records
-    past: Floats
-    agreement: Floats
+    projection: Annotated[Floats, "d k"]
+    taps: Annotated[Floats, "k taps"]
+    profile: Annotated[Floats, "taps"]
+    offsets: Annotated[Integers, "k"]
+    owners: Annotated[Integers, "k"]
+    shares: Annotated[Floats, "k"]  # of the pattern's power, against each channel's noise
+    direction: Annotated[Floats, "k"]
+    beam: Annotated[Records, "1", BEAM]
+    past: Annotated[Floats, "k *"]
+    agreement: Annotated[Floats, "*"]
 
     def __post_init__(self) -> None:
         self._slabs = in_slabs(self.projection)
@@ -75,15 +75,13 @@ class Beam:
         sizes = np.linalg.norm(mixing, axis=1)
         owners = np.where(sizes > 0, sensor_of_channels(settings, len(names)), -1)
         projection = (mixing / np.where(sizes > 0, sizes, 1.0)[:, None]).T.copy()
-        frequencies = np.linspace(
-            *shared_band(signature, settings.sample_rate, settings.band), _GRID
-        )
+        band = shared_band(signature, settings.sample_rate, settings.band)
+        frequencies = np.linspace(*band, _GRID)
         spectra, offsets, direction = _spectra(signature, settings, names, baseline, frequencies)
         spectra *= sizes * (owners >= 0)
         spectra /= max(np.abs(spectra).max(), 1e-300)
-        noise = relative_density(
-            None if held_out is None else held_out @ projection, frequencies, stride
-        )
+        noise_rows = None if held_out is None else held_out @ projection
+        noise = relative_density(noise_rows, frequencies, stride)
         turns = np.exp(2j * np.pi * np.outer(_TAP_LAGS * stride, frequencies))
         taps = (turns @ (spectra / noise)).real.T
         held = np.cumsum(np.bincount(np.abs(_TAP_LAGS), (taps**2).sum(axis=0)))
@@ -224,10 +222,8 @@ class Beam:
 
     def _follow(self, white: Floats, shown: Floats, marks: Integers) -> Floats:
         rows = mixed(white, np.zeros_like(white), self._slabs, len(self.owners))
-        output, filters = (
-            np.empty(len(rows)),
-            (self.taps, self.profile, self.offsets, self.owners, self.past),
-        )
+        output = np.empty(len(rows))
+        filters = self.taps, self.profile, self.offsets, self.owners, self.past
         follow(rows, self.beam, *filters, self.agreement, shown, marks, output)
         return output
 
@@ -235,26 +231,6 @@ class Beam:
         for name in ("value", "age", "holds", "count", "excess", "total_excess", "chance"):
             self.beam[name] = 0
         self.agreement[:] = 0.0
-
-    def state(self) -> State:
-        arrays = {name: getattr(self, name).copy() for name in self.__dataclass_fields__}
-        return arrays | {"beam": fields_of(self.beam[0]), "past": self.past[:, : self.reach].copy()}
-
-    @classmethod
-    def from_state(cls, state: State, width: int, dimension: int) -> Self:
-        """The watcher that `state` saved."""
-        beam, taps = np.zeros(1, BEAM), checked(state, "taps", width, -1)
-        fill_fields(beam[0], state["beam"])
-        offsets, owners, shares, direction = (
-            checked(state, name, width) for name in ("offsets", "owners", "shares", "direction")
-        )
-        past = np.tile(checked(state, "past", width, offsets.max() + taps.shape[1]), 2)
-        projection = checked(state, "projection", dimension, width)
-        agreement = checked(state, "agreement", max(owners.max(), 0) + 1)
-        profile = checked(state, "profile", taps.shape[1])
-        return cls(
-            projection, taps, profile, offsets, owners, shares, direction, beam, past, agreement
-        )
 
 
 def _spectra(
@@ -279,7 +255,5 @@ def _spectra(
     response = baseline.response(frequencies)
     spectra = amplitudes[:, None] * weights * (response / max(np.abs(response).max(), 1e-300))
     offsets = np.rint(delays / stride).astype(np.int64)
-    turns: Complexes = np.exp(2j * np.pi * np.outer(frequencies, offsets * stride - delays)).astype(
-        complex
-    )
+    turns: Complexes = np.exp(2j * np.pi * np.outer(frequencies, offsets * stride - delays))
     return turns * spectra, offsets, weights

@@ -103,15 +103,11 @@ def _add(beam: Any, parts: Floats, energy: float, agreement: Floats, unlike: boo
     for part in parts:
         value, own, own_squared = value + part, own + part**2, own_squared + part**4
     # The ceiling leaves room to fall, and yet ends the episode soon after any event.
-    step = min(
-        (1.0 if unlike else value * value) - beam["drift"],
-        beam["threshold"] / (_FEWEST_STEPS - 0.5),
-    )
+    largest = beam["threshold"] / (_FEWEST_STEPS - 0.5)
+    step = min((1.0 if unlike else value * value) - beam["drift"], largest)
     beam["value"] = min(max(beam["value"] + step, 0.0), 1.5 * beam["threshold"])
-    alive, kept = (
-        beam["value"] > 0.0,
-        1 - 1 / (beam["patience"] if beam["holds"] else beam["memory"]),
-    )
+    alive = beam["value"] > 0.0
+    kept = 1 - 1 / (beam["patience"] if beam["holds"] else beam["memory"])
     beam["age"] = (beam["age"] + 1) * alive
     beam["count"] = (kept * beam["count"] + 1.0) * alive
     beam["excess"] = (kept * beam["excess"] + value * value - 1.0) * alive

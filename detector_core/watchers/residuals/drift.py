@@ -1,8 +1,8 @@
 """Drift, which is too slow for the method: a Shewhart chart on each of three views of a channel.
 
-The views are its residual, what its neighbours leave of that, and the logarithm of its noise. Each
-is measured from its centre in the training. Its limit comes from the peaks of the excursions that
-came back to that centre, so a change that does not come back never widens it.
+The views are its residual, what its neighbours leave of that, and its noise. Each is measured from
+its centre in the training. Its limit comes from the peaks of the excursions that came back to that
+centre, so a change that does not come back never widens it.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from detector_core import empirical
 from detector_core.baseline.robust import column_mean
-from detector_core.calibration.peaks import PEAKS, highest_of, note
+from detector_core.calibration.peaks import PEAKS, highest_of, note, return_level
 from detector_core.numerics.arrays import Floats, Records
 from detector_core.numerics.compiled import kernel
 from detector_core.watchers.latch import LATCH, latch
@@ -31,10 +31,8 @@ VIEW = np.dtype(
         ("above", "f8"),
         ("value", "f8"),  # of the latest look, from the centre
         ("ratio", "f8"),  # the same, over the limit
-        ("peak", "f8"),  # of the excursion under way; infinite once that has raised an alarm
-        ("area", "f8"),  # under it
-        ("areas", "f8", 2),  # the sum of those that are over, and of their squares
-        ("wander", "f8", 6),
+        ("peak", "f8"),  # of the excursion under way; infinite once that is surely an event
+        ("areas", "f8", 3),  # under it; and the sum of those that are over, and of their squares
         *PEAKS,
         *LATCH,
     ]
@@ -48,38 +46,48 @@ def fit_views(views: Records, rows: tuple[Floats, Floats], looks: list[Floats]) 
         own["spread"] = np.sqrt(column_mean((values - centre) ** 2) + 1e-9)
         own["spread"] *= ~np.isnan(looks[kind]).all(axis=0)
         scatter = column_mean(np.abs(np.diff(values, axis=0))) / _MOVING_RANGE
-        scatter = np.maximum(scatter, empirical.LEAST_NOISE)
-        own["least"] = empirical.LOUDER - 1 if kind == NOISE else empirical.DRIFT * scatter
-        for view, column in zip(own, (looks[kind] - centre).T, strict=True):
+        scatter = np.maximum(scatter, empirical.LEAST_SCATTER)
+        own["least"] = empirical.LOUDER - 1 if kind == NOISE else empirical.LEAST_DRIFT * scatter
+        for view, column, least in zip(own, (looks[kind] - centre).T, scatter, strict=True):
             known = np.r_[0.0, column[~np.isnan(column)]]
             starts = np.flatnonzero(np.diff(known > 0, prepend=True))
-            peaks = np.maximum.reduceat(np.abs(known), starts)
             areas = np.add.reduceat(np.abs(known), starts)
-            view["areas"] = areas.sum(), areas @ areas
-            view["highest"] = highest_of(peaks, view["least"] / empirical.DRIFT)
+            view["areas"] = 0.0, areas.sum(), areas @ areas
+            view["highest"] = highest_of(np.maximum.reduceat(np.abs(known), starts), least)
+
+
+@kernel()
+def calibrate_views(views: Records, shapes: Floats, elapsed: float) -> None:
+    """The fewer excursions a view has made, and the more they differ, the heavier its tail."""
+    for number, view in enumerate(views.flat):
+        few = view["areas"][2] / max(view["areas"][1] ** 2, 1e-300)  # one over their number
+        spread = math.log(view["highest"][0] / view["highest"][-1])
+        few *= number < NOISE * views.shape[1]  # only levels walk away
+        view["shape"] = shapes[0] + shapes[1] * few**2 + shapes[2] * spread
+        level = max(return_level(view, elapsed), view["least"])
+        view["limit"] = level if view["spread"] else np.inf
 
 
 @kernel(allocates=True)
 def left_by_neighbours(levels: Floats, views: Records, maker: Floats) -> Floats:
-    """For rows of residuals. It counts for less, the further the prediction is from the training."""
-    far = np.empty(len(maker))
-    for c in range(len(far)):
-        far[c] = views[NEIGHBOURS, c]["release"] * views[NEIGHBOURS, c]["limit"]
+    """For rows of residuals. Beyond three spreads, a prediction's error grows with its size."""
+    far = np.array([view["release"] * view["limit"] for view in views[NEIGHBOURS]])
     left = unexplained(levels, maker, far)
     for t in range(len(left)):
-        for c in range(len(far)):
+        for c in range(len(maker)):
             left[t, c] /= math.hypot(1.0, (levels[t, c] - left[t, c]) / 3)
     return left
 
 
 @kernel(inline=True, allocates=True)
-def louder(steps: Any, usual: Any, floor: float) -> Any:
-    ratio = (steps / usual + floor) / (1 + floor)
+def louder(steps: Any, usual: Any) -> Any:
+    """The factor by which the mean step has risen, less 1; negative if it has fallen, up to 10."""
+    ratio = (10 * steps / usual + 1) / 11
     return np.maximum(ratio, 1.0) - np.maximum(1 / ratio, 1.0)
 
 
 @kernel(inline=True)
-def judge(view: Any, look: float, scale: Any, learns: bool) -> bool:
+def judge(view: Any, look: float, scale: Any, clock: Any) -> bool:
     """Move a view on by a look, which is NaN if unknown. Returns whether it has just gone out."""
     if not view["spread"]:
         return False
@@ -87,16 +95,15 @@ def judge(view: Any, look: float, scale: Any, learns: bool) -> bool:
     beyond = max(value - view["above"], 0.0) + min(value + view["below"], 0.0)
     stays = beyond * view["ratio"] >= 0.0  # a swing from side to side is no drift
     view["ratio"], length = beyond / view["limit"], scale["length"]
-    held = view["holds"]
+    held, areas = view["holds"], view["areas"]
     opened = latch(view, abs(view["ratio"]) * stays, length, length, scale["since"])
     if value * view["peak"] < 0.0 or held > view["holds"]:
-        if learns and math.isfinite(view["peak"]):
+        if clock["learns"] and math.isfinite(view["peak"]):
             note(view, abs(view["peak"]))
-            view["areas"][0] += view["area"]
-            view["areas"][1] += view["area"] ** 2
-        view["peak"] = view["area"] = 0.0
-    view["area"] += abs(beyond)
-    if abs(view["ratio"]) >= view["wander"][5]:
+            areas[1], areas[2] = areas[1] + areas[0], areas[2] + areas[0] ** 2
+        view["peak"] = areas[0] = 0.0
+    areas[0] += abs(beyond)
+    if abs(view["ratio"]) >= clock["marginal"]:
         view["peak"] = math.copysign(math.inf, value)
     view["peak"] = beyond if abs(beyond) > abs(view["peak"]) else view["peak"]
     return opened

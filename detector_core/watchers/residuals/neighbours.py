@@ -54,9 +54,8 @@ def unexplained(residuals: Floats, maker: Floats, far: Floats) -> Floats:
         for swept in range(width):
             worst, furthest = -1, 1.0
             for c in range(width):
-                ratio = (
-                    np.inf if np.isnan(residuals[t, c]) else abs(left[c]) / matrix[c, c] / far[c]
-                )
+                ratio = abs(left[c]) / matrix[c, c] / far[c]
+                ratio = np.inf if np.isnan(residuals[t, c]) else ratio
                 if sound[c] and ratio > furthest:
                     worst, furthest = c, ratio
             if worst < 0:

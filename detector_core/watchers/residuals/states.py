@@ -1,6 +1,6 @@
 """The kernel that averages the residuals over each time scale, for the memory and for drift.
 
-A state is each channel's mean residual and mean step. The mean size of its innovations goes with it.
+A state is each channel's mean residual, and the mean size of its steps.
 """
 
 import math
@@ -8,109 +8,108 @@ from typing import Any
 
 import numpy as np
 
-from detector_core.calibration.peaks import return_level
+from detector_core.calibration.peaks import BLOCKS
 from detector_core.numerics.arrays import Floats, Integers, Records
 from detector_core.numerics.compiled import kernel
-from detector_core.watchers.latch import latch
+from detector_core.watchers.latch import LATCH, latch
 from detector_core.watchers.protocol import TURNED
-from detector_core.watchers.residuals.drift import (
-    LEVEL,
-    NEIGHBOURS,
-    NOISE,
-    judge,
-    louder,
-    left_by_neighbours,
-)
-from detector_core.watchers.residuals.memory import FAMILIAR, Singles, calibrate, recall
+from detector_core.watchers.residuals import drift
+from detector_core.watchers.residuals.drift import LEVEL, NEIGHBOURS, NOISE, judge
+from detector_core.watchers.residuals.memory import Singles, recall
 
 # For each scale and feature: its usual value and inverse spread, the sums in hand, and its mean.
 CENTRE, INVERSE, TOTAL, COUNT, LATEST = range(5)
 FARTHEST = 1e6
-TRUSTED = 0.1  # the uncertainty below which an innovation shows the noise
+_SUDDEN = 128  # kept samples, within which a second event must rise
 CLOCK = np.dtype(
     [
-        ("release", "f8"),
-        ("knee", "f8"),
-        ("knee2", "f8"),
-        ("floor", "f8"),
+        *((name, "f8") for name in ("marginal", "least", "often", "surge")),  # see `empirical`
+        ("shapes", "f8", 3),
         ("spared", "i8"),  # sensors that may drift without an alarm
         ("learns", "i8"),
         ("taken", "i8"),
-        ("drifting", "i8"),  # whether each holds an episode,
-        ("unfamiliar", "i8"),
-        ("risen", "i8", 2),  # `taken` when each last found something,
-        ("shown", "f8"),  # and the drift's statistic over its limit
+        ("risen", "i8", 2),  # `taken` when drift and the memory last found something
+        ("drifting", "i8"),  # whether drift holds an episode,
+        ("shown", "f8"),  # and its statistic over its limit
+        ("crest", "f8", 2),  # of the memory's, in its episode: until lately, and since
+        ("surges", "i8"),  # whether it has just risen far above that
+        *LATCH,  # the memory's
     ]
 )
 
 
 @kernel(allocates=True)
 def follow(
-    rows: tuple[Floats, Floats, Floats, Integers],
-    in_episode: bool,
-    sums: tuple[Records, Records, Floats, Floats],
-    memory: tuple[Records, Singles, Records, Singles],
-    drift: tuple[Records, Floats, Floats, Integers],
-    shown: Floats,
-    marks: Integers,
+    levels: Floats, times: Integers, in_episode: bool, own: Any, shown: Floats, marks: Integers
 ) -> None:
-    """`ResidualWatcher` describes the arrays. The longest scale is only for the noise's view."""
-    (levels, times), (clocks, scales, features, last) = rows, sums
-    (latches, states, stored, accepted), clock, k = memory, clocks[0], len(last)
+    """`own` are the arrays of `ResidualWatcher`. The longest scale is only for the noise's view."""
+    clocks, scales, features, last, states, stored, ranges, views, maker, owners = own
     total, count, step = features[0, TOTAL], features[0, COUNT], scales[0]["length"]
-    state = np.empty(2 * k, np.float32)
+    clock, k, state = clocks[0], len(last), np.empty(2 * len(last), np.float32)
     for t in range(len(levels)):
         for s in range(len(scales)):
             if clock["taken"] & scales[s]["length"] - 1:
                 break
             scales[s]["since"] = times[min(t, len(times) - 1)]
-        for c in range(k):
-            level, move, last[c] = levels[t, c], abs(levels[t, c] - last[c]), levels[t, c]
-            total[c] += 0.0 if np.isnan(level) else level
-            count[c] += 0.0 if np.isnan(level) else 1.0
-            total[k + c] += 0.0 if np.isnan(move) else move
-            count[k + c] += 0.0 if np.isnan(move) else 1.0
+        _add(levels[t], last, total, count)
         clock["taken"] += 1
         for s in range(len(scales)):
             if clock["taken"] & scales[s]["length"] - 1:
                 break
-            _end_state(features, s, scales[s]["length"], clock["knee"], state)
+            _end_state(features, s, scales[s]["length"], state)
             if s < len(states):
-                recall(state, scales[s], clock, states[s], stored[s], accepted[s])
+                recall(state, scales[s], clock, states[s], stored[s], ranges[s])
+            if s == len(scales) - 2:
+                _judge_levels(features[s, LATEST, :k], scales[s], clock, views, maker)
+            elif s == len(scales) - 1:
+                marks[t] |= _judge_noise(features[s], scales[s], clock, views[NOISE], in_episode)
             if s >= len(scales) - 2:
-                marks[t] |= TURNED * _look(
-                    features[s, LATEST], scales, s, clock, in_episode, *drift
-                )
-        for kind in range(2 * (clock["taken"] & step - 1 == 0)):
-            scale = scales[_strangest(scales, kind)]
-            own = scale["ratio"][kind], step, scale["length"], scale["since"]
-            if latch(latches[kind], *own):
-                clock["risen"][1], marks[t] = clock["taken"], marks[t] | TURNED
-        marks[t] |= TURNED * (clock["unfamiliar"] != latches[FAMILIAR]["holds"])
-        clock["unfamiliar"] = latches[FAMILIAR]["holds"]
-        shown[t] = max(
-            shown[t], clock["shown"], scales[_strangest(scales, FAMILIAR)]["ratio"][FAMILIAR]
-        )
+                marks[t] |= _count_sensors(views, owners, clock)
+        strangest = scales[0]
+        for scale in scales[1:]:
+            strangest = scale if scale["ratio"] > strangest["ratio"] else strangest
+        if clock["taken"] & step - 1 == 0:
+            marks[t] |= _judge_novelty(strangest, clock, step)
+        shown[t] = max(shown[t], clock["shown"], strangest["ratio"])
 
 
 @kernel(inline=True)
-def _strangest(scales: Records, kind: int) -> int:
-    best = 0
-    for s in range(1, len(scales)):
-        best = s if scales[s]["ratio"][kind] > scales[best]["ratio"][kind] else best
-    return best
+def _add(row: Floats, last: Floats, total: Floats, count: Floats) -> None:
+    for c in range(len(row)):
+        total[c] += 0.0 if np.isnan(row[c]) else row[c]
+        count[c] += 0.0 if np.isnan(row[c]) else 1.0
+    total, count = total[len(row) :], count[len(row) :]
+    for c in range(len(row)):
+        step, last[c] = abs(row[c] - last[c]), row[c]
+        total[c] += 0.0 if np.isnan(step) else step
+        count[c] += 0.0 if np.isnan(step) else 1.0
 
 
 @kernel(inline=True)
-def _end_state(features: Floats, s: int, length: int, knee: float, state: Singles) -> None:
-    """Take the means of the sums in hand, standardise them, and pass the sums on to the next scale."""
+def _judge_novelty(scale: Any, clock: Any, step: int) -> int:
+    """In an episode, a state that is far stranger than any so far is a second event."""
+    held, ratio, crest = clock["holds"], scale["ratio"], clock["crest"]
+    opened = latch(clock, ratio, step, scale["length"], scale["since"])
+    clock["surges"] = clock["holds"] and ratio > clock["surge"] * max(crest[0], 1.0)
+    if risen := opened or clock["surges"]:
+        clock["risen"][1] = clock["taken"]
+    crest[0] = ratio if clock["surges"] else crest[0]
+    crest[1] = max(crest[1], ratio)
+    if clock["taken"] % _SUDDEN == 0:  # it fades over a training's length
+        faded = crest[0] * math.exp(-_SUDDEN / BLOCKS / scale["block"])
+        crest[0], crest[1] = max(crest[1], faded * clock["holds"]), 0.0
+    return TURNED * bool(risen or held != clock["holds"])
+
+
+@kernel(inline=True)
+def _end_state(features: Floats, s: int, length: int, state: Singles) -> None:
+    """Take the means of the sums in hand, standardise them, and pass the sums to the next scale."""
     total, count, latest = features[s, TOTAL], features[s, COUNT], features[s, LATEST]
     for f in range(len(latest)):
         latest[f] = total[f] / count[f] if 2 * count[f] >= length else np.nan
     for f in range(len(state)):
         value = (latest[f] - features[s, CENTRE, f]) * features[s, INVERSE, f]
-        value = math.copysign(FARTHEST, value) if abs(value) > FARTHEST else value
-        state[f] = value / math.sqrt(1 + abs(value) / knee)
+        state[f] = math.copysign(FARTHEST, value) if abs(value) > FARTHEST else value
     for row in range(TOTAL, COUNT + 1):
         for f in range(len(latest) * (s + 1 < len(features))):
             features[s + 1, row, f] += features[s, row, f]
@@ -119,88 +118,42 @@ def _end_state(features: Floats, s: int, length: int, knee: float, state: Single
 
 
 @kernel(allocates=True)
-def _look(
-    means: Floats,
-    scales: Records,
-    s: int,
-    clock: Any,
-    in_episode: bool,
-    views: Records,
-    maker: Floats,
-    floor: Floats,
-    owners: Integers,
-) -> bool:
-    """Judge the levels, or at the longest scale the noise. Returns whether that is news."""
-    k, scale, learns, news = len(owners), scales[s], clock["learns"] > 0, False
-    left = left_by_neighbours(means[None, :k], views, maker)[0] if len(maker) else means
-    ratios, out = np.zeros(k + 1), np.zeros(k + 1, np.bool_)  # by sensor
-    for c in range(k):
-        level, others, noise = views[LEVEL, c], views[NEIGHBOURS, c], views[NOISE, c]
-        if s == len(scales) - 1:
-            size = louder(means[k + c], floor[c], clock["floor"])
-            if in_episode and not noise["holds"]:  # the method holds it, and lets go sooner
-                size = min(size, 0.0)
-            opened = judge(noise, size, scale, learns)
-            news, opened = news or opened, opened and noise["ratio"] > 0.0  # to fade is no alarm
-        else:
-            opened = judge(level, means[c], scale, learns) | judge(others, left[c], scale, learns)
-        clock["risen"][0] = clock["taken"] if opened else clock["risen"][0]
-        for kind in range(3):
-            view = views[kind, c]
+def _judge_levels(means: Floats, scale: Any, clock: Any, views: Records, maker: Floats) -> None:
+    left = drift.left_by_neighbours(means[None], views, maker)[0] if len(maker) else means
+    for c in range(len(means)):
+        opened = judge(views[LEVEL, c], means[c], scale, clock)
+        if judge(views[NEIGHBOURS, c], left[c], scale, clock) or opened:
+            clock["risen"][0] = clock["taken"]
+    if clock["learns"] and clock["taken"] % scale["block"] < scale["length"]:
+        drift.calibrate_views(views, clock["shapes"], scale["block"])
+
+
+@kernel(allocates=True)
+def _judge_noise(features: Floats, scale: Any, clock: Any, views: Records, in_episode: bool) -> int:
+    turned = False
+    for c, view in enumerate(views):
+        size = drift.louder(features[LATEST, len(views) + c], features[CENTRE, len(views) + c])
+        if in_episode and not view["holds"]:  # the method holds it, and lets go sooner
+            size = min(size, 0.0)
+        opened = judge(view, size, scale, clock)
+        turned |= opened
+        if opened and view["ratio"] > 0.0:  # to fade is no alarm
+            clock["risen"][0] = clock["taken"]
+    return TURNED * turned
+
+
+@kernel(allocates=True)
+def _count_sensors(views: Records, owners: Integers, clock: Any) -> int:
+    """Drift holds an episode if more sensors are out than are spared."""
+    ratios, out = np.zeros(len(owners) + 1), np.zeros(len(owners) + 1, np.bool_)
+    for kind in range(len(views)):
+        for view, sensor in zip(views[kind], owners):  # noqa: B905
             if kind != NOISE or view["ratio"] >= 0.0:
-                ratio = min(
-                    abs(view["ratio"]), 1e30 if view["holds"] else view["age"] / view["wait"]
-                )
-                ratios[owners[c]] = max(
-                    ratios[owners[c]], ratio if view["age"] else abs(view["ratio"])
-                )
-                out[owners[c]] |= view["holds"] > 0
-    if learns and s < len(scales) - 1 and clock["taken"] % scale["block"] < scale["length"]:
-        _calibrate_views(views, scale["block"])
+                waited = view["age"] / view["wait"] if view["age"] and not view["holds"] else 1e30
+                ratios[sensor] = max(ratios[sensor], min(abs(view["ratio"]), waited))
+                out[sensor] |= view["holds"] > 0
     for _ in range(clock["spared"]):
         ratios[np.argmax(ratios)] = 0.0
-    held, clock["drifting"], clock["shown"] = (
-        clock["drifting"],
-        out.sum() > clock["spared"],
-        ratios.max(),
-    )
-    return bool(news or held != clock["drifting"] or (held and clock["risen"][0] == clock["taken"]))
-
-
-@kernel(inline=True)
-def _few(view: Any) -> float:
-    return view["areas"][1] / max(view["areas"][0] ** 2, 1e-300)
-
-
-@kernel()
-def _calibrate_views(views: Records, elapsed: float) -> None:
-    total = count = 0.0
-    for c in range(views.shape[1]):
-        total += _few(views[0, c])
-        count += _few(views[0, c]) > 0
-    for kind in range(len(views)):
-        for c in range(views.shape[1]):
-            _calibrate_view(
-                views[kind, c],
-                elapsed,
-                total / max(count, 1.0) * views[0, 0]["wander"][4] * (kind != NOISE),
-            )
-
-
-@kernel(inline=True)
-def _calibrate_view(view: Any, elapsed: float, pooled: float) -> None:
-    few = max(_few(view), pooled)
-    view["shape"] = (
-        view["wander"][0]
-        + view["wander"][1] * few ** view["wander"][2]
-        + math.log(view["highest"][0] / view["highest"][-1]) * view["wander"][3]
-    )
-    view["limit"] = max(return_level(view, elapsed), view["least"]) if view["spread"] else np.inf
-
-
-@kernel()
-def calibrate_all(scales: Records, views: Records) -> None:
-    """Set every limit from its peaks."""
-    for s in range(len(scales)):
-        calibrate(scales[s], 0.0)
-    _calibrate_views(views, 0.0)
+    held, clock["drifting"] = clock["drifting"], out.sum() > clock["spared"]
+    clock["shown"] = ratios.max()
+    return TURNED * bool(held != clock["drifting"] or clock["risen"][0] == clock["taken"])

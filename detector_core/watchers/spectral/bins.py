@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.baseline.accepted.allowance import saved_rows
 from detector_core.baseline.protocol import Resolution
 from detector_core.baseline.spectrum import frames
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
-from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
+from detector_core.snapshot.fields import Saved
 from detector_core.watchers.spectral import habits
 from detector_core.watchers.spectral.cells import BAND, BANDS, CELL, RELAXING, TRACKING, follow
 from detector_core.watchers.spectral.floors import above_floor
@@ -28,23 +27,28 @@ _DRIFT, _LEAST_DRIFT = 1.6, 1.25  # the first is the best for a bin whose power 
 
 
 @dataclass
-class Bins:
+class Bins(Saved):
     """`first` and `matrices` are a `Resolution`'s. `scores.py` and `cells.py` use the rest."""
 
     length: int
     first: int
-    matrices: NDArray[np.complex64]
-    watched: range
-    cells: Records
-    previous: Complexes
-    directions: Complexes
-    amplitudes: Floats
-    bands: Records
-    pace: Floats
-    shown: Floats  # of the latest frame
+    matrices: Annotated[NDArray[np.complex64], "* size k"]
+    span: tuple[int, int]  # of the watched bins
+    cells: Annotated[Records, "cells", CELL]
+    previous: Annotated[Complexes, "watched size"]
+    directions: Annotated[Complexes, "watched size"]
+    amplitudes: Annotated[Floats, "size"]
+    bands: Annotated[Records, "*", BAND]
+    pace: Annotated[Floats, "2"]
+    shown: Annotated[Floats, "1"]  # of the latest frame
     # For each accepted example: the power that it allows each cell, and each bin's highest floor.
-    accepted: Floats
-    floors: Floats
+    accepted: Annotated[Floats, "examples cells"]
+    floors: Annotated[Floats, "examples watched"]
+
+    def __post_init__(self) -> None:
+        self.watched, cells = range(*self.span), self.cells
+        if (cells["first"] + 2 * cells["bins"] - 1 > len(self.watched)).any():
+            raise ValueError(f"the bins do not fit frames of {self.length} samples")
 
     @classmethod
     def begin(cls, resolution: Resolution, dimension: int) -> Self:
@@ -66,21 +70,10 @@ class Bins:
             cells["variance"] = resolution.variance[middles]
         bands = np.ones(min(count, BANDS), BAND)
         bands["unsteady"], bands["most_caution"] = False, _MOST_CAUTION**2
-        return cls(
-            resolution.length,
-            resolution.first,
-            matrices,
-            watched,
-            cells,
-            np.zeros((count, dimension), complex),
-            np.ones((count, dimension), complex),
-            np.ones(dimension),
-            bands,
-            np.zeros(2),
-            np.zeros(1),
-            np.zeros((0, len(cells))),
-            np.zeros((0, count)),
-        )
+        previous, directions = (np.full((count, dimension), each, complex) for each in (0, 1))
+        running = previous, directions, np.ones(dimension), bands, np.zeros(2), np.zeros(1)
+        fitted = resolution.length, resolution.first, matrices, resolution.watched, cells
+        return cls(*fitted, *running, np.zeros((0, len(cells))), np.zeros((0, count)))
 
     @property
     def running(self) -> list[NDArray[np.generic]]:
@@ -137,10 +130,8 @@ class Bins:
         elif len(scores) < habits.FEWEST_FRAMES:
             nearest = np.rint(np.array(self.watched) * shorter.length / self.length).astype(int)
             known = shorter.cells[shorter.places(nearest)]
-            misfits, spreads = (
-                np.maximum(misfits, known["misfit"]),
-                np.maximum(spreads, known["wander"]),
-            )
+            misfits = np.maximum(misfits, known["misfit"])
+            spreads = np.maximum(spreads, known["wander"])
         for bins in np.unique(cells["bins"]).tolist():
             own = np.flatnonzero(cells["bins"] == bins)
             members = cells["first"][own] + 2 * np.arange(bins)[:, None]
@@ -190,10 +181,7 @@ class Bins:
         cells = self.cells
         self.pace[RELAXING] = min(self.length / 2 / arl, 0.1)
         # The rate is exponential in the baseline's error, and a direction finds the worst of it.
-        weight = (
-            _ERROR_WEIGHTS[0] * math.log(frames_between)
-            + _ERROR_WEIGHTS[1] * self.directions.shape[1]
-        )
+        weight = np.dot(_ERROR_WEIGHTS, [math.log(frames_between), self.directions.shape[1]])
         cells["scale"] = cells["margin"] * (1 + weight * cells["variance"])
         cells["scale"] *= np.exp(deviations * cells["wander"])
         for drift, bins in {*zip(cells["drift"].tolist(), cells["bins"].tolist(), strict=True)}:
@@ -230,57 +218,6 @@ class Bins:
         """The lowest and highest frequencies of some of its cells, in cycles a sample."""
         first = self.watched.start + cells["first"]
         return (first - 1) / self.length, (first + 2 * cells["bins"] - 1) / self.length
-
-    def state(self) -> State:
-        """For a snapshot, in which a complex number is a pair."""
-        complexes = {name: getattr(self, name) for name in ("matrices", "previous", "directions")}
-        pairs = {name: np.stack([each.real, each.imag], -1) for name, each in complexes.items()}
-        watched = self.watched.start, self.watched.stop
-        return (
-            vars(self)
-            | pairs
-            | {"watched": watched, "cells": fields_of(self.cells), "bands": fields_of(self.bands)}
-        )
-
-    @classmethod
-    def from_state(cls, state: State, width: int) -> Self:
-        """The bins that `state` saved. `width` is that of the rows which they take."""
-        length, first, watched = int(state["length"]), int(state["first"]), range(*state["watched"])
-        size = state["previous"].shape[1] if len(state["matrices"]) else width
-        matrices = checked(state, "matrices", -1, size, width, 2).astype(np.float32)
-        previous, directions = (
-            checked(state, name, len(watched), size, 2).astype(float).view(complex)[..., 0]
-            for name in ("previous", "directions")
-        )
-        cells = np.zeros(len(state["cells"]["first"]), CELL)
-        fill_fields(cells, state["cells"])
-        ends = cells["first"] + 2 * cells["bins"] - 1
-        last = first + len(matrices) if len(matrices) else length // 2
-        fits = not watched or 0 <= first <= watched.start <= watched.stop <= min(last, length // 2)
-        if not fits or ((cells["first"] < 0) | (cells["bins"] < 1) | (ends > len(watched))).any():
-            raise ValueError(f"the bins do not fit frames of {length} samples")
-        bands, pace, shown = (
-            np.ones(min(len(watched), BANDS), BAND),
-            checked(state, "pace", 2),
-            checked(state, "shown", 1),
-        )
-        fill_fields(bands, state["bands"])
-        whitening = matrices.view(np.complex64)[..., 0]
-        return cls(
-            length,
-            first,
-            whitening,
-            watched,
-            cells,
-            previous,
-            directions,
-            checked(state, "amplitudes", size),
-            bands,
-            pace,
-            shown,
-            saved_rows(state, "accepted", len(cells)),
-            saved_rows(state, "floors", len(watched)),
-        )
 
 
 def _pool_starts(count: int, bins: int) -> Integers:

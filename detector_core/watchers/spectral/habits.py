@@ -6,10 +6,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import fdtri, gammainccinv
 
-from detector_core.baseline.learned import Fit
-from detector_core.baseline.robust import HABIT, block_means, gaussian_habit, habit
+from detector_core.baseline.robust import HABIT, block_means, habit
 from detector_core.baseline.spectrum.frames import mean_product
-from detector_core.numerics.arrays import Complexes, Flags, Floats
+from detector_core.numerics.arrays import Complexes, Floats
 
 PARTS = 12  # of the warm-up, between which a level may wander
 FEWEST_FRAMES = 8 * PARTS  # with fewer, only a wide wander can be told from chance
@@ -17,27 +16,6 @@ _FEWEST_BLOCKS = 8
 _NEIGHBOURS = 9
 _SELDOM = 0.1  # as many times as noise passes a level that it reaches thrice once in 6,000 warm-ups
 _CHANCE = 1e-5
-_FEWEST_SAMPLES = 512
-_PULSED = 1.5  # times the peaks of Gaussian noise
-_DRIFTING = 0.05  # of a channel's power
-_CLUSTERED = 4.0  # standard errors
-_ENOUGH_VALUES = 64_000  # more would show even a correlation under 0.05, which does no harm
-
-
-def could_be_gaussian(fit: Fit, ignored: Flags) -> bool:
-    """Whether the warm-up is long enough to tell, and shows no pulses, drift or moods."""
-    assert fit.block.prewhitened is not None
-    if len(fit.held_out) < _FEWEST_SAMPLES:
-        return False
-    sizes = np.abs(fit.residuals().innovations[~fit.training.loud])
-    if (
-        habit(sizes) > _PULSED * gaussian_habit(len(sizes)) * np.sqrt((sizes**2).mean(axis=0))
-    ).any():
-        return False
-    rows = fit.block.prewhitened.values
-    drifting = block_means(rows, len(rows) // PARTS).var(axis=0) > _DRIFTING * rows.var(axis=0)
-    bar = _CLUSTERED * math.sqrt(max(fit.held_out.size / _ENOUGH_VALUES, 1.0))
-    return bool(drifting.mean() <= 1 / 2) and fit.volatility_clustering(ignored) <= bar
 
 
 def misfit(white: Complexes) -> Floats:
@@ -67,9 +45,8 @@ def burstiness(energy: Floats, bins: int) -> Floats:
     excess, length = np.ones(energy.shape[1]), 1
     while len(energy) >= _FEWEST_BLOCKS * length:
         heights, count = habit(block_means(energy, length)), len(energy) // length
-        usual, seldom = gammainccinv(bins * length, np.array([HABIT / 2, _SELDOM]) / count) / (
-            bins * length
-        )
+        chances = np.array([HABIT / 2, _SELDOM]) / count
+        usual, seldom = gammainccinv(bins * length, chances) / (bins * length)
         excess = np.fmax(excess, heights / seldom)
         if len(excess) >= _NEIGHBOURS:  # together they show an excess that none shows alone
             excess = np.fmax(excess, median_filter(heights, _NEIGHBOURS, mode="mirror") / usual)
@@ -89,9 +66,8 @@ def wander(scores: Floats) -> Floats:
         pooled = uniform_filter1d(scores, width, axis=1, mode="mirror")[: length * PARTS]
         parts = np.cbrt(pooled).reshape(PARTS, length, -1)
         means, chance = parts.mean(axis=1), parts.var(axis=1, ddof=1).mean(axis=0) / length
-        sure = means.var(axis=0, ddof=1) > chance * fdtri(
-            PARTS - 1, PARTS * (length - 1), 1 - _CHANCE
-        )
+        by_chance = chance * fdtri(PARTS - 1, PARTS * (length - 1), 1 - _CHANCE)
+        sure = means.var(axis=0, ddof=1) > by_chance
         # Only the louder half matters, and the baseline allows for a line that comes and goes.
         usual = np.maximum(np.median(means, axis=0), 1 - 1 / (9 * max(width / 2, 1)))
         seen = 2 * (np.maximum(means - usual, 0.0) ** 2).mean(axis=0)

@@ -19,7 +19,6 @@ from detector_core.watchers.protocol import TURNED
 from detector_core.watchers.spectral.bins import Bins
 from detector_core.watchers.spectral.cells import BANDS, OVER, TURNING
 from detector_core.watchers.spectral.examples import allowances
-from detector_core.watchers.spectral.habits import could_be_gaussian
 from detector_core.watchers.spectral.history import History
 from detector_core.watchers.spectral.limits import LOWEST
 
@@ -57,15 +56,13 @@ class Spectral:
         """For samples that are white noise of unit power already."""
         none = np.zeros((0, dimension, dimension), np.complex64)
         resolutions = [
-            Resolution(
-                length, 0, (frames.LOWEST_BIN, length // 2), none, np.zeros(0), np.zeros(0), 0.0
-            )
-            for length in frames.frame_lengths(dimension, sample_rate or 0.0)
+            Resolution(n, 0, (frames.LOWEST_BIN, n // 2), none, np.zeros(0), np.zeros(0), 0.0)
+            for n in frames.frame_lengths(dimension, sample_rate or 0.0)
         ]
         return cls._of([Bins.begin(each, dimension) for each in resolutions], dimension)
 
     @classmethod
-    def fit(cls, fit: Fit) -> Self:
+    def fit(cls, fit: Fit, steady: bool) -> Self:
         """From the spectrum of a warm-up, whose own frames then calibrate the cells."""
         training, warmup = fit.training, fit.block.prewhitened
         assert warmup is not None
@@ -79,7 +76,7 @@ class Spectral:
                 bins.calibrate(bins.white_frames(rows, warmup.missing, ends), shorter)
                 shorter = bins
         wandering = max(bins.wandering_share() for bins in watcher.resolutions)
-        if wandering > 1 / 4 or not could_be_gaussian(fit, training.unusable[:: watcher.stride]):
+        if wandering > 1 / 4 or not steady:
             for bins in watcher.resolutions:
                 bins.distrust()
         low, high = training.band or (0.0, 0.5)
@@ -152,11 +149,8 @@ class Spectral:
             samples = np.array(due)
             ends = first + 1 + samples * stride - len(rows.values)
             values, missing = history.latest(bins.length - int(ends[0]))
-            ratios, turned = bins.take(
-                bins.scores(bins.white_frames(values, missing, ends + len(values))),
-                kept + 1 + samples,
-                self.learns,
-            )
+            scores = bins.scores(bins.white_frames(values, missing, ends + len(values)))
+            ratios, turned = bins.take(scores, kept + 1 + samples, self.learns)
             held = np.repeat([last, *ratios.tolist()], np.diff([0, *due, count]))
             np.maximum(shown, held, out=shown)
             marks[samples[turned]] |= TURNED
@@ -244,7 +238,7 @@ class Spectral:
     @classmethod
     def from_state(cls, state: State, width: int) -> Self:
         """The watcher that `state` saved, for rows of this width."""
-        watcher = cls._of([Bins.from_state(each, width) for each in state["resolutions"]], width)
+        watcher = cls._of([Bins.from_state(one, width, 0) for one in state["resolutions"]], width)
         lengths = [bins.length for bins in watcher.resolutions]
         if lengths != [
             max(watcher.stride, 1) * frames.SHORTEST * 4**n for n in range(len(lengths))
