@@ -27,13 +27,14 @@ STATES = 128  # of the training, at each time scale; as many later ones are kept
 STATES_PER_BLOCK = 8  # the most that are added
 LEAST_SPREAD = 0.25  # of a feature
 SPREADS_IN_HABIT = 4.0  # at most; so a feature that is mostly still does not outweigh the rest
+WALK = 2.0  # times its move over a block: the least spread of a feature that wanders
 LEAST_DISTANCE = 2.0  # a limit is at least so many times the usual distance, and so much more
 OFTEN = 2  # returns of a state that raised an alarm, which make it familiar
 WAIT, CALM = 8, 48  # kept samples that open and close an episode
 
 # The calibrator's priors on the shape of a tail: the exponent by which peaks grow with time.
 BURST_SHAPE = 0.33  # of the method's statistic on bursty noise
-DAMPING = 0.05  # less for the log of its peaks over those of Gaussian noise
+DAMPING = 0.09  # less for the log of its peaks over those of Gaussian noise
 MEMORY_SHAPE = 0.05
 DRIFT_SHAPE = 0.06  # of a view that often returns to its centre,
 WANDERING_SHAPE = 5.0  # more over the square of the number of its excursions,

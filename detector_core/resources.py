@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from detector_core import methods
+from detector_core import empirical, methods
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
+from detector_core.baseline.context.response import MOST_TERMS
 from detector_core.baseline.context.stages import CONTEXT_PIECES, CYCLE_PIECES
 from detector_core.baseline.spectrum.fitting import FEWEST_FRAMES
 from detector_core.baseline.spectrum.frames import frame_lengths
@@ -28,7 +29,7 @@ _SUMMARY_BYTES = 500
 def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> int:
     """A cheap upper estimate of the bytes that a detector holds between calls.
 
-    `peak` adds what finishing a warm-up briefly takes on top: about ten times its own size.
+    `peak` adds what finishing a warm-up briefly takes on top: about 25 times its own size.
     """
     dimension = max(channels - len(settings.known_subspace or ()), settings.rank)
     window = methods.window_for(settings, dimension)
@@ -38,7 +39,7 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     if settings.noise_power is not None:
         return held + (24 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
-    fitting = rows * (80 * channels + 400) + 64 * channels**2 if peak else 0
+    fitting = rows * (190 * channels + 500) + 64 * channels**2 if peak else 0
     fitting += (
         peak * settings.by_frequency * (8 * _spectrum(settings, channels) + 80 * rows * channels)
     )
@@ -46,13 +47,20 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     pieces = CONTEXT_PIECES * len(settings.context or ()) + CYCLE_PIECES * len(
         settings.cycles or ()
     )
-    curves = 16 * (pieces + pieces // CONTEXT_PIECES)
+    curves = 24 * (pieces + pieces // CONTEXT_PIECES)
     return (
         held
         + fitting
         + times
         + channels * (10 * rows + 40 * dimension + 8 * (3 * MAX_ORDER + 128) + curves)
+        + _residuals(channels)
+        + bool(settings.context) * 8 * MOST_TERMS * (MOST_TERMS + channels)
     )
+
+
+def _residuals(channels: int) -> int:
+    """The remembered states at three time scales, the views of drift, and the neighbours."""
+    return 6 * empirical.STATES * (8 * channels + 24) + channels * (1200 + 8 * channels) + 6000
 
 
 def _watchers(settings: Settings, channels: int, recall: int) -> int:
@@ -92,6 +100,10 @@ def compile_kernels() -> None:
     learned.update(rows, start_time=1000)
     awkward = np.column_stack([rows[:, 0] ** 9, np.arange(60.0) ** 2, rows[:, 1]])
     Detector(warmup=40, context=["2"]).update(awkward)
+    related = Detector(warmup=40)
+    related.update(rows[:, [0, 0]], explain=True)
+    related.update(rows, np.arange(60))
+    related.accept(rows)
     known = Detector(channels=2, noise_power=1.0, window=2)
     known.update(rows)
     known.update(rows[0])

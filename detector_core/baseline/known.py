@@ -30,7 +30,7 @@ class KnownNoise:
     tracks = gives_linear = explains = False
 
     def __init__(
-        self, noise_power: float, width: int, basis: Floats | None, screen: BurstScreen | None
+        self, noise_power: float, width: int, basis: Floats | None, screen: Any = None
     ) -> None:
         self.scale = 1 / math.sqrt(noise_power)
         self.basis, self.screen = basis, screen

@@ -216,7 +216,7 @@ class Fit(NamedTuple):
         levels = self.block.residuals
         steps = robust.block_means(np.diff(levels, axis=0) ** 2, robust.BLOCK)
         noise = np.log(steps + robust.column_mean(steps) / 100 + _ROUNDING)
-        return robust.changed_for_good(levels) | robust.changed_for_good(noise)
+        return robust.changed_for_good(levels[::4]) | robust.changed_for_good(noise)
 
     def volatility_clustering(self) -> float:
         """Of its quiet white samples."""

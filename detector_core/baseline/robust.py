@@ -144,7 +144,7 @@ def changed_for_good(values: Floats) -> Flags:
     medians = np.array([column_quantile(quarter) for quarter in quarters])
     reach = np.array([np.fmax.reduce(np.abs(quarters[end] - medians[end])) for end in (0, -1)])
     reach *= BEYOND_HABIT * _WALK ** (sum(map(wanders, quarters)) > 1)  # a step shows in just one
-    changed: Flags = ((np.abs(medians[:, None] - medians[[0, -1]]) > reach) & (reach > 0)).any(
+    changed: Flags = ((np.abs(medians[:, None] - medians[[0, -1]]) > reach) & (reach > 1e-9)).any(
         (0, 1)
     )
     return changed

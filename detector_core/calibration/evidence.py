@@ -82,7 +82,7 @@ class Evidence:
         mean, self.samples = (self.total + total) / (self.count + count), self.samples + count
         self.highest = highest_of([*self.highest, peak]).tolist()
         record = self._record(arl)
-        return_level(record, count)
+        return_level(record, float(count))
         self.highest, self.count = record["highest"].tolist(), float(record["seen"])
         self.total = mean * self.count
 
@@ -131,8 +131,10 @@ class Evidence:
         arl = model.arl / recipe_of(model.method).share / budget.LEARNED["method"]
         seen, bursty = self._bursts(model, power)
         gaussian = self._gaussian_peak(model, arl) * seen
-        # Part of a large excess is events, so it counts for less the further it is extrapolated.
-        damping = max(arl / self.count, 1.0) ** (empirical.DAMPING * math.log(seen))
+        # Part of a large excess is events, so it counts for less beyond their reach.
+        damping = max(arl / self.count / empirical.REACH, 1.0) ** (
+            empirical.DAMPING * math.log(seen)
+        )
         level = gaussian * max(self.return_level(arl) / damping / power / gaussian, 1.0) ** bursty
         steady = self.correlation_time if self.white_peak is None else 1.0
         return float(max(level / model.threshold, steady))

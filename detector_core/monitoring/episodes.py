@@ -42,6 +42,7 @@ EPISODE = np.dtype(
         ("quick", "i8"),  # whether it goes by the quick scores, which then found it
         ("stale", "i8"),  # the method's scores still to come from such an episode
         ("resting", "i8"),  # scores to go before a chart may alarm again
+        ("axes_power", "f8"),  # along its axes, beyond twice which it may have another shape
         ("rest_power", "f8"),  # of what lies off its axes; zero until they have been found
     ]
 )
@@ -250,7 +251,9 @@ def _watch_rest(
             for d in range(len(rest)):
                 rest[d] -= along * axis[d]
             energy += along * along
-        scale = (episode["rest_power"] + CONE * energy) ** -0.5
+        scale = (
+            episode["rest_power"] + CONE * max(energy - 2 * episode["axes_power"], 0.0)
+        ) ** -0.5
         for d in range(len(rest)):
             rest[d] *= scale
         score = quick_score(directions, _REST, directions[SECOND], 2 * MEMORY)
@@ -269,6 +272,7 @@ def find_axes(progress: np.void, directions: Floats, recent: Floats) -> None:
     powers, axes = leading(rows, min(MOST_AXES, rows.shape[1]))
     axes = axes[powers > noise_edge(*rows.shape)]
     directions[AXES:] = np.vstack([axes, np.zeros((MOST_AXES - len(axes), rows.shape[1]))])
+    progress["episode"]["axes_power"] = powers[: len(axes)].sum()
     progress["episode"]["rest_power"] = max(powers[-1] * (len(axes) == MOST_AXES), 1.0)
 
 

@@ -245,14 +245,15 @@ class MonitoringPhase:
         # The highest of all statistics, each over its limit. In an episode the method's is there.
         if not self.reporter.in_method_episode:
             np.fmax(statistic / self.threshold, 0.0, out=deviation)
-        for ratios in () if whitened.ratios is None else whitened.ratios:
-            np.maximum(deviation, ratios[kept], out=deviation)
-        if whitened.ratios is not None and (self.watchers.all or ledger.is_open):
-            # A watcher shows where it is higher than the method, with its limit at the threshold.
-            other = whitened.ratios[: 1 + ledger.is_open, kept].max(axis=0) * self.threshold
-            np.maximum(statistic, other, out=statistic, where=other > 0)
-            if ledger.is_open:
-                ledger.peak = max(ledger.peak, float(other.max()))
+        if whitened.ratios is None:
+            return
+        white, residual = whitened.ratios[:, kept]
+        np.maximum(deviation, other := np.maximum(white, residual), out=deviation)
+        # A watcher shows where it is higher than the method, with its limit at the threshold.
+        if not ledger.is_open:
+            other = np.where(residual > empirical.RELEASE, np.minimum(other, 0.99), white)
+        np.maximum(statistic, other * self.threshold, out=statistic, where=other > 0)
+        ledger.peak = max(ledger.peak, float(other.max()) * self.threshold * ledger.is_open)
 
     def _review(self) -> list[int]:
         """Calibrate again, unless a watcher holds an episode. Returns who is now deaf."""

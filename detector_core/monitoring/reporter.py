@@ -112,6 +112,8 @@ class Reporter:
         events = self.close(index, stamp)
         if self._watchers.coincidence and found.cause != "pattern" and found.onset_time is None:
             found = self._from_first_arrival(found, index, self._watchers.coincidence.reach)
+        elif found.cause == "unfamiliar" and found.length < SETTLE / 2:  # the samples say more
+            found = self._from_first_arrival(found._replace(onset_time=None), index, SETTLE // 2)
         onset = NO_TIME if stamp == NO_TIME else self._recent.time_of_oldest(found.length)
         onset = onset if found.onset_time is None else found.onset_time
         since = max(index - round((found.length - 1) * self._step), 0)
@@ -158,7 +160,7 @@ class Reporter:
             if first is None or length < reach * 3 / 4 or reach >= len(self._recent.samples):
                 break
             reach *= 2  # the first sensor may have been loud for longer still
-        if found.cause != "coincidence":
+        if found.cause not in ("coincidence", "unfamiliar"):
             length = max(length, found.length)
         summary = self._summary(found, length, index)
         return summary.describe(self._baseline, found._replace(length=length))

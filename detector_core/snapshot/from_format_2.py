@@ -30,7 +30,8 @@ def _monitoring(saved: State, settings: State) -> None:
     for _, beam in watchers["beams"]:
         beam["past"] = np.tile(beam["past"], 2)
     for bins in watchers["spectral"]["resolutions"] if watchers["spectral"] else ():
-        bins["span"] = bins.pop("watched")
+        bins["span"], bins["pace"] = bins.pop("watched"), bins["pace"][:1]
+        del bins["cells"]["peak"], bins["bands"]["caution"], bins["bands"]["most_caution"]
         for name in ("matrices", "previous", "directions"):
             bins[name] = bins[name][..., 0] + 1j * bins[name][..., 1]
     if evidence := saved["evidence"]:
@@ -69,7 +70,8 @@ def _stages(stages: State) -> None:
         terms = np.r_[band["gain"], band["decay"], band["feedback"].ravel()]
         stages["band"] = {"terms": terms, "memory": np.vstack([band["past"], band["uncertainty"]])}
     if notches := stages.get("notches"):
-        notches["memory"] = notches.pop("memory").reshape(-1, 2, notches.pop("width", width))
+        notches["memory"] = notches.pop("memory").reshape(-1, 2, width)
+        notches["outage"] = np.zeros((1, width))
     if level := stages.get("expected_level"):
         ends = [curve[-1] - curve[0] for curve in level["curves"][: len(level["columns"])]]
         level |= {"terms": np.zeros((0, 5), np.int64), "weights": np.zeros((0, width))}
@@ -88,7 +90,7 @@ def _residuals(stages: State, monitoring: State, spared: int) -> State:
     width, scales = len(channels["centre"]), 3 * (not spared)
     features, allowances = np.zeros((4, 5, 2 * width)), np.zeros((examples, 2, 3, width))
     views: State = {"limit": np.full((3, width), np.inf), "seen": length, "highest": 1.0}
-    views["areas"] = 0.0, 100.0, 100.0
+    views |= {"areas": (0.0, 100.0, 100.0), "is_noise": np.c_[[0, 0, 1]]}
     features[:, 1], features[-1, 0], maker = 1.0, 1.0, np.zeros((0, width))
     if slow := stages.pop("slow_watch", None):
         old, age = slow["views"], slow["clock"]["taken"] / length

@@ -72,7 +72,7 @@ def test_a_stage_after_the_band_is_told_where_its_rows_lie(monkeypatch):
 
         def run(self, block):
             positions = (
-                block.position + block.first_kept + block.step * np.arange(len(block.values))
+                block.position + block.first_kept + block.stride * np.arange(len(block.values))
             )
             seen.append((positions, block.times))
 

@@ -62,6 +62,7 @@ _LONG_FILL = 8
 _LIVELY = 6.0  # changes close together; a swing from rail to rail makes fewer
 _ABSURD = 100.0**2 / SUSPECT
 _ERROR_CODES = (999.0, 9999.0, 99999.0, 32767.0, 32768.0, 65535.0)
+_DEAD = 8.0  # times its range, from which a zero is no reading
 _IMPOSSIBLE = 100.0  # times a channel's largest value
 
 
@@ -191,6 +192,7 @@ def _residual_of(channel: Any, raw: float, residual: float) -> float:
     if not channel["filled"]:
         return residual
     is_code = abs(raw) in _ERROR_CODES or abs(raw) > _IMPOSSIBLE * channel["magnitude"]
+    is_code |= raw == 0.0 and abs(residual) > _DEAD * channel["range"]
     is_new = channel["repeats"] >= 2 and abs(residual) > channel["range"] and not is_code
     return residual if is_new and not math.isnan(raw) else np.nan
 

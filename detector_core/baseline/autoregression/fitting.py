@@ -47,7 +47,7 @@ def fit_channels(
     With `hides_bursts`, it does not lift the parts of the spectrum that are weaker than the band.
     """
     channels = np.zeros(rows.shape[1], CHANNEL)
-    halves = np.where(ignored, np.nan, rows / 2)  # so that differences cannot overflow
+    halves = np.where(ignored[:, None], np.nan, rows / 2)  # so that differences cannot overflow
     usual = column_quantile(halves)
     step = _mask_flat_runs(halves, channels)
     halves -= expected / 2

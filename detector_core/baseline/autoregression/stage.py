@@ -44,7 +44,7 @@ class Autoregression(Stage):
         shared = known if training.keeps_patterns or hides_bursts else None
         expected, loud = (
             0.0 if block.expected is None else block.expected,
-            training.loud_rows(block),
+            training.loud_rows(block)[:, 0],
         )
         channels, weights, unused = fit_channels(rows, expected, loud, shared, band, hides_bursts)
         predictors = np.zeros((3, *weights.shape))

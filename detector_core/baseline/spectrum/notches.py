@@ -20,6 +20,7 @@ from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Complexes, Floats
 
 _SETTLING = 3 * MAX_ORDER  # rows, for which the filters ring after a gap
+_RINGING = [2 / _SETTLING], [1, 2 / _SETTLING - 1]
 _HARMLESS = 0.3  # the SNR of a tone that is too weak for a broadband alarm
 _MOST_SECTIONS = 10  # for one line
 _MOST_STOPPED = 0.2  # cycles a sample, in all
@@ -30,10 +31,11 @@ class Notches(Stage):
     """Butterworth band-stops, as second-order sections. Its fit learns the whole spectrum."""
 
     name = "notches"
-    running = ("memory",)
+    running = ("memory", "outage")
 
     sections: Annotated[Floats, "m 6"]
     memory: Annotated[Floats, "m 2 k"]
+    outage: Annotated[Floats, "1 k"]  # how much of late was missing, after which the filters ring
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
@@ -50,7 +52,7 @@ class Notches(Stage):
         lines = [_wandered(line, training.predictor[2]) for line in training.lines]
         if not len(sections := _sections(lines)):
             return None
-        stage = cls(sections, np.zeros((len(sections), 2, block.width)))
+        stage = cls(sections, np.zeros((len(sections), 2, block.width)), np.zeros((1, block.width)))
         stage.run(block)
         return stage
 
@@ -59,6 +61,8 @@ class Notches(Stage):
         rows, unknown = block.values[:, : block.width], block.uncertainty[:, : block.width]
         passed, self.memory[:] = scipy.signal.sosfilt(self.sections, rows + 1e-100, 0, self.memory)
         rows[:] = np.where((unknown <= 0.999) & (np.abs(passed) > 1e-90), passed, 0.0)
+        lately, self.outage[:] = scipy.signal.lfilter(*_RINGING, unknown + 1e-100, 0, self.outage)
+        np.maximum(unknown, np.minimum(lately, 0.99), out=unknown, where=lately > 0.2)
 
     def response(self, frequencies: Floats) -> Complexes:
         gains: Complexes = scipy.signal.sosfreqz(self.sections, frequencies, fs=1.0)[1][:, None]

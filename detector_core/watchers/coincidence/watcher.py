@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri, gammaln, ndtr
 
+from detector_core import empirical
 from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.learned import Fit
 from detector_core.baseline.protocol import Unscreened, Whitened
@@ -82,6 +83,7 @@ class Coincidence(Saved):
         energies = watcher._energies(fit.block.unscreened)[fit.training.quiet]
         memory = max(_SHORTEST_TRACKING, _WINDOWS_TRACKED * watcher.reach)
         watcher.clock["tracking"] = watcher._steps[-1] / memory
+        watcher.clock[["seen", "shape", "highest"]] = len(energies), empirical.MEMORY_SHAPE, 1e-9
         level_error = math.sqrt(2 / max(min(len(energies), _SHORTEST_TRACKING), 1))
         for length, (window, step) in enumerate(zip(watcher.windows, watcher._steps, strict=True)):
             window[SPREAD] = np.hypot(window[SPREAD], level_error)
@@ -110,6 +112,7 @@ class Coincidence(Saved):
             limit = _low_sum_limit(self._counted, step / arl / self.factors.size)
             self.sums[kernels.LIMIT, length] = limit * self.factors[length]
         self.sums[kernels.USUAL] = math.sqrt((self._counted - 1) / 2) * self.factors
+        self.clock["horizon"] = arl * bool(self.clock["tracking"][0])  # only learned noise
 
     @property
     def _counted(self) -> int:

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from detector_core import empirical
+from detector_core.calibration.peaks import PEAKS, note, return_level
 from detector_core.numerics.arrays import Floats, Integers, Records
 from detector_core.numerics.compiled import kernel
 from detector_core.watchers.protocol import STARVED, TURNED
@@ -26,10 +28,14 @@ CLOCK = np.dtype(
         ("holds", "i8"),
         ("window", "i8"),  # the length of the one with the highest ratio
         ("starved", "i8"),
+        ("peak", "f8"),  # of the excursion under way, against the limits for the warm-up
+        ("raised", "f8"),  # how far the peaks since then have raised those
+        *PEAKS,
     ]
 )
 
 RELEASE = 0.5  # the ratio below which an episode is over
+_MARGINAL = empirical.MARGINAL
 _TRACKED = math.log(2.0)  # a level moves as if no rise were larger
 _LASTING = math.log(4.0)  # a larger rise is not tracked in an episode, and so holds it
 _LOWEST_LEVEL = math.log(0.9)  # a lull is not made up for
@@ -101,6 +107,13 @@ def follow(
             holds = ratio >= (RELEASE if clock["holds"] else 1.0)
             marks[t] |= TURNED * (holds != clock["holds"])
             clock["holds"] = holds
+            clock["peak"] = max(clock["peak"], ratio * (1 + clock["raised"]))
+            if clock["horizon"] and ratio < RELEASE:
+                note(clock, clock["peak"] * (clock["peak"] < _MARGINAL * (1 + clock["raised"])))
+                clock["peak"], clock["raised"] = (
+                    0.0,
+                    max(return_level(clock, clock["step"]) - 1, 0.0),
+                )
         shown[t] = max(shown[t], ratio)
 
 
@@ -130,4 +143,5 @@ def _look(clocks: Records, windows: Floats, sums: Floats, sensors: Floats, score
                     level += clock["tracking"] * min(rise, _TRACKED)
                     sensors[LEVEL, view, s] = max(level, _LOWEST_LEVEL)
             usual, found = sums[USUAL, length, view], low_sum(scores, clock["dropped"])
-            sums[RATIO, length, view] = (found - usual) / (sums[LIMIT, length, view] - usual)
+            room = (sums[LIMIT, length, view] - usual) * (1 + clock["raised"])
+            sums[RATIO, length, view] = (found - usual) / room

@@ -27,6 +27,8 @@ VIEW = np.dtype(
         ("spread", "f8"),  # zero where the view is not watched
         ("least", "f8"),  # of its limit
         ("limit", "f8"),
+        ("is_noise", "i8"),  # whose fall counts from the least limit, and is no alarm
+        ("fades", "i8"),  # whether that is what it holds, or is about to
         ("below", "f8"),  # the furthest that accepted examples have gone; limits count from there
         ("above", "f8"),
         ("value", "f8"),  # of the latest look, from the centre
@@ -42,6 +44,7 @@ VIEW = np.dtype(
 def fit_views(views: Records, rows: tuple[Floats, Floats], looks: list[Floats]) -> None:
     """From the training's levels and what neighbours leave of them, and each view's looks."""
     for kind, (own, values) in enumerate(zip(views, (*rows, looks[NOISE]), strict=True)):
+        own["is_noise"] = kind == NOISE
         own["centre"] = centre = column_mean(values) * (kind != NOISE)
         own["spread"] = np.sqrt(column_mean((values - centre) ** 2) + 1e-9)
         own["spread"] *= ~np.isnan(looks[kind]).all(axis=0)
@@ -59,10 +62,9 @@ def fit_views(views: Records, rows: tuple[Floats, Floats], looks: list[Floats]) 
 @kernel()
 def calibrate_views(views: Records, shapes: Floats, elapsed: float) -> None:
     """The fewer excursions a view has made, and the more they differ, the heavier its tail."""
-    for number, view in enumerate(views.flat):
+    for view in views.flat:
         few = view["areas"][2] / max(view["areas"][1] ** 2, 1e-300)  # one over their number
         spread = math.log(view["highest"][0] / view["highest"][-1])
-        few *= number < NOISE * views.shape[1]  # only levels walk away
         view["shape"] = shapes[0] + shapes[1] * few**2 + shapes[2] * spread
         level = max(return_level(view, elapsed), view["least"])
         view["limit"] = level if view["spread"] else np.inf
@@ -87,16 +89,19 @@ def louder(steps: Any, usual: Any) -> Any:
 
 
 @kernel(inline=True)
-def judge(view: Any, look: float, scale: Any, clock: Any) -> bool:
+def judge(view: Any, look: float, scale: Any, clock: Any, excused: bool) -> bool:
     """Move a view on by a look, which is NaN if unknown. Returns whether it has just gone out."""
     if not view["spread"]:
         return False
     value = view["value"] = 0.0 if np.isnan(look) else look - view["centre"]
     beyond = max(value - view["above"], 0.0) + min(value + view["below"], 0.0)
-    stays = beyond * view["ratio"] >= 0.0  # a swing from side to side is no drift
-    view["ratio"], length = beyond / view["limit"], scale["length"]
-    held, areas = view["holds"], view["areas"]
-    opened = latch(view, abs(view["ratio"]) * stays, length, length, scale["since"])
+    held, areas, length = view["holds"], view["areas"], scale["length"]
+    falls = view["is_noise"] and beyond < 0.0
+    view["fades"] = view["fades"] if held else falls
+    # A swing from side to side is no drift.
+    counts = beyond * view["ratio"] >= 0.0 and falls == view["fades"] and not excused
+    view["ratio"] = beyond / (view["least"] if falls else view["limit"])
+    opened = latch(view, abs(view["ratio"]) * counts, length, length, scale["since"])
     if value * view["peak"] < 0.0 or held > view["holds"]:
         if clock["learns"] and math.isfinite(view["peak"]):
             note(view, abs(view["peak"]))

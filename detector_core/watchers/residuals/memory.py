@@ -42,7 +42,7 @@ STORED = np.dtype([("born", "i8"), ("used", "i8"), ("owed", "i1")], align=True)
 
 
 def fit_scale(scale: np.void, states: Singles, training: Floats, apart: int) -> None:
-    """Each state of the training is compared with the chosen ones that lie `apart` from it."""
+    """Each state is compared with chosen ones `apart` from it; in the second half, earlier ones."""
     lengths, nearest = (training**2).sum(axis=1), np.full(len(training), np.inf)
     chosen, peaks = [int(np.argmin(lengths))], []
     while len(chosen) < len(states) // 2 and nearest.max() > 1e-6:
@@ -50,7 +50,9 @@ def fit_scale(scale: np.void, states: Singles, training: Floats, apart: int) -> 
         chosen.append(int(np.argmax(nearest := np.minimum(nearest, newest))))
     for rows in np.array_split(np.arange(len(training)), BLOCKS):
         squares = lengths[rows, None] + lengths[chosen] - 2 * training[rows] @ training[chosen].T
-        squares = np.where(np.abs(rows[:, None] - chosen) < apart, np.inf, squares).min(axis=1)
+        ages = rows[:, None] - chosen
+        hidden = (np.abs(ages) if 2 * rows[0] < len(training) else ages) < apart
+        squares = np.where(hidden, np.inf, squares).min(axis=1)
         peaks.append(math.sqrt(squares.max(initial=0.0, where=squares < np.inf)))
     scale["trained"] = scale["stored"] = len(chosen)
     states[: len(chosen)], scale["highest"] = training[chosen], highest_of(peaks)

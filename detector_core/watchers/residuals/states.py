@@ -31,6 +31,7 @@ CLOCK = np.dtype(
         ("risen", "i8", 2),  # `taken` when drift and the memory last found something
         ("drifting", "i8"),  # whether drift holds an episode,
         ("shown", "f8"),  # and its statistic over its limit
+        ("unfamiliar", "i8"),  # whether the memory does
         ("crest", "f8", 2),  # of the memory's, in its episode: until lately, and since
         ("surges", "i8"),  # whether it has just risen far above that
         *LATCH,  # the memory's
@@ -45,7 +46,7 @@ def follow(
     """`own` are the arrays of `ResidualWatcher`. The longest scale is only for the noise's view."""
     clocks, scales, features, last, states, stored, ranges, views, maker, owners = own
     total, count, step = features[0, TOTAL], features[0, COUNT], scales[0]["length"]
-    clock, k, state = clocks[0], len(last), np.empty(2 * len(last), np.float32)
+    clock, state = clocks[0], np.empty(2 * len(last), np.float32)
     for t in range(len(levels)):
         for s in range(len(scales)):
             if clock["taken"] & scales[s]["length"] - 1:
@@ -60,7 +61,7 @@ def follow(
             if s < len(states):
                 recall(state, scales[s], clock, states[s], stored[s], ranges[s])
             if s == len(scales) - 2:
-                _judge_levels(features[s, LATEST, :k], scales[s], clock, views, maker)
+                _judge_levels(features[s, LATEST], scales[s], clock, views, maker)
             elif s == len(scales) - 1:
                 marks[t] |= _judge_noise(features[s], scales[s], clock, views[NOISE], in_episode)
             if s >= len(scales) - 2:
@@ -87,18 +88,23 @@ def _add(row: Floats, last: Floats, total: Floats, count: Floats) -> None:
 
 @kernel(inline=True)
 def _judge_novelty(scale: Any, clock: Any, step: int) -> int:
-    """In an episode, a state that is far stranger than any so far is a second event."""
-    held, ratio, crest = clock["holds"], scale["ratio"], clock["crest"]
+    """In an episode, a state that is far stranger than any so far is a second event.
+
+    Either is told only after a second wait, since the method describes a sudden event better.
+    """
+    shown, ratio, crest = clock["unfamiliar"], scale["ratio"], clock["crest"]
     opened = latch(clock, ratio, step, scale["length"], scale["since"])
-    clock["surges"] = clock["holds"] and ratio > clock["surge"] * max(crest[0], 1.0)
-    if risen := opened or clock["surges"]:
-        clock["risen"][1] = clock["taken"]
-    crest[0] = ratio if clock["surges"] else crest[0]
+    surges = clock["holds"] and ratio > clock["surge"] * max(crest[0], 1.0)
+    if (opened or surges) and clock["risen"][1] < clock["taken"]:
+        clock["risen"][1], clock["surges"] = clock["taken"] + -clock["wait"] // step * -step, 0
+    due, clock["surges"] = clock["risen"][1] == clock["taken"], clock["surges"] or surges
+    clock["unfamiliar"] = clock["holds"] and (shown or due)
+    crest[0] = ratio if surges else crest[0]
     crest[1] = max(crest[1], ratio)
     if clock["taken"] % _SUDDEN == 0:  # it fades over a training's length
         faded = crest[0] * math.exp(-_SUDDEN / BLOCKS / scale["block"])
         crest[0], crest[1] = max(crest[1], faded * clock["holds"]), 0.0
-    return TURNED * bool(risen or held != clock["holds"])
+    return TURNED * bool(due or shown != clock["unfamiliar"])
 
 
 @kernel(inline=True)
@@ -118,12 +124,14 @@ def _end_state(features: Floats, s: int, length: int, state: Singles) -> None:
 
 
 @kernel(allocates=True)
-def _judge_levels(means: Floats, scale: Any, clock: Any, views: Records, maker: Floats) -> None:
+def _judge_levels(state: Floats, scale: Any, clock: Any, views: Records, maker: Floats) -> None:
+    means, steps = state[: views.shape[1]], state[views.shape[1] :]
     left = drift.left_by_neighbours(means[None], views, maker)[0] if len(maker) else means
     for c in range(len(means)):
-        opened = judge(views[LEVEL, c], means[c], scale, clock)
-        if judge(views[NEIGHBOURS, c], left[c], scale, clock) or opened:
-            clock["risen"][0] = clock["taken"]
+        for kind, look in ((LEVEL, means[c]), (NEIGHBOURS, left[c])):
+            is_noise = abs(look) < steps[c] and not views[kind, c]["holds"]
+            if judge(views[kind, c], look, scale, clock, is_noise):
+                clock["risen"][0] = clock["taken"]
     if clock["learns"] and clock["taken"] % scale["block"] < scale["length"]:
         drift.calibrate_views(views, clock["shapes"], scale["block"])
 
@@ -133,11 +141,10 @@ def _judge_noise(features: Floats, scale: Any, clock: Any, views: Records, in_ep
     turned = False
     for c, view in enumerate(views):
         size = drift.louder(features[LATEST, len(views) + c], features[CENTRE, len(views) + c])
-        if in_episode and not view["holds"]:  # the method holds it, and lets go sooner
-            size = min(size, 0.0)
-        opened = judge(view, size, scale, clock)
+        # The method holds a louder channel by itself, and lets go sooner.
+        opened = judge(view, size, scale, clock, in_episode and size > 0.0 and not view["holds"])
         turned |= opened
-        if opened and view["ratio"] > 0.0:  # to fade is no alarm
+        if opened and not view["fades"]:
             clock["risen"][0] = clock["taken"]
     return TURNED * turned
 
@@ -148,7 +155,7 @@ def _count_sensors(views: Records, owners: Integers, clock: Any) -> int:
     ratios, out = np.zeros(len(owners) + 1), np.zeros(len(owners) + 1, np.bool_)
     for kind in range(len(views)):
         for view, sensor in zip(views[kind], owners):  # noqa: B905
-            if kind != NOISE or view["ratio"] >= 0.0:
+            if not view["fades"]:
                 waited = view["age"] / view["wait"] if view["age"] and not view["holds"] else 1e30
                 ratios[sensor] = max(ratios[sensor], min(abs(view["ratio"]), waited))
                 out[sensor] |= view["holds"] > 0

@@ -11,7 +11,7 @@ from detector_core import budget, empirical
 from detector_core.baseline.accepted.allowance import MARGIN, running_means
 from detector_core.baseline.bursts import sensor_of_channels
 from detector_core.baseline.protocol import Whitened
-from detector_core.baseline.robust import block_means, column_mean, habit
+from detector_core.baseline.robust import block_means, column_mean, habit, wanders
 from detector_core.calibration.peaks import BLOCKS
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Flags, Floats, Integers, Records
@@ -72,6 +72,9 @@ class ResidualWatcher(Saved):
             least = empirical.LEAST_SPREAD * np.r_[np.ones(k), 1 + centre[k:]]
             habitual = habit(np.abs(means - centre)) / empirical.SPREADS_IN_HABIT
             spread = np.sqrt(column_mean((means - centre) ** 2))
+            lag = scales["block"][s] // hop
+            moves = empirical.WALK * np.sqrt(column_mean((means[lag:] - means[:-lag]) ** 2))
+            least = np.maximum(least, moves * wanders(means))
             features[s, INVERSE] = 1 / np.max([spread, habitual, least], axis=0)
             training = np.nan_to_num(watcher._standardised(s, means))
             memory.fit_scale(scales[s], watcher.states[s], training, scales["block"][s] // hop)
@@ -115,7 +118,7 @@ class ResidualWatcher(Saved):
     @property
     def is_unfamiliar(self) -> bool:
         """Whether the memory does."""
-        return bool(self.clock["holds"][0])
+        return bool(self.clock["unfamiliar"][0])
 
     @property
     def holds(self) -> bool:
@@ -124,7 +127,7 @@ class ResidualWatcher(Saved):
     @property
     def faded(self) -> Flags:
         """The channels whose noise has all but gone."""
-        return np.asarray((self.views["holds"][NOISE] > 0) & (self.views["ratio"][NOISE] < 0))
+        return np.asarray(self.views["holds"][NOISE] * self.views["fades"][NOISE] > 0)
 
     @property
     def running(self) -> list[NDArray[np.generic]]:
@@ -157,7 +160,7 @@ class ResidualWatcher(Saved):
     def risen(self) -> Departure | None:
         """What the latest kept sample has taken past its limit, or far beyond its crest."""
         drifted, novel = self.clock["risen"][0] == self.clock["taken"][0]
-        if novel:
+        if novel and self.is_unfamiliar:
             return self._novelty()
         return self.drift(latest=True) if drifted and self.drifts else None
 
@@ -198,9 +201,11 @@ class ResidualWatcher(Saved):
             np.nan_to_num(state - self.states[s, self.scales["nearest"][s]]), 2
         )
         is_second = self.surges and clock["age"][0] > 2 * LENGTHS[-1]
-        onset = self.scales[["length", "since"]][s] if is_second else clock[["age", "since"]][0]
+        age, since = (
+            (LENGTHS[-2] + clock["wait"], NO_TIME) if is_second else (clock["age"], clock["since"])
+        )
         sizes = np.copysign(np.hypot(levels, steps), levels)
-        return Departure("unfamiliar", sizes, *(np.full(len(sizes), each) for each in onset.item()))
+        return Departure("unfamiliar", sizes, np.full(len(sizes), age), np.full(len(sizes), since))
 
     def out_before(self, age: int) -> Flags:
         """The channels that had begun to drift over so many kept samples ago, and still do."""
@@ -250,7 +255,7 @@ class ResidualWatcher(Saved):
 
     def _forget_novelty(self) -> None:
         release(self.clock)
-        self.scales["ratio"] = 0
+        self.scales["ratio"] = self.clock["unfamiliar"] = 0
         self.features[:, TOTAL] = np.nan  # the states in hand may still hold the event
 
     def rearm(self) -> None:

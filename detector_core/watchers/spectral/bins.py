@@ -12,7 +12,7 @@ from detector_core.baseline.spectrum import frames
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
 from detector_core.snapshot.fields import Saved
 from detector_core.watchers.spectral import habits
-from detector_core.watchers.spectral.cells import BAND, BANDS, CELL, RELAXING, TRACKING, follow
+from detector_core.watchers.spectral.cells import BAND, BANDS, CELL, follow
 from detector_core.watchers.spectral.floors import above_floor
 from detector_core.watchers.spectral.limits import threshold_for
 from detector_core.watchers.spectral.scores import score, whiten
@@ -20,9 +20,8 @@ from detector_core.watchers.spectral.scores import score, whiten
 _FEWEST_TRACKED = 64  # scores
 _ERROR_WEIGHTS = (0.7, 2.0)  # from simulations of coloured Gaussian noise
 _LEAST_WANDER = 0.25  # about 1 dB
-_MOST_CAUTION = 4.0  # beside that wander, for which it must otherwise make up
 _POOLS = (1, 4, 16, 64)  # bins in a cell, or as many as there are
-_EVIDENCE = ("value", "peak", "age", "level", "fall", "since", "plain_since")
+_EVIDENCE = ("value", "age", "level", "fall", "since", "plain_since")
 _DRIFT, _LEAST_DRIFT = 1.6, 1.25  # the first is the best for a bin whose power rises to 2.8
 
 
@@ -39,15 +38,17 @@ class Bins(Saved):
     directions: Annotated[Complexes, "watched size"]
     amplitudes: Annotated[Floats, "size"]
     bands: Annotated[Records, "*", BAND]
-    pace: Annotated[Floats, "2"]
+    pace: Annotated[Floats, "1"]  # at which the noise is followed
     shown: Annotated[Floats, "1"]  # of the latest frame
     # For each accepted example: the power that it allows each cell, and each bin's highest floor.
     accepted: Annotated[Floats, "examples cells"]
     floors: Annotated[Floats, "examples watched"]
 
     def __post_init__(self) -> None:
-        self.watched, cells = range(*self.span), self.cells
-        if (cells["first"] + 2 * cells["bins"] - 1 > len(self.watched)).any():
+        self.watched, ends = range(*self.span), self.cells["first"] + 2 * self.cells["bins"] - 1
+        last = self.first + (len(self.matrices) or self.length // 2)
+        fits = not self.watched or self.first <= self.span[0] <= self.span[1] <= last
+        if not fits or (ends > len(self.watched)).any() or len(self.previous) != len(self.watched):
             raise ValueError(f"the bins do not fit frames of {self.length} samples")
 
     @classmethod
@@ -69,9 +70,9 @@ class Bins(Saved):
             middles = watched.start - resolution.first + cells["first"] + cells["bins"] - 1
             cells["variance"] = resolution.variance[middles]
         bands = np.ones(min(count, BANDS), BAND)
-        bands["unsteady"], bands["most_caution"] = False, _MOST_CAUTION**2
+        bands["unsteady"] = False
         previous, directions = (np.full((count, dimension), each, complex) for each in (0, 1))
-        running = previous, directions, np.ones(dimension), bands, np.zeros(2), np.zeros(1)
+        running = previous, directions, np.ones(dimension), bands, np.zeros(1), np.zeros(1)
         fitted = resolution.length, resolution.first, matrices, resolution.watched, cells
         return cls(*fitted, *running, np.zeros((0, len(cells))), np.zeros((0, count)))
 
@@ -113,7 +114,7 @@ class Bins(Saved):
         shown = np.empty(len(scores))
         if self.floors.any():
             scores = above_floor(scores, self.floors.max(axis=0))
-        turned = follow(scores, at, self.cells, self.bands, self.pace, learns, shown)
+        turned = follow(scores, at, self.cells, self.bands, self.pace[0] * learns, shown)
         self.shown[0] = shown[-1]
         return shown, turned
 
@@ -141,7 +142,7 @@ class Bins(Saved):
             energy = pooled[:, own] / cells["margin"][own]
             cells["margin"][own] *= habits.burstiness(energy, bins) ** 2
         in_a_band = scores.size / len(self.bands)
-        self.pace[TRACKING] = 1 / max(in_a_band, _FEWEST_TRACKED)
+        self.pace[0] = 1 / max(in_a_band, _FEWEST_TRACKED)
         cells["scale"], cells["threshold"] = cells["margin"], np.inf
         self.take(scores, np.ones(len(scores), np.int64))  # so that tracking stands at its end
 
@@ -171,15 +172,14 @@ class Bins(Saved):
     def distrust(self) -> None:
         """The noise is unsteady, and a warm-up cannot show that any frequency will stay still."""
         self.cells["wander"] = np.maximum(self.cells["wander"], _LEAST_WANDER)
-        self.bands["unsteady"], self.bands["most_caution"] = True, _MOST_CAUTION
+        self.bands["unsteady"] = True
 
-    def set_limits(self, frames_between: float, arl: float, deviations: float) -> None:
+    def set_limits(self, frames_between: float, deviations: float) -> None:
         """So that noise alone takes each cell to its threshold once in so many frames.
 
         A level that wanders is allowed so many standard deviations.
         """
         cells = self.cells
-        self.pace[RELAXING] = min(self.length / 2 / arl, 0.1)
         # The rate is exponential in the baseline's error, and a direction finds the worst of it.
         weight = np.dot(_ERROR_WEIGHTS, [math.log(frames_between), self.directions.shape[1]])
         cells["scale"] = cells["margin"] * (1 + weight * cells["variance"])
@@ -208,11 +208,8 @@ class Bins(Saved):
         return allowed
 
     def usual_allowance(self) -> float:
-        """That of the median bin, with the caution that near misses have added."""
-        if not self.watched:
-            return 1.0
-        allowed = self.allowance(np.array(self.watched))
-        return float(np.median(allowed) * np.median(self.bands["caution"]))
+        """That of the median bin."""
+        return float(np.median(self.allowance(np.array(self.watched or [0]))))
 
     def spans(self, cells: Records) -> tuple[Floats, Floats]:
         """The lowest and highest frequencies of some of its cells, in cycles a sample."""

@@ -28,7 +28,6 @@ CELL = np.dtype(
         ("threshold", "f8"),
         # Running.
         ("value", "f8"),
-        ("peak", "f8"),  # of that over the threshold, since it left zero
         ("age", "i8"),  # frames since that left zero
         ("level", "f8"),  # while it holds an episode, its recent score; otherwise zero
         ("fall", "f8"),  # a CUSUM of the log odds that this is over
@@ -39,16 +38,12 @@ CELL = np.dtype(
 BANDS = 16  # in which the noise is followed
 BAND = np.dtype(
     [
-        ("most_caution", "f8"),
         ("unsteady", "i8"),
         ("louder", "f8"),  # how far its power has risen
-        ("caution", "f8"),  # a further factor, for near misses
     ]
 )
-TRACKING, RELAXING = range(2)  # the rates of those two, a score and a frame
 _MOST_TRACKED = 10.0  # a band that rises further is an alarm, however slowly it does
 _RISEN = 1.2  # beyond chance
-_NEAR_MISS, _CAUTION_STEP = 0.1, 0.2  # of the threshold, and of the caution
 _TOLERANCE = 1.1  # three standard errors of a tracked power
 _CLIP = 4.0
 _CLIPPED_MEAN = 1 - math.exp(-_CLIP)
@@ -63,26 +58,20 @@ _LOUDEST = 100.0
 
 @kernel(allocates=True)
 def follow(
-    scores: Floats,
-    at: Integers,
-    cells: Records,
-    bands: Records,
-    pace: Floats,
-    learns: bool,
-    shown: Floats,
+    scores: Floats, at: Integers, cells: Records, bands: Records, pace: float, shown: Floats
 ) -> Flags:
     """Take the scores of frames that end at these samples, and return where a cell has turned.
 
-    `shown` gets the highest statistic over its threshold.
+    `shown` gets the highest statistic over its threshold. Noise is followed at `pace` a score.
     """
     bins, count = scores.shape[1], len(bands)
     turned, heard = np.zeros(len(scores), np.bool_), np.empty(bins)
-    holding, missed = np.empty(count, np.int64), np.empty(count, np.bool_)
+    holding = np.empty(count, np.int64)
     for t in range(len(scores)):
         for f in range(bins):
             band = bands[f * count // bins]
-            heard[f] = scores[t, f] / max(band["louder"] / _TOLERANCE, 1.0) / band["caution"]
-        holding[:], missed[:], shown[t], held, holds = 0, False, 0.0, False, False
+            heard[f] = scores[t, f] / max(band["louder"] / _TOLERANCE, 1.0)
+        holding[:], shown[t], held, holds = 0, 0.0, False, False
         for i in range(len(cells)):
             cell, total = cells[i], 0.0
             for j in range(cell["bins"]):
@@ -90,11 +79,7 @@ def follow(
             level, age = cell["level"], cell["age"]
             held |= level > 0.0
             ratio = _add(cell, total / cell["bins"] / max(cell["scale"], cell["accepted"]))
-            shown[t], cell["peak"] = max(shown[t], ratio), max(cell["peak"], ratio)
-            if ratio == 0.0 and cell["peak"] > 0.0:
-                middle = cell["first"] + cell["bins"] - 1
-                missed[middle * count // bins] |= _NEAR_MISS < cell["peak"] < 1.0
-                cell["peak"] = 0.0
+            shown[t] = max(shown[t], ratio)
             if level and not cell["level"]:
                 plain = level > _PLAIN * cell["drift"] or cell["bins"] >= _WIDE
                 _end_beside(cells, cell, plain, age + TURNING)
@@ -109,18 +94,17 @@ def follow(
                 if not cell["plain_since"] and cell["level"] > _PLAIN * cell["drift"]:
                     cell["plain_since"], turned[t] = at[t], True
         turned[t] |= holds != held
-        if learns:
-            _track(scores[t], bands, holding, missed, pace)
+        if pace:
+            _track(scores[t], bands, holding, pace)
     return turned
 
 
 @kernel()
-def _track(scores: Floats, bands: Records, holding: Integers, missed: Flags, pace: Floats) -> None:
+def _track(scores: Floats, bands: Records, holding: Integers, pace: float) -> None:
     """Follow each band's noise, unless cells in it hold.
 
     On unsteady noise, a band that is loud throughout is followed even then, since it may never
-    come back. There each near miss raises the caution, of which one step wears off in an ARL. A
-    band that has risen by itself is unsteady from then on, whatever its warm-up showed.
+    come back. A band that has risen by itself is unsteady from then on, whatever its warm-up showed.
     """
     bins, count = len(scores), len(bands)
     for f in range(bins):
@@ -128,14 +112,10 @@ def _track(scores: Floats, bands: Records, holding: Integers, missed: Flags, pac
         band = bands[b]
         if not holding[b] or (band["unsteady"] and holding[b] * count >= bins / 2):
             change = min(scores[f] / band["louder"], _CLIP) - _CLIPPED_MEAN
-            risen = band["louder"] * (1 + change * pace[TRACKING])
+            risen = band["louder"] * (1 + change * pace)
             band["louder"] = min(max(risen, 1 / _TOLERANCE), _MOST_TRACKED)
-    for b in range(count):
-        band = bands[b]
-        band["unsteady"] |= band["louder"] > _RISEN + 5 * math.sqrt(pace[TRACKING] / 2)
-        if band["unsteady"]:
-            step = _CAUTION_STEP * (1.0 if missed[b] and not holding[b] else -pace[RELAXING])
-            band["caution"] = min(max(band["caution"] * (1 + step), 1.0), band["most_caution"])
+    for band in bands:
+        band["unsteady"] |= band["louder"] > _RISEN + 5 * math.sqrt(pace / 2)
 
 
 @kernel(inline=True)

@@ -127,7 +127,7 @@ class Spectral:
                 2 * n / bins.length for n, bins in zip(counts, self.resolutions, strict=True)
             )
             for bins in self.resolutions:
-                bins.set_limits(max(arl * chances, 2.0), arl, deviations)
+                bins.set_limits(max(arl * chances, 2.0), deviations)
             usable = [int((bins.cells["threshold"] > LOWEST).sum()) for bins in self.resolutions]
             counts = usable if any(usable) else counts
 

@@ -22,7 +22,7 @@ def test_curves_are_interpolated_as_numpy_does(pieces, seed):
         np.column_stack([np.interp(where, np.linspace(0, 1, len(curve)), each) for each in curve.T])
         for curve, where in zip(curves, quantities.T, strict=True)
     )
-    np.testing.assert_allclose(predict(curves, quantities, 3, extend=False), expected, atol=1e-12)
+    np.testing.assert_allclose(predict(curves, quantities, 3), expected, atol=1e-12)
 
 
 def test_each_channel_gets_the_curves_that_it_has_and_no_others():
@@ -30,7 +30,7 @@ def test_each_channel_gets_the_curves_that_it_has_and_no_others():
     true = np.column_stack([np.sin(9 * quantities[:, 0]) + quantities[:, 1], np.zeros(4000)])
     true -= true.mean(axis=0)
     curves, _ = fit_curves(true + 0.3 * white(4000, 2), quantities, [32, 32])
-    found = predict(curves, quantities, 2, extend=False)
+    found = predict(curves, quantities, 2)
     assert np.std(found[:, 0] - true[:, 0]) < 0.04
     assert not found[:, 1].any()
 
