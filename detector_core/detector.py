@@ -208,9 +208,8 @@ class Detector:
         _check_name(name)
         signature, width = self.signature_of(samples), len(self.channel_names or ())
         patterns = (self._settings.patterns or {}) | {name: signature}
-        checked_names(
-            self._settings.changed(patterns=patterns), width or self._own_rows(samples).shape[1]
-        )
+        width = width or self._own_rows(samples).shape[1]
+        checked_names(self._settings.changed(patterns=patterns), width)
         return self.retune(patterns=patterns)
 
     def signature_of(self, samples: ArrayLike) -> Signature:
@@ -248,12 +247,9 @@ class Detector:
         acceptance.accept(monitoring, name, *self._example(rows, times, monitoring))
         self._adopt(roster)
         newly_deaf = [channel for channel in monitoring.insensitive() if channel not in deaf]
-        events: list[Event] = [
-            *roster.lifecycle.faults.about_acceptance(
-                max(index, 0), to_datetime(stamp), newly_deaf, roster.lifecycle.names
-            )
-        ]
-        return roster.outward(events + acceptance.end_if_explained(monitoring, index, stamp))
+        moment, lifecycle = (max(index, 0), to_datetime(stamp)), roster.lifecycle
+        warnings = lifecycle.faults.about_acceptance(*moment, newly_deaf, lifecycle.names)
+        return roster.outward([*warnings, *acceptance.end_if_explained(monitoring, index, stamp)])
 
     def retract(self, name: str | None = None) -> None:
         """Undo the `accept` of this name; by default, the latest."""
@@ -374,20 +370,10 @@ class Detector:
     def status(self) -> dict[str, Any]:
         """The design, calibration, warm-up progress and channel health, as plain JSON."""
         warmup = self._settings.warmup
-        described: dict[str, Any] = {
-            "state": self.state,
-            "position": self._position,
-            "design": None,
-            "model_design": None,
-            "calibration": None,
-            "spectrum": None,
-            "warmup": None,
-            "channels": [],
-            "statistic": None,
-            "deviation": None,
-            "alarm_index": None,
-            "accepted": list(self.accepted),
-        }
+        described: dict[str, Any] = {"state": self.state, "position": self._position}
+        described |= dict.fromkeys(("design", "model_design", "calibration", "spectrum", "warmup"))
+        described |= {"channels": [], "statistic": None, "deviation": None, "alarm_index": None}
+        described["accepted"] = list(self.accepted)
         if self._roster is not None:
             described |= status.describe(self._roster, self._position)
         elif self.state == "learning":
@@ -396,15 +382,10 @@ class Detector:
 
     def snapshot(self) -> bytes:
         """The detector's whole state as bytes, from which `restore` carries on."""
-        return codec.pack(
-            {
-                "settings": self._settings.model_dump(exclude_none=True),
-                "position": self._position,
-                "clock": self._clock.state(),
-                "learning_paused": self._learning_paused,
-                **(self._roster.state() if self._roster else {"lifecycle": None}),
-            }
-        )
+        state = {"settings": self._settings.model_dump(exclude_none=True)}
+        own = {"position": self._position, "clock": self._clock.state()}
+        roster = self._roster.state() if self._roster else {"lifecycle": None}
+        return codec.pack(state | own | {"learning_paused": self._learning_paused} | roster)
 
     @classmethod
     def restore(cls, data: bytes, /) -> Self:

@@ -40,27 +40,15 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
         return held + (24 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
     fitting = rows * (190 * channels + 500) + 64 * channels**2 if peak else 0
-    fitting += (
-        peak * settings.by_frequency * (8 * _spectrum(settings, channels) + 80 * rows * channels)
-    )
-    times = 8 * rows
-    pieces = CONTEXT_PIECES * len(settings.context or ()) + CYCLE_PIECES * len(
-        settings.cycles or ()
-    )
-    curves = 24 * (pieces + pieces // CONTEXT_PIECES)
-    return (
-        held
-        + fitting
-        + times
-        + channels * (10 * rows + 40 * dimension + 8 * (3 * MAX_ORDER + 128) + curves)
-        + _residuals(channels)
-        + bool(settings.context) * 8 * MOST_TERMS * (MOST_TERMS + channels)
-    )
-
-
-def _residuals(channels: int) -> int:
-    """The remembered states at three time scales, the views of drift, and the neighbours."""
-    return 6 * empirical.STATES * (8 * channels + 24) + channels * (1200 + 8 * channels) + 6000
+    if peak and settings.by_frequency:
+        fitting += 8 * _spectrum(settings, channels) + 80 * rows * channels
+    contexts, cycles = len(settings.context or ()), len(settings.cycles or ())
+    curves = 25 * (CONTEXT_PIECES * contexts + CYCLE_PIECES * cycles)
+    held += channels * (10 * rows + 40 * dimension + 8 * (3 * MAX_ORDER + 128) + curves) + 8 * rows
+    held += 8 * MOST_TERMS * (MOST_TERMS + channels) * bool(contexts)
+    # The remembered states at three time scales, the views of drift, and the neighbours.
+    held += 6 * empirical.STATES * (8 * channels + 24) + channels * (1200 + 8 * channels) + 6000
+    return held + fitting
 
 
 def _watchers(settings: Settings, channels: int, recall: int) -> int:
@@ -80,10 +68,7 @@ def _spectrum(settings: Settings, channels: int) -> int:
     learned = settings.noise_power is None
     rows, stride = plan_warmup(settings, channels) if learned else (math.inf, 1)
     lengths = frame_lengths(channels, (settings.sample_rate or 0.0) / stride)
-    kept = [
-        lengths[0],
-        *(each for each in lengths[1:] if FEWEST_FRAMES * each * stride <= 2 * rows),
-    ]
+    kept = lengths[:1] + [each for each in lengths[1:] if FEWEST_FRAMES * each * stride <= 2 * rows]
     history = (FRAMES_RECALLED * kept[-1] * stride + MOST_AT_ONCE) * 5 * channels
     # With a band, the matrices reach as far again beyond it.
     matrices = learned * (16 if settings.band else 8) * channels**2

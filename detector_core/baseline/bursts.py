@@ -7,7 +7,7 @@ A burst may hide under noise that the sensors share, so a second CUSUM goes by t
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
@@ -105,7 +105,7 @@ class BurstScreen(Stage):
         before = Unscreened(values.copy(), uncertainty.copy(), values.copy())
         slabs = in_slabs(self.whitening) if len(self.whitening) else np.zeros((0, 0, GROUP))
         noise = self.power, slabs, self.evidence
-        _blank(values, uncertainty, self.owners, self.most, *noise, before.separated)
+        _blank((values, uncertainty, before.separated), self.owners, self.most, noise)
         if len(self.accepted):
             before.separated[:, : len(self.power)] /= np.sqrt(self.accepted.max(axis=0, initial=1))
         return before
@@ -124,17 +124,9 @@ class BurstScreen(Stage):
 
 
 @kernel(allocates=True)
-def _blank(
-    values: Floats,
-    uncertainty: Floats,
-    owners: Integers,
-    most: int,
-    power: Floats,
-    slabs: Floats,
-    evidence: Floats,
-    separated: Floats,
-) -> None:
+def _blank(rows: tuple[Floats, Floats, Floats], owners: Integers, most: int, noise: Any) -> None:
     """`evidence` has a row for the plain CUSUMs, and one for those whitened by `slabs`."""
+    (values, uncertainty, separated), (power, slabs, evidence) = rows, noise
     gain, cost = (1 - 1 / _BURST_POWER) / 2, math.log(_BURST_POWER) / 2
     odds, blanked = np.empty(evidence.shape[1]), np.empty(evidence.shape[1], np.bool_)
     white = np.empty((1, values.shape[1]))

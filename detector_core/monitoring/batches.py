@@ -44,9 +44,8 @@ def _report_times(
     for row, code, seconds, _ in faults:
         time, size = to_datetime(batch.stamp(row)), f"{abs(seconds):g} s"
         if code == "rate_mismatch":
-            size = (
-                f"about {1 / seconds:.3g} Hz, but sample_rate is {lifecycle.settings.sample_rate:g}"
-            )
+            rate = lifecycle.settings.sample_rate
+            size = f"about {1 / seconds:.3g} Hz, but sample_rate is {rate:g}"
         events += lifecycle.faults.about_stream(code, batch.position + row, time, size)
     return [fault for fault in reversed(faults) if fault.missed]
 
@@ -56,7 +55,5 @@ def _report_missing(lifecycle: Lifecycle, batch: Span, step: int, events: list[E
     for start in range(0, len(batch.rows), step):
         span = batch.part(start, start + step)
         for row, channels in faults.new_outages(span.rows, span.position):
-            time = to_datetime(span.stamp(row))
-            events += faults.about_channels(
-                "missing_values", span.position + row, time, channels, lifecycle.names
-            )
+            moment = span.position + row, to_datetime(span.stamp(row))
+            events += faults.about_channels("missing_values", *moment, channels, lifecycle.names)

@@ -12,13 +12,8 @@ from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.monitoring.description import Description
 from detector_core.numerics.arrays import Floats, unit_vector
 from detector_core.settings import Settings
-from detector_core.watchers.spectral.extent import (
-    SURE,
-    Extent,
-    find_extent,
-    grown_line,
-    rows_since_onset,
-)
+from detector_core.watchers.spectral import extent as extents
+from detector_core.watchers.spectral.extent import SURE, Extent, find_extent, grown_line
 from detector_core.watchers.spectral.watcher import Lead, Spectral
 
 _NARROW = 1 / 3  # of the watched band; a wider event is better described by its samples
@@ -44,7 +39,7 @@ class Frequencies:
 
     def of_lead(self, lead: Lead, *, alone: bool = True) -> Description:
         """What a cell has found, which is `alone` unless another event is under way."""
-        rows, (lowest, highest) = rows_since_onset(self.watcher, lead), self._band
+        rows, (lowest, highest) = extents.rows_since_onset(self.watcher, lead), self._band
         extent = find_extent(self.watcher, rows, max(lead.low, lowest), min(lead.high, highest))
         # The cell may lie at the edge of a band, or hear only what leaks from a line.
         whole = find_extent(self.watcher, rows, lowest, highest)
@@ -52,15 +47,12 @@ class Frequencies:
         if whole.evidence > extent.evidence and is_same and (alone or self._is_narrow(whole)):
             extent = whole
         elif extent.evidence <= SURE:
-            extent = extent._replace(
-                low=min(lead.low, extent.low), high=max(lead.high, extent.high)
-            )
+            low, high = min(lead.low, extent.low), max(lead.high, extent.high)
+            extent = extent._replace(low=low, high=high)
         if alone:
             extent = grown_line(self.watcher, rows, extent) or extent
-        length, nothing = max(rows // self.watcher.stride, 1), np.zeros(0)
-        return self._of_extent(
-            extent, Description(self.settings.method, length, 0, nothing, nothing)
-        )
+        length, none = max(rows // self.watcher.stride, 1), np.zeros(0)
+        return self._of_extent(extent, Description(self.settings.method, length, 0, none, none))
 
     def status(self) -> dict[str, Any]:
         """What has been learned, in Hz. Without `sample_rate`, a sample counts as a second."""
@@ -91,9 +83,8 @@ class Frequencies:
 
     def wait(self, length: int) -> int:
         """The kept samples that an alarm waits, since the first few cannot show a frequency."""
-        longest = int(
-            _LONGEST_WAIT * (self.settings.sample_rate or 0) / self.spacing / self.watcher.stride
-        )
+        rate = self.settings.sample_rate or 0
+        longest = int(_LONGEST_WAIT * rate / self.spacing / self.watcher.stride)
         return max(min(_FEWEST_SAMPLES, longest) - length, 0)
 
     def of_rows(self, found: Description, rows: int) -> Description:

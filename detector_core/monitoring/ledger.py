@@ -108,20 +108,15 @@ class Ledger:
         )
 
     def close(
-        self,
-        index: int,
-        stamp: int,
-        sample_rate: float | None,
-        names: tuple[str, ...],
-        baseline: Baseline,
+        self, moment: tuple[int, int], rate: float | None, names: Sequence[str], baseline: Baseline
     ) -> list[Clear]:
         """End the episode whose alarm has been raised, if there is one."""
-        alarm, peak, finding = self.alarm, self.peak, self.finding
+        (index, stamp), alarm, peak, finding = moment, self.alarm, self.peak, self.finding
         self.alarm, self.peak, self.finding = None, 0.0, None
         if alarm is None:
             return []
         duration = index - alarm[0]
-        seconds = duration / sample_rate if sample_rate else None
+        seconds = duration / rate if rate else None
         if NO_TIME not in (stamp, alarm[1]) and stamp >= alarm[1]:
             seconds = (stamp - alarm[1]) / 1e9
         ending = index, to_datetime(stamp), alarm[0], duration, seconds, peak
@@ -131,19 +126,17 @@ class Ledger:
         whole = finding.summary.describe(baseline, found)
         if found.narrow:  # its own frequencies show its phases, and all of it if it is faint
             whole = whole._replace(direction=found.direction) if whole.snr >= 1 else found
+        parts = names, whole.shares.tolist(), finding.summary.onsets(whole.narrow)
         channels = [
             ChannelOnset(name, share, None if onset < 0 else onset, to_datetime(time))
-            for name, share, (onset, time) in zip(
-                names, whole.shares.tolist(), finding.summary.onsets(whole.narrow), strict=True
-            )
+            for name, share, (onset, time) in zip(*parts, strict=True)
         ]
         channels.sort(key=lambda channel: -channel.share)
         direction = tuple(whole.direction.tolist())
         described = whole.snr, direction, tuple(channels), finding.pattern
-        return [Clear(*ending, *described, **whole.in_hertz(sample_rate))]
+        return [Clear(*ending, *described, **whole.in_hertz(rate))]
 
     def state(self) -> State:
-        """For a snapshot."""
         if (finding := self.finding) is None:
             return dict(vars(self))
         summary = finding.summary and finding.summary.state()
@@ -156,14 +149,9 @@ class Ledger:
         ledger = cls(**state)
         ledger.alarm = state["alarm"] and tuple(state["alarm"])
         if saved := state.get("finding"):
-            vectors = {
-                name: checked(saved["description"], name, width) for name in ("direction", "shares")
-            }
-            parts = {
-                "description": Description(**saved["description"] | vectors),
-                "summary": saved["summary"]
-                and Summary.from_state(saved["summary"], width, dimension),
-                "onset": tuple(saved["onset"]),
-            }
-            ledger.finding = Finding(**saved | parts)
+            found, summary = saved["description"], saved["summary"]
+            found |= {name: checked(found, name, width) for name in ("direction", "shares")}
+            saved["summary"] = summary and Summary.from_state(summary, width, dimension)
+            saved["description"], saved["onset"] = Description(**found), tuple(saved["onset"])
+            ledger.finding = Finding(**saved)
         return ledger

@@ -166,19 +166,15 @@ class Lifecycle:
         grouped: dict[tuple[int, int], list[int]] = {}
         for row, channel, kind in sorted(faults.tolist()):
             if kind == TOO_FEW:
-                moment, least = (
-                    (span.position + row, to_datetime(span.stamp(row))),
-                    self.settings.min_sensors,
-                )
-                events += self.faults.about_stream("too_few_sensors", *moment, str(least))
+                time, least = to_datetime(span.stamp(row)), str(self.settings.min_sensors)
+                index = span.position + row
+                events += self.faults.about_stream("too_few_sensors", index, time, least)
             elif kind in _FAULT_CODES:
                 grouped.setdefault((row, kind), []).append(channel)
         learn_from = 0
         for (row, kind), channels in grouped.items():
-            time = to_datetime(span.stamp(row))
-            events += self.faults.about_channels(
-                _FAULT_CODES[kind], span.position + row, time, channels, self.names
-            )
+            moment = span.position + row, to_datetime(span.stamp(row))
+            events += self.faults.about_channels(_FAULT_CODES[kind], *moment, channels, self.names)
             may_be_new = kind == RECOVERED and not self.warmup
             if may_be_new and not monitoring.baseline.health().modelled[channels].all():
                 self._begin_warmup()

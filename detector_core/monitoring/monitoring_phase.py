@@ -85,7 +85,7 @@ class MonitoringPhase:
         self.design = models.in_stream_samples(design, self.baseline.stride)
         self.threshold = design.threshold
         rules, stride = self.progress[0]["rules"], self.baseline.stride
-        set_rules(rules, design, self.calibration, inflation, self.settings, stride)
+        set_rules(rules, design, self.calibration, self.settings, stride)
         rules["block"] *= self._rate > 0
 
     def set_learning(self, learns: bool) -> None:
@@ -169,14 +169,13 @@ class MonitoringPhase:
             whitened = self._whiten(span.part(0, taken), frozen, saved)
         scores, start, more_faults = method.score(whitened.white), 0, []
         span.threshold.fill(self.threshold)
-        deviation, own = (
-            np.zeros(len(scores)),
-            (self.recent.samples, self.progress, self.directions),
-        )
+        deviation = np.zeros(len(scores))
+        own = self.recent.samples, self.progress, self.directions
         while start < len(whitened.white):
             stop = episodes.advance(scores, whitened.white, *own, deviation, start)
             end = len(whitened.white) if stop < 0 else stop + 1
-            self._take_note(span, whitened, (scores, deviation), first, slice(start, end))
+            self._take_note(span, whitened, first, kept := slice(start, end))
+            self._combine(whitened.ratios, kept, scores[kept], deviation[kept])
             start = end
             if stop < 0:
                 break
@@ -198,9 +197,8 @@ class MonitoringPhase:
                 events += self.react(span.position + row, span.stamp(row))
             span.threshold[row + 1 : taken] = self.threshold
         self.shown = _hold_between(scores, first, stride, self.shown, span.statistic, taken)
-        self.deviation = _hold_between(
-            deviation, first, stride, self.deviation, span.deviation, taken
-        )
+        held = self.deviation, span.deviation
+        self.deviation = _hold_between(deviation, first, stride, *held, taken)
         faults = whitened.faults
         if _first_turn(faults) is not None or (has_watchers and ledger.due is not None):
             events += self._follow_watchers(span, taken - 1)
@@ -222,16 +220,8 @@ class MonitoringPhase:
                 watchers.residuals.add_neighbours(whitened.residuals[0], *span.explanation)
         return watchers.run(whitened, first, baseline.stride, frozen) if watchers else whitened
 
-    def _take_note(
-        self,
-        span: Span,
-        whitened: Whitened,
-        results: tuple[Floats, Floats],
-        first: int,
-        kept: slice,
-    ) -> None:
-        """Of the kept samples that `episodes.advance` has just passed, and their `results`."""
-        statistic, deviation = results[0][kept], results[1][kept]
+    def _take_note(self, span: Span, whitened: Whitened, first: int, kept: slice) -> None:
+        """Of the kept samples that `episodes.advance` has just passed."""
         ledger, stride, white = self.ledger, self.baseline.stride, whitened.white
         stamps = None if span.stamps is None else span.stamps[first::stride][kept]
         if stamps is not None:
@@ -242,12 +232,14 @@ class MonitoringPhase:
         if ledger.finding is not None:
             positions = span.position + first + stride * np.arange(kept.start, kept.stop)
             self.reporter.take(white[kept], positions, stamps)
-        # The highest of all statistics, each over its limit. In an episode the method's is there.
+
+    def _combine(self, ratios: Any, kept: slice, statistic: Floats, deviation: Floats) -> None:
+        """The highest of all statistics, each over its limit. An episode has the method's."""
         if not self.reporter.in_method_episode:
             np.fmax(statistic / self.threshold, 0.0, out=deviation)
-        if whitened.ratios is None:
+        if ratios is None:
             return
-        white, residual = whitened.ratios[:, kept]
+        (white, residual), ledger = ratios[:, kept], self.ledger
         np.maximum(deviation, other := np.maximum(white, residual), out=deviation)
         # A watcher shows where it is higher than the method, with its limit at the threshold.
         if not ledger.is_open:
@@ -271,9 +263,8 @@ class MonitoringPhase:
             return True
         lag = 0 if progress["outcome"] == episodes.STRONG else self.method.lag
         length = lag + max(int(progress["statistic"]["age"]), 1)
-        sensors, fewer = self.reporter.sensors, self.settings.min_sensors - 1
-        own = self.baseline, self.calibration
-        return quorum.has_quorum(self.recent, length, sensors, fewer, *own)
+        sensors = self.reporter.sensors, self.settings.min_sensors - 1
+        return quorum.has_quorum(self.recent, length, *sensors, self.baseline, self.calibration)
 
     def react(self, index: int, stamp: int) -> list[Event]:
         """Act on the alarm or the clear at which `episodes.advance` has stopped."""

@@ -240,4 +240,4 @@ class Reporter:
         self._note_departures(index)
         self._add_frequencies(index)
         rate = self.settings.sample_rate
-        return [*events, *self.ledger.close(index, stamp, rate, self.names, self._baseline)]
+        return [*events, *self.ledger.close((index, stamp), rate, self.names, self._baseline)]

@@ -58,9 +58,7 @@ class Roster:
         done, count = 0, len(batch.rows)
         while done < count:
             stop = done + (self.successor.room(count - done) if self.successor else count)
-            within = [
-                each._replace(row=each.row - done) for each in faults if done <= each.row < stop
-            ]
+            within = [one._replace(row=one.row - done) for one in faults if done <= one.row < stop]
             events += self._take_beside(batch.part(done, stop), within, missing)
             done = stop
         return sorted(events, key=lambda event: (event.index, event.type != "warning"))
@@ -70,9 +68,8 @@ class Roster:
     ) -> list[Event]:
         rows = order.own_rows(span.rows)
         own = None if span.explanation is None else np.full((2, *rows.shape), np.nan)
-        events = take_batch(
-            self.lifecycle, span._replace(rows=rows, explanation=own), faults, missing
-        )
+        inner = span._replace(rows=rows, explanation=own)
+        events = take_batch(self.lifecycle, inner, faults, missing)
         if own is not None and span.explanation is not None:
             columns = order.outward(list(own.T), list(span.explanation.T))
             span.explanation[:] = np.transpose(columns)
@@ -110,14 +107,11 @@ class Roster:
         """The lifecycle's events, in terms of the caller's channels."""
         if (order := self.order) is None:
             return events
-        return [
-            self._described(event, order)
-            if isinstance(event, Alarm | Clear) and event.direction
-            else event
-            for event in events
-        ]
+        return [self._described(event, order) for event in events]
 
-    def _described(self, event: Alarm | Clear, order: ChannelOrder) -> Event:
+    def _described(self, event: Event, order: ChannelOrder) -> Event:
+        if not (isinstance(event, Alarm | Clear) and event.direction):
+            return event
         direction = order.outward(event.direction, [0.0] * order.width)
         if not (order.added or order.removed):
             return replace(event, direction=direction)
@@ -126,10 +120,8 @@ class Roster:
         total = sum(channel.share for channel in kept) or 1.0
         channels: Any = [replace(channel, share=channel.share / total) for channel in kept]
         for name in (self.names[column] for column in order.added):
-            is_alarm = isinstance(event, Alarm)
-            channels += [
-                ChannelShare(name, 0.0) if is_alarm else ChannelOnset(name, 0.0, None, None)
-            ]
+            none = ChannelShare(name, 0.0), ChannelOnset(name, 0.0, None, None)
+            channels.append(none[isinstance(event, Clear)])
         if any(direction):
             direction = tuple(unit_vector(np.array(direction)).tolist())
         return replace(event, direction=direction, channels=tuple(channels))
@@ -179,7 +171,6 @@ class Roster:
         return bool(stays) and invalidated(old.settings, own) < Part.BASELINE
 
     def state(self) -> State:
-        """For a snapshot."""
         order = self.order
         return {
             "width": len(self.names),
@@ -247,9 +238,7 @@ def _in_own_order(
     former = lifecycle.settings
     kept = {names[column] for column in order.columns if column is not None}
     # A channel that stays may have been renamed to a removed one's name.
-    spare = [
-        f"{name:.240} ({own})" if name in kept else name for own, name in enumerate(lifecycle.names)
-    ]
+    spare = [f"{n:.240} ({own})" if n in kept else n for own, n in enumerate(lifecycle.names)]
     removed = {lifecycle.names[own]: spare[own] for own in order.removed}
     sensors = {
         sensor: tuple(name for name in channels if name in kept)

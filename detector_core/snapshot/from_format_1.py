@@ -72,32 +72,19 @@ def _learned(conditioner: State, width: int) -> State:
     dimension = len(conditioner["patterns"])
     weights, past, past_variance = conditioner["predictors"][:, :, :width]
     gains, inverse_power = conditioner["gains"][:, :dimension]
+    columns = conditioner["channels"].items()
+    channels = {_CHANNEL_FIELDS_RENAMED.get(name, name): column for name, column in columns}
+    predictor = {"weights": weights, "past": past, "past_variance": past_variance}
+    matrix = np.hstack(conditioner["slabs"])[:, :dimension]
     stages = {
-        "autoregression": {
-            "channels": {
-                _CHANNEL_FIELDS_RENAMED.get(name, name): column
-                for name, column in conditioner["channels"].items()
-            },
-            "weights": weights,
-            "past": past,
-            "past_variance": past_variance,
-            "release": conditioner["repay"],
-        },
-        "whitening": {
-            "matrix": np.hstack(conditioner["slabs"])[:, :dimension],
-            "patterns": conditioner["patterns"],
-        },
+        "autoregression": {"channels": channels, **predictor, "release": conditioner["repay"]},
+        "whitening": {"matrix": matrix, "patterns": conditioner["patterns"]},
         "gain": {"gains": gains, "inverse_power": inverse_power, "weights": np.ones(dimension)},
     }
     if len(terms := conditioner["band_terms"]):
         memory = conditioner["band_memory"][:, :width]
-        stages["band"] = {
-            "gain": terms[0],
-            "decay": terms[1],
-            "feedback": terms[2:].reshape(-1, 2),
-            "past": memory[:-1],
-            "uncertainty": memory[-1],
-        }
+        stages["band"] = {"gain": terms[0], "decay": terms[1], "feedback": terms[2:].reshape(-1, 2)}
+        stages["band"] |= {"past": memory[:-1], "uncertainty": memory[-1]}
     return {name: conditioner[name] for name in ("stride", "until_kept")} | {"stages": stages}
 
 

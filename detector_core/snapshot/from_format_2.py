@@ -109,18 +109,17 @@ def _residuals(stages: State, monitoring: State, spared: int) -> State:
         views["age"] = views["holds"] * (16 * old["looks_out"] + 1)
         views["since"], maker = np.iinfo(np.int64).min, slow["fellows"] * units
         maker /= units[: len(maker), None]
-        allowances[:, :, :2] = (
-            slow["accepted"][..., :4].swapaxes(1, 2).reshape(-1, 2, 2, width) * unit
-        )
+        sides = slow["accepted"][..., :4].swapaxes(1, 2)
+        allowances[:, :, :2] = sides.reshape(-1, 2, 2, width) * unit
         allowances[:, 1, 2] = np.nan_to_num(power, posinf=0.0)
         views["below"], views["above"] = allowances.max(axis=0, initial=0.0)
     ranges = np.zeros((scales, examples, 2, 2 * width), np.float32)
     if regimes := stages.get("accepted"):  # four times the RMS of each at its ceiling
         owners = np.repeat(np.eye(examples), regimes["regimes"]["rank"], axis=1)
-        powers = (
-            owners * regimes["powers"] @ (regimes["axes"] @ stages["whitening"]["patterns"]) ** 2
+        patterns = regimes["axes"] @ stages["whitening"]["patterns"]
+        peaks = 4 * np.sqrt(
+            regimes["regimes"]["ceiling"] @ owners * regimes["powers"] * owners @ patterns**2
         )
-        peaks = 4 * (powers * regimes["regimes"]["ceiling"][:, None]) ** 0.5
         ranges[:] = np.tile(peaks + allowances.max(axis=(1, 2)), 2)[:, None] * [[-1], [1]]
     drifting = np.any(views.get("holds", [0]), axis=0).sum() > spared
     block = max(length // _BLOCKS, 64)

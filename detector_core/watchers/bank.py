@@ -91,7 +91,6 @@ class Watchers:
 
     @property
     def reach(self) -> int:
-        """See `Watcher`."""
         return max((watcher.reach for watcher in self.all), default=0)
 
     def recognised(self) -> str | None:
@@ -149,7 +148,6 @@ class Watchers:
             self.spectral.skip()
 
     def rearm(self) -> None:
-        """See `Watcher`."""
         for watcher in self._every:
             watcher.rearm()
 

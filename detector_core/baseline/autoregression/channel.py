@@ -68,21 +68,16 @@ _IMPOSSIBLE = 100.0  # times a channel's largest value
 
 @kernel(allocates=True)
 def screen(
-    raws: Floats,
-    levels: Floats,
-    first: int,
-    channels: Records,
-    predictors: Floats,
-    rates: tuple[float, float, float],
-    results: Floats,
+    rows: tuple[Floats, Floats, int], channels: Records, predictors: Floats, rates: Any, out: Floats
 ) -> Integers | None:
-    """Fill `results` (3, n, padded k) with the innovations, their uncertainty and the residuals.
+    """Fill `out` (3, n, padded k) with the innovations, their uncertainty and the residuals.
 
-    `levels` are the `raws` less what is expected of them. `predictors` (3, k, depth) holds the
-    weights, the latest values and the variances of those that were filled in, oldest first. The
-    `rates` are those at which steady and drifting levels follow, and a withheld step is given back.
-    Returns the faults, if there are any.
+    `rows` are the raw values, the same less what is expected, and the first to take. `predictors`
+    (3, k, depth) holds the weights, the latest values and the variances of those that were filled
+    in, oldest first. At the three `rates`, steady and drifting levels follow, and a withheld step
+    is given back. Returns the faults, if there are any.
     """
+    raws, levels, first = rows
     count, depth, found = len(raws) - first, predictors.shape[2], 0
     past = np.zeros((2, len(channels), depth + count))
     faults = np.empty((raws.size, 3), np.int64)
@@ -98,20 +93,18 @@ def screen(
                 error -= predictors[0, c, np.uint64(j)] * past[0, c, np.uint64(now + j)]
             innovation, odds = _less_level(channel, error)
             limit = SUSPECT * max(channel["least_surprise"], channel["loudness"])
-            rate, varies = (
-                rates[1] if channel["drifts"] else rates[0],
-                abs(raw - channel["last_raw"]),
-            )
-            if not channel["settling"] and varies > 0 and innovation**2 <= limit:
+            rate = rates[1] if channel["drifts"] else rates[0]
+            varies = abs(raw - channel["last_raw"]) > 0.0  # false for NaN too
+            if not channel["settling"] and varies and innovation**2 <= limit:
                 _take(channel, error - channel["level"], innovation, odds, rate)
                 channel["last_raw"] = raw
             else:
                 own = predictors[0, c], past[0, c, now:], past[1, c, now:]
-                innovation, results[1, t, c], fault = _examine(channel, raw, own, rate, rates[2])
+                innovation, out[1, t, c], fault = _examine(channel, raw, own, rate, rates[2])
                 residual = _residual_of(channel, raw, residual)
                 faults[found, 0], faults[found, 1], faults[found, 2] = t, c, fault
                 found += fault > 0
-            results[0, t, c], results[2, t, c] = innovation, residual
+            out[0, t, c], out[2, t, c] = innovation, residual
     _copy(past, predictors[1:], depth, count)
     return faults[:found] if found else None
 

@@ -42,10 +42,8 @@ class Autoregression(Stage):
         # Where bursts are screened, nothing needs hiding in the spectrum's weaker parts.
         hides_bursts = bool(band) and training.settings.min_sensors == 1
         shared = known if training.keeps_patterns or hides_bursts else None
-        expected, loud = (
-            0.0 if block.expected is None else block.expected,
-            training.loud_rows(block)[:, 0],
-        )
+        expected = 0.0 if block.expected is None else block.expected
+        loud = training.loud_rows(block)[:, 0]
         channels, weights, unused = fit_channels(rows, expected, loud, shared, band, hides_bursts)
         predictors = np.zeros((3, *weights.shape))
         predictors[0], predictors[2] = weights, channel.UNKNOWN_PAST * channels["variance"][:, None]
@@ -76,9 +74,8 @@ class Autoregression(Stage):
         for stop in (*gaps, len(rows)):
             if start:
                 self.skip(len(rows))
-            faults = channel.screen(
-                rows[:stop], levels, start, self.channels, self.predictors, rates, out
-            )
+            part = rows[:stop], levels, start
+            faults = channel.screen(part, self.channels, self.predictors, rates, out)
             if faults is not None:
                 block.faults = np.vstack([block.faults, faults])
             start = stop

@@ -51,9 +51,8 @@ class Prewhitening(Stage):
     def run(self, block: Block) -> None:
         assert block.levels is not None
         values, missing = np.empty(block.levels.shape), np.empty(block.levels.shape, bool)
-        scaling = self.centre, self.inverse_scale
-        filters = self.weights, self._expanded
-        _filter(block.levels, block.uncertainty, scaling, filters, self.past, values, missing)
+        own = self.centre, self.inverse_scale, self.weights, self._expanded, self.past
+        _filter(block.levels, block.uncertainty, own, values, missing)
         block.prewhitened = Prewhitened(values, missing, block.first_kept)
 
     def in_units(self, pattern: Complexes, frequency: float) -> Complexes:
@@ -71,16 +70,10 @@ class Prewhitening(Stage):
 
 @kernel(allocates=True)
 def _filter(
-    levels: Floats,
-    uncertainty: Floats,
-    scaling: tuple[Floats, Floats],
-    filters: tuple[Floats, Floats],
-    past: Floats,
-    values: Floats,
-    missing: Flags,
+    levels: Floats, uncertainty: Floats, own: tuple[Floats, ...], values: Floats, missing: Flags
 ) -> None:
     """A value that the autoregression left out is replaced by its prediction, lines and all."""
-    (centre, inverse_scale), (weights, shallow), depth = scaling, filters, len(past)
+    (centre, inverse_scale, weights, shallow, past), depth = own, len(own[-1])
     line = np.empty(depth + len(levels))
     for c in range(len(centre)):
         for j in range(depth):

@@ -165,7 +165,7 @@ class Coincidence(Saved):
     def run(self, whitened: Whitened, shown: Floats, marks: Integers) -> None:
         assert whitened.unscreened is not None
         own = self.clock, self.windows, self.sums, self.sensors, self.silent_for
-        kernels.follow(self._energies(whitened.unscreened), *own, shown, marks)
+        kernels.follow(self._energies(whitened.unscreened), own, shown, marks)
 
     def _energies(self, rows: Unscreened) -> Floats:
         energies = np.zeros((len(rows.values), VIEWS + 1, len(self.silent_for)))

@@ -1,6 +1,7 @@
 """The kernels: each sensor's energy in each view, and the low sum over sliding windows."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -76,17 +77,9 @@ def low_sum(scores: Floats, dropped: int) -> float:
 
 
 @kernel(allocates=True)
-def follow(
-    energies: Floats,
-    clocks: Records,
-    windows: Floats,
-    sums: Floats,
-    sensors: Floats,
-    silent_for: Integers,
-    shown: Floats,
-    marks: Integers,
-) -> None:
+def follow(energies: Floats, own: tuple[Any, ...], shown: Floats, marks: Integers) -> None:
     """Move the windows on. `windows` is (lengths, rows, VIEWS, sensors), and so on as above."""
+    clocks, windows, sums, sensors, silent_for = own
     clock, scores = clocks[0], np.empty(len(silent_for))
     ratio = sums[RATIO].max()
     for t in range(len(energies)):
@@ -110,10 +103,8 @@ def follow(
             clock["peak"] = max(clock["peak"], ratio * (1 + clock["raised"]))
             if clock["horizon"] and ratio < RELEASE:
                 note(clock, clock["peak"] * (clock["peak"] < _MARGINAL * (1 + clock["raised"])))
-                clock["peak"], clock["raised"] = (
-                    0.0,
-                    max(return_level(clock, clock["step"]) - 1, 0.0),
-                )
+                clock["raised"] = max(return_level(clock, clock["step"]) - 1, 0.0)
+                clock["peak"] = 0.0
         shown[t] = max(shown[t], ratio)
 
 

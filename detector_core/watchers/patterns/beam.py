@@ -86,18 +86,11 @@ class Beam(Saved):
         taps = (turns @ (spectra / noise)).real.T
         held = np.cumsum(np.bincount(np.abs(_TAP_LAGS), (taps**2).sum(axis=0)))
         kept = np.abs(_TAP_LAGS) <= np.searchsorted(held, _KEPT_ENERGY * held[-1])
-        watcher = cls(
-            projection,
-            taps[:, kept].copy(),
-            unit_vector(np.linalg.norm(taps[:, kept], axis=0)) ** 2,
-            offsets,
-            owners,
-            unit_vector(np.linalg.norm(spectra / noise**0.5, axis=0)) ** 2,
-            direction,
-            np.zeros(1, BEAM),
-            np.zeros((len(names), 2 * (offsets.max() + kept.sum()))),
-            np.zeros(max(owners.max(), 0) + 1),
-        )
+        profile = unit_vector(np.linalg.norm(taps[:, kept], axis=0)) ** 2
+        shares = unit_vector(np.linalg.norm(spectra / noise**0.5, axis=0)) ** 2
+        past = np.zeros((len(names), 2 * (offsets.max() + kept.sum())))
+        fitted = projection, taps[:, kept].copy(), profile, offsets, owners, shares, direction
+        watcher = cls(*fitted, np.zeros(1, BEAM), past, np.zeros(max(owners.max(), 0) + 1))
         duration = signature["duration"] * time_scale(signature, settings.sample_rate) / stride
         watcher._set_limits(watcher._correlations(held_out), duration, arl)
         # Where sensors share noise, each one's pulse also shows on the others, at its own delay.
@@ -127,9 +120,7 @@ class Beam(Saved):
             series = series[self.reach :] / math.sqrt(len(held_out) - self.reach)
             error = math.sqrt(2 / len(series))
             self.beam[:] = self.past[:] = self.agreement[:] = 0
-        sums = np.array(
-            [np.vdot(series[lag:], series[: len(series) - lag]) for lag in range(_LAGS)]
-        )
+        sums = np.array([np.vdot(series[n:], series[: len(series) - n]) for n in range(_LAGS)])
         if sums[0] <= 0:  # none of its channels works
             return np.eye(1, _LAGS).ravel()
         self.taps /= math.sqrt(sums[0] * (1 + 2 * error))
@@ -166,9 +157,8 @@ class Beam(Saved):
             beam["least_agreement"] = max(_LEAST_AGREEMENT * expected, _ONE_SENSOR**2)
         # A brief pattern on a few sensors cannot agree by many standard errors, however strong.
         pairs = max((shares @ shares) ** 2 - (shares**4).sum(), 1e-9)
-        possible = (1 - shares @ shares) * math.sqrt(
-            duration / beam["correlation_time"] / 6 / pairs
-        )
+        independent = duration / beam["correlation_time"]
+        possible = (1 - shares @ shares) * math.sqrt(independent / 6 / pairs)
         beam["sure"] = min(_SURE, _LEAST_AGREEMENT * possible)
         beam["patience"] = min(_SAMPLES_TO_MATCH * beam["correlation_time"], 2 * duration + 8)
 
@@ -222,10 +212,8 @@ class Beam(Saved):
 
     def _follow(self, white: Floats, shown: Floats, marks: Integers) -> Floats:
         rows = mixed(white, np.zeros_like(white), self._slabs, len(self.owners))
-        output = np.empty(len(rows))
         filters = self.taps, self.profile, self.offsets, self.owners, self.past
-        follow(rows, self.beam, *filters, self.agreement, shown, marks, output)
-        return output
+        return follow(rows, (self.beam, *filters, self.agreement), shown, marks)
 
     def rearm(self) -> None:
         for name in ("value", "age", "holds", "count", "excess", "total_excess", "chance"):

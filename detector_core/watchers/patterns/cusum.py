@@ -43,25 +43,14 @@ _SHOWN_FROM = 0.25
 
 
 @kernel(vector_math=True, allocates=True)
-def follow(
-    rows: Floats,
-    beams: Records,
-    taps: Floats,
-    profile: Floats,
-    offsets: Integers,
-    owners: Integers,
-    past: Floats,
-    agreement: Floats,
-    shown: Floats,
-    marks: Integers,
-    output: Floats,
-) -> None:
-    """Take rows (n, k) of unit noise, and write the beam to `output`.
+def follow(rows: Floats, own: tuple[Any, ...], shown: Floats, marks: Integers) -> Floats:
+    """Take rows (n, k) of unit noise, and return the beam. `own` are the arrays of `Beam`.
 
     `past` is a ring for each channel, written twice over so that any stretch of it is contiguous.
     A channel's `taps` begin `offsets` after its oldest value. Its energy is spread in time as
     that of the taps is, by `profile`, so that an onset does not reach the beam first.
     """
+    (beams, taps, profile, offsets, owners, past, agreement), output = own, np.empty(len(rows))
     beam, span, parts = beams[0], past.shape[1] // 2, np.empty(len(agreement))
     for t in range(len(rows)):
         slot, energy = beam["taken"] % span, 0.0
@@ -70,12 +59,12 @@ def follow(
         for c in range(len(owners)):
             if owners[c] >= 0:
                 past[c, slot] = past[c, slot + span] = rows[t, c]
-                line, part, own = past[c, slot + 1 + offsets[c] :], 0.0, -1.0
+                line, part, mine = past[c, slot + 1 + offsets[c] :], 0.0, -1.0
                 for j in range(len(profile)):
                     part += taps[c, j] * line[j]
-                    own += profile[j] * line[j] * line[j]
+                    mine += profile[j] * line[j] * line[j]
                 parts[owners[c]] += part
-                energy += own
+                energy += mine
         parts /= math.sqrt(1.0 + beam["louder"])
         unlike = beam["holds"] and not matches(beams, agreement, owners)
         output[t] = _add(beam, parts, energy, agreement, unlike)
@@ -91,6 +80,7 @@ def follow(
             holds, ratio = False, 0.0
         marks[t] |= TURNED * (holds != beam["holds"])
         beam["holds"], shown[t] = holds, max(shown[t], ratio)
+    return output
 
 
 @kernel(inline=True)

@@ -36,14 +36,10 @@ def signature_of(
     count, width = rows.shape
     most = max(_MOST_VALUES // width, _FEWEST_ROWS)
     if not _FEWEST_ROWS <= count <= most:
-        raise DetectorError(
-            "bad_example",
-            f"expected an example of {_FEWEST_ROWS} to {most} samples, got {count}",
-        )
-    rate = settings.sample_rate
-    band = (
-        (settings.band[0] / rate, settings.band[1] / rate) if settings.band and rate else (0, 0.5)
-    )
+        wanted = f"an example of {_FEWEST_ROWS} to {most} samples"
+        raise DetectorError("bad_example", f"expected {wanted}, got {count}")
+    rate, edges = settings.sample_rate, settings.band
+    band = (edges[0] / rate, edges[1] / rate) if edges and rate else (0, 0.5)
     rows, units = _cleaned(rows, settings.context_columns())
     size = 2 * fft.next_fast_len(count, real=True)
     frequencies = fft.rfftfreq(size)
@@ -85,15 +81,14 @@ def signature_of(
     raw, used = relative / np.abs(relative).max() * units, np.flatnonzero(weights)
     envelope = np.maximum(np.abs(fft.ifft(beam, size)) ** 2 - inside.mean() / 2, 0.0)
     envelope /= max(envelope.max(), 1e-300)
+    duration = 2 * envelope.sum() ** 2 / max((envelope**2).sum(), 1)
     return {
         "channels": [names[c] for c in used],
         "weights": [float(f"{weight:.4g}") for weight in raw[used] / np.abs(raw).max()],
         "delays": (delays[used] - delays[used].min()).tolist(),
         "band": [float(edge) for edge in band],
         "spectrum": np.maximum(10 * np.log10(density / density.max()), -300).round(1).tolist(),
-        "duration": float(
-            np.clip(round(2 * envelope.sum() ** 2 / max((envelope**2).sum(), 1)), 1, count)
-        ),
+        "duration": float(np.clip(round(duration), 1, count)),
         "coherence": round(float(np.clip(excess.sum() / max(total, 1e-300), 0.01, 1)), 2),
         "sample_rate": rate or 0.0,
     }
@@ -107,9 +102,8 @@ def _cleaned(rows: Floats, context: list[int]) -> tuple[Floats, Floats]:
     for c, column in enumerate((rows / units).T):
         present = ~np.isnan(column)
         if c not in context and present.any() and np.ptp(column[present]):
-            cleaned[:, c] = scipy.signal.detrend(
-                np.interp(places, places[present], column[present])
-            )
+            filled = np.interp(places, places[present], column[present])
+            cleaned[:, c] = scipy.signal.detrend(filled)
     return cleaned, units
 
 
@@ -119,10 +113,8 @@ def _gains_from_baseline(
     """One over the noise's amplitude density."""
     unmixing = np.linalg.pinv(baseline.mixing())
     rows = None if held_out is None else held_out @ unmixing
-    noise = (
-        np.linalg.norm(unmixing, axis=0)
-        * relative_density(rows, frequencies, baseline.stride) ** 0.5
-    )
+    density = relative_density(rows, frequencies, baseline.stride)
+    noise = np.linalg.norm(unmixing, axis=0) * density**0.5
     gains: Floats = np.abs(baseline.response(frequencies)) / np.where(noise > 1e-9, noise, np.inf)
     return gains
 
@@ -138,9 +130,8 @@ def _gains_from_example(rows: Floats, frequencies: Floats, inside: Flags) -> Flo
     quiet = np.quantile(power, _QUIET, axis=2) / -math.log(1 - _QUIET)
     quiet = uniform_filter1d(quiet, 3 * len(frequencies) * 2 // length, axis=0)
     quiet = np.maximum(quiet, _FAINTEST * power.mean(axis=(0, 2)))
-    if (power[inside] / np.maximum(quiet[inside, :, None], 1e-300)).mean(
-        axis=(0, 1)
-    ).max() < _TRANSIENT:
+    relative = power[inside] / np.maximum(quiet[inside, :, None], 1e-300)
+    if relative.mean(axis=(0, 1)).max() < _TRANSIENT:
         quiet[:] = power[inside].mean(axis=(0, 2))
     gains: Floats = np.where(quiet > 0, quiet, np.inf) ** -0.5
     return gains
@@ -158,9 +149,8 @@ def _align(spectra: Complexes, freedom: float) -> tuple[Floats, Floats]:
     size = 2 * (len(spectra) - 1)
     energies = 2 * (np.abs(spectra) ** 2).sum(axis=0) / size
     starts = np.argsort(-energies, kind="stable")[:_STARTS]
-    energy, delays, weights = max(
-        (_climb(spectra, int(first), freedom) for first in starts), key=lambda found: found[0]
-    )
+    climbs = (_climb(spectra, int(first), freedom) for first in starts)
+    energy, delays, weights = max(climbs, key=lambda found: found[0])
     return delays, weights * (energy > freedom + _SURE * math.sqrt(freedom))
 
 

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from detector_core import empirical
+from detector_core.baseline.robust import column_mean, habit, wanders
 from detector_core.calibration.peaks import BLOCKS, PEAKS, highest_of, note, return_level
 from detector_core.numerics.arrays import Floats, Records
 from detector_core.numerics.compiled import kernel
@@ -39,6 +41,16 @@ SCALE = np.dtype(
     ]
 )
 STORED = np.dtype([("born", "i8"), ("used", "i8"), ("owed", "i1")], align=True)
+
+
+def scaling(training: Floats, apart: int) -> tuple[Floats, Floats]:
+    """Each feature's centre and inverse spread. The second half of them are mean steps."""
+    centre, moves = column_mean(training), training[apart:] - training[:-apart]
+    least = empirical.LEAST_SPREAD * (1 + centre * (np.arange(len(centre)) >= len(centre) / 2))
+    habitual = habit(np.abs(training - centre)) / empirical.SPREADS_IN_HABIT
+    walk = empirical.WALK * np.sqrt(column_mean(moves**2)) * wanders(training)
+    spread = np.sqrt(column_mean((training - centre) ** 2))
+    return centre, 1 / np.max([spread, least, habitual, walk], axis=0)
 
 
 def fit_scale(scale: np.void, states: Singles, training: Floats, apart: int) -> None:

@@ -11,7 +11,7 @@ from detector_core import budget, empirical
 from detector_core.baseline.accepted.allowance import MARGIN, running_means
 from detector_core.baseline.bursts import sensor_of_channels
 from detector_core.baseline.protocol import Whitened
-from detector_core.baseline.robust import block_means, column_mean, habit, wanders
+from detector_core.baseline.robust import block_means, column_mean
 from detector_core.calibration.peaks import BLOCKS
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Flags, Floats, Integers, Records
@@ -68,16 +68,10 @@ class ResidualWatcher(Saved):
         drift.fit_views(watcher.views, (levels, left), watcher._looks(levels, left))
         for s, length in enumerate(lengths[:remembered].tolist()):
             means, hop = _states(levels, length)
-            centre = features[s, CENTRE] = column_mean(means)
-            least = empirical.LEAST_SPREAD * np.r_[np.ones(k), 1 + centre[k:]]
-            habitual = habit(np.abs(means - centre)) / empirical.SPREADS_IN_HABIT
-            spread = np.sqrt(column_mean((means - centre) ** 2))
-            lag = scales["block"][s] // hop
-            moves = empirical.WALK * np.sqrt(column_mean((means[lag:] - means[:-lag]) ** 2))
-            least = np.maximum(least, moves * wanders(means))
-            features[s, INVERSE] = 1 / np.max([spread, habitual, least], axis=0)
+            apart = scales["block"][s] // hop
+            features[s, CENTRE], features[s, INVERSE] = memory.scaling(means, apart)
             training = np.nan_to_num(watcher._standardised(s, means))
-            memory.fit_scale(scales[s], watcher.states[s], training, scales["block"][s] // hop)
+            memory.fit_scale(scales[s], watcher.states[s], training, apart)
         return watcher
 
     def _looks(self, levels: Floats, left: Floats) -> list[Floats]:
@@ -131,23 +125,15 @@ class ResidualWatcher(Saved):
 
     @property
     def running(self) -> list[NDArray[np.generic]]:
-        return [
-            self.clock,
-            self.scales,
-            self.features,
-            self.last,
-            self.states,
-            self.stored,
-            self.views,
-        ]
+        sums = self.clock, self.scales, self.features, self.last
+        return [*sums, self.states, self.stored, self.views]
 
     def run(self, rows: Whitened, in_episode: bool, shown: Floats, marks: Integers) -> list[int]:
         """Returns the channels that faded with the last sample, which is a turn."""
         assert rows.residuals is not None
         (levels, times), own = rows.residuals, tuple(vars(self).values())[:-1]
-        states.follow(
-            levels, _UNTIMED if times is None else times.copy(), in_episode, own, shown, marks
-        )
+        times = _UNTIMED if times is None else times.copy()
+        states.follow(levels, times, in_episode, own, shown, marks)
         if not marks[-1] or self.clock["taken"][0] % self.scales["length"][-1]:
             return []
         noise = self.views[NOISE]
@@ -196,16 +182,13 @@ class ResidualWatcher(Saved):
         return s, self._standardised(s, self.features[s, LATEST])
 
     def _novelty(self) -> Departure:
-        (s, state), clock = self._strangest(), self.clock
-        levels, steps = np.split(
-            np.nan_to_num(state - self.states[s, self.scales["nearest"][s]]), 2
-        )
-        is_second = self.surges and clock["age"][0] > 2 * LENGTHS[-1]
-        age, since = (
-            (LENGTHS[-2] + clock["wait"], NO_TIME) if is_second else (clock["age"], clock["since"])
-        )
-        sizes = np.copysign(np.hypot(levels, steps), levels)
-        return Departure("unfamiliar", sizes, np.full(len(sizes), age), np.full(len(sizes), since))
+        (s, state), k = self._strangest(), len(self.last)
+        apart = np.nan_to_num(state - self.states[s, self.scales["nearest"][s]])
+        age, since, wait = self.clock[["age", "since", "wait"]].item()
+        if self.surges and age > 2 * LENGTHS[-1]:
+            age, since = LENGTHS[-2] + wait, NO_TIME
+        sizes = np.copysign(np.hypot(apart[:k], apart[k:]), apart[:k])
+        return Departure("unfamiliar", sizes, np.full(k, age), np.full(k, since))
 
     def out_before(self, age: int) -> Flags:
         """The channels that had begun to drift over so many kept samples ago, and still do."""
@@ -215,7 +198,7 @@ class ResidualWatcher(Saved):
         """Add what the other channels predict to the expectation of these residuals, in place."""
         if len(self.maker):
             others = self.views[NEIGHBOURS]
-            left = unexplained(levels, self.maker, others["release"] * others["limit"])
+            left = unexplained(levels, self.maker, empirical.LEAST_DRIFT * others["spread"] + 1e-9)
             expected += (np.nan_to_num(levels) - left) * spread * (others["spread"] > 0)
             spread *= np.where(others["spread"] > 0, others["spread"], 1.0)
 
@@ -230,9 +213,7 @@ class ResidualWatcher(Saved):
         ranges = np.zeros((len(self.states), 1, *self.ranges.shape[2:]), np.float32)
         for s, length in enumerate(self.scales["length"][: len(self.states)].tolist()):
             ranges[s] = margin * _range(self._standardised(s, _states(levels, length)[0]))
-        self._allow(
-            np.concatenate([self.allowances, sides[None]]), np.hstack([self.ranges, ranges])
-        )
+        self._allow(np.vstack([self.allowances, sides[None]]), np.hstack([self.ranges, ranges]))
         release(views, np.s_[:, sides.any(axis=(0, 1))])
         self.clock["drifting"] &= self._ages().any()
         if self.is_unfamiliar:

@@ -113,9 +113,8 @@ def grown_line(watcher: Spectral, rows: int, rival: Extent) -> Extent | None:
     """
     length, bins = _recalled(watcher, rows)
     ends, nearest = np.array([bins.length]), [round(line * bins.length) for line in watcher.lines]
-    spectrum = frames.transform(
-        watcher.history.latest(bins.length)[0], ends, bins.length, bins.watched
-    )
+    latest = watcher.history.latest(bins.length)[0]
+    spectrum = frames.transform(latest, ends, bins.length, bins.watched)
     power = (np.abs(spectrum[0]) ** 2).sum(axis=1)
     is_sure = rival.evidence > SURE
     is_loud = is_sure and (np.abs(rival.patterns) ** 2).sum() > _FAINT * rival.noise.sum()

@@ -49,7 +49,6 @@ class History:
         return np.arange(first, first + count) % len(self._values)
 
     def state(self) -> State:
-        """For a snapshot."""
         values, missing = self.latest(min(int(self.clock[0]["rows"]), self.length))
         return {
             "clock": fields_of(self.clock[0]),

@@ -28,14 +28,11 @@ class Spectrogram(NamedTuple):
         """With at most so many of each: the mean over frames, and the peak over frequencies."""
         if not self.power.size:
             return self
-        frames, bins = (
-            np.arange(0, size, -(-size // most))
-            for size, most in zip(self.power.shape, (columns, frequencies), strict=True)
-        )
+        count, width = self.power.shape
+        frames = np.arange(0, count, -(-count // columns))
+        bins, present = np.arange(0, width, -(-width // frequencies)), 1.0 - np.isnan(self.power)
         with np.errstate(invalid="ignore"):
-            power = _means(np.nan_to_num(self.power), frames) / _means(
-                1.0 - np.isnan(self.power), frames
-            )
+            power = _means(np.nan_to_num(self.power), frames) / _means(present, frames)
         peaks = np.maximum.reduceat(power, bins, axis=1)
         return Spectrogram(_means(self.rows, frames), _means(self.frequencies, bins), peaks)
 
@@ -62,5 +59,5 @@ def spectrogram(
         power = (np.abs(white) ** 2).mean(axis=2)
         power[(frames.absent(np.isnan(rows), ends, bins.length) == 1).all(axis=1)] = np.nan
     return Spectrogram(
-        ends.astype(float) - bins.length / 2, np.array(bins.watched) / bins.length, power
+        ends - np.float64(bins.length / 2), np.array(bins.watched) / bins.length, power
     )

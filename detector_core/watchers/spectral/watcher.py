@@ -92,12 +92,10 @@ class Spectral:
 
     @property
     def holds(self) -> bool:
-        """See `Watcher`."""
         return any(bins.shown[0] >= 1.0 and bins.cells["level"].any() for bins in self.resolutions)
 
     @property
     def running(self) -> list[NDArray[np.generic]]:
-        """See `Watcher`."""
         return [self.history.clock]
 
     def running_within(self, count: int) -> list[NDArray[np.generic]]:
@@ -123,9 +121,7 @@ class Spectral:
         # The second time, without the cells whose drift is too high for them to use their share.
         counts = [len(bins.cells) for bins in self.resolutions]
         for _ in range(2):
-            chances = sum(
-                2 * n / bins.length for n, bins in zip(counts, self.resolutions, strict=True)
-            )
+            chances = sum(2 * n / b.length for n, b in zip(counts, self.resolutions, strict=True))
             for bins in self.resolutions:
                 bins.set_limits(max(arl * chances, 2.0), deviations)
             usable = [int((bins.cells["threshold"] > LOWEST).sum()) for bins in self.resolutions]
@@ -226,23 +222,16 @@ class Spectral:
         return None
 
     def state(self) -> State:
-        """See `Watcher`."""
-        resolutions = [bins.state() for bins in self.resolutions]
-        return {
-            "resolutions": resolutions,
-            "history": self.history.state(),
-            "lines": self.lines,
-            "masked": self.masked,
-        }
+        parts: State = {"resolutions": [bins.state() for bins in self.resolutions]}
+        return parts | {"history": self.history.state(), "lines": self.lines, "masked": self.masked}
 
     @classmethod
     def from_state(cls, state: State, width: int) -> Self:
         """The watcher that `state` saved, for rows of this width."""
         watcher = cls._of([Bins.from_state(one, width, 0) for one in state["resolutions"]], width)
         lengths = [bins.length for bins in watcher.resolutions]
-        if lengths != [
-            max(watcher.stride, 1) * frames.SHORTEST * 4**n for n in range(len(lengths))
-        ]:
+        shortest = max(watcher.stride, 1) * frames.SHORTEST
+        if lengths != [shortest * 4**n for n in range(len(lengths))]:
             raise ValueError(f"frames cannot have the lengths {lengths}")
         watcher.history.load(state["history"])
         watcher.lines = [float(line) for line in state["lines"]]
