@@ -96,8 +96,7 @@ class KnownNoise:
             rms = np.sqrt(snr / passed)
         if self.regimes is not None and not ideal and self.basis is None:
             rms = self.regimes.rms_needed(rms)
-        needed: Floats = self._noise * rms
-        return needed
+        return self._noise * rms
 
     def to_white(self, direction: Floats) -> Floats:
         return direction if self.basis is None else direction @ self.basis

@@ -209,7 +209,7 @@ class Fit(NamedTuple):
         training, (stretches, _) = self.training, label(self.training.loud)
         energies = np.bincount(stretches, (self.held_out**2).sum(axis=1) * training.loud)
         event = training.loud & (stretches == np.argmax(energies))
-        return self.held_out[training.informative & ~event]
+        return np.asarray(self.held_out[training.informative & ~event])
 
     def unsteady(self) -> Flags:
         """The channels whose level or noise changed for good during the warm-up."""

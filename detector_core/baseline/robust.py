@@ -85,8 +85,7 @@ def loud_stretches(energy: Floats) -> Flags:
     usual = habit(excess[:, None])[0]
     loud = binary_propagation(excess > max(BEYOND_HABIT * usual, np.log(2)), mask=excess > usual)
     loud = np.convolve(loud, np.ones(3), "same") > 0
-    samples: Flags = loud[np.minimum(np.arange(len(energy)) // BLOCK, len(means) - 1)]
-    return samples
+    return loud[np.minimum(np.arange(len(energy)) // BLOCK, len(means) - 1)]
 
 
 def volatility_clustering(residuals: Floats) -> float:
@@ -121,8 +120,7 @@ def wanders(values: Floats) -> Flags:
     """For each column, whether its level wanders, by the ratio of von Neumann (1941)."""
     means = block_means(values, max(len(values) // _DRIFT_PARTS, 1))
     variance = column_mean((means - column_mean(means)) ** 2)
-    wandering: Flags = column_mean(np.diff(means, axis=0) ** 2) < _VON_NEUMANN * variance
-    return wandering
+    return column_mean(np.diff(means, axis=0) ** 2) < _VON_NEUMANN * variance
 
 
 def drifts(values: Floats) -> Flags:
@@ -144,7 +142,5 @@ def changed_for_good(values: Floats) -> Flags:
     medians = np.array([column_quantile(quarter) for quarter in quarters])
     reach = np.array([np.fmax.reduce(np.abs(quarters[end] - medians[end])) for end in (0, -1)])
     reach *= BEYOND_HABIT * _WALK ** (sum(map(wanders, quarters)) > 1)  # a step shows in just one
-    changed: Flags = ((np.abs(medians[:, None] - medians[[0, -1]]) > reach) & (reach > 1e-9)).any(
-        (0, 1)
-    )
-    return changed
+    beyond = (np.abs(medians[:, None] - medians[[0, -1]]) > reach) & (reach > 1e-9)
+    return np.asarray(beyond.any(axis=(0, 1)))

@@ -113,8 +113,8 @@ def _fit(rows: Floats, uncertainty: Floats, training: Training) -> tuple[Floats,
     roots = np.sqrt(np.maximum(isotonic_regression(powers).x, _WEAKEST))
 
     def matrix_from(vectors: Floats) -> Floats:
-        root: Floats = vectors / roots @ vectors.T
-        return inverse_scale[:, None] * (root if basis is None else basis @ root)
+        root = vectors / roots @ vectors.T
+        return np.asarray(inverse_scale[:, None] * (root if basis is None else basis @ root))
 
     held_out = []
     for fold, mean, vectors in zip(folds, fold_means, fold_vectors, strict=True):
@@ -129,5 +129,4 @@ def _fit(rows: Floats, uncertainty: Floats, training: Training) -> tuple[Floats,
 def complement(vectors: Floats, dimension: int) -> Floats:
     """Orthonormal columns (k, dimension) at right angles to the rows of `vectors`."""
     largest = np.maximum(np.abs(vectors).max(axis=1, keepdims=True), np.finfo(float).tiny)
-    basis: Floats = np.ascontiguousarray(null_space(vectors / largest)[:, :dimension])
-    return basis
+    return np.ascontiguousarray(null_space(vectors / largest)[:, :dimension])

@@ -23,8 +23,7 @@ PEAKS = [("highest", "f8", RANKS), ("seen", "f8"), ("horizon", "f8"), ("shape", 
 
 def highest_of(peaks: Any, least: float = 1e-9) -> Floats:
     """As a record keeps them: the highest first."""
-    ranked: Floats = np.sort(np.r_[np.fmax(peaks, least), np.full(RANKS, least)])[: -RANKS - 1 : -1]
-    return ranked
+    return np.sort(np.r_[np.fmax(peaks, least), np.full(RANKS, least)])[: -RANKS - 1 : -1]
 
 
 @kernel(inline=True)

@@ -46,8 +46,9 @@ class Reporter:
     @property
     def frequencies(self) -> Frequencies | None:
         """With the spectral method, what describes an event's frequencies."""
-        spectral = self._watchers.spectral
-        return spectral and Frequencies(spectral, self._baseline, self.settings, self.spacing)
+        if (spectral := self._watchers.spectral) is None:
+            return None
+        return Frequencies(spectral, self._baseline, self.settings, self.spacing)
 
     def _add_frequencies(self, index: int) -> None:
         if (finding := self.ledger.finding) and (frequencies := self.frequencies):

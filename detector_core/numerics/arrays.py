@@ -27,8 +27,7 @@ def unit_vector(vector: Floats) -> Floats:
     """The vector at unit length with its largest entry positive; all entries alike for zeros."""
     largest = vector[np.argmax(np.abs(vector))]
     scaled = vector / largest if largest else np.ones(len(vector))
-    unit: Floats = scaled / np.linalg.norm(scaled)
-    return unit
+    return scaled / np.linalg.norm(scaled)
 
 
 def bytes_of(arrays: list[NDArray[np.generic]]) -> list[bytes]:

@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,8 @@ class Watchers:
     def __post_init__(self) -> None:
         self.all: list[Watcher] = [*filter(None, [self.coincidence, self.spectral])]
         self.all += self.beams.values()
-        self._every = [*self.all, *filter(None, [self.residuals])]
+        self._every: list[Any] = [*self.all, *filter(None, [self.residuals])]
+        self._learning: list[Any] = [each for each in (self.spectral, self.residuals) if each]
         self._running = [array for each in self._every for array in each.running]
 
     def __bool__(self) -> bool:
@@ -134,12 +135,12 @@ class Watchers:
 
     def accept(self, example: Whitened) -> None:
         """Allow for an example."""
-        for watcher in filter(None, (self.spectral, self.residuals)):
+        for watcher in self._learning:
             watcher.accept(example)
 
     def retract(self, number: int) -> None:
         """Undo one `accept`, counting from the oldest that still stands."""
-        for watcher in filter(None, (self.spectral, self.residuals)):
+        for watcher in self._learning:
             watcher.retract(number)
 
     def skip(self) -> None:

@@ -187,8 +187,7 @@ def _fit_tame(
 
 def _response(weights: Floats, band: tuple[float, float]) -> Floats:
     """Each channel's gain in power from values to innovations, across the band."""
-    gains: Floats = np.abs(filter_response(weights, np.linspace(*band, 64))) ** 2
-    return gains
+    return np.abs(filter_response(weights, np.linspace(*band, 64))) ** 2
 
 
 def filter_response(weights: Floats, frequencies: Floats) -> Complexes:

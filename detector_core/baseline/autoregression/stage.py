@@ -119,8 +119,8 @@ class Autoregression(Stage):
             health.noise[:] = np.sqrt(self.channels["variance"]) / inverse_scale
 
     def response(self, frequencies: Floats) -> Complexes:
-        gains: Complexes = filter_response(self.predictors[0], frequencies).T
-        return gains * self.channels["inverse_scale"]
+        gains = filter_response(self.predictors[0], frequencies).T
+        return np.asarray(gains * self.channels["inverse_scale"])
 
     def forward(self, patterns: Floats) -> Floats:
         inverse_scale = self.channels["inverse_scale"]
@@ -139,5 +139,4 @@ class Autoregression(Stage):
         channels = self.channels
         in_any_band = np.sqrt(1 + (self.predictors[0] ** 2).sum(axis=1))
         gain = np.where(channels["noise_gain"] > 0, channels["noise_gain"], in_any_band)
-        needed: Floats = np.where(channels["constant"], 0.0, rms / gain / channels["inverse_scale"])
-        return needed
+        return np.where(channels["constant"], 0.0, rms / gain / channels["inverse_scale"])

@@ -100,7 +100,7 @@ def _select(sums: list[Floats], precisions: Floats, channel: int, contexts: int)
     while in_vain < _PATIENCE:
         own = np.ix_(chosen, chosen)
         without = np.linalg.solve((gram - grams)[:, *own], (moment - moments)[:, chosen])
-        errors = _errors(xx[..., *own], xy[:, :, chosen], yy, without[:, None]).sum(axis=0)
+        errors = _errors(xx[:, :, *own], xy[:, :, chosen], yy, without[:, None]).sum(axis=0)
         fitted = np.linalg.solve(gram[own], np.hstack([moment[chosen], gram[chosen]]))
         in_vain += 1
         if (loss := np.log(errors).mean()) < least - empirical.LEAST_GAIN:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
@@ -64,7 +64,8 @@ class ExpectedLevel(Stage):
         clock = periods.astype(np.int64), settings.cycle_zone or "UTC", settings.sample_rate
         lags, slopes = np.tile([[0.0], [np.nan], [0.0], [0.0]], width), np.zeros((count, width))
         response = np.zeros((0, FACTORS), np.int64), slopes[:0], np.zeros((0, 0)), slopes, lags
-        stage = cls(columns, low, span, *missing, *clock, [], *response)
+        own: Any = columns, low, span, *missing, *clock, [], *response
+        stage = cls(*own)
         quantities, ages = stage._take_quantities(block)
         if count:
             stage.longest_age = BEYOND_HABIT * np.maximum(habit(ages), 0.0)
@@ -182,7 +183,7 @@ class ExpectedNoise(Stage):
     def rms_needed(self, rms: Floats) -> Floats:
         """In the states that are noisiest, bar a tenth."""
         logs = np.sum([np.quantile(curve, 0.9, axis=0) for curve in self.curves], axis=0)
-        return rms * np.exp(logs[: len(rms)])
+        return np.asarray(rms * np.exp(logs[: len(rms)]))
 
 
 def _standardised(rows: Floats, ignored: Flags) -> tuple[Floats, Floats]:

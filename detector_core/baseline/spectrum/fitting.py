@@ -76,8 +76,7 @@ def usable_frames(unusable: Flags, length: int) -> Integers:
 def _whole_frames(missing: Flags, unusable: Flags, length: int) -> Integers:
     """Those of them in which no channel has an outage."""
     ends = usable_frames(unusable, length)
-    whole: Integers = ends[(frames.absent(missing, ends, length) < 1).all(axis=1)]
-    return whole
+    return ends[(frames.absent(missing, ends, length) < 1).all(axis=1)]
 
 
 def _without_bursts(spectra: Complexes) -> Complexes:

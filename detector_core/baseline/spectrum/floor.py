@@ -64,8 +64,7 @@ def split(cross: Complexes, frames: float) -> Parts:
 
 def _whitened(cross: Complexes, roots: Complexes) -> Complexes:
     inverse = np.linalg.inv(roots)
-    white: Complexes = inverse @ cross @ adjoint(inverse)
-    return white
+    return inverse @ cross @ adjoint(inverse)
 
 
 def _detail(

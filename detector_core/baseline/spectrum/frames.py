@@ -53,8 +53,7 @@ def transform(rows: NDArray[np.float32], ends: Integers, length: int, bins: rang
 
 def mean_product(left: Complexes, right: Complexes) -> Complexes:
     """Each bin's mean of left rightᴴ over the frames: with both alike, the cross-spectrum."""
-    products: Complexes = np.moveaxis(left, 0, -1) @ right.swapaxes(0, 1).conj() / len(left)
-    return products
+    return np.moveaxis(left, 0, -1) @ right.swapaxes(0, 1).conj() / len(left)
 
 
 def absent(missing: Flags, ends: Integers, length: int) -> Floats:
@@ -77,8 +76,7 @@ def steady_level(bins: int) -> float:
 def tone_gain(distance: Floats) -> Floats:
     """What taking out the frames' overlap does to a tone's power, so many bins away; at most."""
     turn = np.cos(np.pi * np.minimum(distance, 1.0))
-    gain: Floats = (1 + OVERLAP**2) / (1 + OVERLAP**2 + 2 * OVERLAP * turn)
-    return gain
+    return (1 + OVERLAP**2) / (1 + OVERLAP**2 + 2 * OVERLAP * turn)
 
 
 def leakage(distance: Floats) -> Floats:

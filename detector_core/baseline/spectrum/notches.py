@@ -7,7 +7,7 @@ broadband alarm.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import scipy
@@ -59,14 +59,14 @@ class Notches(Stage):
     def run(self, block: Block) -> None:
         """A value that is missing stays at zero. The offset keeps denormal numbers away."""
         rows, unknown = block.values[:, : block.width], block.uncertainty[:, : block.width]
-        passed, self.memory[:] = scipy.signal.sosfilt(self.sections, rows + 1e-100, 0, self.memory)
+        signal: Any = scipy.signal  # whose stubs lack the filters' states
+        passed, self.memory[:] = signal.sosfilt(self.sections, rows + 1e-100, 0, self.memory)
         rows[:] = np.where((unknown <= 0.999) & (np.abs(passed) > 1e-90), passed, 0.0)
-        lately, self.outage[:] = scipy.signal.lfilter(*_RINGING, unknown + 1e-100, 0, self.outage)
+        lately, self.outage[:] = signal.lfilter(*_RINGING, unknown + 1e-100, 0, self.outage)
         np.maximum(unknown, np.minimum(lately, 0.99), out=unknown, where=lately > 0.2)
 
     def response(self, frequencies: Floats) -> Complexes:
-        gains: Complexes = scipy.signal.sosfreqz(self.sections, frequencies, fs=1.0)[1][:, None]
-        return gains
+        return scipy.signal.sosfreqz(self.sections, frequencies, fs=1.0)[1][:, None]
 
 
 def _wandered(line: Line, weights: Floats) -> Line:

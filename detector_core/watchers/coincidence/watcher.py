@@ -103,8 +103,7 @@ class Coincidence(Saved):
         dropped = int(self.clock["dropped"][0])
         found = np.array([[kernels.low_sum(view, dropped) for view in look] for look in scores])
         expected = _low_sum_limit(self._counted, 2 * HABIT / len(found))
-        excess: Floats = np.maximum(habit(found) / expected, 1.0)
-        return excess
+        return np.maximum(habit(found) / expected, 1.0)
 
     def set_limits(self, arl: float) -> None:
         """For one false alarm in `arl` kept samples, even while the dropped sensors have bursts."""

@@ -115,8 +115,7 @@ def _gains_from_baseline(
     rows = None if held_out is None else held_out @ unmixing
     density = relative_density(rows, frequencies, baseline.stride)
     noise = np.linalg.norm(unmixing, axis=0) * density**0.5
-    gains: Floats = np.abs(baseline.response(frequencies)) / np.where(noise > 1e-9, noise, np.inf)
-    return gains
+    return np.abs(baseline.response(frequencies)) / np.where(noise > 1e-9, noise, np.inf)
 
 
 def _gains_from_example(rows: Floats, frequencies: Floats, inside: Flags) -> Floats:
@@ -133,8 +132,7 @@ def _gains_from_example(rows: Floats, frequencies: Floats, inside: Flags) -> Flo
     relative = power[inside] / np.maximum(quiet[inside, :, None], 1e-300)
     if relative.mean(axis=(0, 1)).max() < _TRANSIENT:
         quiet[:] = power[inside].mean(axis=(0, 2))
-    gains: Floats = np.where(quiet > 0, quiet, np.inf) ** -0.5
-    return gains
+    return np.where(quiet > 0, quiet, np.inf) ** -0.5
 
 
 def _smoothed(values: Floats, frequencies: Floats, points: Floats, count: int) -> Floats:

@@ -36,7 +36,7 @@ def fit_neighbours(residuals: Floats) -> tuple[Floats, Floats]:
 def _residual_maker(rows: Floats) -> Floats:
     covariance = rows.T @ rows / len(rows)
     precision = np.linalg.inv(covariance + _RIDGE * np.diag(np.maximum(np.diag(covariance), 1.0)))
-    return (precision / np.diag(precision)).astype(float)
+    return np.asarray(precision / np.diag(precision))
 
 
 @kernel(allocates=True)

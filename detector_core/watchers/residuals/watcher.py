@@ -51,7 +51,7 @@ class ResidualWatcher(Saved):
     def fit(cls, levels: Floats, settings: Settings) -> Self:
         """To the residuals of a training. It has no limits yet."""
         (count, k), spared = levels.shape, settings.min_sensors - 1
-        lengths = LENGTHS[: 1 + max(np.count_nonzero(LENGTHS[:-1] <= count / BLOCKS), 1)]
+        lengths = LENGTHS[: 1 + max(int((LENGTHS[:-1] <= count / BLOCKS).sum()), 1)]
         scales, features = np.zeros(len(lengths), memory.SCALE), np.zeros((len(lengths), 5, 2 * k))
         sums = np.zeros(1, states.CLOCK), scales, features, np.full(k, np.nan)
         shape = (remembered := (len(lengths) - 1) * (not spared)), 2 * empirical.STATES
@@ -60,7 +60,7 @@ class ResidualWatcher(Saved):
         maker, left = fit_neighbours(levels + (np.nan if spared else 0.0))
         drifts = np.zeros((3, k), drift.VIEW), maker, sensor_of_channels(settings, k)
         ranges = np.zeros((remembered, 0, 2, 2 * k), "f4")
-        watcher = cls(*sums, *stores, ranges, *drifts, np.zeros((0, 2, 3, k)))
+        watcher = cls(*(*sums, *stores, ranges, *drifts, np.zeros((0, 2, 3, k))))
         watcher.clock["spared"], scales["length"], scales["limit"] = spared, lengths, np.inf
         scales["block"], scales["highest"] = max(count // BLOCKS, 2 * lengths[-2]), 1e-9
         scales["seen"] = watcher.views["seen"] = count

@@ -54,12 +54,13 @@ class Bins(Saved):
     @classmethod
     def begin(cls, resolution: Resolution, dimension: int) -> Self:
         """With cells that allow for what the baseline cannot know, and as yet no thresholds."""
-        watched, matrices = range(*resolution.watched), resolution.matrices
+        length, first, span, matrices = resolution[:4]
+        watched = range(*span)
         count, dimension = len(watched), matrices.shape[1] if len(matrices) else dimension
         places = [
-            (first, bins)
+            (start, bins)
             for bins in sorted({min(each, max((count + 1) // 2, 1)) for each in _POOLS})
-            for first in np.unique(_pool_starts(count, bins)).tolist()
+            for start in np.unique(_pool_starts(count, bins)).tolist()
         ]
         cells = np.zeros(len(places), CELL)
         cells["first"], cells["bins"] = np.reshape(places, (-1, 2)).T
@@ -67,14 +68,14 @@ class Bins(Saved):
         cells["drift"] = np.maximum(1 + excess / np.sqrt(cells["bins"]), _LEAST_DRIFT)
         cells["margin"] = 1.0
         if len(matrices):
-            middles = watched.start - resolution.first + cells["first"] + cells["bins"] - 1
+            middles = watched.start - first + cells["first"] + cells["bins"] - 1
             cells["variance"] = resolution.variance[middles]
         bands = np.ones(min(count, BANDS), BAND)
         bands["unsteady"] = False
         previous, directions = (np.full((count, dimension), each, complex) for each in (0, 1))
         running = previous, directions, np.ones(dimension), bands, np.zeros(1), np.zeros(1)
-        fitted = resolution.length, resolution.first, matrices, resolution.watched, cells
-        return cls(*fitted, *running, np.zeros((0, len(cells))), np.zeros((0, count)))
+        none = np.zeros((0, len(cells))), np.zeros((0, count))
+        return cls(length, first, matrices, span, cells, *running + none)
 
     @property
     def running(self) -> list[NDArray[np.generic]]:

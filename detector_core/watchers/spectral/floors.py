@@ -20,5 +20,4 @@ def floor_of(scores: Floats) -> Floats:
 
 def above_floor(scores: Floats, highest: Floats) -> Floats:
     """The scores over their floors, as far as those stay within each bin's `highest`."""
-    relative: Floats = scores / np.maximum(np.minimum(floor_of(scores), highest), 1.0)
-    return relative
+    return scores / np.maximum(np.minimum(floor_of(scores), highest), 1.0)

@@ -51,8 +51,7 @@ def burstiness(energy: Floats, bins: int) -> Floats:
         if len(excess) >= _NEIGHBOURS:  # together they show an excess that none shows alone
             excess = np.fmax(excess, median_filter(heights, _NEIGHBOURS, mode="mirror") / usual)
         length *= 4
-    worst: Floats = maximum_filter1d(excess, 3)
-    return worst
+    return maximum_filter1d(excess, 3)
 
 
 def wander(scores: Floats) -> Floats:

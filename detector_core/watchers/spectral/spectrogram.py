@@ -38,8 +38,7 @@ class Spectrogram(NamedTuple):
 
 
 def _means(values: Floats, starts: Integers) -> Floats:
-    means: Floats = (np.add.reduceat(values, starts).T / np.diff(starts, append=len(values))).T
-    return means
+    return (np.add.reduceat(values, starts).T / np.diff(starts, append=len(values))).T
 
 
 def spectrogram(
