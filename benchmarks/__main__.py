@@ -19,7 +19,7 @@ SPEED = (
     "peers",
     "cluster",
 )
-BENCHMARKS = (*SPEED, "scorecard", "verdicts", "paper")
+BENCHMARKS = (*SPEED, "scorecard", "normal", "constants", "verdicts", "paper")
 
 
 def main():

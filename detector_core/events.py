@@ -83,7 +83,7 @@ class Ready(_Event):
     window: int | None
     drift: float
     threshold: float
-    supported_arl: float | None = None  # less than the ARL asked for, if they cannot vouch for that
+    supported_arl: float | None = None  # only if they cannot vouch for the ARL asked for
 
 
 @dataclass(frozen=True, slots=True)

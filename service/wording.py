@@ -41,7 +41,7 @@ def cause_note(event: Event) -> str:
     """For the events that read differently from a sudden, unknown change."""
     if event.get("pattern"):
         return f"; a repeat of {event['pattern']!r}"
-    notes = {"slow_change": "; a slow change"}
+    notes = {"slow_change": "; a slow change", "unfamiliar": "; an unfamiliar state"}
     notes |= dict.fromkeys(("new_channels", "new_frequency"), "; beside an earlier change")
     return notes.get(event.get("cause", ""), "")
 
@@ -54,6 +54,12 @@ def duration(seconds: float) -> str:
             count = seconds / size
             return f"{count:.3g} {unit}" if count < 999 else f"{count:,.0f} {unit}"
     return f"{seconds:.3g} s"
+
+
+def supported_rate(arl: float, sample_rate: float | None = None) -> str:
+    """For a warm-up that is too short for the false-alarm rate asked for."""
+    length = duration(arl / sample_rate) if sample_rate else f"{arl:,.0f} samples"
+    return f"the warm-up supports one false alarm in {length}; rarer ones are an extrapolation"
 
 
 def episode_length(clear: Event) -> str:

@@ -46,6 +46,7 @@ class Event(TypedDict, total=False):
     samples: int
     window: int | None
     drift: float
+    supported_arl: float | None
 
 
 class Reviewed(Event):

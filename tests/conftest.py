@@ -40,3 +40,12 @@ def start_server(tmp_path):
 @pytest.fixture
 def server(start_server):
     return start_server()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seeds", type=int, default=1, help="for the tests that take `any_seed`")
+
+
+def pytest_generate_tests(metafunc):
+    if "any_seed" in metafunc.fixturenames:
+        metafunc.parametrize("any_seed", range(metafunc.config.getoption("seeds")))

@@ -69,7 +69,7 @@ def targets():
         f"SKAB, {len(recordings.skab())} files: NAB",
         "> 33",
         *scores,
-        "published, 34 files: 32.42",
+        "",
     )
     yield (
         "the same with default settings",

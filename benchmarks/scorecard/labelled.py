@@ -9,6 +9,8 @@ from benchmarks.recordings_folder import RECORDINGS
 from detector_core import Detector
 
 FAMILIES = ("gecco", "batadal", "bearings", "heartbeat", "pump", "transformer", "turbofans")
+# Restless plants, on which `merit` is measured.
+PLANTS = ("wells", "quiet_wells", "hydraulic", "air_handlers", "gait", "nab", "smap", "smd")
 
 
 class Tally(NamedTuple):
@@ -17,6 +19,17 @@ class Tally(NamedTuple):
     found: int
     events: int
     open_at_end: int  # recordings
+
+
+def merit_of(tally):
+    """The F1 score of the events, times the share of normal time that is not in alarm."""
+    f1 = 2 * tally.found / (tally.found + tally.events + tally.false_alarms)
+    return f1 * (1 - tally.percent_in_alarm / 100)
+
+
+def merit(tallies):
+    """The mean over the families that have events."""
+    return float(np.mean([merit_of(each) for each in tallies if each.events]))
 
 
 def recordings(family, warmup_factor=1.0, start=0.0):
@@ -56,6 +69,7 @@ def tally(family, find_episodes):
         count, grace = len(recording["samples"]), int(recording["grace"])
         normal, held = np.arange(count) >= recording["settings"]["warmup"], np.zeros(count, bool)
         events = [(start, stop + grace) for start, stop in recording["events"]]
+        events = [event for event in events if event[1] > recording["settings"]["warmup"]]
         for start, stop in [*recording["ignore"], *events]:
             normal[start:stop] = False
         episodes = find_episodes(recording)
@@ -68,4 +82,4 @@ def tally(family, find_episodes):
         held_rows += int((held & normal).sum())
         total += len(events)
         open_at_end += bool(held[-1])
-    return Tally(false_alarms, 100 * held_rows / normal_rows, found, total, open_at_end)
+    return Tally(false_alarms, 100 * held_rows / max(normal_rows, 1), found, total, open_at_end)

@@ -117,9 +117,10 @@ class MonitoringPhase:
         return max(self.statistic / self.threshold, 0.0) if is_plain else self.deviation
 
     @property
-    def supported_arl(self) -> float:
-        """The ARL in force, or as much of it as the samples so far can vouch for."""
-        return min(self.design.arl, self.calibration.supported_arl() * self.baseline.stride)
+    def supported_arl(self) -> float | None:
+        """The ARL that the samples so far can vouch for, if that is less than the one in force."""
+        supported = self.calibration.supported_arl() * self.baseline.stride
+        return supported if supported < self.design.arl else None
 
     def prime(self, white: Floats) -> None:
         """Fill the method's window with earlier samples, so that the next one gets a score."""

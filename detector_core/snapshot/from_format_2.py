@@ -54,7 +54,6 @@ def _stages(stages: State) -> None:
     parts = [predictor.pop(name).T for name in ("weights", "past", "past_variance")]
     channels, width = predictor["channels"], len(parts[0])
     predictor["predictors"] = np.ascontiguousarray(parts)
-    predictor.setdefault("accepted", np.zeros((0, width)))
     spread = np.sqrt(channels["variance"]) / np.maximum(channels["inverse_scale"], 1e-290)
     channels["range"] = np.full(width, 5.0)
     channels["magnitude"] = np.abs(channels["centre"]) + 5 * spread

@@ -73,8 +73,8 @@ class Finding(BaseModel):
     channels: list[ChannelShare] | None = Field(None, description="alarm and clear: largest first.")
     cause: str | None = Field(
         None,
-        description="alarm: the method's name, `strong_change`, `slow_change`, `new_channels`, "
-        "`new_frequency`, `coincidence` or `pattern`.",
+        description="alarm: the method's name, `strong_change`, `slow_change`, `unfamiliar`, "
+        "`new_channels`, `new_frequency`, `coincidence` or `pattern`.",
     )
     pattern: str | None = Field(None, description="alarm and clear: the remembered one it repeats.")
     frequency: float | None = Field(
@@ -93,6 +93,9 @@ class Finding(BaseModel):
     samples: int | None = Field(None, description="ready: the length of the warm-up.")
     window: int | None = Field(None, description="ready: null if the method has none.")
     drift: float | None = Field(None, description="ready: taken from every score.")
+    supported_arl: float | None = Field(
+        None, description="ready: the ARL that the warm-up supports, if less than was asked for."
+    )
 
 
 class Event(Finding):
@@ -198,6 +201,9 @@ class Calibration(BaseModel):
     margin: float
     tail: float
     stride: int = Field(description="One sample in so many is scored.")
+    supported_arl: float | None = Field(
+        description="The ARL that those samples support, if less than was asked for."
+    )
 
 
 class Spectrum(BaseModel):
@@ -228,6 +234,7 @@ class StreamDetail(StreamSummary):
     settings: Settings
     position: int = Field(description="The same as `next_offset`.")
     alarm_index: int | None = Field(description="The `index` of the open alarm.")
+    deviation: float | None = Field(description="How far from normal; an alarm begins at about 1.")
     accepted: list[str] = Field(description="The ids of the alarms that it has learned as normal.")
     design: Design | None = Field(description="Window, drift and threshold in force.")
     model_design: Design | None = Field(description="The same for ideal white noise.")

@@ -19,7 +19,7 @@ from service.cli.output.spectra import Spectra
 from service.cli.output.terminal import note, say
 from service.cli.recording import Recording
 from service.formats.options import ReadOptions
-from service.wording import duration
+from service.wording import duration, supported_rate
 
 # Keeps the bar moving and Ctrl-C prompt.
 _ROWS_AT_ONCE = 2**15
@@ -95,6 +95,7 @@ class _Findings:
         self.episodes: list[Episode] = []
         self.warnings: Counter[str] = Counter()
         self.monitored = False
+        self.supported_arl: float | None = None
         self._as_json = as_json
 
     def add(self, events: Iterable[Event]) -> None:
@@ -103,6 +104,7 @@ class _Findings:
             if self._as_json:
                 print_event(event, as_json=True)
             self.monitored |= event["type"] in ("ready", "alarm")
+            self.supported_arl = event.get("supported_arl", self.supported_arl)
             if event["type"] == "alarm":
                 self.episodes.append(Episode(event))
             elif event["type"] == "clear" and self.episodes:
@@ -130,6 +132,8 @@ class _Findings:
 def _report(
     detector: "detector_core.Detector", findings: _Findings, tones: advice.Tones, as_json: bool
 ) -> None:
+    if findings.supported_arl and not as_json:
+        note(f"note: {supported_rate(findings.supported_arl, detector.settings.sample_rate)}")
     for code, count in findings.warnings.items():
         if count > _WARNINGS_OF_A_KIND:
             note(f"warning: {count - _WARNINGS_OF_A_KIND} more of kind {code}; --json lists all")

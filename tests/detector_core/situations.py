@@ -14,6 +14,7 @@ class Case(NamedTuple):
     other_alarms: int = 0  # allowed outside them
     percent_in_alarm: float = 1.0  # allowed outside them
     warning_will_do: bool = False
+    times: np.ndarray | None = None
 
 
 def shake(random, x, start, stop, size, pattern):
@@ -347,7 +348,7 @@ def case_walk_step(random):
 
 
 def is_right(case, method):
-    events = Detector(method=method, **case.settings).update(case.samples).events
+    events = Detector(method=method, **case.settings).update(case.samples, case.times).events
     start, stop = (case.event[0], case.event[1] + 100) if case.event else (0, 0)
     open_episodes, outside = np.zeros(len(case.samples)), np.zeros(len(case.samples), bool)
     for event in events:

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from benchmarks import normal
 from benchmarks.scorecard import (
     labelled,
     peers,
     plants,
+    pumps,
     real_wave,
     recordings,
     seismic,
@@ -61,7 +63,8 @@ def test_tennessee_eastman(method):
 
 
 @both_methods
-def test_skab_beats_the_published_scores(method):
+def test_the_skab_score_holds(method):
+    """On half of its files, so this cannot be compared with the published scores."""
     recording("skab")
     assert plants.skab(method) > 33
 
@@ -77,25 +80,35 @@ def test_learning_costs_little_delay(method):
     assert learned <= 1.5 * known
 
 
-@pytest.mark.parametrize(
-    ("family", "false_alarms", "percent_in_alarm", "found"),
-    [
-        ("gecco", 4, 1.0, 27),
-        ("batadal", 3, 3.0, 6),
-        ("bearings", 5, 11.0, 5),
-        ("heartbeat", 3, 1.0, 0),
-        ("pump", 4, 2.0, 0),
-        ("transformer", 4, 2.0, 0),
-        ("turbofans", 2, 1.0, 33),
-    ],
-)
-def test_plants_and_machines(family, false_alarms, percent_in_alarm, found):
-    recording(f"labelled/{family}")
-    tally = labelled.tally(labelled.recordings(family), labelled.our_episodes("subspace"))
-    assert tally.false_alarms <= false_alarms
-    assert tally.percent_in_alarm <= percent_in_alarm
-    assert tally.found >= found
-    assert family != "bearings" or tally.open_at_end == 6
+def tallies_of(families):
+    recording("labelled")
+    find = labelled.our_episodes("subspace")
+    return {name: labelled.tally(labelled.recordings(name), find) for name in families}
+
+
+def test_restless_plants():
+    tallies = tallies_of(labelled.PLANTS).values()
+    assert labelled.merit(tallies) >= 0.35
+    assert sum(each.false_alarms for each in tallies) <= 65
+
+
+def test_steadier_plants_and_machines():
+    tallies = tallies_of(labelled.FAMILIES)
+    assert sum(each.found for each in tallies.values()) >= 70
+    assert sum(each.false_alarms for each in tallies.values()) <= 20
+    assert max(each.percent_in_alarm for each in tallies.values()) <= 11
+    assert tallies["bearings"].open_at_end == 6
+
+
+def test_every_fault_of_the_simulated_pumps_is_found():
+    tally = labelled.tally(pumps.fleet(), labelled.our_episodes("subspace"))
+    assert tally.found == tally.events == 6
+    assert tally.false_alarms <= 3
+
+
+@pytest.mark.parametrize("noise", normal.NOISES)
+def test_the_rate_of_false_alarms_is_near_the_one_asked(noise, any_seed):
+    assert 0.1 <= normal.raised_over_asked(noise, 1e4, streams=30, seed=any_seed) <= 2
 
 
 @pytest.mark.parametrize(

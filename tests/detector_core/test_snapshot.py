@@ -13,8 +13,11 @@ from detector_core.methods.subspace import method as subspace
 from detector_core.snapshot import codec
 from tests.detector_core.signals import of_type, white, with_change
 from tests.fixtures import make_arrays_1 as arrays
+from tests.fixtures import make_format_2 as format_2
 from tests.fixtures.make_snapshots_1 import ARCHIVE, POSITIONS, SETTINGS
 from tests.signals import assert_holds
+
+SLACK = 60  # samples
 
 
 @pytest.fixture(scope="module")
@@ -35,12 +38,18 @@ def test_format_1_still_restores_and_carries_on(name, state):
     events = [event.to_dict() for event in detector.update(samples[detector.position :]).events]
     assert [event["type"] for event in events] == [event["type"] for event in expected]
     assert events[-1]["type"] == "clear"
-    # A baseline or design that is yet to be chosen may be chosen better by a later release.
     if state in ("monitoring", "alarm"):
-        assert [(e["index"], e["time"]) for e in events] == [
-            (e["index"], e["time"]) for e in expected
-        ]
-        assert events[-1]["peak"] == pytest.approx(expected[-1]["peak"], rel=1e-4)
+        assert_same_episodes(events, expected, exactly="noise_power" in SETTINGS[name])
+
+
+def assert_same_episodes(events, expected, *, exactly):
+    """On a learned baseline, this release derives its own limits from the stored evidence."""
+    assert [event["type"] for event in events] == [event["type"] for event in expected]
+    if exactly:
+        assert_holds(events, expected, rel=1e-4)
+    for event, then in zip(events, expected, strict=True):
+        assert event["index"] == pytest.approx(then["index"], abs=SLACK)
+        assert event.get("pattern") == then.get("pattern")
 
 
 @given(data=st.data())
@@ -73,7 +82,7 @@ def test_restoring_changes_no_byte(saved):
 @pytest.mark.parametrize(
     ("stage", "name"),
     [
-        ("autoregression", "past"),
+        ("autoregression", "predictors"),
         ("whitening", "matrix"),
         ("whitening", "patterns"),
         ("gain", "gains"),
@@ -82,7 +91,7 @@ def test_restoring_changes_no_byte(saved):
 def test_arrays_that_do_not_fit_never_reach_a_kernel(saved, stage, name):
     state = codec.unpack(saved)
     arrays = state["lifecycle"]["monitoring"]["baseline"]["stages"][stage]
-    arrays[name] = arrays[name][..., :1]
+    arrays[name] = arrays[name][:, :1]
     with pytest.raises(SnapshotError, match="shape"):
         Detector.restore(codec.pack(state))
 
@@ -129,24 +138,27 @@ def assert_carries_on_as_released(case, phase):
     detector = Detector.restore(stored(f"{case}/{phase}.snapshot"))
     start, said = detector.position, json.loads(stored(f"{case}/{phase}.status.json"))
     assert start == arrays.POSITIONS[phase]
-    assert_holds(detector.status(), said, rel=1e-6)
+    is_known = detector.settings.noise_power is not None
+    assert_holds(detector.status(), said if is_known else without_limits(said), rel=1e-6)
     update = detector.update(arrays.samples_of(case)[start:])
     events = [event.to_dict() for event in update.events]
     expected = [e for e in json.loads(stored(f"{case}/events.json")) if e["index"] >= start]
-    # Learning, of the baseline or of the channel that comes to life, may be done better today.
-    learns = next(
-        (e["index"] for e in expected if e["type"] == "ready" or "recovered" in e.get("code", "")),
-        arrays.LENGTH,
-    )
-    same = min(learns, 800) if start < 800 and learns < arrays.LENGTH else learns
     assert [event["type"] for event in events[-3:]] == [event["type"] for event in expected[-3:]]
     if phase != "learning":
-        assert [event["type"] for event in events] == [event["type"] for event in expected]
-    count = sum(event["index"] < same for event in expected)
-    assert_holds(events[:count], expected[:count], rel=1e-4)
-    trace = np.load(io.BytesIO(stored(f"{case}/trace.npy")))[:, start:same]
-    # The released gain control went on rising in a lull, which shows in the second decimal.
-    np.testing.assert_allclose(np.array(update[1:])[:, : same - start], trace, 1e-4, 5e-2)
+        assert_same_episodes(events, expected, exactly=is_known)
+    if is_known:
+        trace = np.load(io.BytesIO(stored(f"{case}/trace.npy")))[:, start:]
+        np.testing.assert_allclose(np.array(update[1:]), trace, 1e-4, 1e-4)
+
+
+def without_limits(status):
+    """What an upgrade must keep of a learned stream's status."""
+    kept = {name: status[name] for name in status.keys() - {"design", "calibration", "channels"}}
+    channels = [
+        {name: each[name] for name in each if not name.startswith("detectable")}
+        for each in status["channels"]
+    ]
+    return kept | {"channels": channels}
 
 
 @pytest.mark.parametrize("case", arrays.CASES)
@@ -172,20 +184,45 @@ def test_format_1_carries_on_in_the_kernels_other_path(case, largest, phase, mon
 
 
 @pytest.mark.parametrize("case", arrays.CASES)
-def test_all_that_migrating_gives_is_saved_again(case):
-    old = stored(f"{case}/relearning.snapshot")
-    migrated, again = codec.unpack(old), codec.unpack(Detector.restore(old).snapshot())
-    del migrated["settings"], again["settings"]
-    assert_contains(again, migrated)
+def test_a_migrated_stream_is_saved_whole(case):
+    migrated = Detector.restore(stored(f"{case}/relearning.snapshot"))
+    again, rest = (
+        Detector.restore(migrated.snapshot()),
+        arrays.samples_of(case)[migrated.position :],
+    )
+    assert again.update(rest).events == migrated.update(rest).events
+    assert again.snapshot() == migrated.snapshot()
 
 
-def assert_contains(tree, part):
-    """Fields that format 1 lacked may have been added."""
-    if isinstance(part, dict):
-        for name, branch in part.items():
-            assert_contains(tree[name], branch)
+def stored_2(name):
+    with zipfile.ZipFile(format_2.ARCHIVE) as archive:
+        return archive.read(name)
+
+
+@pytest.mark.parametrize("case", format_2.CASES)
+@pytest.mark.parametrize("phase", format_2.POSITIONS)
+def test_format_2_goes_on_with_its_episode_patterns_and_examples(case, phase):
+    detector = Detector.restore(Detector.restore(stored_2(f"{case}/{phase}.snapshot")).snapshot())
+    said, start = json.loads(stored_2(f"{case}/{phase}.status.json")), format_2.POSITIONS[phase]
+    is_known = detector.settings.noise_power is not None
+    assert_holds(detector.status(), said if is_known else without_limits(said), rel=1e-6)
+    times = format_2.START_TIME + np.arange(start, format_2.LENGTH) / format_2.RATE
+    events = [e.to_dict() for e in detector.update(format_2.samples_of(case)[start:], times).events]
+    expected = json.loads(stored_2(f"{case}/{phase}.events.json"))
+    if phase == "learning":  # a baseline that is yet to be fitted is this release's own
+        assert [e["type"] for e in events[:5]] == [e["type"] for e in expected[:5]]
     else:
-        np.testing.assert_equal(tree, part)
+        assert_same_episodes(events, expected, exactly=is_known)
+
+
+def test_a_stream_from_format_2_gains_a_memory_that_knows_its_examples():
+    detector = Detector.restore(stored_2("plain/monitoring.snapshot"))
+    detector.retune(threshold=1e9)  # so that the method is deaf
+    calm, repeat = format_2.samples_of("plain")[:2400], slice(5100, 5500)
+    samples = np.vstack([calm, calm[::-1], format_2.samples_of("plain")[repeat], calm[:500]])
+    assert of_type(detector.update(samples).events, "alarm") == []
+    [alarm] = of_type(detector.update(calm[:60] * [1, 1, 1, 100]).events, "alarm")
+    assert (alarm.cause, alarm.channels[0].name) == ("unfamiliar", "d")
 
 
 @pytest.mark.parametrize("rows_per_channel", [5, 30])

@@ -69,15 +69,14 @@ def test_a_slow_change_is_described_by_how_far_it_went():
 )
 def test_an_event_in_the_last_window_is_among_the_final_events(given):
     detector = Detector(sample_rate=10, **given)
-    assert not episodes_of(
-        detector, with_burst(array_noise(2000), 1980, 100, [4], 20), start_time=0
-    )
+    samples = with_burst(array_noise(2000), 1986, 100, [4], 14)
+    assert not episodes_of(detector, samples, start_time=0)
     before = detector.snapshot()
     alarm, clear = detector.final_events()
     assert (alarm.index, alarm.time.timestamp(), alarm.channels[0].name) == (1999, 199.9, "4")
-    assert alarm.onset_index == pytest.approx(1980, abs=2)
+    assert alarm.onset_index == pytest.approx(1986, abs=2)
     assert (clear.index, clear.alarm_index, clear.duration) == (1999, 1999, 0)
-    assert clear.snr == pytest.approx(1e4, rel=0.3)
+    assert clear.snr == pytest.approx(np.mean(samples[1986:, 4] ** 2), rel=0.3)
     assert detector.snapshot() == before
 
 

@@ -51,7 +51,7 @@ CHANNEL = np.dtype(
 LARGEST_VALUE = 1e15
 STEP_SIZE = 12**0.5  # of a coarse sensor, in standard deviations of its rounding error
 RETURN_ODDS = 4.0  # bounds the log odds, so that a few samples can always turn them
-LEAST_DRIFT = 0.3  # a return from nearer than this is too small a step to be an alarm
+_LEAST_DRIFT = 0.3  # a return from nearer than this is too small a step to be an alarm
 GLITCH_DELAY = 3  # calm samples that tell a glitch from the first swing of an event
 SUSPECT = 6.0**2  # Gaussian noise gets this far twice in a billion samples
 _REPORTED = 10.0**2 / SUSPECT
@@ -202,7 +202,7 @@ def _less_level(channel: Any, deviation: float) -> tuple[float, float]:
 @kernel(inline=True)
 def _level_in_force(channel: Any, odds: float) -> float:
     level: float = channel["level"]
-    return 0.0 if odds > 0.0 and abs(level) > LEAST_DRIFT else level
+    return 0.0 if odds > 0.0 and abs(level) > _LEAST_DRIFT else level
 
 
 @kernel(inline=True)

@@ -13,14 +13,11 @@ import numpy as np
 from detector_core.baseline.autoregression import channel
 from detector_core.baseline.autoregression.fitting import filter_response, fit_channels
 from detector_core.baseline.protocol import Health
-from detector_core.baseline.robust import column_mean
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Complexes, Floats, Records
 from detector_core.numerics.padding import padded, unpad
 
 _RELEASE = 0.25
-_TAIL = 64  # the rows of an example that show where it leaves the level
-_SURE = 4.0  # standard errors
 
 
 @dataclass
@@ -34,7 +31,6 @@ class Autoregression(Stage):
     channels: Annotated[Records, "k", channel.CHANNEL]
     predictors: Annotated[Floats, "3 k *"]
     release: float
-    accepted: Annotated[Floats, "* k"]  # for each accepted example, how far it moved each level
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self:
@@ -48,9 +44,7 @@ class Autoregression(Stage):
         predictors = np.zeros((3, *weights.shape))
         predictors[0], predictors[2] = weights, channel.UNKNOWN_PAST * channels["variance"][:, None]
         # A step that one channel gave back late would leak out of the known subspace.
-        stage = cls(
-            channels, predictors, 0.0 if len(known) else _RELEASE, np.zeros((0, block.width))
-        )
+        stage = cls(channels, predictors, 0.0 if len(known) else _RELEASE)
         # The fitted centre already suits the whole warm-up, so it is not followed.
         stage._run(block, 0.0, np.flatnonzero(training.after_gap).tolist())
         training.modelled = channels["inverse_scale"] > 0
@@ -83,30 +77,6 @@ class Autoregression(Stage):
 
     def skip(self, count: int) -> None:
         channel.skip(count, self.channels, *self.predictors)
-
-    def accept(self, example: Block) -> None:
-        """A channel that the example leaves at a new level, and is there now, adopts it at once."""
-        channels = self.channels
-        levels = example.values if example.expected is None else example.values - example.expected
-        tail = levels[-min(_TAIL, len(levels) // 2) :]
-        pull = 1 - self.predictors[0].sum(axis=1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            wanted = pull * (column_mean(tail) - channels["centre"]) * channels["inverse_scale"]
-            spread = np.sqrt(column_mean((tail - column_mean(tail)) ** 2))
-            error = np.maximum(pull * spread * channels["inverse_scale"], 1) / np.sqrt(len(tail))
-            step, now = wanted - channels["level"], pull * self.predictors[1, :, -1]
-            is_new = (np.abs(step) > np.maximum(_SURE * error, channel.LEAST_DRIFT)) & (spread > 0)
-            nearer = np.abs(now - channels["level"]) - np.abs(now - wanted)
-            # The channels shift together, and one sample of a faint one would tell little.
-            step = np.where(is_new & ((np.abs(step) * nearer)[is_new].sum() > 0), step, 0.0)
-        channels["level"] += step
-        self.accepted = np.vstack([self.accepted, step])
-
-    def retract(self, number: int) -> None:
-        """A level that has not gone back by itself goes back now."""
-        levels, step = self.channels["level"], self.accepted[number]
-        levels -= step * (np.abs(levels - step) < np.abs(levels))
-        self.accepted = np.delete(self.accepted, number, axis=0)
 
     def forget(self, channels: list[int]) -> None:
         self.channels[["inverse_scale", "dead", "constant"]][channels] = 0

@@ -98,9 +98,9 @@ def _select(sums: list[Floats], precisions: Floats, channel: int, contexts: int)
     gram, moment = grams.sum(axis=0), moments.sum(axis=0)
     chosen, weights, least, in_vain = [0], np.zeros(len(gram)), np.inf, 0
     while in_vain < _PATIENCE:
-        own = np.ix_(chosen, chosen)
+        own: Any = np.ix_(chosen, chosen)
         without = np.linalg.solve((gram - grams)[:, *own], (moment - moments)[:, chosen])
-        errors = _errors(xx[:, :, *own], xy[:, :, chosen], yy, without[:, None]).sum(axis=0)
+        errors = _errors(xx[..., *own], xy[:, :, chosen], yy, without[:, None]).sum(axis=0)
         fitted = np.linalg.solve(gram[own], np.hstack([moment[chosen], gram[chosen]]))
         in_vain += 1
         if (loss := np.log(errors).mean()) < least - empirical.LEAST_GAIN:

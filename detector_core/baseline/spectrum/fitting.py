@@ -6,7 +6,6 @@ follows from the window's leakage.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
 
 from detector_core.baseline.protocol import Line, Prewhitened, Resolution
 from detector_core.baseline.spectrum import frames
@@ -46,7 +45,7 @@ def fit_spectrum(
     spectra: Complexes = np.zeros((1, len(bins), width), complex)
     if len(ends):
         spectra = frames.transform(rows, ends, longest, bins)
-    spectra = _without_bursts(np.asarray(spectra @ basis, complex))
+    spectra = np.asarray(spectra @ basis, complex)
     count = len(spectra) * _INDEPENDENT
     cross = frames.mean_product(spectra, spectra)
     identity = np.eye(basis.shape[1])
@@ -55,8 +54,7 @@ def fit_spectrum(
     parts, places = split(cross, count), np.array(bins) / longest
     inverse = np.linalg.inv(np.linalg.cholesky(parts.floor))
     strengths = np.einsum("fcc->f", inverse @ parts.lines @ adjoint(inverse)).real
-    allowed = parts.lines * _share_at_once(spectra, inverse, strengths, places * longest)
-    allowed += _WOBBLE * allowed * identity
+    allowed = parts.lines + _WOBBLE * parts.lines * identity
     hidden = faintest_line(basis.shape[1], count) - 1
     resolutions = [
         _resolution(parts._replace(lines=allowed), places, longest, length, band, basis, hidden)
@@ -77,33 +75,6 @@ def _whole_frames(missing: Flags, unusable: Flags, length: int) -> Integers:
     """Those of them in which no channel has an outage."""
     ends = usable_frames(unusable, length)
     return ends[(frames.absent(missing, ends, length) < 1).all(axis=1)]
-
-
-def _without_bursts(spectra: Complexes) -> Complexes:
-    """Frames that are loud at all frequencies are turned down, as they will be when watched."""
-    sizes = np.abs(spectra)
-    levels = (sizes / np.maximum(np.median(sizes, axis=0), 1e-150)).mean(axis=(1, 2)) ** 2
-    most = max(np.median(levels), 1e-150) * frames.steady_level(spectra.shape[1])
-    turned_down: Complexes = spectra / np.sqrt(np.maximum(levels / most, 1.0))[:, None, None]
-    return turned_down
-
-
-def _share_at_once(spectra: Complexes, inverse: Complexes, strengths: Floats, at: Floats) -> Floats:
-    """Of the lines within wandering reach of each bin, the share that a frame has in one place.
-
-    It is 1 for a tone, however it has wandered, and less for a broad resonance.
-    """
-    shares = np.ones(len(at))
-    white = inverse @ np.moveaxis(spectra, 0, -1)
-    excess = (np.abs(white) ** 2).sum(axis=1) - inverse.shape[1]
-    reaches = np.ceil(WANDER * at + frames.BANDWIDTH).astype(int)
-    for reach in np.unique(reaches[strengths > 0]).tolist():
-        peaks = maximum_filter1d(excess, 2 * reach + 1, axis=0).mean(axis=1)
-        total = np.convolve(strengths, np.ones(2 * reach + 1))[reach:-reach] / frames.BANDWIDTH
-        # A tone midway between two bins has 0.72 of its power in either.
-        share = np.clip(peaks / 0.72 / np.maximum(total, 1e-9), 0.0, 1.0)
-        shares[reaches == reach] = share[reaches == reach]
-    return shares[:, None, None]
 
 
 def _resolution(

@@ -48,7 +48,7 @@ class Bins(Saved):
         self.watched, ends = range(*self.span), self.cells["first"] + 2 * self.cells["bins"] - 1
         last = self.first + (len(self.matrices) or self.length // 2)
         fits = not self.watched or self.first <= self.span[0] <= self.span[1] <= last
-        if not fits or (ends > len(self.watched)).any() or len(self.previous) != len(self.watched):
+        if not fits or (ends > len(self.watched)).any():
             raise ValueError(f"the bins do not fit frames of {self.length} samples")
 
     @classmethod
@@ -127,9 +127,7 @@ class Bins(Saved):
         cells, scores = self.cells, self.scores(white)
         pooled = self.pooled(scores)
         misfits, spreads = habits.misfit(white), habits.wander(scores)
-        if shorter is None:  # longer frames must go on hearing a line grow, and it persists too
-            misfits *= habits.persistence(white)
-        elif len(scores) < habits.FEWEST_FRAMES:
+        if shorter and len(scores) < habits.FEWEST_FRAMES:
             nearest = np.rint(np.array(self.watched) * shorter.length / self.length).astype(int)
             known = shorter.cells[shorter.places(nearest)]
             misfits = np.maximum(misfits, known["misfit"])

@@ -104,7 +104,7 @@ def _track(scores: Floats, bands: Records, holding: Integers, pace: float) -> No
     """Follow each band's noise, unless cells in it hold.
 
     On unsteady noise, a band that is loud throughout is followed even then, since it may never
-    come back. A band that has risen by itself is unsteady from then on, whatever its warm-up showed.
+    come back. One that has risen by itself is unsteady from then on, whatever its warm-up showed.
     """
     bins, count = len(scores), len(bands)
     for f in range(bins):

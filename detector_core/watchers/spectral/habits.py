@@ -28,18 +28,6 @@ def misfit(white: Complexes) -> Floats:
     return np.where(half > math.sqrt(aspect), 1 + half + np.sqrt(np.abs(half**2 - aspect)), 1.0)
 
 
-def persistence(white: Complexes) -> Floats:
-    """One more than each bin's correlation from frame to frame, beyond chance.
-
-    A resonance that is narrower than the bin has some, and its loud frames then come in runs.
-    """
-    if len(white) < FEWEST_FRAMES:
-        return np.ones(white.shape[1])
-    lagged = np.linalg.norm(mean_product(white[1:], white[:-1]), 2, axis=(1, 2))
-    beyond: Floats = 1 + np.sqrt(np.maximum(lagged**2 - 4 * white.shape[2] / len(white), 0.0))
-    return beyond
-
-
 def burstiness(energy: Floats, bins: int) -> Floats:
     """Each cell's habit over a Gaussian's, at worst. Its energy is the mean of so many bins."""
     excess, length = np.ones(energy.shape[1]), 1

@@ -3,7 +3,7 @@
 import json
 
 from service.cli.output.terminal import say
-from service.wording import Event, episode_length, figure, strength_and_place
+from service.wording import Event, episode_length, figure, strength_and_place, supported_rate
 
 
 def print_event(event: Event, as_json: bool) -> None:
@@ -25,7 +25,8 @@ def describe(event: Event) -> str:
             return ending
         return f"{ending}, {strength_and_place(event)}"
     if event["type"] == "ready":
-        return f"{start}, baseline learned"
+        caveat = event.get("supported_arl") and f"; {supported_rate(event['supported_arl'])}"
+        return f"{start}, baseline learned{caveat or ''}"
     return f"{start}: {event.get('message', '')}"
 
 

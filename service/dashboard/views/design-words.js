@@ -65,7 +65,10 @@ function grounds({ design, model_design: model, calibration, settings, sample_ra
   const sentences = [
     `Calibrated on ${length(calibration.samples, rate)} of this stream's quiet data.`,
   ];
-  if (design.arl > calibration.samples) sentences.push("Rarer false alarms are an extrapolation.");
+  if (calibration.supported_arl) {
+    const supported = length(calibration.supported_arl, rate);
+    sentences.push(`That supports one false alarm in ${supported}; rarer ones are an extrapolation.`);
+  }
   if (design.snr > model.snr) {
     sentences.push(`SNR ${number(model.snr)} was asked for, but is too weak for this noise.`);
   } else if (design.expected_delay > 1.2 * model.expected_delay) {

@@ -22,14 +22,14 @@ def test_the_baseline_equals_a_chain_of_library_filters(channels, band):
     settings = Settings(band=band, sample_rate=20)
     baseline = fit_baseline(samples[:1500], None, 0, settings, stride, 0.0).baseline
     saved = baseline.state()["stages"]
-    fitted, weights = saved["autoregression"]["channels"], saved["autoregression"]["weights"]
-    usual_inverse, gains = saved["gain"]["inverse_power"], np.ones(channels)
+    fitted, weights = saved["autoregression"]["channels"], saved["autoregression"]["predictors"][0]
+    usual_inverse, gains = saved["gain"]["gains"][1].copy(), np.ones(channels)
     matrix = saved["whitening"]["matrix"]
     found = baseline.whiten(samples[1500:], None, 1500, rate, False).white
 
     values = (samples - fitted["centre"]) * fitted["inverse_scale"]
     expected = np.column_stack(
-        [signal.lfilter([1, *-weights[::-1, c]], 1, values[:, c]) for c in range(channels)]
+        [signal.lfilter([1, *-weights[c, ::-1]], 1, values[:, c]) for c in range(channels)]
     )
     level, odds = np.zeros((2, channels))
     for row in expected[1500:]:
@@ -49,7 +49,7 @@ def test_the_baseline_equals_a_chain_of_library_filters(channels, band):
     for row in expected:
         row *= gains
         gains *= 1 - rate / 2 * (np.minimum(row**2, 9) * usual_inverse - (gains <= 1.05))
-    np.testing.assert_allclose(found, expected * saved["gain"]["weights"], atol=1e-8)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 @given(width=st.integers(2, 20), seed=st.integers(0, 99))

@@ -127,9 +127,10 @@ def test_bursty_noise_keeps_to_the_rate_asked(method):
     assert len(alarm_indexes(bursty(300_000), method=method, warmup=3000, arl=1e5)) <= 6
 
 
-def test_heavy_tails_keep_to_the_rate_asked():
-    samples = np.random.default_rng(0).standard_t(3, (300_000, 4))
-    assert len(alarm_indexes(samples, warmup=3000, arl=1e5)) <= 6
+def test_heavy_tails_keep_to_the_rate_asked(any_seed):
+    """Each warm-up gives another rate, so it is the mean of many. 40 alarms are asked for."""
+    streams = np.random.default_rng(any_seed).standard_t(3, (20, 23_000, 4))
+    assert 8 <= sum(len(alarm_indexes(each, warmup=3000, arl=1e4)) for each in streams) <= 60
 
 
 def test_bursty_noise_raises_the_design_and_status_shows_both():
@@ -156,17 +157,20 @@ def test_calibration_is_never_looser_than_the_model(seed):
         assert design.threshold >= model.threshold
 
 
-def test_calibration_relaxes_on_steady_noise_and_tightens_on_bursts():
-    detector = Detector(warmup=500)
-    detector.update(white(500))
-    first = detector.design
-    detector.update(white(50_000, seed=1))
-    assert detector.status()["calibration"]["samples"] > 45_000
-    steady = detector.design
-    assert steady.drift < first.drift
-    spikes = np.random.default_rng(2).standard_t(4, (50_000, 4)) / np.sqrt(2)
-    assert len(of_type(detector.update(spikes).events, "alarm")) <= 1
-    assert detector.design.threshold > 1.2 * steady.threshold
+def test_calibration_relaxes_on_steady_noise_and_tightens_on_bursts(any_seed):
+    random, drifts, thresholds = np.random.default_rng(any_seed), [], []
+    for _ in range(7):
+        detector = Detector(warmup=500)
+        detector.update(random.standard_normal((500, 4)))
+        first = detector.design
+        detector.update(random.standard_normal((30_000, 4)))
+        assert detector.status()["calibration"]["samples"] > 27_000
+        steady = detector.design
+        detector.update(bursty(30_000, int(random.integers(1 << 30))))
+        drifts.append(steady.drift / first.drift)
+        thresholds.append(detector.design.threshold / steady.threshold)
+    assert np.median(drifts) < 1
+    assert np.median(thresholds) > 1.2
 
 
 def test_events_do_not_raise_the_threshold():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from detector_core import Detector
 from tests.detector_core.signals import codes, coloured, of_type, white, with_change
@@ -152,9 +153,9 @@ def test_recurring_glitches_are_warned_of_ever_more_rarely(stream):
 
 @pytest.mark.parametrize("index", [1000, 4000])
 def test_the_jump_across_a_gap_in_time_is_no_change(index):
-    walk = np.cumsum(white(20_000), axis=0)
+    smooth = lfilter([1], [1, -0.99], white(20_000), axis=0)
     kept = np.r_[:index, index + 10_000 : 16_000]
-    events = Detector(warmup=2000).update(walk[kept], times=kept).events
+    events = Detector(warmup=2000).update(smooth[kept], times=kept).events
     assert codes(events) == ["time_gap"]
     assert of_type(events, "alarm") == []
 

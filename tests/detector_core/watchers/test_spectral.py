@@ -312,7 +312,7 @@ def test_batches_and_restoring_change_nothing_about_tones(settings):
 
 
 @pytest.mark.parametrize(
-    "damage", [{"length": 15}, {"watched": (2, 9)}, {"first": 7}, {"pace": np.zeros(1)}]
+    "damage", [{"length": 15}, {"span": (2, 90)}, {"first": 7}, {"pace": np.zeros(2)}]
 )
 def test_bins_that_do_not_fit_are_a_damaged_snapshot(damage):
     state = codec.unpack(learned())

@@ -1,0 +1,38 @@
+"""A server that was killed while it wrote snapshot format 2 opens whole, and carries on."""
+
+import json
+import zipfile
+
+from tests.fixtures.make_format_1 import KEEP_FOR_EVER
+from tests.fixtures.make_format_2 import ARCHIVE, CASES, POSITIONS, SHIFT, START_TIME, samples_of
+from tests.servers import Server
+from tests.signals import assert_holds
+
+_KEPT = ("state", "next_offset", "alarm_index", "accepted", "settings")
+
+
+def test_streams_keep_their_episodes_patterns_verdicts_silences_and_readings(tmp_path):
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        archive.extractall(tmp_path, [name for name in archive.namelist() if name[:5] == "data/"])
+        said = json.loads(archive.read("server.json"))
+    with Server(tmp_path, *KEEP_FOR_EVER) as server:
+        assert_holds(server.events()[: len(said["events"])], said["events"])
+        assert [each["reason"] for each in said["silences"]["silences"]] == ["new seals"]
+        silences = server.http.get("/silences").json()["silences"]
+        assert [each["id"] for each in silences] == [
+            each["id"] for each in said["silences"]["silences"]
+        ]
+        for name in CASES:
+            then = said["streams"][name]
+            assert_holds(
+                server.http.get(f"/streams/{name}").json(), {key: then[key] for key in _KEPT}
+            )
+            rest = samples_of(name)[POSITIONS["alarm"] :].astype("f4")
+            events = [e for e in server.post(name, rest)["events"] if e["type"] != "warning"]
+            clear, alarm = events[:2]
+            assert (clear["type"], clear["alarm_index"]) == ("clear", then["alarm_index"])
+            assert (alarm["type"], alarm["index"] // 200) == ("alarm", SHIFT[0] // 200)
+            assert "ready" not in [event["type"] for event in events]
+        late = [{"time": START_TIME + n, "south": -n} for n in (3, 4)]
+        server.http.post("/streams/bridge/readings", json=late).raise_for_status()
+        assert server.http.get("/streams/bridge").json()["next_offset"] == 5
