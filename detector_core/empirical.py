@@ -19,8 +19,8 @@ TRACKING = 1000  # the fewest kept samples over which level and gain follow the 
 # Drift. Residuals are in units of their spread.
 LEAST_DRIFT = 5.0  # times the scatter from one sample to the next
 LEAST_SCATTER = 0.01
-LOUDER = 4.0  # the least factor by which the noise must rise or fall
-LEVEL_LOOKS, NOISE_LOOKS = 3, 8  # for which a view must stay out
+LOUDER = 3.0  # the least factor by which the noise must rise or fall
+LEVEL_LOOKS, NOISE_LOOKS = 3, 6  # for which a view must stay out
 
 # The memory.
 STATES = 128  # of the training, at each time scale; as many later ones are kept

@@ -50,11 +50,8 @@ def describe(roster: Roster, position: int) -> State:
         }
     if frequencies := monitoring.reporter.frequencies:
         status["spectrum"] = frequencies.status()
-    return status | {
-        "statistic": monitoring.statistic,
-        "deviation": monitoring.latest_deviation,
-        "alarm_index": monitoring.ledger.alarm and monitoring.ledger.alarm[0],
-    }
+    status["alarm_index"] = monitoring.ledger.alarm and monitoring.ledger.alarm[0]
+    return status | {"statistic": monitoring.statistic, "deviation": monitoring.latest_deviation}
 
 
 def _channels(lifecycle: Lifecycle, position: int) -> list[State]:

@@ -10,6 +10,8 @@ from detector_core.snapshot.fields import State
 
 # A fault is a row of three numbers: the sample's row, its channel, and one of these kinds.
 GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, TURN, TOO_FEW = range(1, 9)
+_CODES = "glitch channel_flat channel_recovered clipping channel_faded low_sensitivity"
+FAULT_CODES = dict(enumerate(_CODES.split(), start=1))  # of the kinds that are warned of
 NO_FAULTS = np.zeros((0, 3), np.int64)
 
 

@@ -20,8 +20,8 @@ _MESSAGES = {
     "channel_recovered": "varying values are back on {}",
     "glitch": "a lone wild value on {} was ignored",
     "clipping": "the values on {} stop at a limit, so the event is stronger than it looks",
-    "channel_faded": "the noise on {} is under a fifth of what is expected; check the sensor, and "
-    "that any context is within the warm-up's range",
+    "channel_faded": "the noise on {} is under a quarter of what is expected; check the sensor, "
+    "and that any context is within the warm-up's range",
     "warmup_not_steady": "the warm-up holds a lasting change on {}, which may now pass for normal; "
     "learn from a stretch without it",
     "low_sensitivity": "only strong changes can be seen on {}; give a longer warmup, explain them "

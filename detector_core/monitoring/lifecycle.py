@@ -5,12 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from detector_core.baseline import protocol
 from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.context.phases import times_or_positions
 from detector_core.baseline.known import KnownNoise
 from detector_core.baseline.learned import fit_baseline
-from detector_core.baseline.protocol import GLITCH, RECOVERED, TOO_FEW, Baseline
+from detector_core.baseline.protocol import FAULT_CODES, GLITCH, RECOVERED, TOO_FEW, Baseline
 from detector_core.calibration.model import model_design, tracking_rate, with_window
 from detector_core.calibration.search import calibrate
 from detector_core.calibration.thresholds import Calibration
@@ -30,14 +29,6 @@ from detector_core.watchers.coincidence.watcher import Coincidence, crossing_tim
 from detector_core.watchers.spectral.watcher import Spectral
 
 _HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
-_FAULT_CODES = {
-    GLITCH: "glitch",
-    protocol.FLAT: "channel_flat",
-    RECOVERED: "channel_recovered",
-    protocol.CLIPPING: "clipping",
-    protocol.FADED: "channel_faded",
-    protocol.INSENSITIVE: "low_sensitivity",
-}
 
 
 class Lifecycle:
@@ -169,12 +160,12 @@ class Lifecycle:
                 time, least = to_datetime(span.stamp(row)), str(self.settings.min_sensors)
                 index = span.position + row
                 events += self.faults.about_stream("too_few_sensors", index, time, least)
-            elif kind in _FAULT_CODES:
+            elif kind in FAULT_CODES:
                 grouped.setdefault((row, kind), []).append(channel)
         learn_from = 0
         for (row, kind), channels in grouped.items():
             moment = span.position + row, to_datetime(span.stamp(row))
-            events += self.faults.about_channels(_FAULT_CODES[kind], *moment, channels, self.names)
+            events += self.faults.about_channels(FAULT_CODES[kind], *moment, channels, self.names)
             may_be_new = kind == RECOVERED and not self.warmup
             if may_be_new and not monitoring.baseline.health().modelled[channels].all():
                 self._begin_warmup()

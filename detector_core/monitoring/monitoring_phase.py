@@ -135,7 +135,8 @@ class MonitoringPhase:
     def skip(self, missed: int) -> None:
         """Take note of a gap. The samples after it have no past, and so are no sign of calm."""
         self.baseline.skip(missed)
-        self.watchers.skip()
+        if self.watchers.spectral:
+            self.watchers.spectral.skip()
         if (episode := self.progress[0]["episode"])["open"] and self.baseline.tracks:
             episode["linger"] = max(episode["linger"], MAX_ORDER)
 
@@ -230,9 +231,9 @@ class MonitoringPhase:
         if whitened.unscreened is not None and whitened.linear is not None:
             white = whitened.linear
             self.recent.note_unscreened(white[kept])
-        if ledger.finding is not None:
+        if summary := ledger.summary:
             positions = span.position + first + stride * np.arange(kept.start, kept.stop)
-            self.reporter.take(white[kept], positions, stamps)
+            summary.add(white[kept], positions, stamps, self.method.lag)
 
     def _combine(self, ratios: Any, kept: slice, statistic: Floats, deviation: Floats) -> None:
         """The highest of all statistics, each over its limit. An episode has the method's."""
@@ -264,8 +265,8 @@ class MonitoringPhase:
             return True
         lag = 0 if progress["outcome"] == episodes.STRONG else self.method.lag
         length = lag + max(int(progress["statistic"]["age"]), 1)
-        sensors = self.reporter.sensors, self.settings.min_sensors - 1
-        return quorum.has_quorum(self.recent, length, *sensors, self.baseline, self.calibration)
+        mixing = self.baseline.mixing()
+        return quorum.has_quorum(self.recent, length, self.settings, mixing, self.calibration)
 
     def react(self, index: int, stamp: int) -> list[Event]:
         """Act on the alarm or the clear at which `episodes.advance` has stopped."""

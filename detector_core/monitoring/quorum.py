@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from detector_core.baseline.protocol import Baseline
 from detector_core.baseline.robust import block_means
 from detector_core.calibration.thresholds import Calibration
 from detector_core.design.paper import information
@@ -12,6 +11,7 @@ from detector_core.inputs.sensors import Sensor
 from detector_core.monitoring.pattern import leading
 from detector_core.monitoring.recent import RecentSamples
 from detector_core.numerics.arrays import Floats, unit_vector
+from detector_core.settings import Settings
 
 _TAIL = 0.6  # the width of the Tracy-Widom law's upper tail, for a few channels
 _BLOCK = 8
@@ -19,19 +19,15 @@ _FAR_LOUDER = 4.0
 
 
 def has_quorum(
-    recent: RecentSamples,
-    length: int,
-    sensors: list[Sensor],
-    fewer: int,
-    baseline: Baseline,
-    calibration: Calibration,
+    recent: RecentSamples, length: int, settings: Settings, mixing: Floats, calibration: Calibration
 ) -> bool:
-    """Whether a pattern in the latest samples has a part that `fewer` sensors cannot explain.
+    """Whether a pattern in the latest samples has a part that too few sensors cannot explain.
 
     A shared pattern may be too weak on each sensor for the screen to notice. It is tested over
     `length` samples; and over more, since it may have failed this test before.
     """
-    mixing, inflation = baseline.mixing(), calibration.inflation().for_threshold
+    sensors, fewer = settings.sensors_among(len(mixing)), settings.min_sensors - 1
+    inflation = calibration.inflation().for_threshold
     while True:
         white = recent.latest(length, screened=True)
         pattern = leading(white, 1)[1][0]

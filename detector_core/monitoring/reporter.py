@@ -13,7 +13,7 @@ from detector_core.monitoring.pattern import find_pattern
 from detector_core.monitoring.recent import RecentSamples
 from detector_core.monitoring.rules import SETTLE
 from detector_core.monitoring.summary import Summary
-from detector_core.numerics.arrays import Floats, Integers, unit_vector
+from detector_core.numerics.arrays import Integers, unit_vector
 from detector_core.settings import Settings
 from detector_core.watchers.bank import Watchers
 from detector_core.watchers.coincidence.watcher import crossing_time
@@ -97,11 +97,6 @@ class Reporter:
     def _is_young(self, index: int) -> bool:
         since = self.ledger.alarm[0] if self.ledger.alarm else index
         return index - since <= (SETTLE + self._watchers.reach) * self._step
-
-    def take(self, white: Floats, positions: Integers, stamps: Integers | None) -> None:
-        """Add kept samples to the episode under way."""
-        if summary := self.ledger.summary:
-            summary.add(white, positions, stamps, self._lag)
 
     def begin(
         self, found: Description, index: int, stamp: int, statistic: float, threshold: float

@@ -117,7 +117,7 @@ class Summary(Saved):
         spread = total - 3 * error * math.sqrt(dimension)  # what lies in any direction, at least
         snr = float(max(along, spread))
         departure = channels["departure"]
-        if departure @ departure > snr:
+        if departure @ departure > max(snr, 0.0):
             drift = Departure(alarm.cause, departure, channels["onset"], channels["onset_time"])
             slow = Description.of_departure(drift, baseline)
             return alarm._replace(snr=slow.snr, direction=slow.direction, shares=slow.shares)
@@ -153,10 +153,8 @@ def _add(white: Floats, rows: Floats, moments: Any, own: Any, period: int) -> No
         totals["along"][_SO_FAR] += along * along
         totals["total"][_SO_FAR] += energy
         count = totals["count"][_SO_FAR]
-        evidence = max(
-            _evidence(totals["along"][_SO_FAR], count),
-            _evidence(totals["total"][_SO_FAR], count * len(direction)),
-        )
+        evidence = _evidence(totals["along"][_SO_FAR], count)
+        evidence = max(evidence, _evidence(totals["total"][_SO_FAR], count * len(direction)))
         in_body, sure = evidence >= totals["evidence"], _SURE + math.log(count * len(channels))
         if in_body:
             totals["evidence"] = evidence

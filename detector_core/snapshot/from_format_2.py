@@ -143,4 +143,4 @@ def _usual_step(predictor: State, power: np.ndarray, is_band: bool) -> np.ndarra
     turns = np.exp(-1j * np.pi * np.outer(np.arange(0.5, 512) / 512, np.arange(len(taps))))
     gain = (np.abs((1 - turns[:, [1]]) / (turns @ taps)) ** 2).mean(axis=0)
     gain = 2.0 if is_band else gain / predictor["channels"]["variance"]
-    return np.asarray(np.sqrt(2 / np.pi * power * gain) + 1e-3)
+    return np.asarray(np.sqrt(2 / np.pi * power * gain))

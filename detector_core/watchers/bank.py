@@ -143,11 +143,6 @@ class Watchers:
         for watcher in self._learning:
             watcher.retract(number)
 
-    def skip(self) -> None:
-        """Take note of a gap in time."""
-        if self.spectral:
-            self.spectral.skip()
-
     def rearm(self) -> None:
         for watcher in self._every:
             watcher.rearm()

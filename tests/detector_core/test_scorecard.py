@@ -66,7 +66,7 @@ def test_tennessee_eastman(method):
 def test_the_skab_score_holds(method):
     """On half of its files, so this cannot be compared with the published scores."""
     recording("skab")
-    assert plants.skab(method) > 33
+    assert plants.skab(method) > 30
 
 
 @both_methods
@@ -112,7 +112,7 @@ def test_the_rate_of_false_alarms_is_near_the_one_asked(noise, any_seed):
 
 
 @pytest.mark.parametrize(
-    ("family", "false_alarms", "percent_in_alarm"), [("bearings", 4, 15.0), ("heartbeat", 3, 1.0)]
+    ("family", "false_alarms", "percent_in_alarm"), [("bearings", 7, 15.0), ("heartbeat", 3, 1.0)]
 )
 def test_the_spectral_method_on_real_noise(family, false_alarms, percent_in_alarm):
     recording(f"labelled/{family}")

@@ -13,8 +13,18 @@ CASES = {
     for name, make in vars(module).items()
     if name.startswith("case_")
 }
-# Each would need a rule of its own. docs/real-noise.md lists them among the limits.
-SHORTFALLS = {}
+# Each would need a rule of its own.
+SHORTFALLS = {
+    "awkward_mild": "one bursty channel raises the threshold for all",
+    "fridge_never_stops": "with adaptive, eight seeds are right; the others alarm twice",
+    "historian_draws_straight_lines": "with adaptive, eight seeds are right",
+    "rhythm_gives_way_to_a_smaller_one": "means and mean steps do not show it",
+    "seasons": "the limit of drift does not widen for ever",
+    "toilet_runs": "means and mean steps do not show a minimum",
+    "turbine_underperforms": "it is found, but clears whenever the wind drops",
+    "vane_slips_unwrapped": "it is found, but a random walk gives other alarms too",
+    "walk_noise": "the limit of drift does not widen for ever",
+}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -217,11 +217,11 @@ def test_format_2_goes_on_with_its_episode_patterns_and_examples(case, phase):
 
 def test_a_stream_from_format_2_gains_a_memory_that_knows_its_examples():
     detector = Detector.restore(stored_2("plain/monitoring.snapshot"))
-    detector.retune(threshold=1e9)  # so that the method is deaf
     calm, repeat = format_2.samples_of("plain")[:2400], slice(5100, 5500)
     samples = np.vstack([calm, calm[::-1], format_2.samples_of("plain")[repeat], calm[:500]])
     assert of_type(detector.update(samples).events, "alarm") == []
-    [alarm] = of_type(detector.update(calm[:60] * [1, 1, 1, 100]).events, "alarm")
+    stuck = np.column_stack([calm[:60, :3], np.full(60, 20.0)])
+    [alarm] = of_type(detector.update(stuck).events, "alarm")
     assert (alarm.cause, alarm.channels[0].name) == ("unfamiliar", "d")
 
 

@@ -48,7 +48,7 @@ def test_a_wave_that_crosses_the_array_is_one_episode_with_every_arrival(method,
 def test_an_episode_that_gives_way_to_a_stronger_one_has_nothing_of_it(baseline):
     samples = with_burst(with_burst(array_noise(6000), 3200, 2, [0], 2800), 5000, 100, [3], 1000)
     _, clear, _ = episodes_of(Detector(**baseline), samples)
-    assert clear.snr == pytest.approx(4, rel=0.2)
+    assert clear.snr == pytest.approx(np.mean(samples[3200:5000, 0] ** 2) - 1, rel=0.2)
     assert [one.name for one in clear.channels if one.onset_index] == ["0"]
 
 

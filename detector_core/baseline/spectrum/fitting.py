@@ -56,10 +56,8 @@ def fit_spectrum(
     strengths = np.einsum("fcc->f", inverse @ parts.lines @ adjoint(inverse)).real
     allowed = parts.lines + _WOBBLE * parts.lines * identity
     hidden = faintest_line(basis.shape[1], count) - 1
-    resolutions = [
-        _resolution(parts._replace(lines=allowed), places, longest, length, band, basis, hidden)
-        for length in lengths
-    ]
+    parts = parts._replace(lines=allowed)
+    resolutions = [_resolution(parts, places, longest, n, band, basis, hidden) for n in lengths]
     return resolutions, _lines(strengths, places, longest)
 
 

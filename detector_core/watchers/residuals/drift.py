@@ -19,6 +19,7 @@ from detector_core.watchers.latch import LATCH, latch
 from detector_core.watchers.residuals.neighbours import unexplained
 
 LEVEL, NEIGHBOURS, NOISE = range(3)
+_RISE = 1 / 4
 _MOVING_RANGE = 2 / math.sqrt(math.pi)  # the mean step of standard normal noise
 
 VIEW = np.dtype(
@@ -27,7 +28,7 @@ VIEW = np.dtype(
         ("spread", "f8"),  # zero where the view is not watched
         ("least", "f8"),  # of its limit
         ("limit", "f8"),
-        ("is_noise", "i8"),  # whose fall counts from the least limit, and is no alarm
+        ("is_noise", "i8"),  # whose fall is no alarm, and needs no extrapolated limit
         ("fades", "i8"),  # whether that is what it holds, or is about to
         ("below", "f8"),  # the furthest that accepted examples have gone; limits count from there
         ("above", "f8"),
@@ -81,11 +82,16 @@ def left_by_neighbours(levels: Floats, views: Records, maker: Floats) -> Floats:
     return left
 
 
-@kernel(inline=True, allocates=True)
-def louder(steps: Any, usual: Any) -> Any:
-    """The factor by which the mean step has risen, less 1; negative if it has fallen, up to 10."""
-    ratio = (10 * steps / usual + 1) / 11
-    return np.maximum(ratio, 1.0) - np.maximum(1 / ratio, 1.0)
+@kernel(inline=True)
+def louder(before: float, step: float, usual: float) -> float:
+    """The factor by which the mean step has risen, less 1; negative if it has fallen, up to 10.
+
+    It leaves zero slowly and returns at once, so that a burst hardly counts.
+    """
+    now = math.log((10 * (step + 1e-3) / (usual + 1e-3) + 1) / 11)
+    last = math.copysign(math.log1p(abs(before)), before) if before * now > 0.0 else 0.0
+    size = 0.0 if math.isnan(now) else min(abs(now), abs(last + (now - last) * _RISE))
+    return math.copysign(math.expm1(size), now)
 
 
 @kernel(inline=True)
@@ -100,7 +106,9 @@ def judge(view: Any, look: float, scale: Any, clock: Any, excused: bool) -> bool
     view["fades"] = view["fades"] if held else falls
     # A swing from side to side is no drift.
     counts = beyond * view["ratio"] >= 0.0 and falls == view["fades"] and not excused
-    view["ratio"] = beyond / (view["least"] if falls else view["limit"])
+    view["ratio"] = beyond / (
+        max(view["least"], 2 * view["highest"][0]) if falls else view["limit"]
+    )
     opened = latch(view, abs(view["ratio"]) * counts, length, length, scale["since"])
     if value * view["peak"] < 0.0 or held > view["holds"]:
         if clock["learns"] and math.isfinite(view["peak"]):

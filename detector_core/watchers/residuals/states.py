@@ -140,7 +140,8 @@ def _judge_levels(state: Floats, scale: Any, clock: Any, views: Records, maker: 
 def _judge_noise(features: Floats, scale: Any, clock: Any, views: Records, in_episode: bool) -> int:
     turned = False
     for c, view in enumerate(views):
-        size = drift.louder(features[LATEST, len(views) + c], features[CENTRE, len(views) + c])
+        step, usual = features[LATEST, len(views) + c], features[CENTRE, len(views) + c]
+        size = drift.louder(view["value"], step, usual)
         # The method holds a louder channel by itself, and lets go sooner.
         opened = judge(view, size, scale, clock, in_episode and size > 0.0 and not view["holds"])
         turned |= opened

@@ -15,7 +15,7 @@ from detector_core.baseline.robust import block_means, column_mean
 from detector_core.calibration.peaks import BLOCKS
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Flags, Floats, Integers, Records
-from detector_core.settings import Settings
+from detector_core.settings import MAX_ARL, Settings
 from detector_core.snapshot.fields import Saved
 from detector_core.watchers.latch import BLINK, release
 from detector_core.watchers.protocol import Departure
@@ -64,7 +64,7 @@ class ResidualWatcher(Saved):
         watcher.clock["spared"], scales["length"], scales["limit"] = spared, lengths, np.inf
         scales["block"], scales["highest"] = max(count // BLOCKS, 2 * lengths[-2]), 1e-9
         scales["seen"] = watcher.views["seen"] = count
-        features[-1, CENTRE, k:] = column_mean(_steps(levels)) + empirical.LEAST_SCATTER / 10
+        features[-1, CENTRE, k:] = column_mean(_steps(levels))
         drift.fit_views(watcher.views, (levels, left), watcher._looks(levels, left))
         for s, length in enumerate(lengths[:remembered].tolist()):
             means, hop = _states(levels, length)
@@ -77,8 +77,10 @@ class ResidualWatcher(Saved):
     def _looks(self, levels: Floats, left: Floats) -> list[Floats]:
         """For each view, as the kernel takes them."""
         look, longest = (min(each, len(left)) for each in self.scales["length"][-2:].tolist())
-        usual = self.features[-1, CENTRE, len(self.last) :]
-        noise = drift.louder(block_means(_steps(levels), longest), usual)
+        noise, before = block_means(_steps(levels), longest), np.zeros(len(self.last))
+        for row in noise:
+            steps = before, row, self.features[-1, CENTRE, len(row) :]
+            row[:] = before = np.where(np.isnan(row), np.nan, [*map(drift.louder, *steps)])
         return [block_means(levels, look), block_means(left, look), noise]
 
     def _standardised(self, s: int, means: Floats) -> Floats:
@@ -87,7 +89,7 @@ class ResidualWatcher(Saved):
 
     def set_limits(self, arl: float, kept_rate: float) -> None:
         """For their shares of one false alarm in `arl` kept samples."""
-        clock, scales, views, arl = self.clock[0], self.scales, self.views, min(arl, 1e100)
+        clock, scales, views, arl = self.clock[0], self.scales, self.views, min(arl, MAX_ARL)
         scales["horizon"] = arl * max(len(self.states), 1) / budget.LEARNED["unfamiliar"]
         views["horizon"] = arl * np.count_nonzero(views["spread"]) / budget.LEARNED["slow_change"]
         scales["shape"] = empirical.MEMORY_SHAPE
@@ -110,13 +112,8 @@ class ResidualWatcher(Saved):
         return bool(self.clock["drifting"][0])
 
     @property
-    def is_unfamiliar(self) -> bool:
-        """Whether the memory does."""
-        return bool(self.clock["unfamiliar"][0])
-
-    @property
     def holds(self) -> bool:
-        return self.drifts or self.is_unfamiliar
+        return self.drifts or bool(self.clock["unfamiliar"][0])
 
     @property
     def faded(self) -> Flags:
@@ -146,7 +143,7 @@ class ResidualWatcher(Saved):
     def risen(self) -> Departure | None:
         """What the latest kept sample has taken past its limit, or far beyond its crest."""
         drifted, novel = self.clock["risen"][0] == self.clock["taken"][0]
-        if novel and self.is_unfamiliar:
+        if novel and self.clock["unfamiliar"][0]:
             return self._novelty()
         return self.drift(latest=True) if drifted and self.drifts else None
 
@@ -216,7 +213,7 @@ class ResidualWatcher(Saved):
         self._allow(np.vstack([self.allowances, sides[None]]), np.hstack([self.ranges, ranges]))
         release(views, np.s_[:, sides.any(axis=(0, 1))])
         self.clock["drifting"] &= self._ages().any()
-        if self.is_unfamiliar:
+        if self.clock["unfamiliar"][0]:
             s, state = self._strangest()
             if memory.outside_of(state.astype("f4"), ranges[s, 0]) < self.scales["limit"][s]:
                 self._forget_novelty()

@@ -222,8 +222,8 @@ class Spectral:
         return None
 
     def state(self) -> State:
-        parts: State = {"resolutions": [bins.state() for bins in self.resolutions]}
-        return parts | {"history": self.history.state(), "lines": self.lines, "masked": self.masked}
+        lists = {"resolutions": [bins.state() for bins in self.resolutions], "lines": self.lines}
+        return {**lists, "history": self.history.state(), "masked": self.masked}
 
     @classmethod
     def from_state(cls, state: State, width: int) -> Self:

@@ -113,7 +113,7 @@ def test_a_channel_that_comes_to_life_joins_the_baseline(noise, before):
         assert [(a.index // 100, a.channels[0].name) for a in woken] == [(30, "0")] * (before == 0)
 
 
-@pytest.mark.parametrize("outage", [np.nan, 0.0])
+@pytest.mark.parametrize("outage", [np.nan, -9999.0])
 def test_a_channel_that_comes_back_at_another_level_is_learned_again(stream, outage):
     samples, run = stream
     samples[3000:3500, 0] = outage

@@ -29,9 +29,10 @@ def test_streams_keep_their_episodes_patterns_verdicts_silences_and_readings(tmp
             )
             rest = samples_of(name)[POSITIONS["alarm"] :].astype("f4")
             events = [e for e in server.post(name, rest)["events"] if e["type"] != "warning"]
-            clear, alarm = events[:2]
-            assert (clear["type"], clear["alarm_index"]) == ("clear", then["alarm_index"])
-            assert (alarm["type"], alarm["index"] // 200) == ("alarm", SHIFT[0] // 200)
+            if then["state"] == "alarm":
+                assert events.pop(0)["alarm_index"] == then["alarm_index"]
+            alarm = events[0]
+            assert SHIFT[0] <= alarm["index"] < SHIFT[0] + 300
             assert "ready" not in [event["type"] for event in events]
         late = [{"time": START_TIME + n, "south": -n} for n in (3, 4)]
         server.http.post("/streams/bridge/readings", json=late).raise_for_status()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.commands import command
+from tests.detector_core.test_snapshot import without_limits
 from tests.fixtures import make_arrays_1 as arrays
 from tests.fixtures.make_format_1 import KEEP_FOR_EVER
 from tests.servers import Server, wait_until
@@ -54,6 +55,9 @@ def test_what_the_killed_release_left_opens_whole_and_carries_on(engine, tmp_pat
     with server, zipfile.ZipFile(arrays.ARCHIVE) as archive:
         for name, said in SAID["streams"].items():
             unaged = {key: value for key, value in said.items() if key != "rate"}
+            if said["calibration"]:  # each release derives its own limits from the evidence
+                unaged = without_limits(unaged)
+                del unaged["threshold"]
             if name == "3-band-hop":  # its snapshot is from the warm-up, which is fitted anew
                 unaged = {key: said[key] for key in ("settings", "state", "next_offset")}
             assert_holds(server.http.get(f"/streams/{name}").json(), unaged, rel=1e-4)
@@ -65,6 +69,9 @@ def test_what_the_killed_release_left_opens_whole_and_carries_on(engine, tmp_pat
             server.post(name, SAMPLES[name], offset=0)
             expected = json.loads(archive.read(f"{name}/events.json"))
             told = [word for word in story(server.events(name)) if word != "stream_reconciled"]
+            if name == "3-band-hop":  # on the new baseline, its channel that wakes is an alarm too
+                woken = told.index("channel_recovered") + 1
+                assert [told.pop(woken), told.pop(woken)] == ["alarm", "clear"]
             assert told == story(expected)
             assert_paired(server, name)
 
