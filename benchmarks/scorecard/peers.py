@@ -88,7 +88,8 @@ def robust_z_episodes(recording):
 
 def _filled(recording):
     samples, warmup = recording["samples"].astype(float), recording["settings"]["warmup"]
-    return np.where(np.isnan(samples), np.nanmedian(samples[:warmup], axis=0), samples), warmup
+    usual = np.ma.median(np.ma.masked_invalid(samples[:warmup]), axis=0).filled(0.0)
+    return np.where(np.isnan(samples), usual, samples), warmup
 
 
 def _beyond_warmup(statistics, warmup):

@@ -141,8 +141,8 @@ def _examine(
         return 0.0, float(channel["retired"]), fault
     prediction, error = _predict(channel, weights, line), _error(channel, weights, errors)
     # A wild value that repeats is a fill value, unless this channel repeats all its values.
-    fill = channel["suspect"] and (channel["repeat_limit"] <= 4 or channel["surprise"] > _ABSURD)
-    stuck = channel["repeats"] >= (1 if fill else channel["repeat_limit"])
+    filler = channel["suspect"] and (channel["repeat_limit"] <= 4 or channel["surprise"] > _ABSURD)
+    stuck = channel["repeats"] >= (1 if filler else channel["repeat_limit"])
     usable = not (math.isnan(raw) or stuck or moved)
     innovation, odds = _less_level(channel, line[depth] - prediction)
     limit = SUSPECT * max(channel["least_surprise"], channel["loudness"]) * (1.0 + error)
@@ -155,7 +155,9 @@ def _examine(
     if not usable:
         channel["filled"] += 1
         channel["settling"] = depth + 1
-        line[depth] = prediction + _level_in_force(channel, channel["return_odds"])
+        fill = prediction + _level_in_force(channel, channel["return_odds"])
+        bound = max(abs(line[depth - 1]), math.sqrt(UNKNOWN_PAST * channel["variance"]))
+        line[depth] = min(max(fill, -bound), bound)  # a random walk's filter may be unstable
         errors[depth] = _fill_error(channel, error)
         return 0.0, 1.0, fault
     innovation /= 1.0 + error

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from detector_core import Detector
+from detector_core.snapshot import codec
 from tests.detector_core.signals import codes, coloured, of_type, white, with_change
 
 NOISES = {
@@ -166,6 +167,18 @@ def test_a_step_on_a_smooth_channel_is_a_change():
     [alarm] = of_type(Detector(warmup=2000).update(walk).events, "alarm")
     assert 3000 <= alarm.index < 3060
     assert alarm.channels[0].name == "1"
+
+
+def test_a_long_outage_does_not_let_an_unstable_filter_run_away():
+    detector = Detector(warmup=1000)
+    detector.update(np.cumsum(white(1000, 2), axis=0))
+    state = codec.unpack(detector.snapshot())
+    stages = state["lifecycle"]["monitoring"]["baseline"]["stages"]
+    stages["autoregression"]["predictors"][0, 0, -1] = 1.05
+    detector = Detector.restore(codec.pack(state))
+    detector.update(white(4000, 2) * [np.nan, 1])
+    stages = codec.unpack(detector.snapshot())["lifecycle"]["monitoring"]["baseline"]["stages"]
+    assert np.abs(stages["autoregression"]["predictors"][1]).max() < 1e4
 
 
 def test_coarse_and_held_channels_are_not_faults():
