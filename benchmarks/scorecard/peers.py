@@ -77,7 +77,8 @@ def pca_episodes(recording):
     kept = 1 + int(np.searchsorted(np.cumsum(sizes**2), 0.9 * (sizes**2).sum()))
     energies = (scaled @ directions[:kept].T) ** 2
     residual = np.maximum((scaled**2).sum(axis=1) - energies.sum(axis=1), 1e-9)
-    return _beyond_warmup(np.column_stack([energies @ sizes[:kept] ** -2, residual]), warmup)
+    weights = np.maximum(sizes[:kept], 1e-12) ** -2
+    return _beyond_warmup(np.column_stack([energies @ weights, residual]), warmup)
 
 
 def robust_z_episodes(recording):
