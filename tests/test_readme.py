@@ -28,7 +28,7 @@ def test_the_walk_through_raises_the_alarms_that_it_describes(tmp_path):
     assert 5000 < int(index) < 5400
     # The picture's caption numbers the episodes, and says which are the known earthquakes.
     onsets = re.findall(r"^\d  2010-05-27 \S+ +\d+ +(\d+)", output, re.M)
-    first, _, second, third = (int(onset) / 50 for onset in onsets)
+    first, _, second, _, third = (int(onset) / 50 for onset in onsets)
     assert [first, second, third] == pytest.approx([29.6, 178.5, 206.9], abs=1)
     assert (tmp_path / "earthquakes.png").stat().st_size > 10_000
 
