@@ -19,10 +19,12 @@ from detector_core.inputs.samples import FLOAT, as_floats, as_rows, has_missing
 from detector_core.inputs.signature import Signature
 from detector_core.inputs.timestamps import NO_TIME, to_datetime, to_nanoseconds
 from detector_core.monitoring import acceptance, episodes
+from detector_core.monitoring.band import Band
+from detector_core.monitoring.gate import Gate, Operation
 from detector_core.monitoring.monitoring_phase import MonitoringPhase
 from detector_core.monitoring.roster import Roster, checked_names
 from detector_core.monitoring.span import Span
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot import codec
 from detector_core.watchers.patterns.example import signature_of
@@ -52,6 +54,11 @@ class Update(_Results):
         """How far from normal the stream is: 0 or more, and about 1 where an alarm begins."""
         return np.fmax(self.statistic / self.threshold, 0.0)  # `update` sets it where there is more
 
+    @cached_property
+    def active(self) -> Flags:
+        """Whether each sample meets `active_when`, and comes after any `settle`."""
+        return np.ones(len(self.statistic), bool)
+
 
 class Detector:
     """Watches one stream of samples for a new correlated pattern.
@@ -75,7 +82,7 @@ class Detector:
             settings = Settings(**keywords) if settings is None else settings.changed(**keywords)
         self._settings = settings
         self._position = 0
-        self._clock = Clock()
+        self._clock, self._operation = Clock(), Operation()
         self._learning_paused = False
         width = settings.channel_count
         self._adopt(None if width is None else Roster.new(settings, width))
@@ -88,13 +95,15 @@ class Detector:
         return detector
 
     def _adopt(self, roster: Roster | None) -> None:
-        self._roster = roster
+        self._roster, self._gate = roster, roster and Gate.needed_by(self._settings, roster.names)
+        if not self._settings.active_when:
+            self._operation = Operation()
         self._plain: tuple[MonitoringPhase, float, Floats, tuple[int]] | None = None
         for lifecycle in filter(None, (roster.lifecycle, roster.successor) if roster else ()):
             lifecycle.set_learning(not self._learning_paused)
         if roster and (monitoring := roster.lifecycle.monitoring):
             baseline, width = monitoring.baseline, len(roster.names)
-            alone = not (roster.order or monitoring.watchers or monitoring.accepted)
+            alone = not (roster.order or monitoring.watchers or monitoring.accepted or self._gate)
             if isinstance(baseline, KnownNoise) and baseline.basis is None and alone:
                 self._plain = monitoring, baseline.scale, np.empty((1, width)), (width,)
 
@@ -138,7 +147,26 @@ class Detector:
         monitoring = self._monitoring
         if monitoring is None:
             return "learning" if self._settings.noise_power is None else "monitoring"
-        return "monitoring" if monitoring.ledger.alarm is None else "alarm"
+        return "monitoring" if monitoring.ledger.told is None else "alarm"
+
+    @property
+    def active(self) -> bool:
+        """Whether the latest sample met `active_when`, and came after any `settle`."""
+        return self._operation.active
+
+    @property
+    def deviation(self) -> float | None:
+        """How far from normal the stream is now; None while it learns."""
+        monitoring = self._monitoring
+        return monitoring and monitoring.latest_deviation * self.active
+
+    def health(self) -> list[str]:
+        """Each channel's, as in `status` and in far less time."""
+        return [] if self._roster is None else status.health(self._roster, self._position)
+
+    def saved_band(self) -> bytes | None:
+        """What a server keeps to say later what this baseline expected; None while it learns."""
+        return self._roster and Band.saved(self._roster, self._settings)
 
     def update(
         self, x: ArrayLike, times: Any = None, start_time: Any = None, *, explain: bool = False
@@ -159,31 +187,39 @@ class Detector:
                 scores, threshold = monitoring.method.score(white), np.empty(1)
                 threshold[0] = monitoring.threshold
                 self._position += 1
+                monitoring.reporter.explainer.comparison.add_one(x)
                 own = monitoring.recent.samples, monitoring.progress, monitoring.directions
                 if episodes.advance(scores, white, *own, _NO_DEVIATION, 0) < 0:
                     return tuple.__new__(Update, ([], scores, threshold))
                 return Update(monitoring.react(self._position - 1, NO_TIME), scores, threshold)
 
-        roster, rate = self._roster, self._settings.sample_rate
-        rows = as_rows(x, None if roster is None else len(roster.names))
+        roster, settings, rate = self._roster, self._settings, self._settings.sample_rate
+        rows = as_rows(x, roster and len(roster.names), settings.unwatched_columns)
         count, missing = len(rows), has_missing(rows)
         stamps, anchor = self._clock.read(self._position, count, rate, times, start_time)
-        if count and stamps is None and rate is None and self._settings.cycles:
-            raise DetectorError("bad_time", "cycles need the samples' times, or sample_rate")
+        if count and stamps is None and rate is None and (settings.cycles or settings.settle):
+            needs = "cycles need" if settings.cycles else "settle needs"
+            raise DetectorError("bad_time", f"{needs} the samples' times, or sample_rate")
         if count and roster is None:
             self._adopt(roster := Roster.new(self._settings, rows.shape[1]))
         self._clock.set_anchor(anchor)
         events: list[Event] = []
         results = np.empty(count), np.empty(count), np.empty(count)
         explanation = np.full((2, *rows.shape), np.nan) if explain else None
+        active = None
+        if self._gate and count:
+            rows, missing = self._gate.valid(as_floats(rows)), True
+            active = self._gate.active(rows, stamps, self._position, self._operation)
         if roster is not None and count:
             # Small calls notice the cost of a named tuple's own constructor.
-            batch = tuple.__new__(Span, (self._position, rows, stamps, *results, explanation))
+            batch = tuple.__new__(Span, (self._position, rows, stamps, *results, explanation, active))
             time_faults = [] if stamps is None else self._clock.check(stamps, rate)
             events = roster.take(batch, time_faults, missing)
             self._position += count
         update = tuple.__new__(Update, (events, results[0], results[1]))
         update.deviation = results[2]
+        if active is not None:
+            update.active = active
         if explanation is not None:
             update.expected, update.spread = explanation
         return update
@@ -289,10 +325,15 @@ class Detector:
 
     def _own_rows(self, samples: ArrayLike) -> Floats:
         """Checked, and with the channels as the lifecycle has them."""
-        roster = self._roster
-        rows = as_rows(samples, None if roster is None else len(roster.names))
+        roster, settings = self._roster, self._settings
+        rows = as_floats(as_rows(samples, roster and len(roster.names), settings.unwatched_columns))
         has_missing(rows)
-        return as_floats(roster.order.own_rows(rows) if roster and roster.order else rows)
+        if self._gate and len(rows):
+            rows = self._gate.valid(rows)
+            if (active := self._gate.active(rows, None, 0, Operation())) is not None:
+                rows[~active] = np.nan
+        rows = as_floats(roster.order.own_rows(rows) if roster and roster.order else rows)
+        return roster.lifecycle.watched(rows) if roster else rows
 
     def spectrogram(self, samples: ArrayLike, times: Any = None) -> Spectrogram:
         """The power of these raw rows at each frequency, over the baseline's. Nothing changes.
@@ -351,6 +392,8 @@ class Detector:
                 events = self.rearm()
         if settings.sample_rate != before.sample_rate:
             self._clock.change_rate(self._position)
+        if settings.channels != before.channels:
+            self._operation.idle_row = None
         self._settings = settings
         self._adopt(new)
         return events
@@ -362,7 +405,7 @@ class Detector:
         `clear` name the one that people were told of.
         """
         monitoring = self._monitoring
-        if monitoring is None or monitoring.ledger.alarm is None:
+        if monitoring is None or monitoring.ledger.alarm is None or monitoring.ledger.untold:
             raise DetectorError("no_episode", "no episode is open, so there is no alarm to replace")
         timed = monitoring.ledger.alarm[1] != NO_TIME
         monitoring.ledger.alarm = index, int(to_nanoseconds(time)[0]) if timed else NO_TIME
@@ -372,10 +415,11 @@ class Detector:
         warmup = self._settings.warmup
         described: dict[str, Any] = {"state": self.state, "position": self._position}
         described |= dict.fromkeys(("design", "model_design", "calibration", "spectrum", "warmup"))
-        described |= {"channels": [], "statistic": None, "deviation": None, "alarm_index": None}
+        described |= {"channels": [], "statistic": None, "alarm_index": None}
+        described |= {"deviation": self.deviation, "active": self.active}
         described["accepted"] = list(self.accepted)
         if self._roster is not None:
-            described |= status.describe(self._roster, self._position)
+            described |= status.describe(self._roster, self._settings, self._position, self._operation)
         elif self.state == "learning":
             described["warmup"] = {"seen": 0, "needed": warmup}
         return described
@@ -384,6 +428,7 @@ class Detector:
         """The detector's whole state as bytes, from which `restore` carries on."""
         state = {"settings": self._settings.model_dump(exclude_none=True)}
         own = {"position": self._position, "clock": self._clock.state()}
+        own["operation"] = vars(self._operation)
         roster = self._roster.state() if self._roster else {"lifecycle": None}
         return codec.pack(state | own | {"learning_paused": self._learning_paused} | roster)
 
@@ -396,6 +441,7 @@ class Detector:
             settings = detector._settings = Settings(**state["settings"])
             detector._position = int(state["position"])
             detector._clock.load(state["clock"])
+            detector._operation = Operation(**state.get("operation", {}))
             detector._learning_paused = bool(state.get("learning_paused"))
             if state["lifecycle"] is not None:
                 detector._adopt(Roster.from_state(settings, state))

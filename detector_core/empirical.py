@@ -43,6 +43,11 @@ BURSTY = 1.4  # times the peaks of Gaussian noise, from which noise begins to co
 CLUSTERED = 2.5  # and the same in standard errors of volatility clustering
 REACH = 10.0  # times the samples seen: the longest ARL that they vouch for, on such noise
 
+# Describing a change, and judging it by `watch` and `ignore_below`. They raise no alarm.
+STANDS_OUT = 3.0  # standard errors, from which a channel's level has changed
+NOISIER = 2.0  # the same for the factor on its noise
+RELEVANT_SHARE = 1 / 4  # of a change, which the channels where it matters must carry
+
 # Episodes.
 RELEASE = 0.5  # of its limit, below which a statistic lets go
 MARGINAL = 2.0  # of its limit; an episode that stays lower may have been noise

@@ -1,19 +1,30 @@
 """What the detector reports."""
 
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from datetime import datetime
 from typing import Any, ClassVar, Literal, TypeAlias
 
 EventType: TypeAlias = Literal["alarm", "clear", "ready", "warning"]
 StreamState: TypeAlias = Literal["learning", "monitoring", "alarm"]
+Change: TypeAlias = Literal["rise", "fall", "noisier", "quieter", "other"]
 
 
 @dataclass(frozen=True, slots=True)
 class ChannelShare:
-    """The part of an alarm's pattern that one channel carries; the shares add up to 1."""
+    """The part of an alarm's pattern that one channel carries; the shares add up to 1.
+
+    Its figures are medians over a few rows: an alarm's latest, or the worst of a clear's episode.
+    """
 
     name: str
     share: float
+    _: KW_ONLY
+    measured: float | None = None
+    expected: float | None = None
+    unit: str | None = None
+    change: Change = "other"
+    noise_ratio: float | None = None  # its noise over the usual
+    given: tuple[str, ...] = ()  # the context channels that `expected` depends on
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ import numpy as np
 from detector_core import empirical, methods
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.baseline.context.response import MOST_TERMS
-from detector_core.baseline.context.stages import CONTEXT_PIECES, CYCLE_PIECES
+from detector_core.baseline.context.stages import CONTEXT_PIECES, CYCLE_PIECES, MOST_INDICATORS
 from detector_core.baseline.spectrum.fitting import FEWEST_FRAMES
 from detector_core.baseline.spectrum.frames import frame_lengths
 from detector_core.detector import Detector
@@ -23,7 +23,7 @@ from detector_core.watchers.spectral.history import MOST_AT_ONCE
 from detector_core.watchers.spectral.watcher import FRAMES_RECALLED
 
 _FIXED_BYTES = 20_000
-_SUMMARY_BYTES = 500
+_EPISODE_BYTES = 1100  # a channel: its part of the summary, and its latest rows
 
 
 def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> int:
@@ -35,7 +35,8 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     window = methods.window_for(settings, dimension)
     recall = LONGEST_RECALL + (window + settings.hop if window else 0)
     held = _FIXED_BYTES + methods.memory_needed(settings, dimension) + recall * (4 * dimension + 8)
-    held += _SUMMARY_BYTES * channels + _watchers(settings, channels, recall)
+    held += _EPISODE_BYTES * channels + _watchers(settings, channels, recall)
+    held += 30_000 * bool(settings.active_when)
     if settings.noise_power is not None:
         return held + (24 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
@@ -43,11 +44,11 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     if peak and settings.by_frequency:
         fitting += 8 * _spectrum(settings, channels) + 80 * rows * channels
     contexts, cycles = len(settings.context or ()), len(settings.cycles or ())
-    curves = 25 * (CONTEXT_PIECES * contexts + CYCLE_PIECES * cycles)
+    curves = 25 * (CONTEXT_PIECES * (contexts + MOST_INDICATORS * bool(contexts)) + CYCLE_PIECES * cycles)
     held += channels * (10 * rows + 40 * dimension + 8 * (3 * MAX_ORDER + 128) + curves) + 8 * rows
     held += 8 * MOST_TERMS * (MOST_TERMS + channels) * bool(contexts)
     # The remembered states at three time scales, the views of drift, and the neighbours.
-    held += 6 * empirical.STATES * (8 * channels + 24) + channels * (1200 + 8 * channels) + 6000
+    held += 6 * empirical.STATES * (8 * channels + 24) + channels * (2300 + 16 * channels) + 6000
     return held + fitting
 
 
@@ -84,7 +85,7 @@ def compile_kernels() -> None:
     learned.update(rows, start_time=0)
     learned.update(rows, start_time=1000)
     awkward = np.column_stack([rows[:, 0] ** 9, np.arange(60.0) ** 2, rows[:, 1]])
-    Detector(warmup=40, context=["2"]).update(awkward)
+    Detector(warmup=40, context=["2"], per_channel={"0": {"wraps_at": 1e9}}).update(awkward)
     related = Detector(warmup=40)
     related.update(rows[:, [0, 0]], explain=True)
     related.update(rows, np.arange(60))

@@ -12,6 +12,16 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from detector_core.inputs.channel_order import former_places
+from detector_core.inputs.per_channel import (
+    ActiveWhen,
+    ChannelSettings,
+    Labels,
+    PerChannel,
+    check_condition,
+    check_per_channel,
+    matching,
+    resolved,
+)
 from detector_core.inputs.sensors import Sensor, check_sensors, group_channels
 from detector_core.inputs.signature import (
     LONGEST_DELAY,
@@ -107,6 +117,23 @@ def _changes_context(before: "Settings", after: "Settings") -> bool:
     return before.context_columns() != after.context_columns()
 
 
+def _changes_watched(before: "Settings", after: "Settings") -> bool:
+    """Not where the channel of `active_when` is context too, and so never was watched."""
+    if before.channels is None or after.channels is None:
+        return set(before.unwatched) != set(after.unwatched)
+    return before.unwatched_columns(MOST_CHANNELS) != after.unwatched_columns(MOST_CHANNELS)
+
+
+def _changes_angles(before: "Settings", after: "Settings") -> bool:
+    def periods(settings: "Settings") -> object:
+        if width := before.channel_count or after.channel_count:
+            return [own.get("wraps_at") for own in settings.of_channels(width)]
+        given = (settings.per_channel or {}).items()
+        return {key: own["wraps_at"] for key, own in given if "wraps_at" in own}
+
+    return periods(before) != periods(after)
+
+
 def _changes_domain(before: "Settings", after: "Settings") -> bool:
     return before.by_frequency != after.by_frequency
 
@@ -180,6 +207,20 @@ class Settings(BaseModel):
     cycle_zone: Annotated[str | None, Invalidates(Part.BASELINE)] = Field(
         None, description="The time zone whose clock the cycles follow; by default UTC."
     )
+    per_channel: Annotated[PerChannel | None, Invalidates(Part.NOTHING, _changes_angles)] = Field(
+        None,
+        description="By a channel's name, or a pattern with *: its unit, watch, ignore_below, "
+        "wraps_at and valid.",
+    )
+    active_when: Annotated[ActiveWhen | None, Invalidates(Part.NOTHING, _changes_watched)] = Field(
+        None, description="When the plant is running. Other rows are neither watched nor learned."
+    )
+    settle: Annotated[str | None, BeforeValidator(_in_seconds), Invalidates(Part.NOTHING)] = Field(
+        None, description="How long rows still count as inactive after each start, such as 30m."
+    )
+    labels: Annotated[Labels | None, Invalidates(Part.NOTHING)] = Field(
+        None, description="Such as its site, by which a server filters, groups and routes it."
+    )
     sensors: Annotated[
         dict[ChannelName, ChannelNames] | None, Invalidates(Part.NOTHING, _regroups_sensors)
     ] = Field(
@@ -231,7 +272,22 @@ class Settings(BaseModel):
 
     def sensors_among(self, width: int) -> list[Sensor]:
         """The sensors that so many channels make up. Context is no part of any."""
-        return group_channels(self.names_of(width), self.sensors or {}, self.context or ())
+        return group_channels(self.names_of(width), self.sensors or {}, self.unwatched)
+
+    def of_channels(self, width: int) -> list[ChannelSettings]:
+        """What `per_channel` says of each of so many channels."""
+        return resolved(self.per_channel, self.names_of(width))
+
+    @property
+    def unwatched(self) -> tuple[str, ...]:
+        """The channels of `context` and `active_when`. They never alarm, and may hold words."""
+        gate = (self.active_when["channel"],) if self.active_when else ()
+        return tuple(dict.fromkeys((*(self.context or ()), *gate)))
+
+    def unwatched_columns(self, width: int) -> list[int]:
+        """Their places among so many channels."""
+        names = self.names_of(width)[:width] if (unwatched := self.unwatched) else ()
+        return [place for place, name in enumerate(names) if name in unwatched]
 
     def context_columns(self) -> list[int]:
         """The places of the context channels. Unnamed channels go by "0", "1", ..."""
@@ -252,6 +308,10 @@ class Settings(BaseModel):
             kept |= self._following(Settings(channels=changes["channels"]).channels)
         return Settings.model_validate(kept | changes)
 
+    @property
+    def _names_channels(self) -> bool:
+        return bool(self.unwatched or self.per_channel or self.sensors or self.watcher_count)
+
     def _following(self, channels: int | tuple[str, ...] | None) -> dict[str, Any]:
         """The settings that refer to channels, once these have been moved or renamed."""
         following: dict[str, Any] = {}
@@ -268,7 +328,7 @@ class Settings(BaseModel):
                 for place, name in enumerate(channels)
                 if str(place) not in channels
             }
-        elif self.channel_count and (self.context or self.sensors or self.patterns):
+        elif self.channel_count and self._names_channels:
             names = channels if isinstance(channels, tuple) else map(str, range(len(places)))
             old = self.names_of(self.channel_count)
             moves = zip(places, names, strict=False)
@@ -285,7 +345,15 @@ class Settings(BaseModel):
             return signature | {"channels": renamed(signature["channels"])}
 
         sensors = {name: remaining(own) for name, own in (self.sensors or {}).items()}
+        gate, stay = self.active_when, [*(channels if isinstance(channels, tuple) else ())]
+        per_channel = {
+            now.get(key, key): own
+            for key, own in (self.per_channel or {}).items()
+            if key not in removed and (not now or "*" not in key or matching(key, stay or [*now.values()]))
+        }
         by_name: dict[str, Any] = {
+            "per_channel": per_channel or None,
+            "active_when": gate and gate | {"channel": now.get(gate["channel"], gate["channel"])},
             "context": remaining(self.context),
             "sensors": {name: own for name, own in sensors.items() if own} or None,
             "patterns": self.patterns
@@ -317,10 +385,11 @@ class Settings(BaseModel):
         self._check_method()
         self._check_cycles()
         self._check_watchers()
-        if self.max_lateness is not None and parse_duration(self.max_lateness) > _SECONDS["y"]:
-            raise ValueError(
-                f"expected a max_lateness of at most 1y, got {self.max_lateness!r:.60}"
-            )
+        for name, duration in (("max_lateness", self.max_lateness), ("settle", self.settle)):
+            if duration is not None and parse_duration(duration) > _SECONDS["y"]:
+                raise ValueError(f"expected a {name} of at most 1y, got {duration!r:.60}")
+        if self.settle is not None and self.active_when is None:
+            raise ValueError("settle counts from each start, so it needs active_when")
         if isinstance(self.channels, tuple) and len(set(self.channels)) < len(self.channels):
             raise ValueError("channels holds a name twice; give each channel its own name")
         if self.channel_count is not None:
@@ -337,11 +406,12 @@ class Settings(BaseModel):
                 raise ValueError(f"{name} needs {channels} numbers a vector, got {len(vector)}")
             if not any(vector):
                 raise ValueError(f"{name} holds a vector of zeros, which points nowhere")
-        by_name = self.context or self.sensors or self.watcher_count
-        if by_name and channels > MOST_CHANNELS:  # before a name is made for each
+        if self._names_channels and channels > MOST_CHANNELS:  # before a name is made for each
             raise ValueError(f"expected at most {MOST_CHANNELS} channels, got {channels}")
-        if self.context is not None:
-            self._check_context(self.context, channels)
+        if self.unwatched:
+            self._check_unwatched(channels)
+        if self.per_channel:
+            check_per_channel(self.per_channel, self.names_of(channels), self.unwatched)
         if self.sensors or self.watcher_count:
             self._check_sensors_and_patterns(channels)
         free = channels - len(self.known_subspace or ())
@@ -357,17 +427,21 @@ class Settings(BaseModel):
         if self.direction and not _independent((*self.known_subspace, self.direction)):
             raise ValueError("direction lies inside known_subspace, which is projected out")
 
-    def _check_context(self, context: tuple[str, ...], channels: int) -> None:
-        names = set(self.names_of(channels))
-        for name in context:
+    def _check_unwatched(self, channels: int) -> None:
+        names, context = self.names_of(channels), self.context or ()
+        for name in self.unwatched:
             if name not in names:
-                raise ValueError(f"context names {name!r:.60}, which is not among the channels")
+                setting = "context" if name in context else "active_when"
+                raise ValueError(f"{setting} names {name!r:.60}, which is not among the channels")
         if len(set(context)) < len(context):
             raise ValueError("context holds a name twice; give each once")
-        if self.direction and any(self.direction[c] for c in self.context_columns()):
+        if self.direction and any(self.direction[c] for c in self.unwatched_columns(channels)):
             raise ValueError("direction must be 0 on context channels, which are not watched")
-        if len(context) == channels:
-            raise ValueError("context names every channel, which leaves none to watch")
+        if len(self.unwatched) == channels:
+            setting = "context" if len(context) == channels else "with any context, active_when"
+            raise ValueError(f"{setting} names every channel, which leaves none to watch")
+        if gate := self.active_when:
+            check_condition(gate, resolved(self.per_channel, [gate["channel"]])[0])
 
     def _check_sensors_and_patterns(self, channels: int) -> None:
         names = self.names_of(channels)
@@ -456,6 +530,7 @@ class Settings(BaseModel):
                 "band": self.band is not None,
                 "context": self.context is not None,
                 "cycles": self.cycles is not None,
+                "wraps_at": any("wraps_at" in own for own in (self.per_channel or {}).values()),
                 "after_alarm='relearn'": self.after_alarm == "relearn",
             }
             for name, given in learning.items():

@@ -4,11 +4,15 @@ import math
 
 import numpy as np
 
-from detector_core.baseline.protocol import Health
+from detector_core import empirical
 from detector_core.calibration.model import in_stream_samples, model_design
 from detector_core.design import Design
+from detector_core.inputs.words import is_code
+from detector_core.monitoring.comparison import BLOCK
+from detector_core.monitoring.gate import Operation
 from detector_core.monitoring.lifecycle import Lifecycle
 from detector_core.monitoring.roster import Roster
+from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
 
 
@@ -24,16 +28,20 @@ def design_in_force(lifecycle: Lifecycle) -> Design:
     return lifecycle.monitoring.design if lifecycle.monitoring else asked_design(lifecycle)
 
 
-def describe(roster: Roster, position: int) -> State:
+def describe(roster: Roster, settings: Settings, position: int, operation: Operation) -> State:
     """The parts of `Detector.status` that need the channel count."""
     lifecycle = roster.lifecycle
     monitoring, warmup = lifecycle.monitoring, lifecycle.warmup
-    channels = _channels(lifecycle, position)
+    channels = _channels(lifecycle)
     if roster.order is not None:
-        fresh = _channels(roster.successor, position) if roster.successor else channels
-        for channel in fresh if roster.successor else ():
-            channel["health"] = "learning"
+        fresh = _channels(roster.successor) if roster.successor else channels
         channels = list(roster.order.outward(channels, fresh))
+    own = settings.of_channels(len(channels))
+    for c, word in enumerate(health(roster, position)):
+        channels[c] |= {"health": word, "unit": own[c].get("unit") or None}
+        if not operation.active:
+            measured = math.nan if operation.idle_row is None else operation.idle_row[c]
+            channels[c] |= {"measured": _finite(measured), "expected": None, "deviation": None}
     status: State = {
         "design": design_in_force(lifecycle).to_dict(),
         "model_design": asked_design(lifecycle).to_dict(),
@@ -50,38 +58,63 @@ def describe(roster: Roster, position: int) -> State:
         }
     if frequencies := monitoring.reporter.frequencies:
         status["spectrum"] = frequencies.status()
-    status["alarm_index"] = monitoring.ledger.alarm and monitoring.ledger.alarm[0]
-    return status | {"statistic": monitoring.statistic, "deviation": monitoring.latest_deviation}
+    status["alarm_index"] = monitoring.ledger.told and monitoring.ledger.told[0]
+    return status | {"statistic": monitoring.statistic}
 
 
-def _channels(lifecycle: Lifecycle, position: int) -> list[State]:
+def health(roster: Roster, position: int) -> list[str]:
+    """A word for each of the caller's channels."""
+    words = _health(roster.lifecycle, position)
+    if roster.order is None:
+        return words
+    return list(roster.order.outward(words, ["learning"] * roster.order.width))
+
+
+def _health(lifecycle: Lifecycle, position: int) -> list[str]:
     monitoring, width = lifecycle.monitoring, len(lifecycle.names)
-    known, (detectable, tones) = Health.sound(width, math.nan), np.full((2, width), math.nan)
-    residuals = monitoring.watchers.residuals if monitoring else None
+    words = np.full(width, "ok", object)  # the later of these, the more it counts
+    if monitoring is None:
+        words[:] = "ok" if lifecycle.warmup and lifecycle.warmup.seen else "unseen"
+    else:
+        known, comparison = monitoring.baseline.health(), monitoring.reporter.explainer.comparison
+        if monitoring.watchers.residuals:
+            words[monitoring.watchers.residuals.faded] = "faded"
+        words[~known.modelled] = "learning"
+        words[known.flat if monitoring.baseline.tracks else comparison.is_constant()] = "flat"
+        if not (monitoring.baseline.tracks or comparison.count or monitoring.progress["taken"][0]):
+            words[:] = "unseen"
+    if lifecycle.settings.context or lifecycle.settings.active_when:
+        words[lifecycle.settings.unwatched_columns(width)] = "context"
+    words[lifecycle.faults.last_missing == position - 1] = "missing"
+    return list(words.tolist())
+
+
+def _channels(lifecycle: Lifecycle) -> list[State]:
+    monitoring, warmup, width = lifecycle.monitoring, lifecycle.warmup, len(lifecycle.names)
+    fields = ("noise", "detectable", "detectable_tone", "measured", "expected", "deviation")
+    figures = dict.fromkeys(fields, np.full(width, math.nan))
     if monitoring is not None:
-        known = monitoring.baseline.health()
+        explainer, residuals = monitoring.reporter.explainer, monitoring.watchers.residuals
+        figures["noise"] = monitoring.baseline.health().noise
         if lifecycle.settings.min_sensors == 1:  # or else no noise on one channel is an alarm
-            detectable = monitoring.baseline.detectable(monitoring.design.snr)
+            figures["detectable"] = monitoring.baseline.detectable(monitoring.design.snr)
         if frequencies := monitoring.reporter.frequencies:
-            tones = frequencies.detectable()
-    conditions = {
-        "missing": lifecycle.faults.last_missing == position - 1,
-        "context": known.context,
-        "flat": known.flat,
-        "learning": ~known.modelled,
-        "faded": residuals.faded if residuals else np.zeros(width, bool),
-    }
+            figures["detectable_tone"] = frequencies.detectable()
+        latest, reading = explainer.comparison.latest(1), explainer.since(2 * BLOCK)
+        expected = explainer.expectation.at(*latest)[0, 0]
+        with np.errstate(all="ignore"):
+            level = np.abs(reading.shift) / reading.spread / empirical.LEAST_DRIFT
+            level = residuals.deviations + 0 * expected if residuals else level
+            deviation = np.maximum(level, np.fmax(reading.noise_ratio - 1, 0) / (empirical.LOUDER - 1))
+        deviation *= ~explainer.relevance.excused(reading) if explainer.relevance else True
+        figures |= {"measured": latest[0, 0], "expected": expected, "deviation": deviation}
+    elif warmup is not None and warmup.seen:
+        figures["measured"] = warmup.rows[-1]
     return [
-        {
-            "name": name,
-            "health": next((word for word, holds in conditions.items() if holds[c]), "ok"),
-            "noise": _finite(known.noise[c]),
-            "detectable": _finite(detectable[c]),
-            "detectable_tone": _finite(tones[c]),
-        }
+        {"name": name, "health": None} | {key: _finite(each[c]) for key, each in figures.items()}
         for c, name in enumerate(lifecycle.names)
     ]
 
 
 def _finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
+    return float(value) if math.isfinite(value) and not is_code(value) else None

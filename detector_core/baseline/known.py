@@ -27,7 +27,7 @@ class KnownNoise:
 
     stride = 1
     until_kept = 0
-    tracks = gives_linear = explains = False
+    tracks = gives_linear = has_offsets = False
 
     def __init__(
         self, noise_power: float, width: int, basis: Floats | None, screen: Any = None
@@ -58,8 +58,7 @@ class KnownNoise:
         if self.regimes is not None:
             linear = white.copy() if linear is None and self.gives_linear else linear
             self.regimes.excuse(white)
-        known = (np.zeros(rows.shape), np.full(rows.shape, self._noise)) if self.explains else None
-        return tuple.__new__(Whitened, (white, NO_FAULTS, None, before, linear, None, known, None))
+        return tuple.__new__(Whitened, (white, NO_FAULTS, None, before, linear, None, (), None))
 
     def accept(self, rows: Floats, times: Integers | None, position: int, rate: float) -> Whitened:
         twin = deepcopy(self)
@@ -113,6 +112,12 @@ class KnownNoise:
 
     def health(self) -> Health:
         return Health.sound(self._width, self._noise)
+
+    def levels(self) -> tuple[Floats, Floats]:
+        return np.zeros(self._width), np.full(self._width, self._noise)
+
+    def explained_by(self) -> dict[int, list[int]]:
+        return {}
 
     def _running(self) -> list[Any]:
         return [getattr(stage, name) for stage in self._stages() for name in stage.running]

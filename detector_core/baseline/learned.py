@@ -8,6 +8,7 @@ from scipy.ndimage import label
 
 from detector_core.baseline import robust
 from detector_core.baseline.accepted.regimes import Regimes
+from detector_core.baseline.angles import Angles
 from detector_core.baseline.autoregression.stage import Autoregression
 from detector_core.baseline.bandpass import BandPass
 from detector_core.baseline.bursts import BurstScreen
@@ -25,9 +26,9 @@ from detector_core.numerics.padding import unpad
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
 
+LEVEL_STAGES = (Angles, Totals, ExpectedLevel)  # which give `Whitened.offsets`
 STAGES: tuple[type[Stage], ...] = (
-    Totals,
-    ExpectedLevel,
+    *LEVEL_STAGES,
     Autoregression,
     Prewhitening,
     ExpectedNoise,
@@ -50,13 +51,14 @@ class LearnedBaseline:
     """Implements `Baseline` by passing the rows through its stages."""
 
     tracks = True
-    gives_linear = explains = False
+    gives_linear = False
 
     def __init__(
         self, stages: list[Stage], width: int, dimension: int, stride: int, until_kept: int
     ) -> None:
         self.stages, self.width, self.dimension = stages, width, dimension
         self.stride, self.until_kept = stride, until_kept
+        self.has_offsets = any(isinstance(stage, LEVEL_STAGES) for stage in stages)
         self._note_running()
 
     def _note_running(self) -> None:
@@ -78,17 +80,17 @@ class LearnedBaseline:
         white = unpad(block.values, self.dimension)
         linear = None if block.linear is None else unpad(block.linear, self.dimension)
         rest = (block.residuals, block.times), block.unscreened, linear, block.prewhitened
-        explained = self._explain(block, len(rows)) if self.explains else None
-        return tuple.__new__(Whitened, (white, block.faults, *rest, explained, None))
+        return tuple.__new__(Whitened, (white, block.faults, *rest, offsets_of(block), None))
 
-    def _explain(self, block: Block, count: int) -> tuple[Floats, Floats]:
+    def levels(self) -> tuple[Floats, Floats]:
         channels = self.stage(Autoregression).channels
         spread = np.nan_to_num(self.health().noise, posinf=np.nan)
         spread[channels["constant"] > 0] = 0.0
-        expected = channels["centre"] + np.zeros((count, 1)) * spread
-        for part in (block.expected, block.previous):
-            expected += 0.0 if part is None else part
-        return expected, np.hypot(spread, 0 * expected if block.guessed is None else block.guessed)
+        return channels["centre"] + 0 * spread, spread
+
+    def explained_by(self) -> dict[int, list[int]]:
+        stages = (stage for stage in self.stages if isinstance(stage, ExpectedLevel))
+        return next((stage.explained_by() for stage in stages), {})
 
     def skip(self, count: int) -> None:
         for stage in self.stages:
@@ -190,6 +192,14 @@ class LearnedBaseline:
             if stage.required or stage.name in saved
         ]
         return cls(stages, width, dimension, stride, until_kept)
+
+
+def offsets_of(block: Block) -> tuple[Floats, ...]:
+    """`Whitened.offsets`, of a block that has passed the LEVEL_STAGES."""
+    expected, previous = block.expected, block.previous
+    if expected is None or block.guessed is None:
+        return () if previous is None else (previous, np.zeros_like(previous))
+    return expected if previous is None else expected + previous, block.guessed
 
 
 class Fit(NamedTuple):

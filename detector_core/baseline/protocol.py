@@ -79,7 +79,8 @@ class Whitened(NamedTuple):
     # The white samples with nothing screened or excused; None if not asked for, or the same.
     linear: Floats | None = None
     prewhitened: Prewhitened | None = None
-    expectation: tuple[Floats, Floats] | None = None  # each row's expected values, and their spread
+    # With `has_offsets`, for every row: what is expected beyond `levels`, and the error of that.
+    offsets: tuple[Floats, ...] = ()
     # The highest of the watchers' statistics over its limit (2, n): of white rows; of residuals.
     ratios: Floats | None = None
 
@@ -90,7 +91,7 @@ class Baseline(Protocol):
     stride: int
     until_kept: int  # rows to go before the next that is kept
     gives_linear: bool  # set this to ask for `Whitened.linear`; with `min_sensors` it always comes
-    explains: bool  # and this for `Whitened.expectation`
+    has_offsets: bool
     tracks: bool  # whether it follows the noise, so that its output depends on `in_episode`
 
     def whiten(
@@ -140,6 +141,12 @@ class Baseline(Protocol):
 
     def health(self) -> Health:
         """What it knows of each channel."""
+
+    def levels(self) -> tuple[Floats, Floats]:
+        """Each channel's centre and spread, in its own units; NaN if it has none."""
+
+    def explained_by(self) -> dict[int, list[int]]:
+        """For each channel that has any, the context channels that its level depends on."""
 
     def checkpoint(self) -> Any:
         """Where it now stands, cheaply and for `rewind` alone."""

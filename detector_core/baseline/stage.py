@@ -39,7 +39,7 @@ class Block:
     quantities: Floats | None = None  # (rows, m): the known ones, from `context` and `cycles`
     expected: Floats | None = None  # each channel's level, as those predict it
     guessed: Floats | None = None  # the error of that, beyond the context's range
-    previous: Floats | None = None  # the value that a total's increment counts from, or zero
+    previous: Floats | None = None  # what a total or an angle counts from, or zero
     residuals: Floats = field(default_factory=lambda: _NO_ROWS)  # see `Whitened`
     unscreened: Unscreened | None = None
     wants_linear: bool = False
@@ -134,6 +134,10 @@ class Stage(Saved, ABC):
 
     def skip(self, count: int) -> None:
         """Take note of a gap of about `count` of the stream's samples."""
+
+    def time_constant(self) -> int:
+        """Of a stage that gives offsets: the longest time constant of its past, in rows."""
+        return 1
 
     def forget(self, channels: list[int]) -> None:
         """Stop using these channels."""

@@ -42,9 +42,10 @@ class Totals(Stage):
 
     def run(self, block: Block) -> None:
         rows = block.values
-        block.values, block.previous = rows.copy(), np.zeros_like(rows)
+        block.values = rows.copy()
+        block.previous = np.zeros_like(rows) if block.previous is None else block.previous
         _take_increments(block.values, self.columns, self.usual, self.last)
-        block.previous[:, self.columns] = (rows - block.values)[:, self.columns]
+        block.previous[:, self.columns] += (rows - block.values)[:, self.columns]
 
     def skip(self, count: int) -> None:
         self.last[:] = np.nan

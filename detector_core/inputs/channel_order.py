@@ -48,6 +48,13 @@ class ChannelOrder:
         by_column = dict(zip(self.columns, own, strict=True))
         return tuple(by_column.get(column, fresh[column]) for column in range(self.width))
 
+    def outward_columns(self, own: "NDArray[Any]") -> "NDArray[Any]":
+        """The same along an array's last axis, with NaN for the added ones."""
+        places = self.outward(range(len(self.columns)), [0] * self.width)
+        columns = own.take(places, axis=-1)
+        columns[..., self.added] = float("nan")
+        return columns
+
     def own_rows(self, rows: "NDArray[Any]") -> "NDArray[Any]":
         """The caller's rows as the detector takes them, with removed channels missing."""
         rows = rows.take([column or 0 for column in self.columns], axis=1)

@@ -1,6 +1,7 @@
 """Checks the samples that a caller hands in."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from detector_core.errors import DetectorError
+from detector_core.inputs.words import code_of
 from detector_core.numerics.arrays import Floats
 from detector_core.numerics.compiled import kernel
 
@@ -16,9 +18,12 @@ FLOAT = np.dtype(np.float64)
 _MISSING, _INFINITE = 1, 2
 
 
-def as_rows(x: ArrayLike, width: int | None) -> NDArray[Any]:
-    """`x` as a numeric array (n, k), without copying an array that already is one."""
-    rows = x if type(x) is np.ndarray and x.dtype.kind in "fiub" else _as_numbers(x)
+def as_rows(x: ArrayLike, width: int | None, worded: Callable[[int], list[int]]) -> NDArray[Any]:
+    """`x` as a numeric array (n, k), without copying an array that already is one.
+
+    `worded` gives, for a width, the columns that may hold words.
+    """
+    rows = x if type(x) is np.ndarray and x.dtype.kind in "fiub" else _as_numbers(x, worded)
     if rows.ndim == 1:
         rows = rows[None] if len(rows) else rows.reshape(0, width or 0)
     if rows.ndim != 2 or (len(rows) and not rows.shape[1]):
@@ -69,7 +74,14 @@ def _oddities(rows: Floats) -> int:
     return found
 
 
-def _as_numbers(x: ArrayLike) -> NDArray[Any]:
+def _of_text(text: str) -> float:
+    try:
+        return float(text.strip() or "nan")
+    except ValueError:
+        return code_of(text)
+
+
+def _as_numbers(x: ArrayLike, worded: Callable[[int], list[int]]) -> NDArray[Any]:
     try:
         values = np.asarray(x)
     except ValueError:
@@ -77,8 +89,13 @@ def _as_numbers(x: ArrayLike) -> NDArray[Any]:
             "wrong_shape", "expected samples of one length, got rows of several lengths"
         ) from None
     if values.dtype.kind not in "fiub":
-        for value in np.asarray(x, object).flat:
-            if value is not None and not isinstance(value, Real):
+        cells = np.array(x, object)
+        for column in worded(cells.shape[-1]) if cells.ndim in (1, 2) else ():
+            own = np.atleast_2d(cells)[:, column]
+            own[:] = [_of_text(cell) if isinstance(cell, str) else cell for cell in own]
+            values = cells
+        for value in cells.flat:
+            if value is not None and not isinstance(value, Real | np.bool_):
                 raise DetectorError(
                     "not_a_number", f"expected numbers, or None for missing, got {value!r:.60}"
                 )

@@ -1,5 +1,7 @@
 """Takes a checked batch of any size through a stream's lifecycle, with its warnings."""
 
+import numpy as np
+
 from detector_core.events import Event
 from detector_core.inputs.clock import TimeFault
 from detector_core.inputs.samples import PIECE_VALUES, as_floats
@@ -54,6 +56,8 @@ def _report_missing(lifecycle: Lifecycle, batch: Span, step: int, events: list[E
     faults = lifecycle.faults
     for start in range(0, len(batch.rows), step):
         span = batch.part(start, start + step)
-        for row, channels in faults.new_outages(span.rows, span.position):
+        # Sensors may be off while the plant is, but not the one that says so.
+        idle = span.active is not None and ~span.active[:, None] & lifecycle.may_rest
+        for row, channels in faults.new_outages(np.where(idle, 0.0, span.rows), span.position):
             moment = span.position + row, to_datetime(span.stamp(row))
             events += faults.about_channels("missing_values", *moment, channels, lifecycle.names)

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from detector_core import empirical
 from detector_core.baseline.protocol import Baseline
 from detector_core.events import Alarm, ChannelOnset, ChannelShare, Clear
 from detector_core.inputs.timestamps import NO_TIME, to_datetime
@@ -17,6 +18,11 @@ from detector_core.watchers.latch import BLINK
 
 _FLAPPING = 64  # kept samples; an event that is back within so many had not ended
 _MINOR = 8  # a channel with so many times less of a change than another is no part of it
+
+
+def carriers(shares: Floats) -> list[int]:
+    """The channels that are part of a change."""
+    return np.flatnonzero(shares > shares.max() / _MINOR).tolist()
 
 
 @dataclass
@@ -45,6 +51,17 @@ class Ledger:
     # The channels of the change with which an unbroken run of episodes began, and of all since.
     origin: Sequence[int] = ()
     involved: Sequence[int] = ()
+    # An episode whose change does not matter raises no event. One that has been told ends once its
+    # change has been `excused` for `patience` blocks, which doubles whenever that proves too few.
+    untold: bool = False
+    excused: int = 0
+    patience: int = empirical.LEVEL_LOOKS
+    pauses: Sequence[tuple[int, int]] = ()  # the latest inactive stretches: their ends and lengths
+
+    @property
+    def told(self) -> tuple[int, int] | None:
+        """The open episode's alarm, if that was raised."""
+        return None if self.untold else self.alarm
 
     @property
     def is_open(self) -> bool:
@@ -63,10 +80,9 @@ class Ledger:
 
     def involve(self, shares: Floats) -> None:
         """Count the channels that carry a change among those of the open episode, or a new one."""
-        carriers = np.flatnonzero(shares > shares.max() / _MINOR).tolist()
         if not self.is_open:
-            self.origin = self.involved = carriers
-        self.involved = sorted({*carriers, *self.involved})
+            self.origin = self.involved = carriers(shares)
+        self.involved = sorted({*carriers(shares), *self.involved})
 
     def linger_for(self, index: int, stride: int, sample_rate: float | None) -> int:
         """The kept samples of calm that the episode which begins here needs before it ends.

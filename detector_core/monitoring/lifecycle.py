@@ -21,7 +21,7 @@ from detector_core.inputs.timestamps import NO_TIME, to_datetime
 from detector_core.monitoring.monitoring_phase import MonitoringPhase, white_direction
 from detector_core.monitoring.span import Span
 from detector_core.monitoring.warmup_phase import FEWEST_KEPT, WarmupPhase, plan_warmup
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Part, Settings, invalidated
 from detector_core.snapshot.fields import State
 from detector_core.watchers.bank import Watchers
@@ -43,6 +43,20 @@ class Lifecycle:
         self._held_out: Floats | None = None
         self._plan: tuple[int, int] | None = None
         self._learns = True
+        self._paused = 0  # inactive rows since the last active one
+
+    @property
+    def may_rest(self) -> Flags:
+        """The channels but that of `active_when`."""
+        gate = self.settings.active_when
+        return np.array(self.names, object) != (gate and gate["channel"])
+
+    def watched(self, rows: Floats) -> Floats:
+        """The rows without the channel of `active_when`, unless that is context too."""
+        gate = self.settings.active_when
+        if gate is None or gate["channel"] in (self.settings.context or ()):
+            return rows
+        return np.where(self.may_rest, rows, np.nan)
 
     def set_learning(self, learns: bool) -> None:
         """Without learning, a warm-up takes no samples and a baseline stays as it is."""
@@ -109,6 +123,19 @@ class Lifecycle:
     def take(self, span: Span, events: list[Event]) -> int:
         """Take samples from the start of a span that fits `room`, and return how many."""
         monitoring = self.monitoring
+        if (active := span.active) is not None:
+            span = span.part(0, int(np.argmax(active != active[0])) or len(active))
+            if not active[0]:
+                span.statistic[:], span.threshold[:], span.deviation[:] = np.nan, np.nan, 0.0
+                self._paused += len(span.rows)
+                return len(span.rows)
+        if self._paused:
+            self.skip(self._paused)
+            if monitoring is not None:
+                monitoring.reporter.note_pause(span.position, self._paused)
+            self._paused = 0
+        if self.settings.active_when:
+            span = span._replace(rows=self.watched(span.rows))
         phase = monitoring.reporter if monitoring else self.warmup
         if phase is not None and phase.spacing > 1:
             empty = np.count_nonzero(~np.isnan(span.rows), axis=1) == 0
@@ -127,8 +154,6 @@ class Lifecycle:
             relearns = len(events) > known_events and self.settings.after_alarm == "relearn"
             if len(faults):
                 learn_from = self._report(monitoring, faults, span, events)
-            if span.explanation is not None:  # it may have run ahead
-                span.explanation[:, taken:] = np.nan
             if relearns:
                 self.start()
                 return taken
@@ -140,7 +165,7 @@ class Lifecycle:
 
     def _learn(self, warmup: WarmupPhase, span: Span, events: list[Event]) -> None:
         count, stamps = len(span.rows), span.stamps
-        if self.settings.cycles:  # empty rows may be left out, and positions would go with them
+        if self.settings.cycles or self.settings.active_when:  # positions go with rows left out
             stamps = times_or_positions(stamps, span.position, count, self.settings.sample_rate)
         warmup.add(span.rows, stamps)
         if warmup.seen >= warmup.needed and warmup.leave_out_empty_rows() and self.settings.warmup:
@@ -187,7 +212,7 @@ class Lifecycle:
         self.warmup, health = None, fit.baseline.health()
         if old is None:
             varied_context = health.context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
-            flat = np.flatnonzero(health.flat & ~varied_context & ~np.isnan(rows[-1]))
+            flat = np.flatnonzero(health.flat & ~varied_context & ~np.isnan(rows[-1]) & self.may_rest)
             glitched = np.unique(fit.block.faults[fit.block.faults[:, 2] == GLITCH, 1])
             unsteady = np.flatnonzero(not settings.known_subspace and fit.unsteady())
             found = {"channel_flat": flat, "glitch": glitched, "warmup_not_steady": unsteady}
@@ -239,13 +264,14 @@ class Lifecycle:
         It is this one if the detection under way can go on. Otherwise this one stays usable.
         """
         part, old = invalidated(self.settings, settings), self.monitoring
+        if old and old.ledger.untold and settings.per_channel != self.settings.per_channel:
+            part = max(part, Part.THRESHOLD)  # so that the change is found and judged afresh
         if old is not None and part == Part.NOTHING:
-            self.settings = old.reporter.settings = settings
-            self.names = old.reporter.names = names
-            self._plan = None
+            self.settings, self.names, self._plan = settings, names, None
+            old.reporter.take_on(settings, names)
             return self
         new = Lifecycle(settings, names)
-        new.faults = self.faults
+        new.faults, new._paused = self.faults, self._paused
         if old is None or part == Part.BASELINE:
             new.start()
             if old is None and self.warmup is not None and new.warmup is not None:
@@ -275,6 +301,7 @@ class Lifecycle:
             "warmup": self.warmup and self.warmup.state(),
             "monitoring": self.monitoring and self.monitoring.state(),
             "held_out": self._held_out,
+            "paused": self._paused,
         }
 
     def load(self, state: State) -> Self:
@@ -284,5 +311,5 @@ class Lifecycle:
             self.monitoring = MonitoringPhase.from_state(self.settings, self.names, monitoring)
         if state["warmup"] is not None or monitoring is None:
             self.warmup = WarmupPhase.from_state(state["warmup"], len(self.names))
-        self._held_out = state["held_out"]
+        self._held_out, self._paused = state["held_out"], state.get("paused", 0)
         return self

@@ -19,6 +19,7 @@ from detector_core.design import Design, PaperValues
 from detector_core.events import Alarm, Event
 from detector_core.methods import Rule
 from detector_core.monitoring import episodes, quorum
+from detector_core.monitoring.comparison import BLOCK, Comparison
 from detector_core.monitoring.description import Description
 from detector_core.monitoring.ledger import Ledger
 from detector_core.monitoring.pattern import find_pattern
@@ -113,6 +114,8 @@ class MonitoringPhase:
     @property
     def latest_deviation(self) -> float:
         """After the latest kept sample. The paper's detector by itself does not keep it."""
+        if self.ledger.untold and self.ledger.is_open:
+            return 0.0
         is_plain = not (self.baseline.tracks or self.watchers or self.reporter.in_method_episode)
         return max(self.statistic / self.threshold, 0.0) if is_plain else self.deviation
 
@@ -130,6 +133,8 @@ class MonitoringPhase:
         """Take over the latest samples from before a retune, so that none goes unscored."""
         self.recent.load(old.recent.state())
         self.reporter.spacing, self.accepted = old.reporter.spacing, old.accepted
+        self.reporter.explainer.comparison = old.reporter.explainer.comparison
+        self.ledger.pauses = old.ledger.pauses
         self.prime(self.recent.latest(len(self.recent.samples), screened=True))
 
     def skip(self, missed: int) -> None:
@@ -154,7 +159,10 @@ class MonitoringPhase:
         or ends: when one does, the baseline, the watchers and the method go back and stop there.
         """
         baseline, method, ledger = self.baseline, self.method, self.ledger
-        has_watchers = self.watchers.all
+        has_watchers, explainer = self.watchers.all, self.reporter.explainer
+        judges, untold = bool(explainer.relevance), ledger.untold and ledger.is_open
+        if judges and ledger.is_open:
+            span = span.part(0, explainer.comparison.until_block)
         if has_watchers and ledger.due is not None:
             span = span.part(0, max(ledger.due - span.position + 1, 1))
         if has_watchers and self.watchers.spectral:
@@ -162,7 +170,7 @@ class MonitoringPhase:
         first, stride, taken = baseline.until_kept, baseline.stride, len(span.rows)
         frozen = self.reporter.in_method_episode or bool(has_watchers and self.watchers.holds)
         saved = None
-        if (baseline.tracks or has_watchers) and taken > first + 1:
+        if (baseline.tracks or has_watchers or judges) and taken > first + 1:
             watched = self.watchers.checkpoint(taken // stride + 1)
             saved = baseline.checkpoint(), watched, method.state()
         whitened = self._whiten(span, frozen)
@@ -171,6 +179,7 @@ class MonitoringPhase:
             whitened = self._whiten(span.part(0, taken), frozen, saved)
         scores, start, more_faults = method.score(whitened.white), 0, []
         span.threshold.fill(self.threshold)
+        compared = 0
         deviation = np.zeros(len(scores))
         own = self.recent.samples, self.progress, self.directions
         while start < len(whitened.white):
@@ -196,15 +205,32 @@ class MonitoringPhase:
                     whitened = self._whiten(span.part(0, taken), frozen, saved)
                     method.load(saved[2])
                     method.score(whitened.white)
+                compared = self._compare(span, whitened, compared, row + 1)
                 events += self.react(span.position + row, span.stamp(row))
             span.threshold[row + 1 : taken] = self.threshold
         self.shown = _hold_between(scores, first, stride, self.shown, span.statistic, taken)
         held = self.deviation, span.deviation
         self.deviation = _hold_between(deviation, first, stride, *held, taken)
+        if untold:
+            span.deviation[:taken] = 0.0
+        self._compare(span, whitened, compared, taken)
         faults = whitened.faults
         if _first_turn(faults) is not None or (has_watchers and ledger.due is not None):
             events += self._follow_watchers(span, taken - 1)
+        if judges and not explainer.comparison.count % BLOCK:
+            moment = span.position + taken - 1, span.stamp(taken - 1)
+            events += self.reporter.judge_again(*moment, self.threshold)
         return taken, np.vstack([faults, more_faults]) if more_faults else faults
+
+    def _compare(self, span: Span, whitened: Whitened, start: int, stop: int) -> int:
+        """Set these rows against their expectation. Returns `stop`."""
+        if start < stop:
+            explainer = self.reporter.explainer
+            parts = [part[start:stop] for part in (span.rows, *whitened.offsets)]
+            explainer.add(parts, self.ledger.alarm is not None)
+            if span.explanation is not None:
+                span.explanation[:, start:stop] = explainer.expectation.at(*parts)
+        return stop
 
     def _whiten(
         self, span: Span, frozen: bool, checkpoint: tuple[Any, ...] | None = None
@@ -214,12 +240,8 @@ class MonitoringPhase:
         if checkpoint is not None:
             baseline.rewind(checkpoint[0])
             watchers.rewind(checkpoint[1])
-        first, baseline.explains = baseline.until_kept, span.explanation is not None
+        first = baseline.until_kept
         whitened = baseline.whiten(span.rows, span.stamps, span.position, self._rate, frozen)
-        if span.explanation is not None and whitened.expectation:
-            span.explanation[:] = whitened.expectation
-            if watchers.residuals and whitened.residuals and not self.settings.band:
-                watchers.residuals.add_neighbours(whitened.residuals[0], *span.explanation)
         return watchers.run(whitened, first, baseline.stride, frozen) if watchers else whitened
 
     def _take_note(self, span: Span, whitened: Whitened, first: int, kept: slice) -> None:
@@ -370,6 +392,7 @@ class MonitoringPhase:
             "accepted": self.accepted,
             "shown": self.shown if self.baseline.stride * self.reporter.spacing > 1 else math.nan,
             "recent": self.recent.state(),
+            "comparison": self.reporter.explainer.comparison.state(),
         }
 
     @classmethod
@@ -392,6 +415,8 @@ class MonitoringPhase:
         for part in episodes.SAVED_PARTS:
             fill_fields(phase.progress[0][part], state[part])
         phase.recent.load(state["recent"])
+        if comparison := state.get("comparison"):
+            phase.reporter.explainer.comparison = Comparison.from_state(comparison, *saved[1:])
         phase.directions = checked(state, "directions", *phase.directions.shape)
         phase.deviation = state["deviation"]
         phase.ledger = phase.reporter.ledger = Ledger.from_state(state["ledger"], *saved[1:])

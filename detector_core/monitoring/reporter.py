@@ -1,12 +1,17 @@
 """Turns what the method and the watchers find into one alarm and one clear for each event."""
 
+from typing import Any
+
 import numpy as np
 
+from detector_core import empirical
 from detector_core.baseline.protocol import Baseline
 from detector_core.events import Event
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.monitoring import quorum
+from detector_core.monitoring.comparison import BLOCK
 from detector_core.monitoring.description import Description
+from detector_core.monitoring.explainer import Explainer
 from detector_core.monitoring.frequencies import Frequencies
 from detector_core.monitoring.ledger import Finding, Ledger
 from detector_core.monitoring.pattern import find_pattern
@@ -17,7 +22,10 @@ from detector_core.numerics.arrays import Integers, unit_vector
 from detector_core.settings import Settings
 from detector_core.watchers.bank import Watchers
 from detector_core.watchers.coincidence.watcher import crossing_time
+from detector_core.watchers.protocol import Departure
 from detector_core.watchers.spectral.cells import TURNING
+
+_PAUSES_KEPT = 256
 
 
 class Reporter:
@@ -37,6 +45,28 @@ class Reporter:
         self.spacing = 1.0  # see `WarmupPhase`
         self._baseline, self._watchers, self._recent, self._lag = baseline, watchers, recent, lag
         self.sensors = settings.sensors_among(len(names)) if watchers else []
+        self.explainer = Explainer(settings, names, baseline, watchers.residuals)
+
+    def take_on(self, settings: Settings, names: tuple[str, ...]) -> None:
+        """Settings that leave the detection as it is."""
+        self.settings, self.names = settings, names
+        self.explainer.follow(settings, names)
+
+    def note_pause(self, index: int, rows: int) -> None:
+        """So many inactive rows came just before this one."""
+        self.ledger.pauses = [*self.ledger.pauses[1 - _PAUSES_KEPT :], (index, rows)]
+
+    def _before(self, index: int, kept: Any) -> Any:
+        """The index so many kept samples earlier."""
+        earlier = index - np.rint(kept * self._step).astype(np.int64)
+        for end, rows in reversed(self.ledger.pauses):
+            earlier = earlier - rows * (earlier < end)
+        return np.maximum(earlier, 0)
+
+    def _kept_since(self, earlier: int, index: int) -> int:
+        """The reverse."""
+        paused = sum(rows for end, rows in self.ledger.pauses if earlier < end)
+        return max(round((index - earlier - paused) / self._step), 0)
 
     @property
     def _step(self) -> float:
@@ -88,7 +118,7 @@ class Reporter:
         alarm, residuals = self.ledger.alarm, self._watchers.residuals
         assert alarm
         assert residuals
-        if self._is_young(index) or index - found.length * self._step <= alarm[0]:
+        if self._is_young(index) or self._before(index, found.length) <= alarm[0]:
             return False
         out = residuals.out_before(found.length)
         out[list(self.ledger.involved if self.in_method_episode else self.ledger.origin)] = True
@@ -101,21 +131,34 @@ class Reporter:
     def begin(
         self, found: Description, index: int, stamp: int, statistic: float, threshold: float
     ) -> list[Event]:
-        """Open an episode, in place of any other. Its alarm may wait for a pattern's name."""
+        """Open an episode in place of any other, unless that one matters and this does not."""
+        relevance, rows = self.explainer.relevance, found.length * self._baseline.stride
+        matters = not relevance or relevance.matters(self.explainer.since(rows), found.shares)
+        if not matters and self.ledger.told:
+            return []
+        return self._open(found, index, stamp, (statistic, threshold), matters)
+
+    def _open(
+        self, found: Description, index: int, stamp: int, levels: tuple[float, float], tells: bool
+    ) -> list[Event]:
+        """`levels` are the statistic and the threshold. The alarm may wait for a pattern's name."""
         ledger, name = self.ledger, self._watchers.recognised()
+        if not ledger.is_open:
+            ledger.patience = empirical.LEVEL_LOOKS
         if ledger.summary:
             ledger.summary.step_back()
         events = self.close(index, stamp)
+        ledger.untold, ledger.excused = not tells, 0
         if self._watchers.coincidence and found.cause != "pattern" and found.onset_time is None:
             found = self._from_first_arrival(found, index, self._watchers.coincidence.reach)
         elif found.cause == "unfamiliar" and found.length < SETTLE / 2:  # the samples say more
             found = self._from_first_arrival(found._replace(onset_time=None), index, SETTLE // 2)
         onset = NO_TIME if stamp == NO_TIME else self._recent.time_of_oldest(found.length)
         onset = onset if found.onset_time is None else found.onset_time
-        since = max(index - round((found.length - 1) * self._step), 0)
+        since = int(self._before(index, found.length - 1))
         needed = self.settings.after_alarm == "hold" or self._watchers.beams
         summary = self._summary(found, found.length, index) if needed else None
-        ledger.finding = Finding(found, summary, (since, onset), statistic, threshold, name)
+        ledger.finding = Finding(found, summary, (since, onset), *levels, name)
         frequencies, wait = self.frequencies, 0
         if found.cause == "slow_change":
             self._note_departures(index)
@@ -133,15 +176,49 @@ class Reporter:
         self._add_frequencies(index)
         if not holds:
             self._watchers.rearm()
-        return [self.ledger.announce(index, stamp, self.settings.sample_rate, self.names, holds)]
+        ledger, explainer, finding = self.ledger, self.explainer, self.ledger.finding
+        assert finding is not None
+        reading = explainer.since((1 + self._kept_since(finding.onset[0], index)) * self._baseline.stride)
+        explainer.comparison.begin(reading)
+        alarm = ledger.announce(index, stamp, self.settings.sample_rate, self.names, holds)
+        return [] if ledger.untold else [explainer.explained(alarm, reading, alarm.cause)]
+
+    def judge_again(self, index: int, stamp: int, threshold: float) -> list[Event]:
+        """After a block of rows: tell of an open episode that has come to matter, or end that."""
+        ledger, finding, residuals = self.ledger, self.ledger.finding, self._watchers.residuals
+        if ledger.alarm is None or finding is None:
+            return []
+        reading, relevance = self.explainer.since(2 * BLOCK), self.explainer.relevance
+        out = np.isin(range(len(self.names)), ledger.involved)
+        out |= residuals.out_before(0) & (residuals.deviations >= 1) if residuals else False
+        if ledger.untold and (plain := relevance.plain(reading) & out).any():
+            with np.errstate(all="ignore"):
+                level = np.nan_to_num(np.clip(reading.shift / reading.spread, -1e6, 1e6))
+            sizes = np.where(reading.is_far, level, np.fmin(reading.noise_ratio, 1e6)) * plain
+            was_part = plain[list(ledger.origin)].any()
+            age = 1 + (self._kept_since(finding.onset[0], index) if was_part else BLOCK)
+            time = finding.onset[1] if was_part else self._recent.time_of_oldest(age)
+            cause = finding.description.cause if age < SETTLE else "slow_change"
+            change = Departure(cause, sizes, np.array([age]), np.array([time]))
+            found = Description.of_departure(change, self._baseline)
+            ledger.involve(found.shares)
+            return self._open(found, index, stamp, (threshold, threshold), True)
+        is_excused = not ledger.untold and relevance.excused(reading, empirical.RELEASE)[out].all()
+        ledger.excused = (ledger.excused + 1) * bool(is_excused)
+        if ledger.excused < ledger.patience:
+            return []
+        alarm, events = ledger.alarm, self.close(index, stamp)
+        ledger.alarm, ledger.finding, ledger.untold = alarm, finding, True
+        finding.onset, ledger.patience = (index, stamp), 2 * ledger.patience
+        return events
 
     def _summary(self, found: Description, length: int, index: int) -> Summary:
         """Of the latest `length` kept samples, or as many as are held."""
         direction = unit_vector(self._baseline.to_white(found.direction))
         summary = Summary.begin(self._baseline, direction, len(self.names))
         rows = self._recent.latest(length)
-        back = np.rint(np.arange(len(rows))[::-1] * self._step).astype(np.int64)
-        summary.add(rows, np.maximum(index - back, 0), self._recent.times(length), self._lag)
+        indexes = self._before(index, np.arange(len(rows))[::-1])
+        summary.add(rows, indexes, self._recent.times(length), self._lag)
         coincidence = self._watchers.coincidence
         if coincidence and length > len(rows) == len(self._recent.samples):
             ages, excess, count = coincidence.earlier_arrivals(len(rows))
@@ -152,7 +229,7 @@ class Reporter:
         """A wave has passed some sensors already, before enough of them raise an alarm."""
         while True:
             first = self._summary(found, reach, index).first_onset()
-            length = found.length if first is None else 1 + round((index - first) / self._step)
+            length = found.length if first is None else 1 + self._kept_since(first, index)
             if first is None or length < reach * 3 / 4 or reach >= len(self._recent.samples):
                 break
             reach *= 2  # the first sensor may have been loud for longer still
@@ -164,8 +241,8 @@ class Reporter:
     def _moments(self, ages: Integers, index: int) -> tuple[Integers, Integers]:
         """The indexes and times at which the latest so many kept samples begin."""
         ages = np.maximum(ages, 1)
-        indexes = np.maximum(index - np.rint((ages - 1) * self._step).astype(np.int64), 0)
-        return indexes, np.array([self._recent.time_of_oldest(age) for age in ages.tolist()])
+        times = [self._recent.time_of_oldest(age) for age in ages.tolist()]
+        return self._before(index, ages - 1), np.array(times)
 
     def _note_departures(self, index: int) -> None:
         summary, residuals = self.ledger.summary, self._watchers.residuals
@@ -235,5 +312,9 @@ class Reporter:
         events = [] if self.ledger.due is None else self._announce(index, stamp)
         self._note_departures(index)
         self._add_frequencies(index)
-        rate = self.settings.sample_rate
-        return [*events, *self.ledger.close((index, stamp), rate, self.names, self._baseline)]
+        ledger, explainer, rate = self.ledger, self.explainer, self.settings.sample_rate
+        cause = ledger.finding.description.cause if ledger.finding else ""
+        clears = ledger.close((index, stamp), rate, self.names, self._baseline)
+        untold, ledger.untold = ledger.untold, False
+        worst = explainer.at_worst()
+        return [*events, *(explainer.explained(one, worst, cause) for one in clears if not untold)]

@@ -71,8 +71,7 @@ class Roster:
         inner = span._replace(rows=rows, explanation=own)
         events = take_batch(self.lifecycle, inner, faults, missing)
         if own is not None and span.explanation is not None:
-            columns = order.outward(list(own.T), list(span.explanation.T))
-            span.explanation[:] = np.transpose(columns)
+            span.explanation[:] = order.outward_columns(own)
         return self.outward(events)
 
     def _take_beside(self, span: Span, faults: list[TimeFault], missing: bool) -> list[Event]:
@@ -86,7 +85,7 @@ class Roster:
             heard = np.flatnonzero(~np.isnan(span.rows[:, order.added]).all(axis=1))
             first = int(heard[0]) if len(heard) else len(span.rows)
         unused = np.empty(len(span.rows))
-        beside = Span(*span[:3], unused, unused, unused).part(first, len(unused))
+        beside = Span(*span[:3], unused, unused, unused, None, span.active).part(first, len(unused))
         later = [each._replace(row=each.row - first) for each in faults if each.row >= first]
         learned = [
             event
@@ -249,7 +248,22 @@ def _in_own_order(
         sensors[sensor] = (*sensors.get(sensor, ()), *gone)
     zeros = (0.0,) * len(spare)
     known = (*(former.known_subspace or ()), *[zeros] * len(settings.known_subspace or ()))
+    gate, given = settings.active_when, zip(names, settings.of_channels(len(names)), strict=True)
+    gate = gate if gate and gate["channel"] in kept else None
+    per_channel = {name: own for name, own in given if own and name in kept}
+    for name in per_channel.keys() & set(settings.unwatched):  # a wildcard may have given these
+        per_channel[name].pop("watch", None)
+        per_channel[name].pop("ignore_below", None)
+    before = zip(lifecycle.names, former.of_channels(len(spare)), strict=False)
+    per_channel |= {
+        removed[name]: {"wraps_at": own["wraps_at"]}
+        for name, own in before
+        if name in removed and "wraps_at" in own
+    }
     own = {
+        "per_channel": per_channel or None,
+        "active_when": gate,
+        "settle": gate and settings.settle,
         "channels": order.inward(names, spare),
         "context": tuple(name for name in settings.context or () if name in kept) or None,
         "sensors": {sensor: channels for sensor, channels in sensors.items() if channels} or None,

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from detector_core.inputs.timestamps import NO_TIME
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Flags, Floats, Integers
 
 
 class Span(NamedTuple):
@@ -16,6 +16,7 @@ class Span(NamedTuple):
     threshold: Floats
     deviation: Floats
     explanation: Floats | None = None  # (2, n, k): the expected values and their spread, if wanted
+    active: Flags | None = None  # None if all are
 
     def stamp(self, row: int) -> int:
         """The time of a row, or NO_TIME."""
@@ -27,4 +28,5 @@ class Span(NamedTuple):
         stamps = None if self.stamps is None else self.stamps[rows]
         results = self.statistic[rows], self.threshold[rows], self.deviation[rows]
         explanation = None if self.explanation is None else self.explanation[:, rows]
-        return Span(self.position + start, self.rows[rows], stamps, *results, explanation)
+        active = None if self.active is None else self.active[rows]
+        return Span(self.position + start, self.rows[rows], stamps, *results, explanation, active)

@@ -75,6 +75,7 @@ def _stages(stages: State) -> None:
         ends = [curve[-1] - curve[0] for curve in level["curves"][: len(level["columns"])]]
         level |= {"terms": np.zeros((0, 5), np.int64), "weights": np.zeros((0, width))}
         level |= {"hull": np.zeros((0, 0)), "lags": np.zeros((4, width))}
+        level |= {"words": np.full(len(ends), np.nan), "transients": np.zeros((3, width))}
         level["slopes"] = np.reshape(ends, (-1, width))
     if noise := stages.get("expected_noise"):
         curves, scales = [np.hstack([one, 0 * one]) for one in noise["curves"]], np.c_[[1, 0, 0]]

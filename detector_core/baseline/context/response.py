@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from detector_core import empirical
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.numerics.compiled import kernel
 
 MOST_TERMS, FACTORS = 100, 5  # to a term: a switch, and a power of up to four
@@ -26,9 +26,9 @@ _PATIENCE = 4  # terms that are tried after the last which helped
 _RIDGE, _HULL_RIDGE = 1e-11, 1e-9
 
 
-def fit_response(quantities: Floats, contexts: int, targets: Floats) -> tuple[Any, ...]:
+def fit_response(quantities: Floats, contexts: int, targets: Floats, gaps: Flags) -> tuple[Any, ...]:
     """The terms (p, FACTORS); their weights (p, k); the matrix that gives a row's leverage, over
-    the training's highest; and the share of its past that each lag keeps."""
+    the training's highest; and the share of its past that each lag keeps. `gaps` are blank rows."""
     (count, width), terms = targets.shape, _terms(quantities, contexts)
     design, filled = np.empty((count, len(terms))), np.zeros_like(targets)
     _expand(quantities, contexts, terms, design)
@@ -36,13 +36,16 @@ def fit_response(quantities: Floats, contexts: int, targets: Floats) -> tuple[An
         if known.any():
             filled[:, c] = np.interp(np.arange(count), np.flatnonzero(known), targets[known, c])
     used = ~np.isnan(targets).all(axis=1, keepdims=True)
+    rows = np.arange(count)
+    resumed = np.minimum(np.maximum.accumulate(np.where(gaps, rows + 1, 0)), count - 1)
     least, octaves, best = np.full(width, np.inf), np.zeros(width), {}
     wanted, tried = {-np.inf, *np.arange(-1, math.log2(count / _SLOWEST)).tolist()}, set[float]()
     for refinement in range(1, _REFINEMENTS + 2):
         for octave in sorted(wanted - tried):
             keep = math.exp(-(2.0**-octave))
             lagged = design[0] + scipy.signal.lfilter([1 - keep], [1, -keep], design - design[0], 0)
-            sums = _sums(lagged * used, filled * used)
+            fading = ((resumed > 0) * keep ** (np.abs(rows - resumed) + 1.0))[:, None]  # see `bridge`
+            sums = _sums(*((each - fading * each[resumed]) * used for each in (lagged, filled)))
             xx, xy, yy = (part.sum(axis=0) for part in sums)
             errors = _errors(xx, xy, yy, np.linalg.solve(xx[0], xy[0]))
             loss = np.log(errors).mean(axis=0) + empirical.LEAST_GAIN * (keep > 0)
@@ -165,3 +168,23 @@ def respond(
             error = guessed[t, c] + math.sqrt(max(leverage - 1.0, 0.0)) * lags[3, c]
             guessed[t, c] = lags[2, c] = max(error, lags[0, c] * lags[2, c], 1e-300)
     return guessed
+
+
+@kernel()
+def bridge(rows: Floats, gaps: Flags, keeps: Floats, transients: Floats, total: Floats) -> None:
+    """Add to `total` the free response of each lag to whatever it went through in a gap.
+
+    That is the residual's jump across the gap, so a lasting fault stays one. `transients` has rows
+    for the free response, or NaN while it is due; the last residual; and the largest credible jump.
+    """
+    for t in range(len(rows)):
+        for c in range(len(keeps)):
+            free, residual = transients[0, c] * keeps[c], rows[t, c] - total[t, c]
+            free = np.nan if t < len(gaps) and gaps[t] and keeps[c] else free
+            if abs(residual - transients[1, c]) <= transients[2, c]:
+                free = residual - transients[1, c] if math.isnan(free) else free
+                transients[1, c] = residual - free
+            elif math.isnan(transients[1, c]):
+                free, transients[1, c] = 0.0, residual
+            transients[0, c] = 0.0 if abs(free) < 1e-200 else free
+            total[t, c] += 0.0 if math.isnan(free) else free

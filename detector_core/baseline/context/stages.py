@@ -10,28 +10,35 @@ from detector_core import empirical
 from detector_core.baseline import robust
 from detector_core.baseline.context.additive import fit_curves, predict
 from detector_core.baseline.context.phases import phases, times_or_positions
-from detector_core.baseline.context.response import FACTORS, fit_response, respond
+from detector_core.baseline.context.response import FACTORS, bridge, fit_response, respond
 from detector_core.baseline.protocol import Health
 from detector_core.baseline.robust import BEYOND_HABIT, column_mean, column_quantile, habit
 from detector_core.baseline.stage import Block, Stage, Training
+from detector_core.inputs.words import HIGHEST_CODE, LOWEST_CODE, is_code
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.numerics.compiled import kernel
 from detector_core.settings import parse_duration
 
 CONTEXT_PIECES, CYCLE_PIECES = 32, 4096  # the most in a curve
+MOST_INDICATORS = 16
 _ONE_SIGMA = 0.683
 _LASTING = 0.05  # a share of the warm-up that is an operating state, even if it came only once
+_NO_GAPS = np.zeros(0, bool)
 _FURTHEST = 1e6  # ranges of a context channel
 
 
 @dataclass
 class ExpectedLevel(Stage):
-    """The context channels are `columns`, which are scaled by `low` and `span` and then blanked."""
+    """The context channels are `columns`, which are scaled by `low` and `span` and then blanked.
+
+    A channel of words is there once for each of them but the commonest, as an indicator.
+    """
 
     name = "expected_level"
-    running = ("last", "age", "lags")
+    running = ("last", "age", "lags", "transients")
 
     columns: Annotated[Integers, "m"]
+    words: Annotated[Floats, "m"]  # the value that an indicator stands for; otherwise NaN
     low: Annotated[Floats, "m"]
     span: Annotated[Floats, "m"]
     last: Annotated[Floats, "m"]  # a missing value of context is taken to be the one before,
@@ -47,24 +54,27 @@ class ExpectedLevel(Stage):
     hull: Annotated[Floats, "p p"]
     slopes: Annotated[Floats, "m k"]
     lags: Annotated[Floats, "4 k"]
+    transients: Annotated[Floats, "3 k"]  # see `bridge`
 
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
         settings = training.settings
         if not (settings.context or settings.cycles):
             return None
-        columns = np.array(settings.context_columns(), np.int64)
+        columns, words = _indicators(block.values, settings.context_columns())
         periods = np.sort([round(parse_duration(each) * 1e9) for each in settings.cycles or ()])
         context = np.clip(block.values[:, columns], -1e300, 1e300)
+        context[is_code(context)] = np.nan
         context[np.isnan(_standardised(context, np.zeros(1, bool))[0])] = np.nan
         low, high = np.nan_to_num([np.fmin.reduce(context), np.fmax.reduce(context)])
+        low, high = np.where(np.isnan(words), [low, high], [[0.0], [1.0]])
         span = np.where(high > low, high - low, np.inf)
         count, width = len(columns), block.width
         missing = np.full(count, 0.5), np.zeros(count), np.full(count, np.inf), np.zeros(0, bool)
         clock = periods.astype(np.int64), settings.cycle_zone or "UTC", settings.sample_rate
         lags, slopes = np.tile([[0.0], [np.nan], [0.0], [0.0]], width), np.zeros((count, width))
         response = np.zeros((0, FACTORS), np.int64), slopes[:0], np.zeros((0, 0)), slopes, lags
-        own: Any = columns, low, span, *missing, *clock, [], *response
+        own: Any = columns, words, low, span, *missing, *clock, [], *response, np.zeros((3, width))
         stage = cls(*own)
         quantities, ages = stage._take_quantities(block)
         if count:
@@ -73,10 +83,18 @@ class ExpectedLevel(Stage):
         targets, scale = _standardised(block.values, training.loud_rows(block) | stale)
         level = np.zeros_like(targets)
         if count:
-            *polynomial, lags[0] = fit_response(quantities, count, targets)
+            *polynomial, lags[0] = fit_response(quantities, count, targets, training.after_gap)
             stage.terms, stage.weights, stage.hull = polynomial
             respond(quantities, tuple(polynomial), slopes, lags, level)
-        targets -= level
+
+        def transients() -> Floats:
+            stage.transients[:], total = np.c_[[0.0, 0.0, 2 * BEYOND_HABIT]], level.copy()
+            stage.transients[1] = column_mean(whole - level)
+            bridge(whole, training.after_gap, lags[0], stage.transients, total)
+            return total - level
+
+        whole = targets.copy()
+        targets -= level + transients()
         targets -= column_mean(targets)
         curves, held_out = fit_curves(targets, quantities, _most_pieces(quantities, count))
         level += held_out
@@ -86,6 +104,10 @@ class ExpectedLevel(Stage):
         for row, weights in zip(stage.terms, np.abs(stage.weights), strict=True):
             reach[(row[(row > 0) & (row <= 2 * count)] - 1) % count] += weights
         stage.explains = reach > (spread := robust.column_spread(targets - held_out))
+        stage.explains[np.isinf(span)] = False
+        level += transients()
+        stage.transients *= scale
+        stage.transients[1] = np.where(np.isnan(whole[-1]), np.nan, block.values[-1] - level[-1] * scale)
         stage.curves = [curve * scale for curve in curves]
         stage.weights, stage.slopes = stage.weights * scale, slopes * scale
         lags[1], lags[3] = lags[1] * scale, np.nan_to_num(spread) * scale
@@ -99,11 +121,22 @@ class ExpectedLevel(Stage):
         block.expected = predict(self.curves, quantities, block.width)
         polynomial = self.terms, self.weights, self.hull
         block.guessed = respond(quantities, polynomial, self.slopes, self.lags, block.expected)
+        block.guessed *= empirical.EXTRAPOLATION_ERROR
+        bridge(block.values, _NO_GAPS, self.lags[0], self.transients, block.expected)
         self._blank_unexplained(block, ages)
 
     def skip(self, count: int) -> None:
         """A lag that has mostly run its course begins afresh."""
         self.lags[1, self.lags[0] ** float(count) < 1 / 2] = np.nan
+        self.transients[0, self.lags[0] > 0] = np.nan
+
+    def time_constant(self) -> int:
+        return math.ceil(1 / (1 - self.lags[0].max()))
+
+    def explained_by(self) -> dict[int, list[int]]:
+        """See `Baseline`."""
+        given = (self.columns[own].tolist() for own in self.explains.T)
+        return {c: list(dict.fromkeys(columns)) for c, columns in enumerate(given) if columns}
 
     def _blank_unexplained(self, block: Block, ages: Floats) -> None:
         if (stale := ages > self.longest_age).any():
@@ -114,7 +147,7 @@ class ExpectedLevel(Stage):
         """Also returns the age of each value of context."""
         rows, count = block.values.copy(), len(self.columns)
         block.values, block.quantities = rows, np.empty((len(rows), count + len(self.periods)))
-        own = self.low, self.span, self.last, self.age
+        own = self.words, self.low, self.span, self.last, self.age
         ages = _take_context(rows, self.columns, own, block.quantities)
         if len(self.periods):
             times = times_or_positions(block.times, block.position, len(rows), self.sample_rate)
@@ -151,7 +184,7 @@ class ExpectedNoise(Stage):
         both = np.hstack([block.values[:, :width] ** 2 + training.unused_power, block.residuals**2])
         sizes = np.sqrt(np.where(unsound, np.nan, both))
         logs = np.log(sizes + empirical.QUIETEST * np.maximum(column_mean(sizes), 1e-30))
-        pieces = _most_pieces(quantities, len(training.settings.context or ()))
+        pieces = _most_pieces(quantities, quantities.shape[1] - len(training.settings.cycles or ()))
         curves, held_out = fit_curves(logs - column_mean(logs), quantities, pieces)
         usual = column_quantile(sizes * np.exp(-held_out), _ONE_SIGMA)
         offset = np.log(np.fmax(usual, 1e-30)) * held_out.any(axis=0)
@@ -174,7 +207,6 @@ class ExpectedNoise(Stage):
     def _divide(self, block: Block, factors: Floats) -> None:
         assert block.guessed is not None
         assert block.expected is not None
-        block.guessed *= empirical.EXTRAPOLATION_ERROR
         rows = block.values, block.uncertainty, block.residuals, block.expected, block.guessed
         _shrink(rows, factors, self.scales, self.moves, empirical.SETTLING)
         if block.prewhitened is not None:
@@ -184,6 +216,21 @@ class ExpectedNoise(Stage):
         """In the states that are noisiest, bar a tenth."""
         logs = np.sum([np.quantile(curve, 0.9, axis=0) for curve in self.curves], axis=0)
         return np.asarray(rms * np.exp(logs[: len(rms)]))
+
+
+def _indicators(rows: Floats, columns: list[int]) -> tuple[Integers, Floats]:
+    """`ExpectedLevel`'s columns and words. A word that has no indicator counts as the commonest."""
+    found: list[tuple[int, float]] = []
+    for column in columns:
+        known = rows[~np.isnan(rows[:, column]), column]
+        values, counts = np.unique(known, return_counts=True)
+        words, others = is_code(values), list[float]()
+        if words.any() and counts[words | (values == 0) | (values == 1)].sum() > len(known) / 2:
+            room = MOST_INDICATORS - sum(not math.isnan(word) for _, word in found)
+            others = values[np.argsort(-counts, kind="stable")[1 : 1 + max(room, 0)]].tolist()
+            others = others or [math.inf]  # which no value is
+        found += [(column, word) for word in others or [math.nan]]
+    return np.array([c for c, _ in found], np.int64), np.array([word for _, word in found])
 
 
 def _standardised(rows: Floats, ignored: Flags) -> tuple[Floats, Floats]:
@@ -204,17 +251,22 @@ def _most_pieces(quantities: Floats, contexts: int) -> list[int]:
 
 
 @kernel(allocates=True)
-def _take_context(
-    rows: Floats, columns: Integers, own: tuple[Floats, Floats, Floats, Floats], quantities: Floats
-) -> Floats:
-    (low, span, last, age), ages = own, np.empty((len(rows), len(columns)))
+def _take_context(rows: Floats, columns: Integers, own: Any, quantities: Floats) -> Floats:
+    """A word among numbers is a missing value."""
+    (words, low, span, last, age), ages = own, np.empty((len(rows), len(columns)))
     for t in range(len(rows)):
         for i, c in enumerate(columns):
-            scaled = (rows[t, c] - low[i]) / span[i]
-            if not math.isnan(scaled):
-                last[i] = min(max(scaled, -_FURTHEST), _FURTHEST)
-            ages[t, i] = age[i] = (age[i] + 1) * math.isnan(scaled)
-            quantities[t, i], rows[t, c] = last[i], np.nan
+            value = rows[t, c]
+            if math.isnan(words[i]):
+                value = np.nan if LOWEST_CODE < value <= HIGHEST_CODE else (value - low[i]) / span[i]
+            elif not math.isnan(value):
+                value = 1.0 * (value == words[i])
+            if not math.isnan(value):
+                last[i] = min(max(value, -_FURTHEST), _FURTHEST)
+            ages[t, i] = age[i] = (age[i] + 1) * math.isnan(value)
+            quantities[t, i] = last[i]
+        for c in columns:
+            rows[t, c] = np.nan
     return ages
 
 

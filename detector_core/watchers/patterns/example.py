@@ -40,7 +40,7 @@ def signature_of(
         raise DetectorError("bad_example", f"expected {wanted}, got {count}")
     rate, edges = settings.sample_rate, settings.band
     band = (edges[0] / rate, edges[1] / rate) if edges and rate else (0, 0.5)
-    rows, units = _cleaned(rows, settings.context_columns())
+    rows, units = _cleaned(rows, settings.unwatched_columns(rows.shape[1]))
     size = 2 * fft.next_fast_len(count, real=True)
     frequencies = fft.rfftfreq(size)
     inside = (frequencies >= band[0]) & (frequencies <= band[1])

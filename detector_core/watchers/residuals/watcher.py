@@ -22,7 +22,7 @@ from detector_core.watchers.protocol import Departure
 from detector_core.watchers.residuals import drift, memory, states
 from detector_core.watchers.residuals.drift import NEIGHBOURS, NOISE
 from detector_core.watchers.residuals.memory import Singles
-from detector_core.watchers.residuals.neighbours import fit_neighbours, unexplained
+from detector_core.watchers.residuals.neighbours import fit_neighbours
 from detector_core.watchers.residuals.states import CENTRE, FARTHEST, INVERSE, LATEST, TOTAL
 
 LENGTHS = np.array([2, 8, 32, 128])  # of the time scales, in kept samples
@@ -121,6 +121,17 @@ class ResidualWatcher(Saved):
         return np.asarray(self.views["holds"][NOISE] * self.views["fades"][NOISE] > 0)
 
     @property
+    def steps(self) -> Floats:
+        """Each residual's usual mean step."""
+        return np.asarray(self.features[-1, CENTRE, len(self.last) :])
+
+    @property
+    def deviations(self) -> Floats:
+        """For each channel, the highest of its views over its limit. Less noise does not count."""
+        ratios = self.views["ratio"]
+        return np.asarray(np.maximum(np.abs(ratios[:NOISE]).max(axis=0), ratios[NOISE]))
+
+    @property
     def running(self) -> list[NDArray[np.generic]]:
         sums = self.clock, self.scales, self.features, self.last
         return [*sums, self.states, self.stored, self.views]
@@ -190,14 +201,6 @@ class ResidualWatcher(Saved):
     def out_before(self, age: int) -> Flags:
         """The channels that had begun to drift over so many kept samples ago, and still do."""
         return np.asarray((self.views["age"] > age + 2 * self.views["patience"]).any(axis=0))
-
-    def add_neighbours(self, levels: Floats, expected: Floats, spread: Floats) -> None:
-        """Add what the other channels predict to the expectation of these residuals, in place."""
-        if len(self.maker):
-            others = self.views[NEIGHBOURS]
-            left = unexplained(levels, self.maker, empirical.LEAST_DRIFT * others["spread"] + 1e-9)
-            expected += (np.nan_to_num(levels) - left) * spread * (others["spread"] > 0)
-            spread *= np.where(others["spread"] > 0, others["spread"], 1.0)
 
     def accept(self, example: Whitened) -> None:
         """Allow for all that this example does, with a margin, and let go of what that explains."""

@@ -69,7 +69,7 @@ def test_what_the_killed_release_left_opens_whole_and_carries_on(engine, tmp_pat
             server.post(name, SAMPLES[name], offset=0)
             expected = json.loads(archive.read(f"{name}/events.json"))
             told = [word for word in story(server.events(name)) if word != "stream_reconciled"]
-            if name == "3-band-hop":  # on the new baseline, its channel that wakes is an alarm too
+            if name in ("3-band-hop", "28-exact"):  # on a new baseline, waking is an alarm too
                 woken = told.index("channel_recovered") + 1
                 assert [told.pop(woken), told.pop(woken)] == ["alarm", "clear"]
             assert told == story(expected)
