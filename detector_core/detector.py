@@ -158,7 +158,7 @@ class Detector:
     def deviation(self) -> float | None:
         """How far from normal the stream is now; None while it learns."""
         monitoring = self._monitoring
-        return monitoring and monitoring.latest_deviation * self.active
+        return None if monitoring is None else monitoring.latest_deviation * self.active
 
     def health(self) -> list[str]:
         """Each channel's, as in `status` and in far less time."""
@@ -166,7 +166,7 @@ class Detector:
 
     def saved_band(self) -> bytes | None:
         """What a server keeps to say later what this baseline expected; None while it learns."""
-        return self._roster and Band.saved(self._roster, self._settings)
+        return None if self._roster is None else Band.saved(self._roster, self._settings)
 
     def update(
         self, x: ArrayLike, times: Any = None, start_time: Any = None, *, explain: bool = False
@@ -194,7 +194,7 @@ class Detector:
                 return Update(monitoring.react(self._position - 1, NO_TIME), scores, threshold)
 
         roster, settings, rate = self._roster, self._settings, self._settings.sample_rate
-        rows = as_rows(x, roster and len(roster.names), settings.unwatched_columns)
+        rows = as_rows(x, len(roster.names) if roster else None, settings.unwatched_columns)
         count, missing = len(rows), has_missing(rows)
         stamps, anchor = self._clock.read(self._position, count, rate, times, start_time)
         if count and stamps is None and rate is None and (settings.cycles or settings.settle):
@@ -212,7 +212,9 @@ class Detector:
             active = self._gate.active(rows, stamps, self._position, self._operation)
         if roster is not None and count:
             # Small calls notice the cost of a named tuple's own constructor.
-            batch = tuple.__new__(Span, (self._position, rows, stamps, *results, explanation, active))
+            batch = tuple.__new__(
+                Span, (self._position, rows, stamps, *results, explanation, active)
+            )
             time_faults = [] if stamps is None else self._clock.check(stamps, rate)
             events = roster.take(batch, time_faults, missing)
             self._position += count
@@ -326,7 +328,8 @@ class Detector:
     def _own_rows(self, samples: ArrayLike) -> Floats:
         """Checked, and with the channels as the lifecycle has them."""
         roster, settings = self._roster, self._settings
-        rows = as_floats(as_rows(samples, roster and len(roster.names), settings.unwatched_columns))
+        width = len(roster.names) if roster else None
+        rows = as_floats(as_rows(samples, width, settings.unwatched_columns))
         has_missing(rows)
         if self._gate and len(rows):
             rows = self._gate.valid(rows)
@@ -419,7 +422,9 @@ class Detector:
         described |= {"deviation": self.deviation, "active": self.active}
         described["accepted"] = list(self.accepted)
         if self._roster is not None:
-            described |= status.describe(self._roster, self._settings, self._position, self._operation)
+            described |= status.describe(
+                self._roster, self._settings, self._position, self._operation
+            )
         elif self.state == "learning":
             described["warmup"] = {"seen": 0, "needed": warmup}
         return described

@@ -44,7 +44,9 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     if peak and settings.by_frequency:
         fitting += 8 * _spectrum(settings, channels) + 80 * rows * channels
     contexts, cycles = len(settings.context or ()), len(settings.cycles or ())
-    curves = 25 * (CONTEXT_PIECES * (contexts + MOST_INDICATORS * bool(contexts)) + CYCLE_PIECES * cycles)
+    curves = 25 * (
+        CONTEXT_PIECES * (contexts + MOST_INDICATORS * bool(contexts)) + CYCLE_PIECES * cycles
+    )
     held += channels * (10 * rows + 40 * dimension + 8 * (3 * MAX_ORDER + 128) + curves) + 8 * rows
     held += 8 * MOST_TERMS * (MOST_TERMS + channels) * bool(contexts)
     # The remembered states at three time scales, the views of drift, and the neighbours.

@@ -349,7 +349,8 @@ class Settings(BaseModel):
         per_channel = {
             now.get(key, key): own
             for key, own in (self.per_channel or {}).items()
-            if key not in removed and (not now or "*" not in key or matching(key, stay or [*now.values()]))
+            if key not in removed
+            and (not now or "*" not in key or matching(key, stay or [*now.values()]))
         }
         by_name: dict[str, Any] = {
             "per_channel": per_channel or None,

@@ -105,7 +105,9 @@ def _channels(lifecycle: Lifecycle) -> list[State]:
         with np.errstate(all="ignore"):
             level = np.abs(reading.shift) / reading.spread / empirical.LEAST_DRIFT
             level = residuals.deviations + 0 * expected if residuals else level
-            deviation = np.maximum(level, np.fmax(reading.noise_ratio - 1, 0) / (empirical.LOUDER - 1))
+            deviation = np.maximum(
+                level, np.fmax(reading.noise_ratio - 1, 0) / (empirical.LOUDER - 1)
+            )
         deviation *= ~explainer.relevance.excused(reading) if explainer.relevance else True
         figures |= {"measured": latest[0, 0], "expected": expected, "deviation": deviation}
     elif warmup is not None and warmup.seen:

@@ -35,6 +35,8 @@ class Samples:
     channels: list[str]
     index: NDArray[np.int64]
     times: NDArray[np.datetime64]
+    expected: NDArray[np.float64] | None = None  # these two only if asked for
+    spread: NDArray[np.float64] | None = None
 
 
 class Client:
@@ -72,10 +74,17 @@ class Client:
         return self._connection.request("GET", stream_path(stream))
 
     def streams(
-        self, *, search: str | None = None, state: str | None = None
+        self,
+        *,
+        search: str | None = None,
+        state: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        sort: str | None = None,
     ) -> Iterator[dict[str, Any]]:
-        """A summary of each stream, in order of name."""
-        return self._pages("/streams", "streams", "after", {"search": search, "state": state})
+        """A summary of each stream, in order of name; or worst first, for "-deviation"."""
+        label = [f"{name}={value}" for name, value in (labels or {}).items()] or None
+        query = {"search": search, "state": state, "label": label, "sort": sort}
+        return self._pages("/streams", "streams", "after", query)
 
     def retune(self, stream: str, /, **changes: Any) -> dict[str, Any]:
         """Change settings; None puts one back to its default."""
@@ -204,10 +213,15 @@ class Client:
         return cast("Backtest", self._send_json("POST", path, asked, timeout=None))
 
     def samples(
-        self, stream: str, start: Place | None = None, stop: Place | None = None
+        self,
+        stream: str,
+        start: Place | None = None,
+        stop: Place | None = None,
+        *,
+        expected: bool = False,
     ) -> Samples:
         """The stored samples of a span, in memory. `export` takes spans of any length."""
-        span = {"from": _text(start), "to": _text(stop)}
+        span = {"from": _text(start), "to": _text(stop), "expected": expected or None}
         return _as_samples(
             self._connection.request("GET", f"{stream_path(stream)}/samples", params=span)
         )
@@ -225,18 +239,26 @@ class Client:
         stop: Place | None = None,
         *,
         format: FileFormat | None = None,
+        expected: bool = False,
     ) -> None:
         """Write a span's samples. By default the file's name gives the format, or it is CSV."""
         query = {"from": _text(start), "to": _text(stop), "format": format or _format_of(file)}
-        self._download(f"{stream_path(stream)}/samples", query, file)
+        self._download(
+            f"{stream_path(stream)}/samples", query | {"expected": expected or None}, file
+        )
 
     def export_episode(
-        self, alarm: int, file: Destination, *, format: FileFormat | None = None
+        self,
+        alarm: int,
+        file: Destination,
+        *,
+        format: FileFormat | None = None,
+        expected: bool = False,
     ) -> None:
         """The same for the samples of `episode`."""
         self._download(
             f"/alarms/{alarm:d}/samples",
-            {"whole": True, "format": format or _format_of(file)},
+            {"whole": True, "format": format or _format_of(file), "expected": expected or None},
             file,
         )
 
@@ -321,5 +343,6 @@ def _format_of(file: Destination) -> str:
 def _as_samples(reply: dict[str, Any]) -> Samples:
     shape = len(reply["index"]), len(reply["channels"])
     times = np.array([time.removesuffix("Z") for time in reply["time"]], "datetime64[ns]")
-    values = np.array(reply["samples"], float).reshape(shape)
-    return Samples(values, reply["channels"], np.array(reply["index"], np.int64), times)
+    held = (reply[name] for name in ("samples", "expected", "spread") if name in reply)
+    values, *band = (np.array(rows, float).reshape(shape) for rows in held)
+    return Samples(values, reply["channels"], np.array(reply["index"], np.int64), times, *band)

@@ -8,6 +8,12 @@ Verdict = Literal["real", "normal"]
 class ChannelShare(TypedDict, total=False):
     name: Required[str]
     share: Required[float]
+    measured: float | None
+    expected: float | None
+    unit: str | None
+    change: Literal["rise", "fall", "noisier", "quieter", "other"]
+    noise_ratio: float | None
+    given: list[str]
     onset_index: int | None
     onset_time: str | None
 
@@ -27,6 +33,8 @@ class Event(TypedDict, total=False):
     snr: float | None
     direction: list[float]
     channels: list[ChannelShare]
+    explanation: str | None
+    labels: dict[str, str]
     cause: str
     pattern: str | None
     frequency: float | None

@@ -16,6 +16,7 @@ class Rows(NamedTuple):
     values: NDArray[np.float64]
     names: tuple[str, ...] | None = None
     times: NDArray[np.datetime64] | None = None
+    words: NDArray[np.object_] | None = None  # of the same shape, with None for a number
 
     @classmethod
     def of(cls, samples: Any, times: Any, names: Sequence[str] | None) -> Self:
@@ -29,6 +30,7 @@ class Rows(NamedTuple):
         try:
             if np.iscomplexobj(samples):
                 raise TypeError("they are complex")
+            samples, words = _without_words(samples)
             values: NDArray[np.float64] = np.ma.filled(np.ma.asarray(samples, dtype=float), np.nan)
         except (TypeError, ValueError) as error:
             raise ClientError(f"expected numbers in rows of equal length: {error}") from None
@@ -48,15 +50,17 @@ class Rows(NamedTuple):
             values,
             tuple(names) if names else None,
             None if times is None else _checked(times, len(values)),
+            None if words is None else words.reshape(values.shape),
         )
 
     def part(self, start: int, stop: int) -> "Rows":
         times = None if self.times is None else self.times[start:stop]
-        return Rows(self.values[start:stop], self.names, times)
+        words = None if self.words is None else self.words[start:stop]
+        return Rows(self.values[start:stop], self.names, times, words)
 
     def body(self) -> bytes:
         values = np.ascontiguousarray(self.values)
-        if self.names is None and self.times is None:
+        if self.names is None and self.times is None and self.words is None:
             file = io.BytesIO()
             np.save(file, values)
             return file.getvalue()
@@ -65,8 +69,35 @@ class Rows(NamedTuple):
             if self.times is None
             else np.datetime_as_string(self.times, timezone="UTC").tolist()
         )
-        envelope = {"channels": self.names, "times": times, "samples": values}
+        cells = (
+            values
+            if self.words is None
+            else np.where(self.words.astype(bool), self.words, values).tolist()
+        )
+        envelope = {"channels": self.names, "times": times, "samples": cells}
         return orjson.dumps(envelope, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _is_word(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return False
+    try:
+        float(cell)
+    except ValueError:
+        return bool(cell.strip())
+    return False
+
+
+def _without_words(samples: Any) -> tuple[Any, NDArray[np.object_] | None]:
+    """Words are sent as they are. The server takes them on channels of context or active_when."""
+    if np.asarray(samples).dtype.kind not in "OU":
+        return samples, None
+    cells = np.array(samples, object)
+    worded = np.vectorize(_is_word, [bool])(cells)
+    if not worded.any():
+        return samples, None
+    none = np.array(None)
+    return np.where(worded | (cells == ""), none, cells), np.where(worded, cells, none)
 
 
 def _from_frame(frame: Any) -> tuple[Any, list[str] | None, Any]:
@@ -76,12 +107,15 @@ def _from_frame(frame: Any) -> tuple[Any, list[str] | None, Any]:
     elif frame.index.dtype.kind == "M":
         times = frame.index
     for name, kind in frame.dtypes.items():
-        if kind.kind not in "fiub":
+        if kind.kind not in "fiub" and not all(map(_is_word, frame[name].dropna())):
             raise ClientError(
                 f"expected numbers in the column {name!r:.60}, got {kind}; convert or drop it"
             )
     numbered = list(frame.columns) == list(range(frame.shape[1]))
     names = None if numbered else [str(name) for name in frame.columns]
+    if any(kind.kind not in "fiub" for kind in frame.dtypes):
+        frame = frame.astype(object)
+        return frame.where(frame.notna(), None).to_numpy(), names, times
     return frame.astype("float64").to_numpy(), names, times
 
 

@@ -17,7 +17,6 @@ from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot import codec
 
-_FOR_EVER = 2**62
 _SETTLING = 12  # time constants, after which a lag's start is forgotten
 _LONGEST_LEAD = 2**15
 
@@ -25,7 +24,8 @@ _LONGEST_LEAD = 2**15
 class Band:
     """Takes consecutive rows in the caller's order, from `lead` rows before those that count."""
 
-    def __init__(self, saved: bytes) -> None:
+    def __init__(self, saved: bytes, position: int) -> None:
+        """`position` is the one at which it was saved."""
         state = codec.unpack(saved)
         names, columns = state["names"], state["order"]
         settings = Settings(channels=names, **state["settings"])
@@ -35,8 +35,10 @@ class Band:
         self._expectation = Expectation.from_state(state["expectation"], width, width)
         own = [kind for kind in LEVEL_STAGES if kind.name in state["stages"]]
         self._stages = [kind.from_state(state["stages"][kind.name], width, width) for kind in own]
-        self.lead = min(_SETTLING * max([0, *(s.time_constant() for s in self._stages)]), _LONGEST_LEAD)
-        self._clock, self._position, self._paused = Clock(), -1, 0
+        self.lead = min(
+            _SETTLING * max([0, *(s.time_constant() for s in self._stages)]), _LONGEST_LEAD
+        )
+        self._clock, self._position, self._paused = Clock(), position, 0
 
     @staticmethod
     def saved(roster: Roster, settings: Settings) -> bytes | None:
@@ -57,25 +59,25 @@ class Band:
             }
         )
 
-    def around(self, rows: Floats, times: Integers | None, position: int, watched: Flags) -> Floats:
+    def around(self, rows: Floats, times: Integers, position: int, watched: Flags) -> Floats:
         """The expected values and their spread (2, n, k); NaN in rows that were not `watched`."""
         if position != self._position:
-            self._clock, self._paused = Clock(), _FOR_EVER
+            self._clock, self._paused = Clock(), self._paused + abs(position - self._position)
         self._position = position + len(rows)
         rows = self._gate.valid(rows) if self._gate else rows
         rows = as_floats(self._order.own_rows(rows) if self._order else rows)
-        faults = [] if times is None else self._clock.check(times, self._rate)
+        faults = self._clock.check(times, self._rate)
         gaps = {fault.row: fault.missed for fault in faults if fault.missed}
         edges = sorted({0, *gaps, *(np.flatnonzero(np.diff(watched)) + 1).tolist(), len(rows)})
         both = np.full((2, *rows.shape), np.nan)
         for start, stop in pairwise(edges):
             self._paused += gaps.get(start, 0) + (stop - start) * (not watched[start])
             if watched[start]:
-                part = rows[start:stop], None if times is None else times[start:stop]
+                part = rows[start:stop], times[start:stop]
                 both[:, start:stop] = self._of_run(*part, position + start)
         return self._order.outward_columns(both) if self._order else both
 
-    def _of_run(self, rows: Floats, times: Integers | None, position: int) -> Floats:
+    def _of_run(self, rows: Floats, times: Integers, position: int) -> Floats:
         block = Block(rows, rows.shape[1], times, position, 1, 0, 0.0, False, NO_FAULTS, rows[:0])
         for stage in self._stages:
             if self._paused:

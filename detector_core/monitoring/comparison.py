@@ -59,14 +59,20 @@ class Reading(NamedTuple):
         quieter = carries & (self.noise_ratio < 1 / empirical.NOISIER)
         # Every statistic but these two finds added energy.
         louder = carries & ~self.is_level & (cause not in ("slow_change", "unfamiliar"))
-        kinds = [level & (self.shift > 0), level & (self.shift < 0), self.is_noisier, quieter, louder]
+        kinds = [
+            level & (self.shift > 0),
+            level & (self.shift < 0),
+            self.is_noisier,
+            quieter,
+            louder,
+        ]
         words: Any = np.select(kinds, ["rise", "fall", "noisier", "quieter", "noisier"], "other")
         return list(words.tolist())
 
 
 @dataclass
 class Comparison(Saved):
-    """A ring of the latest rows and their `Whitened.offsets`, and the open episode's worst block."""
+    """Rings of the latest rows and their `Whitened.offsets`, and an episode's worst block."""
 
     rings: Annotated[Floats, "* * k"]
     count: int = 0
@@ -177,7 +183,9 @@ def _noise(differences: Floats, by_steps: bool) -> Floats:
     return np.where(count > 2, total / (count - 2) / MEAN_STEP, np.nan)
 
 
-def _read(window: Floats, before: Floats, expectation: Expectation, steps: Floats | None) -> Reading:
+def _read(
+    window: Floats, before: Floats, expectation: Expectation, steps: Floats | None
+) -> Reading:
     count = window.shape[1]
     with np.errstate(all="ignore"):
         levels = _levels(window[:, :, None], expectation)

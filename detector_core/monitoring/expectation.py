@@ -31,7 +31,9 @@ class Expectation(Saved):
             return cls(centre, spread, np.zeros((0, len(centre))), np.zeros(len(centre)))
         return cls(centre, spread, residuals.maker, residuals.views["spread"][NEIGHBOURS].copy())
 
-    def at(self, rows: Floats, offsets: Floats | None = None, guessed: Floats | None = None) -> Floats:
+    def at(
+        self, rows: Floats, offsets: Floats | None = None, guessed: Floats | None = None
+    ) -> Floats:
         """The expected values and their spread (2, n, k). See `Whitened.offsets`."""
         both = np.empty((2, *rows.shape))
         expected, spread = both
@@ -39,7 +41,9 @@ class Expectation(Saved):
             expected[:] = self.centre if offsets is None else self.centre + offsets
             spread[:] = self.spread if guessed is None else np.hypot(self.spread, guessed)
             if len(self.maker):
-                levels = np.clip(np.where(spread > 0, (rows - expected) / spread, np.nan), -1e6, 1e6)
+                levels = np.clip(
+                    np.where(spread > 0, (rows - expected) / spread, np.nan), -1e6, 1e6
+                )
                 left = unexplained(levels, self.maker, empirical.LEAST_DRIFT * self.left + 1e-9)
                 expected += (np.nan_to_num(levels) - left) * spread * (self.left > 0)
                 spread *= np.where(self.left > 0, self.left, 1.0)

@@ -49,7 +49,7 @@ class Lifecycle:
     def may_rest(self) -> Flags:
         """The channels but that of `active_when`."""
         gate = self.settings.active_when
-        return np.array(self.names, object) != (gate and gate["channel"])
+        return np.asarray(np.array(self.names, object) != (gate and gate["channel"]))
 
     def watched(self, rows: Floats) -> Floats:
         """The rows without the channel of `active_when`, unless that is context too."""
@@ -212,7 +212,9 @@ class Lifecycle:
         self.warmup, health = None, fit.baseline.health()
         if old is None:
             varied_context = health.context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
-            flat = np.flatnonzero(health.flat & ~varied_context & ~np.isnan(rows[-1]) & self.may_rest)
+            flat = np.flatnonzero(
+                health.flat & ~varied_context & ~np.isnan(rows[-1]) & self.may_rest
+            )
             glitched = np.unique(fit.block.faults[fit.block.faults[:, 2] == GLITCH, 1])
             unsteady = np.flatnonzero(not settings.known_subspace and fit.unsteady())
             found = {"channel_flat": flat, "glitch": glitched, "warmup_not_steady": unsteady}

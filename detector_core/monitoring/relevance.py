@@ -32,7 +32,7 @@ class Relevance:
         return bool(shares[~self.excused(reading)].sum() > empirical.RELEVANT_SHARE)
 
     def excused(self, reading: Reading, factor: float = 1.0) -> Flags:
-        """The channels that have changed only on the other side, or by under `factor` of the least."""
+        """Those that have changed only on the other side, or by under `factor` of the least."""
         level, noise, size = self._judged(reading, factor)
         small = np.fmax(size, reading.noise_change) < factor * self._least
         return np.asarray(~level & ~noise & (reading.is_level | small))
@@ -43,7 +43,7 @@ class Relevance:
         return (level & reading.is_far) | noise
 
     def _judged(self, reading: Reading, factor: float) -> tuple[Flags, Flags, Floats]:
-        """Whether its level matters and its noise. A move back towards the expected is no change."""
+        """Whether its level matters, and its noise. A move back to the expected is no change."""
         least, shift, jump = factor * self._least, reading.shift, reading.jump
         size = np.minimum(np.abs(shift), np.abs(jump))
         watched = (self._side * np.sign(shift) >= 0) & (self._side * np.sign(jump) >= 0)

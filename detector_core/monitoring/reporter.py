@@ -178,7 +178,9 @@ class Reporter:
             self._watchers.rearm()
         ledger, explainer, finding = self.ledger, self.explainer, self.ledger.finding
         assert finding is not None
-        reading = explainer.since((1 + self._kept_since(finding.onset[0], index)) * self._baseline.stride)
+        reading = explainer.since(
+            (1 + self._kept_since(finding.onset[0], index)) * self._baseline.stride
+        )
         explainer.comparison.begin(reading)
         alarm = ledger.announce(index, stamp, self.settings.sample_rate, self.names, holds)
         return [] if ledger.untold else [explainer.explained(alarm, reading, alarm.cause)]

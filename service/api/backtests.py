@@ -24,8 +24,10 @@ from service.api.samples import instructions_in
 from service.api.schemas import Backtest, Detection
 from service.formats import Batch, FormatError, load_json
 from service.formats.batch import likely_labels
+from service.formats.column_names import unit_after_name
 from service.formats.errors import listed
 from service.formats.times.sample_rate import infer_sample_rate
+from service.formats.words import refuse_other_words, with_words
 from service.problems import ProblemError, explain
 from service.store.batches import Stretch
 from service.streams import history, templates
@@ -84,7 +86,8 @@ async def backtest(request: Request, name: StreamName) -> Response:
             raise ProblemError("invalid_settings", explain(error)) from error
         if asked.settings.get("channels") is not None and settings.channels != own.channels:
             raise ProblemError("invalid_settings", "a backtest runs on the stream's own channels")
-        replay = Replay(settings.changed(channels=own.channels), start, backend.stream_options)
+        settings = settings.changed(channels=own.channels)
+        replay = Replay(settings, start, backend.stream_options, profile.unit_of)
 
         def run() -> dict[str, Any]:
             deque(replay.run(history.stretches(store, row.key, start, span.stop, profile)), 0)
@@ -126,12 +129,18 @@ async def detect(request: Request) -> Response:
             raise ProblemError(
                 "invalid_samples", "the file holds no samples", {"reason": "no_samples"}
             )
+        own = templates.combined({}, {name: given.get(name) for name in ("context", "active_when")})
+        try:
+            rows = refuse_other_words(with_words(batch, own.unwatched, None))
+        except FormatError as error:
+            raise ProblemError.invalid_samples(error) from error
         found = {
-            "channels": batch.names or batch.values.shape[1],
-            "sample_rate": infer_sample_rate(batch),
+            "channels": rows.names or rows.values.shape[1],
+            "sample_rate": infer_sample_rate(rows),
         }
-        replay = Replay(templates.combined(found, given), 0, backend.stream_options)
-        return replay, lambda: _detected(replay, batch)
+        settings, options = templates.combined(found, given), backend.stream_options
+        replay = Replay(settings, 0, options, lambda n: rows.units.get(n) or unit_after_name(n))
+        return replay, lambda: _detected(replay, rows)
 
     try:
         body = await read_body(request, claim)
@@ -149,17 +158,23 @@ def _detected(replay: Replay, batch: Batch) -> dict[str, Any]:
         batch, skip=0, first_index=0, sample_rate=rate, clock=None, arrival=NO_TIME
     )
     times, unknown = timing.spelled_out(count), np.empty(count)
-    whole = Stretch(np.arange(count), times, unknown, unknown, batch.values, np.full(count, timed))
-    names = replay.detector.channel_names or ()
-    lanes = {name: place for place, name in enumerate(names[:_LANES])}
+    flags = np.full(count, timed), np.ones(count, bool)
+    whole = Stretch(np.arange(count), times, unknown, unknown, batch.values, *flags)
+    names, replay.explains = replay.detector.channel_names or (), True
+    lanes = {name: place for place, name in enumerate(names)}
     pieces = (each._replace(times=each.times * timed) for each in replay.run([whole]))
-    trace = history.peaks(lambda start, stop: pieces, range(count), _POINTS, lanes)
-    last = [event.to_dict() for event in replay.detector.final_events() if event.type == "alarm"]
+    words = sorted(batch.vocabulary)
+    trace = history.peaks(lambda start, stop: pieces, range(count), _POINTS, lanes, words)
+    replay.finish()
+    carried = dict.fromkeys(names, 0.0)
+    for channel in (each for event in replay.events for each in event.get("channels", ())):
+        carried[channel["name"]] = max(carried[channel["name"]], channel["share"])
+    trace["channels"] = sorted(trace["channels"], key=lambda one: -carried[one["name"]])[:_LANES]
     found, notes = replay.findings(), list(batch.notes)
     if labels := likely_labels(batch.names):
         notes.append(f"took {listed(labels)} as channels; if they are labels, use exclude")
     described = {"samples": count, "channels": names, "sample_rate": rate, "trace": trace}
-    return found | described | {"events": found["events"] + last, "notes": notes + found["notes"]}
+    return found | described | {"notes": notes + found["notes"]}
 
 
 async def _one_at_a_time(

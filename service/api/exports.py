@@ -30,12 +30,15 @@ router = APIRouter(tags=["samples"], dependencies=[Depends(refuse_unknown_parame
 
 _FILES = {200: {"content": {"text/csv": {}, "application/x-npy": {}}}, **openapi.problems(404, 409)}
 _FORMAT = "By default, what the Accept header asks for, or json."
+_EXPECTED = "Add `expected`, `spread` and `active`, by the baseline that was in force then."
 # These are read before the reply begins, so that damage in an ordinary excerpt is a refusal.
 _STRETCHES_AHEAD = 4
+_MORE = ("expected", "spread", "active")
 
 
 class SamplesQuery(Span):
     form: files.Form | None = Field(None, alias="format", description=_FORMAT)
+    expected: bool = Field(False, description=_EXPECTED)
 
 
 @router.get(
@@ -50,9 +53,8 @@ async def export_samples(
     def begin() -> Response:
         row, profile = stored_stream(store, name)
         span = query.among(store, row)
-        return _file(
-            store, row, profile, span, form, "samples", {"stream": name}, ("index", "time")
-        )
+        columns = "index", "time", *_MORE * query.expected
+        return _file(store, row, profile, span, form, "samples", {"stream": name}, columns)
 
     return await asyncio.to_thread(begin)
 
@@ -93,6 +95,7 @@ async def alarm_samples(
     whole: Annotated[
         bool, Query(description="Go on to the episode's end, as far as its samples are stored.")
     ] = False,
+    expected: Annotated[bool, Query(description=_EXPECTED)] = False,
 ) -> Response:
     """The raw samples from before the onset to after the alarm, kept as long as the alarm is."""
     backend, chosen = backend_of(request), files.form_wanted(request, form)
@@ -119,7 +122,7 @@ async def alarm_samples(
         # Samples that have come since the row was read may have their channels in another order.
         span, columns = (
             range(start, min(stop, row.next_offset)),
-            ("index", "time", "statistic", "threshold"),
+            ("index", "time", "statistic", "threshold", *_MORE * expected),
         )
         return _file(store, row, profile, span, chosen, f"alarm-{event_id}", head, columns)
 
@@ -136,15 +139,24 @@ def _file(
     head: dict[str, Any],
     columns: tuple[str, ...],
 ) -> Response:
-    names = list(profile.channel_names or ())
+    names, words, expected = (
+        list(profile.channel_names or ()),
+        profile.word_of(),
+        "spread" in columns,
+    )
+    if expected and form == "npy":
+        raise ProblemError("invalid_parameter", "expected: npy holds one array; use json or csv")
+    if words:
+        head = head | {"words": [{"word": word, "code": code} for code, word in words.items()]}
     count = store.held_count(row.key, span.start, span.stop) if form == "npy" else 0
-    later = history.stretches(store, row.key, span.start, span.stop, profile)
+    read = history.explained if expected else history.stretches
+    later = read(store, row.key, span.start, span.stop, profile)
     stretches = chain(list(islice(later, _STRETCHES_AHEAD)), later)
     pieces: Iterator[bytes]
     if form == "json":
         pieces = files.samples_as_json(head | {"channels": names}, stretches, columns)
     elif form == "csv":
-        pieces = files.samples_as_csv(names, stretches)
+        pieces = files.samples_as_csv(names, stretches, words, expected)
     else:
         pieces = files.samples_as_npy((count, len(names)), stretches)
     attachment = {"Content-Disposition": f'attachment; filename="{file_name}.{form}"'}

@@ -3,7 +3,7 @@
 import csv
 import io
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +23,7 @@ _EVENT_COLUMNS = (
     *("id", "stream", "type", "time", "index", "onset_time", "onset_index", "alarm"),
     *("duration", "duration_seconds", "snr", "statistic", "threshold", "cause", "pattern"),
     *("frequency", "channels", "code", "message", "silenced", "acknowledged", "verdict", "note"),
+    *("explanation", "labels"),
 )
 _CHANNELS_LISTED = 5
 
@@ -38,6 +39,13 @@ def form_wanted(request: Request, given: Form | None) -> Form:
     return "csv" if "text/csv" in accepted else "npy" if "x-npy" in accepted else "json"
 
 
+def _as_floats(bits: Any) -> Any:
+    return bits.view(float)
+
+
+_FROM_BITS: dict[str, Any] = {"time": iso_times, "index": np.asarray, "active": np.bool_}
+
+
 def samples_as_json(
     head: dict[str, Any], stretches: Iterable[Stretch], columns: Sequence[str]
 ) -> Iterator[bytes]:
@@ -46,6 +54,7 @@ def samples_as_json(
     So the `columns` that follow the samples wait, compressed.
     """
     waiting: dict[str, list[bytes]] = {name: [] for name in columns}
+    shapes: dict[str, tuple[int, ...]] = {}
     yield orjson.dumps(head)[:-1] + b',"samples":['
     for number, stretch in enumerate(stretches):
         comma = b"," * (number > 0)
@@ -53,19 +62,15 @@ def samples_as_json(
         for name, parts in waiting.items():
             column = {"index": stretch.indices, "time": stretch.times}.get(name)
             column = getattr(stretch, name) if column is None else column
+            shapes[name] = column.shape[1:]
             # Differences of evenly spaced numbers compress to almost nothing.
-            parts.append(zlib.compress(np.diff(column.view(np.int64), prepend=0).tobytes(), 1))
+            bits = column.view(np.int64) if column.itemsize == 8 else column.astype(np.int64)
+            parts.append(zlib.compress(np.diff(bits.ravel(), prepend=0).tobytes(), 1))
     for name, parts in waiting.items():
         yield f'],"{name}":['.encode()
         for number, part in enumerate(parts):
             whole = np.cumsum(np.frombuffer(zlib.decompress(part), np.int64))
-            values = (
-                iso_times(whole)
-                if name == "time"
-                else whole
-                if name == "index"
-                else whole.view(float)
-            )
+            values = _FROM_BITS.get(name, _as_floats)(whole.reshape(-1, *shapes[name]))
             yield b"," * (number > 0) + _listed(values)
     yield b"]}"
 
@@ -76,11 +81,22 @@ def _listed(values: Any) -> bytes:
     return orjson.dumps(plain, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
 
 
-def samples_as_csv(names: Sequence[str], stretches: Iterable[Stretch]) -> Iterator[bytes]:
-    mark = "" if "".join(names).isascii() else _BYTE_ORDER_MARK
-    yield (mark + _quoted([["index", "time", *names]], csv.QUOTE_ALL)).encode()
+def samples_as_csv(
+    names: Sequence[str], stretches: Iterable[Stretch], words: Mapping[float, str], expected: bool
+) -> Iterator[bytes]:
+    """`words` are by their codes."""
+    mark = "" if "".join([*names, *words.values()]).isascii() else _BYTE_ORDER_MARK
+    more = [f"{name} {part}" for part in ("expected", "spread") * expected for name in names]
+    yield (mark + _quoted([["index", "time", *names, *more]], csv.QUOTE_ALL)).encode()
+    spelled = {
+        orjson.dumps(code).decode(): _quoted([[word]], csv.QUOTE_ALL)[:-2]
+        for code, word in words.items()
+    }
     for stretch in stretches:
-        cells = _listed(stretch.values)[1:-1].replace(b"null", b"").decode().split("],[")
+        parts: Any = (stretch.values, stretch.expected, stretch.spread)[: 3 if expected else 1]
+        cells = _listed(np.hstack(parts))[1:-1].replace(b"null", b"").decode().split("],[")
+        if spelled:
+            cells = [",".join(spelled.get(cell, cell) for cell in row.split(",")) for row in cells]
         rows = zip(stretch.indices.tolist(), iso_times(stretch.times), cells, strict=True)
         yield "".join([f"{index},{time},{values}\r\n" for index, time, values in rows]).encode()
 
@@ -108,6 +124,7 @@ def events_as_csv(pages: Iterable[list[StoredEvent]]) -> Iterator[bytes]:
             event["channels"] = ", ".join(
                 (names or event.get("channel_names", []))[:_CHANNELS_LISTED]
             )
+            event["labels"] = ", ".join(map("=".join, event.get("labels", {}).items()))
             rows.append([event.get(column) for column in _EVENT_COLUMNS])
         yield _quoted(rows, csv.QUOTE_NONNUMERIC).encode()
 

@@ -30,6 +30,10 @@ class ApiOptions(BaseModel):
         200_000_000, "The most values, samples times channels, in a backtest."
     )
 
+    max_metric_streams: Annotated[int, Field(ge=0)] = option(
+        2000, "The most streams that have series of their own in /metrics; the first by name."
+    )
+
     @field_validator("public_url")
     @classmethod
     def _check_public_url(cls, url: str | None) -> str | None:

@@ -5,8 +5,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from detector_core import Design, Settings
-from detector_core.events import EventType, StreamState
+from detector_core.events import Change, EventType, StreamState
 from service.store.event_fields import UNREVIEWED
+from service.streams.record import Condition
 
 _ALARM_EXAMPLE: dict[str, Any] = {
     "id": 4,
@@ -25,10 +26,11 @@ _ALARM_EXAMPLE: dict[str, Any] = {
     "frequency_range": None,
     "direction": [0.0, 0.8, 0.6],
     "channels": [
-        {"name": "y", "share": 0.64},
-        {"name": "z", "share": 0.36},
-        {"name": "x", "share": 0.0},
+        {"name": "y", "share": 0.64, "measured": 8.4, "expected": 7.1, "change": "rise"},
+        {"name": "z", "share": 0.36, "measured": 2.0, "expected": 2.0, "change": "noisier"},
+        {"name": "x", "share": 0.0, "measured": 5.3, "expected": 5.3, "change": "other"},
     ],
+    "explanation": "y is 8.4; 7.1 is expected. It has been high since Monday 2 Mar 08:00:51 UTC.",
     **UNREVIEWED,
 }
 
@@ -53,6 +55,12 @@ class Problem(BaseModel):
 class ChannelShare(BaseModel):
     name: str
     share: float
+    measured: float | None = Field(None, description="alarm: lately. clear: at the worst.")
+    expected: float | None = Field(None, description="What it would read if nothing were wrong.")
+    unit: str | None = None
+    change: Change | None = None
+    noise_ratio: float | None = Field(None, description="Its noise over the usual.")
+    given: list[str] = Field([], description="The context that `expected` depends on.")
     onset_index: int | None = Field(None, description="clear: null unless it stood out by itself.")
     onset_time: str | None = Field(None, description="clear: the same, if the data has times.")
 
@@ -71,6 +79,7 @@ class Finding(BaseModel):
     snr: float | None = Field(None, description="alarm: so far. clear: of the whole episode.")
     direction: list[float] | None = Field(None, description="alarm and clear: a unit vector.")
     channels: list[ChannelShare] | None = Field(None, description="alarm and clear: largest first.")
+    explanation: str | None = Field(None, description="alarm and clear: in a sentence or two.")
     cause: str | None = Field(
         None,
         description="alarm: the method's name, `strong_change`, `slow_change`, `unfamiliar`, "
@@ -107,6 +116,7 @@ class Event(Finding):
     stream: str
     time: str = Field(description="The data's own time, or else the time of arrival.")
     alarm: int | None = Field(None, description="clear and `silence_ended`: the id of its alarm.")
+    labels: dict[str, str] = Field({}, description="The stream's at the time, if it had any.")
     silenced: bool | None = Field(None, description="True if a silence kept it from paging anyone.")
     acknowledged: bool | None = Field(None, description="alarm: someone has seen it.")
     verdict: Literal["real", "normal"] | None = None
@@ -168,9 +178,21 @@ class ReadingCounts(BaseModel):
     max_lateness: float | None = Field(description="In force, in seconds.")
 
 
+class Trend(BaseModel):
+    start: str
+    step_seconds: int
+    deviation: list[float | None] = Field(description="The mean in each step, for up to 12 days.")
+
+
 class StreamSummary(BaseModel):
     id: str
     state: StreamState
+    condition: Condition = Field(description="The first that applies. Only `ok` is fully watched.")
+    active: bool = Field(description="Whether the latest sample met `active_when`.")
+    deviation: float | None = Field(description="How far from normal; an alarm begins at about 1.")
+    trend: Trend | None
+    unsound_channels: int = Field(description="Those that are missing, flat, faded or unlearned.")
+    labels: dict[str, str]
     next_offset: int
     created: str
     channel_count: int | None
@@ -193,6 +215,10 @@ class StreamPage(BaseModel):
     streams: list[StreamSummary]
     next: str | None = Field(description="Pass as `after`; null on the last page.")
     total: int
+    conditions: dict[Condition, int] = Field(
+        {}, description="With `label`, `condition`, `sort` or `group`: counts, before `condition`."
+    )
+    labels: dict[str, list[str]] = Field({}, description="The same: values, before `label`.")
 
 
 class Calibration(BaseModel):
@@ -222,7 +248,13 @@ class Warmup(BaseModel):
 
 class Channel(BaseModel):
     name: str
-    health: str = Field(description="`ok`, `missing`, `flat`, `faded`, `learning` or `context`.")
+    health: str = Field(
+        description="`ok`, `missing`, `flat`, `faded`, `learning`, `context` or `unseen`."
+    )
+    measured: float | None = Field(description="Its latest value; null for a word.")
+    expected: float | None
+    deviation: float | None
+    unit: str | None
     noise: float | None = Field(description="Its RMS, in the channel's own units.")
     detectable: float | None = Field(
         description="The RMS of the weakest lasting noise on it alone that would raise an alarm."
@@ -234,7 +266,6 @@ class StreamDetail(StreamSummary):
     settings: Settings
     position: int = Field(description="The same as `next_offset`.")
     alarm_index: int | None = Field(description="The `index` of the open alarm.")
-    deviation: float | None = Field(description="How far from normal; an alarm begins at about 1.")
     accepted: list[str] = Field(description="The ids of the alarms that it has learned as normal.")
     design: Design | None = Field(description="Window, drift and threshold in force.")
     model_design: Design | None = Field(description="The same for ideal white noise.")
@@ -255,6 +286,9 @@ class ChannelRange(BaseModel):
     name: str
     min: list[float | None]
     max: list[float | None]
+    low: list[float | None] = Field([], description="Three spreads below the expected value.")
+    high: list[float | None] = []
+    words: list[str] | None = Field(None, description="What the values from 2 on stand for.")
 
 
 class Series(BaseModel):
@@ -266,6 +300,7 @@ class Series(BaseModel):
 
 class Peaks(Series):
     samples_per_point: int
+    active: list[bool]
     channels: list[ChannelRange] = []
 
 
@@ -274,7 +309,19 @@ class Trace(Peaks):
     next_offset: int
 
 
-class Samples(BaseModel):
+class Word(BaseModel):
+    word: str
+    code: float
+
+
+class Expectations(BaseModel):
+    expected: list[list[float | None]] = Field([], description="These three only if asked for.")
+    spread: list[list[float | None]] = []
+    active: list[bool] = []
+    words: list[Word] = Field([], description="The codes among the samples that stand for words.")
+
+
+class Samples(Expectations):
     stream: str
     channels: list[str]
     samples: list[list[float | None]]
@@ -302,10 +349,10 @@ class Detection(Findings):
     samples: int
     channels: list[str]
     sample_rate: float | None
-    trace: Peaks = Field(description="With the first 20 channels.")
+    trace: Peaks = Field(description="With the 20 channels that carry most of the episodes.")
 
 
-class AlarmSamples(Series):
+class AlarmSamples(Series, Expectations):
     event: Event
     complete: bool = Field(description="False while samples after the alarm are still to come.")
     channels: list[str]

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -22,10 +23,10 @@ from service.problems import ProblemError
 from service.store.event_fields import iso_time
 from service.store.silences import read_silences
 from service.store.store import Store
-from service.streams import history, templates
+from service.streams import fleet, history, templates
 from service.streams.in_process import require_stream_name, stream_not_found
 from service.streams.protocol import Reply
-from service.streams.record import read_record, summarise
+from service.streams.record import Condition, read_record, summarise
 from service.streams.silencing import silenced_until
 
 router = APIRouter(
@@ -45,19 +46,47 @@ async def list_streams(
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     search: Annotated[Text, Query(description="Only names that hold this text.")] = "",
     state: StreamState | None = None,
+    label: Annotated[
+        list[str] | None, Query(description="Such as `site=north`; may be repeated.")
+    ] = None,
+    condition: Annotated[list[Condition] | None, Query(description="May be repeated.")] = None,
+    sort: Annotated[
+        fleet.Order | None,
+        Query(
+            description="`attention` is alarms, then streams that are not watched, then the rest."
+        ),
+    ] = None,
+    group: Annotated[Text, Query(description="Keep those that share this label together.")] = "",
 ) -> Response:
-    """In order of name. Listing does not load idle streams into memory."""
-    store = backend_of(request).store
+    """By default in order of name. Listing does not load idle streams into memory."""
+    store, by_place = backend_of(request).store, bool(group) or sort not in (None, "name")
+    if by_place and after and not (after.isascii() and after.isdecimal()):
+        raise ProblemError("invalid_parameter", "after: expected the `next` of the page before")
 
     def read() -> Response:
-        rows, total = store.streams(after=after, limit=limit + 1, search=search, state=state)
+        page: dict[str, Any] = {}
+        if label or condition or sort or group:
+            everyone = list(fleet.members(store, search, state))
+            found = [each for each in everyone if fleet.has_labels(each, label or ())]
+            page["conditions"] = Counter(each.condition for each in found)
+            page["labels"] = fleet.label_values(everyone)
+            found = [each for each in found if not condition or each.condition in condition]
+            found, total = fleet.ranked(found, sort or "name", group), len(found)
+            found = (
+                found[int(after or 0) :] if by_place else [m for m in found if m.row.name > after]
+            )
+        else:
+            rows, total = store.streams(after=after, limit=limit + 1, search=search, state=state)
+            found = [fleet.Member(row, *read_record(row)) for row in rows]
         streams = [
-            summarise(row.name, row.state, row.next_offset, *read_record(row))
-            for row in rows[:limit]
+            summarise(row.name, row.state, row.next_offset, profile, activity)
+            for row, profile, activity in found[:limit]
         ]
         _add_from_store(store, streams)
-        following = streams[-1]["id"] if len(rows) > limit else None
-        return json_response({"streams": streams, "next": following, "total": total})
+        following = None
+        if len(found) > limit:
+            following = str(int(after or 0) + limit) if by_place else streams[-1]["id"]
+        return json_response({"streams": streams, "next": following, "total": total, **page})
 
     return await asyncio.to_thread(read)
 
@@ -141,6 +170,9 @@ async def read_trace(
     channel: Annotated[
         list[str] | None, Query(description="The same for this channel only; may be repeated.")
     ] = None,
+    expected: Annotated[
+        bool, Query(description="Add the edges of the band in which those channels were expected.")
+    ] = False,
 ) -> Response:
     """The statistic and its threshold. Each point is the peak of the samples it stands for."""
     require_stream_name(name)
@@ -155,7 +187,8 @@ async def read_trace(
         stop = row.next_offset if end is None else min(end, row.next_offset)
         start = max(0, stop - min(last, history.MAX_TRACE_VALUES // max(width, 1)))
         most = min(points, _MAX_TRACE_POINTS // max(shown, 1))
-        return json_response(history.trace(store, row, range(start, stop), most, chosen))
+        span = range(start, stop)
+        return json_response(history.trace(store, row, span, most, chosen, expected))
 
     return await asyncio.to_thread(read)
 

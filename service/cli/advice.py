@@ -46,6 +46,7 @@ class Tones:
             power = (np.abs(fft.rfft(frames)) ** 2).mean(axis=1)
             around = ndimage.median_filter(power, (1, _NEIGHBOURS), mode="mirror")
             excess = np.nan_to_num(power / around - 1, posinf=0.0).mean(axis=0)
+        excess[: _NEIGHBOURS // 2] = 0.0  # a slope, as stops and steps give, is no peak
         if self._first is None:
             self._first = excess
         else:

@@ -11,6 +11,7 @@ from subspace_cusum.errors import ClientError
 
 # Only names with an underscore, since others such as "window" are also plain words.
 _SETTING = re.compile("|".join(name for name in Settings.model_fields if "_" in name))
+_BY_NAME = ("patterns", "per_channel", "active_when", "labels")
 _FLAGS = {"url:": "--url:", "check the URL": "see --url", "is the URL right?": "is --url right?"}
 _IN_FLAGS = re.compile(r"^url:|check the URL$|is the URL right\?$")
 
@@ -47,7 +48,7 @@ def _explain_invalid(error: ValidationError) -> str:
             message = _SETTING.sub(lambda name: f"--{name[0].replace('_', '-')}", message)
         elif problem["type"] != "value_error":
             message = f"{message[0].lower()}{message[1:]}, got {problem['input']!r:.80}"
-        if problem["loc"][:1] == ("patterns",) and len(problem["loc"]) > 1:
+        if len(problem["loc"]) > 1 and problem["loc"][0] in _BY_NAME:
             message = f"at {'.'.join(map(str, problem['loc'][1:]))}, {message}"
         problems.setdefault(flag, flag + message)
     return "; ".join(problems.values())

@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from detector_core.settings import Settings, parse_duration
 from service.cli.failure import CommandError
-from service.cli.pattern_files import load_patterns
+from service.cli.named_flags import NAMED_FLAGS, read_named
 from service.formats.options import ReadOptions
 
 Command = Callable[..., None]
@@ -113,30 +113,6 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
     )
 
 
-def _sensor(text: str) -> dict[str, Any]:
-    name, equals, channels = text.partition("=")
-    if not equals:
-        raise CommandError(
-            f"--sensors: expected a name and its channels, as in pump=x,y; got {text!r}"
-        )
-    return {name.strip(): [channel.strip() for channel in channels.split(",")]}
-
-
-# The settings that map names to values: the flag's argument, its help, and what reads it.
-_BY_NAME: dict[str, tuple[str, str, Callable[[str], dict[str, Any]]]] = {
-    "sensors": ("NAME=A,B,...", "Repeat the flag for each sensor.", _sensor),
-    "patterns": ("FILE", "A file that remember saved.", lambda text: load_patterns(Path(text))),
-}
-
-
-def _by_name(setting: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
-    merged = dict(entries)
-    for name, value in entries:
-        if merged[name] != value:
-            raise CommandError(f"--{setting} gives {name!r} twice; give each name once")
-    return merged
-
-
 def _parts(annotation: Any) -> Iterator[Any]:
     """The types inside a type, outermost first, and the words of any Literal."""
     origin, arguments = get_origin(annotation), get_args(annotation)
@@ -146,8 +122,8 @@ def _parts(annotation: Any) -> Iterator[Any]:
 
 
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
-    if name in _BY_NAME:
-        metavar, how, _ = _BY_NAME[name]
+    if name in NAMED_FLAGS:
+        metavar, how, _ = NAMED_FLAGS[name]
         option = typer.Option(
             help=f"{field.description} {how}", metavar=metavar, show_default=False
         )
@@ -173,10 +149,8 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
 
 
 def _parse(name: str, given: str | list[str], parts: list[Any]) -> Any:
-    if name in _BY_NAME:
-        return _by_name(
-            name, [entry for text in given for entry in _BY_NAME[name][2](text).items()]
-        )
+    if name in NAMED_FLAGS:
+        return read_named(name, list(given))
     if isinstance(given, str):
         return _number(name, given) if {int, float} & set(parts) else given
     if str in parts:

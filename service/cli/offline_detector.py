@@ -8,7 +8,7 @@ import detector_core
 from detector_core.settings import Settings
 from service.cli.failure import CommandError
 from service.cli.output.terminal import note
-from service.cli.recording import Recording
+from service.cli.recording import Recording, count_active
 from service.formats.batch import Batch, match_channels
 from service.formats.errors import FormatError, listed
 from service.formats.options import ReadOptions
@@ -34,15 +34,15 @@ def _trained_detector(training: Recording, recording: Recording) -> "detector_co
         absent = [name for name in names if name not in training.names]
         raise CommandError(f"--train has no {listed(absent)}; leave those out with --exclude")
     batches: Iterable[Batch] = training if training.files.are_regular else list(training)
-    rows = sum(map(len, batches))
+    settings["sample_rate"] = rates[1] or rates[0]
+    rows = count_active(batches, settings)
     if rows < settings.setdefault("warmup", max(rows, 20)):
         raise CommandError(f"--train has {rows} samples; the warm-up needs {settings['warmup']}")
-    settings["sample_rate"] = rates[1] or rates[0]
     detector = detector_core.Detector(Settings(**settings))
     for batch in batches:
         try:
-            # The leap to the recording's times is no fault of the clock, but cycles need them.
-            times = batch.times if "cycles" in settings else None
+            # The leap to the recording's times is no fault of the clock, but these need them.
+            times = batch.times if {"cycles", "settle"} & settings.keys() else None
             events = detector.update(match_channels(batch, names), times=times).events
         except FormatError as error:
             raise error.at("--train") from None

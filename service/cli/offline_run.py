@@ -1,7 +1,7 @@
 """Running a detector over files."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,10 @@ from service.cli.output.event_lines import print_event
 from service.cli.output.progress import progress_bar
 from service.cli.output.spectra import Spectra
 from service.cli.output.terminal import note, say
+from service.cli.plant_advice import PlantSurvey
 from service.cli.recording import Recording
 from service.formats.options import ReadOptions
+from service.streams.stamping import explained
 from service.wording import duration, supported_rate
 
 # Keeps the bar moving and Ctrl-C prompt.
@@ -49,31 +51,37 @@ def _run(
     as_json: bool,
     plot: Path | None,
 ) -> None:
-    findings = _Findings(detector.position, as_json)
+    findings = _Findings(detector.position, as_json, recording.unit_of)
     envelope = Envelope(recording.width) if plot else None
     by_frequency, tones = detector.settings.by_frequency, advice.Tones()
+    survey = PlantSurvey()
     spectra = Spectra(detector) if plot and by_frequency else None
     with progress_bar("Detecting") as advance:
         for batch in recording:
             for start in range(0, len(batch), _ROWS_AT_ONCE):
                 piece = batch.rows(slice(start, start + _ROWS_AT_ONCE))
-                update = detector.update(piece.values, times=piece.times)
+                update = detector.update(piece.values, times=piece.times, explain=bool(plot))
                 findings.add(event.to_dict() for event in update.events)
                 if envelope:
-                    envelope.add(piece.values, update.statistic, update.threshold)
+                    envelope.add(piece.values, update)
                 if spectra:
                     spectra.add(piece)
                 if not by_frequency:
                     tones.add(piece.values)
+                survey.add(piece.values)
                 advance(detector.position - findings.first_index, recording.files.fraction_read)
     findings.finish([event.to_dict() for event in detector.final_events()])
+    for remark in survey.suggestions(detector.settings, detector.channel_names or ()):
+        note(f"note: {remark}")
     _report(detector, findings, tones, as_json)
     if plot and envelope:
         from service.cli.output.plot import draw_run
 
         title = paths[0].name + (f" and {len(paths) - 1} more" if paths[1:] else "")
         times = recording.first.times
-        draw_run(plot, title, detector, envelope, spectra, findings.episodes, times)
+        draw_run(
+            plot, title, detector, envelope, spectra, findings.episodes, times, recording.unit_of
+        )
         note(f"drew {plot}")
 
 
@@ -90,8 +98,10 @@ def _check_plot(plot: Path) -> None:
 class _Findings:
     """Events as they come, counted from the first sample after any training data."""
 
-    def __init__(self, first_index: int, as_json: bool) -> None:
-        self.first_index = first_index
+    def __init__(
+        self, first_index: int, as_json: bool, unit_of: Callable[[str], str | None]
+    ) -> None:
+        self.first_index, self._unit_of = first_index, unit_of
         self.episodes: list[Episode] = []
         self.warnings: Counter[str] = Counter()
         self.monitored = False
@@ -127,6 +137,7 @@ class _Findings:
             for field in ("index", "onset_index", "alarm_index"):
                 if part.get(field) is not None:
                     part[field] -= self.first_index
+        explained(event, self._unit_of)
 
 
 def _report(

@@ -1,16 +1,18 @@
 """Files as one run of samples, with the settings that they imply. `detect` and `send` share it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from detector_core.inputs.per_channel import resolved
 from detector_core.settings import Settings
 from service.cli.failure import CommandError
 from service.cli.output.terminal import note
 from service.formats.batch import Batch, join_batches, likely_labels, match_channels
+from service.formats.column_names import unit_after_name
 from service.formats.columns.roles import rises_evenly
 from service.formats.errors import FormatError, listed
 from service.formats.files import Files
@@ -21,6 +23,24 @@ from service.formats.times.sample_rate import infer_sample_rate
 _ROWS_FOR_RATE = 2000
 _FEWEST_ROWS_FOR_RATE = 50
 _ROWS_FOR_RAMP = 32
+_WORDED = ("context", "active_when")
+
+
+def count_active(batches: Iterable[Batch], settings: dict[str, Any]) -> int:
+    """How many of the rows a warm-up with these settings would take."""
+    if not settings.get("active_when"):
+        return sum(map(len, batches))
+    from detector_core.monitoring.gate import Gate, Operation  # which needs Numba
+
+    own, operation, position, count = Settings(**settings), Operation(), 0, 0
+    names = own.names_of(own.channel_count or 0)
+    gate = Gate(own, names)
+    for batch in batches:
+        times = None if batch.times is None else batch.times.astype("M8[ns]").view(np.int64)
+        active = gate.active(gate.valid(match_channels(batch, names)), times, position, operation)
+        count += len(batch) if active is None else int(active.sum())
+        position += len(batch)
+    return count
 
 
 class Recording:
@@ -33,13 +53,18 @@ class Recording:
         given: dict[str, Any],
         *,
         urgent: bool = False,
+        worded: Sequence[str] = (),
     ) -> None:
-        """`urgent`: do not hold up a slow pipe to find its rate, unless a setting needs one."""
+        """`urgent`: do not hold up a slow pipe to find its rate, unless a setting needs one.
+
+        The `worded` channels may hold words, as may those that the settings given leave unwatched.
+        """
         self._urgent = urgent
         self._reported: set[str] = set()
         joining = Settings(**{name: given.get(name) for name in ("sample_rate", "max_lateness")})
         lateness = lateness_in(joining.max_lateness)
-        self.files = Files(paths, options, self._tell, joining.sample_rate, lateness)
+        worded = *worded, *Settings(**{name: given.get(name) for name in _WORDED}).unwatched
+        self.files = Files(paths, options, self._tell, joining.sample_rate, lateness, worded)
         self._options = options
         self._given = given
         self._ahead: Iterator[Batch] | None = iter(self.files)
@@ -54,6 +79,22 @@ class Recording:
         """The settings given, and those that the files add."""
         return self._given | {"channels": self.names or self.width, "sample_rate": self.sample_rate}
 
+    def unit_of(self, name: str) -> str | None:
+        """As the files state it."""
+        return self.first.units.get(name) or unit_after_name(name)
+
+    @property
+    def settings_with_units(self) -> dict[str, Any]:
+        """For a server, which is sent only the numbers. It finds a unit in a name by itself."""
+        settings, names = self.settings, self.names or ()
+        given = settings.get("per_channel") or {}
+        stated = {
+            name: given.get(name, {}) | {"unit": self.first.units[name]}
+            for name, own in zip(names, resolved(given, names), strict=True)
+            if name in self.first.units and "unit" not in own
+        }
+        return settings | {"per_channel": given | stated} if stated else settings
+
     def __iter__(self) -> Iterator[Batch]:
         """Every batch, with its channels in one order. Only regular files can be read twice."""
         ahead, self._ahead = self._ahead, None
@@ -63,7 +104,7 @@ class Recording:
             if len(early) < _ROWS_FOR_RAMP:
                 early = np.concatenate([early, values[:_ROWS_FOR_RAMP]])
                 self._refuse_ramp(early)
-            yield Batch(values, self.names, self._times(batch))
+            yield Batch(values, self.names, self._times(batch), vocabulary=batch.vocabulary)
 
     def _tell(self, message: str) -> None:
         if message not in self._reported:
@@ -74,7 +115,9 @@ class Recording:
         """The first batch, grown until its times can give a rate."""
         read = [next(batches)]
         first, rows = read[0], len(read[0])
-        needs_rate = {"band", "false_alarm_every", "cycles"} & set(self._given) or not self._urgent
+        needs_rate = {"band", "false_alarm_every", "cycles", "settle"} & set(
+            self._given
+        ) or not self._urgent
         needs_rate = needs_rate and "sample_rate" not in self._given
         timed = first.times is not None or first.elapsed is not None
         wanted = _FEWEST_ROWS_FOR_RATE if self.files.are_regular or needs_rate else 0

@@ -2,16 +2,18 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from detector_core.inputs.words import code_of, is_code
 from detector_core.settings import Settings
 from service.cli.failure import CommandError, explain
 from service.cli.output.event_lines import print_event
 from service.cli.output.progress import progress_bar
 from service.cli.output.terminal import note
-from service.cli.recording import Recording
+from service.cli.recording import Recording, count_active
 from service.formats.batch import Batch
 from service.formats.body import parse_time
 from subspace_cusum import Client, ClientError, RefusedError
@@ -41,7 +43,7 @@ class Upload:
         held = self._position()
         if offset is not None and offset > held:
             raise CommandError(f"--offset {offset} would leave a hole: the stream holds {held}")
-        self._prepare(recording.settings, given)
+        self._prepare(recording.settings_with_units, given)
         if offset is None:
             live = append or held in (0, self._trained_on) or not recording.files.are_regular
             offset = held if live else self._infer_offset(recording, held)
@@ -66,11 +68,12 @@ class Upload:
         if not training.files.are_regular:
             raise CommandError("--train needs a file, since its samples are counted first")
         rows = self._trained_on = sum(map(len, training))
-        if rows < (warmup := given.get("warmup", max(rows, 20))):
-            raise CommandError(f"--train has {rows} samples; the warm-up needs {warmup}")
+        active = count_active(training, training.settings) if "active_when" in given else rows
+        if active < (warmup := given.get("warmup", max(active, 20))):
+            raise CommandError(f"--train has {active} samples; the warm-up needs {warmup}")
         held, wanted = self._position(), {"warmup": warmup}
         try:
-            self._prepare(training.settings | wanted, given | wanted)
+            self._prepare(training.settings_with_units | wanted, given | wanted)
         except CommandError as error:
             raise CommandError(f"--train starts a new stream, but {error}") from None
         if held >= rows:
@@ -86,6 +89,13 @@ class Upload:
         self._speed, self._sent = speed, 0
         note(f"trained {self._name!r} on {rows:,} samples")
         self._note_any_warmup()
+
+    def worded(self) -> tuple[str, ...]:
+        """The channels that may hold words, if the stream exists and the token may read."""
+        with suppress(RefusedError):
+            held = self._client.describe(self._name)["settings"]
+            return Settings(context=held["context"], active_when=held.get("active_when")).unwatched
+        return ()
 
     def _note_any_warmup(self) -> None:
         if self._is_learning:
@@ -112,6 +122,8 @@ class Upload:
         for name, value in given.items():
             counts = name == "channels" and value == self._detail["channel_count"]
             has = held.get(name, Settings.model_fields[name].default)
+            if name in ("per_channel", "labels"):  # files and the server's patterns add entries
+                counts = _includes(has or {}, value)
             if has != value and not counts:
                 raise CommandError(
                     f"stream {self._name!r} exists with {name} {has}, not {value}; "
@@ -156,7 +168,7 @@ class Upload:
                 if held < offset:
                     raise
             note(f"the stream has gone back to {held:,} samples; sending again from there")
-            self._prepare(recording.settings, given)
+            self._prepare(recording.settings_with_units, given)
 
     def _feed(self, recording: Recording, offset: int, held: int) -> int:
         """Send all that lies beyond `held`, and give the stream's position after it."""
@@ -171,7 +183,11 @@ class Upload:
                     due = began + (position - held + len(batch) - 1) / pace
                     time.sleep(max(due - time.monotonic(), 0))
                 sent = self._client.send(
-                    self._name, batch.values, batch.times, channels=batch.names, offset=position
+                    self._name,
+                    _with_words(batch),
+                    batch.times,
+                    channels=batch.names,
+                    offset=position,
                 )
                 for event in sent["events"]:
                     print_event(event, self._as_json)
@@ -180,6 +196,21 @@ class Upload:
                 self._sent += len(batch)
                 advance(position - offset, None if pace else recording.files.fraction_read)
         return position
+
+
+def _includes(held: Any, given: Any) -> bool:
+    if not (isinstance(held, dict) and isinstance(given, dict)):
+        return bool(held == given)
+    return all(name in held and _includes(held[name], value) for name, value in given.items())
+
+
+def _with_words(batch: Batch) -> Any:
+    """Its values, with each word in place of its code, so that the server can show it."""
+    cells = batch.values.astype(object) if batch.vocabulary else batch.values
+    for word in batch.vocabulary:
+        if is_code(code := code_of(word)):
+            cells[batch.values == code] = word
+    return cells
 
 
 def _go_on_unseen(given: dict[str, Any]) -> None:

@@ -21,6 +21,7 @@ from service.store.silences import read_silences
 from service.store.store import Store
 from service.streams.names import matches
 from service.streams.periodic import repeat
+from service.streams.record import read_record
 from service.streams.silencing import silenced_until
 from service.wording import Event
 
@@ -109,7 +110,10 @@ class AlertmanagerSender(Poster):
             labels = {"alertname": "SubspaceCusumWarning", "severity": "warning", "code": kind}
         lease = 0 if self._is_due(alert, now) else round(_LEASE * self._config.repeat * 1e9)
         return {
-            "labels": labels | self._config.labels | {"stream": stream},
+            "labels": labels
+            | self._config.labels
+            | alert.event.get("labels", {})
+            | {"stream": stream},
             "annotations": {
                 "summary": messages.headline(alert.event),
                 "description": messages.details(alert.event),
@@ -135,14 +139,20 @@ def _holding(store: Store, config: AlertmanagerConfig) -> Iterator[tuple[Key, Ev
     ):
         after, names = rows[-1].name, [row.name for row in rows if is_wanted(row.name)]
         for name, body in store.newest_events(names, "alarm").items():
-            yield (name, _ALARM), orjson.loads(body)
+            if config.takes_labels((alarm := orjson.loads(body)).get("labels", {})):
+                yield (name, _ALARM), alarm
     for flag in ("silent", "damaged"):
         if (code := f"stream_{flag}") in config.warnings or "warning" in config.types:
             for name in filter(is_wanted, store.flagged_names(flag)):
-                yield (name, code), _warning(name, code, f"it is still {flag}")
+                labels = read_record(row)[0].labels if (row := store.stream(name)) else {}
+                if config.takes_labels(labels):
+                    yield (
+                        (name, code),
+                        _warning(name, code, f"it is still {flag}") | {"labels": labels},
+                    )
 
 
-def _warning(stream: str, code: str, message: str) -> Event:
+def _warning(stream: str, code: str, message: str) -> dict[str, Any]:
     now = iso_time(time.time_ns())
     return {"stream": stream, "type": "warning", "time": now, "code": code, "message": message}
 

@@ -182,7 +182,7 @@ def with_paths_from(folder: Path, value: Any) -> Any:
         return value
     anchored: dict[str, Any] = {}
     for name, item in value.items():
-        if name in ("headers", "labels") and isinstance(item, dict):
+        if name in ("headers", "labels", "match_labels", "match-labels") and isinstance(item, dict):
             anchored[name] = {key: with_paths_from(folder, each) for key, each in item.items()}
         elif name.replace("-", "_") in _PATH_KEYS and isinstance(item, str):
             anchored[name] = folder / Path(item).expanduser()

@@ -35,6 +35,8 @@ def headline(event: Event) -> str:
     stream, kind = inert(event["stream"]), event["type"]
     if kind == "warning":
         return f"Stream {stream} {_TROUBLES.get(event['code'], 'has a warning')}"
+    if labels := event.get("labels"):
+        stream += f" ({inert(', '.join(labels.values())):.120})"
     return {
         "alarm": f"Alarm on {stream}",
         "clear": f"Alarm on {stream} has cleared",
@@ -44,14 +46,15 @@ def headline(event: Event) -> str:
 
 def details(event: Event) -> str:
     when = _clock(event["time"])
+    why = f"{inert(event['explanation'])} " if event.get("explanation") else ""
     if event["type"] == "alarm":
         held_back = " It was raised during a silence." if event.get("silenced") else ""
         return (
-            f"Found at {when}; it began at {_clock(event['onset_time'])}. "
+            f"{why}Found at {when}; it began at {_clock(event['onset_time'])}. "
             f"{inert(strength_and_place(event))}.{held_back}"
         )
     if event["type"] == "clear":
-        whole = f" {inert(strength_and_place(event))}." if event.get("channels") else ""
+        whole = f" {why}{inert(strength_and_place(event))}." if event.get("channels") else ""
         return f"Ended at {when}, after {episode_length(event)}.{whole}"
     return f"At {when}: {inert(event.get('message', 'monitoring begins'))}."
 

@@ -182,6 +182,8 @@ class Outlet:
         config = self._config
         if not matches(event.stream, config.streams):
             return None
+        if config.match_labels and not config.takes_labels(await self._labels_of(event)):
+            return None
         if not config.silenced and '"silenced":true' in event.body:  # no string has bare quotes
             return None
         fields = orjson.loads(event.body) if event.type == "warning" else {}
@@ -191,6 +193,13 @@ class Outlet:
         return (
             event if event.type in config.types or fields.get("code") in config.warnings else None
         )
+
+    async def _labels_of(self, event: StoredEvent) -> dict[str, str]:
+        """A clear goes where its alarm went, though the stream may have other labels by now."""
+        fields = orjson.loads(event.body)
+        if fields.get("alarm") and (alarm := await ask_store(self._store.event, fields["alarm"])):
+            fields = orjson.loads(alarm[0].body)
+        return dict(fields.get("labels", {}))
 
     def _go_past(self, problem: ProblemError) -> None:
         was = self._cursor.position or 0

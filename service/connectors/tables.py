@@ -1,6 +1,7 @@
 """What the connectors' tables in the configuration file have in common."""
 
 import ssl
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 from urllib.parse import SplitResult, urlsplit
@@ -101,9 +102,14 @@ class OutletConfig(Table):
         frozenset(("alarm", "clear"))
     )
     streams: Annotated[tuple[str, ...], BeforeValidator(as_list), Field(min_length=1)] = ("*",)
+    # Only the events of streams that have each of these labels, with one of its values.
+    match_labels: dict[str, Annotated[tuple[str, ...], BeforeValidator(as_list)]] = Field({})
     # The codes of warnings that go out even if `types` has no "warning".
     warnings: Annotated[frozenset[str], BeforeValidator(as_list)] = frozenset()
     silenced: bool = False  # whether the events that a silence covers go out as well
     timeout: Seconds = 15.0
     max_backoff: Seconds = 60.0
     give_up_after: Seconds | None = None
+
+    def takes_labels(self, labels: Mapping[str, str]) -> bool:
+        return all(labels.get(name, "") in values for name, values in self.match_labels.items())

@@ -3,20 +3,34 @@
 import { element, fill } from "./dom.js";
 import { icon } from "./icons.js";
 import { showsUtc } from "./preferences.js";
-import { capitalised, fullTime } from "./wording.js";
+import { capitalised, count, fullTime } from "./wording.js";
 
 export function badge(tone, shape, text) {
   return element(`span.badge.${tone}`, icon(shape), text);
 }
 
-/** A stream that has stopped or is damaged does not get to look as if it were being watched. */
+/** A stream that is not wholly watched does not get to look as if it were. */
 export function stateBadges(stream) {
   const fault = stream.damaged
     ? badge("warning", "warning", "Damaged")
     : stream.silent && badge("warning", "silent", "Silent");
   const silenced = Boolean(stream.silenced_until) && badge("plain", "silenced", "Silenced");
   if (fault && stream.state !== "alarm") return [fault, silenced];
-  return [badge(stream.state, stream.state, capitalised(stream.state)), fault, silenced];
+  const inactive = stream.active === false && badge("plain", "pause", "Inactive");
+  if (stream.condition === "inactive") return [inactive, silenced];
+  if (stream.condition === "unwatched") return [badge("warning", "silent", "Nothing watched"), silenced];
+  const unsound = stream.unsound_channels;
+  const gaps = unsound > 0 && badge("warning", "warning", `${count(unsound, "channel")} not watched`);
+  if (stream.condition === "degraded") return [gaps, silenced];
+  return [badge(stream.state, stream.state, capitalised(stream.state)), fault || inactive || gaps, silenced];
+}
+
+/** Each leads to the streams that share it. */
+export function labelLinks(labels) {
+  return Object.entries(labels ?? {}).map(([name, value]) => {
+    const href = `#/?${new URLSearchParams({ label: `${name}=${value}` })}`;
+    return element("a.label", { href }, `${name}: `, userText(value));
+  });
 }
 
 /** What a silence, or people, have made of an event. */

@@ -8,7 +8,7 @@ import { icon } from "./icons.js";
 import { alarmLink, currentPlace } from "./links.js";
 import { userText } from "./parts.js";
 import { poll } from "./polling.js";
-import { count, timeOfDay } from "./wording.js";
+import { count, explanation, timeOfDay } from "./wording.js";
 
 const PULSE = { every: 2000, patience: 8000 };
 
@@ -62,7 +62,8 @@ function announceAlarms(signal) {
     if (event.type !== "alarm" || event.silenced) return;
     const link = element("a", { href: alarmLink(event.id) }, "Alarm on ", userText(event.stream));
     const others = unseen > 0 && [", and ", element("a", { href: "#/events" }, more(unseen))];
-    fill(text, link, element("div.muted", `at ${timeOfDay(event.time)}`, others));
+    const why = element("div", userText(explanation(event) ?? ""));
+    fill(text, link, why, element("div.muted", `at ${timeOfDay(event.time)}`, others));
     if (!unseen++) place.append(icon("alarm"), text, close);
   }
 

@@ -116,6 +116,16 @@ export function fullTime(time) {
   return `${dateAndTime(time, 3)} ${zoneName(time)}`;
 }
 
+/** An event's explanation, with its time in the zone on show. */
+export function explanation({ explanation: text, onset_time: onset }) {
+  return text?.replace(/since \w+ \d+ \w+ ([\d:]+) UTC\.$/, (_, clock) => {
+    const shifted = new Date(Date.parse(onset) + zoneShift(onset));
+    const [, day, month] = shifted.toUTCString().split(" ");
+    const weekday = shifted.toLocaleDateString("en", { weekday: "long", timeZone: "UTC" });
+    return `since ${weekday} ${Number(day)} ${month} ${timeOfDay(onset).slice(0, clock.length)}.`;
+  });
+}
+
 /** A code such as "channel_flat" as "Channel flat". */
 export function fromCode(code) {
   return capitalised(code.replaceAll("_", " "));

@@ -14,6 +14,7 @@ from service.formats.columns.sensors import channels_take_turns, readings_of, se
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option
 from service.formats.readings import Readings, gather_readings
+from service.formats.words import refuse_other_words
 
 Part = Batch | Readings
 
@@ -91,13 +92,15 @@ def as_rows(
 ) -> Iterator[Batch]:
     """The batches of a source that is not separate readings. A pipe has had no survey."""
     batches = (part for part in parts if isinstance(part, Batch))
+    batches = batches if context.worded is None else (refuse_other_words(b) for b in batches)
     first = next(batches)
+    rows: Iterable[Batch]
     rows = _watched(first, batches, context) if arrangement is None else chain([first], batches)
     if arrangement and arrangement.remarks:
         rows = (_without(arrangement.remarks, batch, context) for batch in rows)
     if not context.keeps_order and _is_newest_first(first):
         context.note("the newest sample comes first, so the order was reversed")
-        rows = _reversed(rows)
+        rows = _reversed(rows) if context.is_file else [_turned(join_batches([*rows]))]
     yield from rows
 
 
@@ -121,7 +124,8 @@ def _without(remarks: frozenset[str], batch: Batch, context: DecodeContext) -> B
     context.notes[:] = [note for note in context.notes if not note.startswith("took the words")]
     context.note(f"left out the columns of remarks {listed(sorted(remarks))}")
     values = np.ascontiguousarray(batch.values[:, kept])
-    return replace(batch, values=values, names=tuple(names[p] for p in kept), labels={})
+    labels = {} if context.is_file else batch.labels
+    return replace(batch, values=values, names=tuple(names[p] for p in kept), labels=labels)
 
 
 def _is_newest_first(batch: Batch) -> bool:
@@ -133,19 +137,27 @@ def _is_newest_first(batch: Batch) -> bool:
     return bool(falls > 2 and (clock[1:] <= clock[:-1]).all())
 
 
-def _reversed(batches: Iterator[Batch]) -> Iterator[Batch]:
+def _turned(batch: Batch) -> Batch:
+    turned = batch.rows(slice(None, None, -1))
+    times = None if turned.times is None else turned.times.copy()
+    return replace(turned, values=turned.values.copy(), times=times)
+
+
+def _reversed(batches: Iterable[Batch]) -> Iterator[Batch]:
     """The samples from last to first, by way of a temporary file."""
     with tempfile.SpooledTemporaryFile(32 * 2**20) as spool:
-        places = []
+        places, vocabulary = [], frozenset[str]()
         for batch in batches:
+            vocabulary |= batch.vocabulary
             clock = batch.elapsed if batch.times is None else batch.times
             places.append(spool.tell())
             for array in (batch.values, np.empty(0) if clock is None else clock):
                 np.save(spool, np.ascontiguousarray(array[::-1]), allow_pickle=False)
+        batch = replace(batch, labels={}, words={}, vocabulary=vocabulary)
         for place in reversed(places):
             spool.seek(place)
             values, clock = np.load(spool), np.load(spool)
             if batch.times is None:
-                yield replace(batch, values=values, elapsed=clock, labels={})
+                yield replace(batch, values=values, elapsed=clock)
             else:
-                yield replace(batch, values=values, times=clock, labels={})
+                yield replace(batch, values=values, times=clock)

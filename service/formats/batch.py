@@ -41,6 +41,13 @@ class Batch:
     excluded: frozenset[str] = frozenset()
     # Whether its rows were made of several sensors' separate readings.
     joined: bool = False
+    # See `formats.words`. The cells of other columns that hold words, by name or else by position;
+    # what to raise for a channel that may not hold any; and the words that `values` has codes for.
+    words: dict[str, Sequence[Any]] = field(default_factory=dict)
+    refusals: dict[str, FormatError] = field(default_factory=dict)
+    vocabulary: frozenset[str] = frozenset()
+    # Those that the source states apart from the names.
+    units: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -56,6 +63,7 @@ class Batch:
             start_time=None if first else self.start_time,
             offset=None if self.offset is None else self.offset + first,
             labels={name: cells[selection] for name, cells in self.labels.items()},
+            words={name: cells[selection] for name, cells in self.words.items()},
         )
 
 
@@ -70,11 +78,21 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         values=np.concatenate([batch.values for batch in batches]),
         times=np.concatenate(times) if len(times) == len(batches) else None,
         elapsed=np.concatenate(elapsed) if len(elapsed) == len(batches) else None,
-        labels={
-            name: [*chain.from_iterable(b.labels.get(name) or [None] * len(b) for b in batches)]
-            for name in dict.fromkeys(chain.from_iterable(batch.labels for batch in batches))
-        },
+        labels=_joined_cells(batches, [batch.labels for batch in batches]),
+        words=_joined_cells(batches, [batch.words for batch in batches]),
+        refusals={name: error for one in batches[::-1] for name, error in one.refusals.items()},
+        vocabulary=frozenset().union(*(batch.vocabulary for batch in batches)),
     )
+
+
+def _joined_cells(
+    batches: Sequence[Batch], columns: list[dict[str, Sequence[Any]]]
+) -> dict[str, Sequence[Any]]:
+    pairs = list(zip(batches, columns, strict=True))
+    return {
+        name: [*chain.from_iterable(own.get(name) or [None] * len(batch) for batch, own in pairs)]
+        for name in dict.fromkeys(chain.from_iterable(columns))
+    }
 
 
 def likely_labels(names: Sequence[str] | None) -> list[str]:

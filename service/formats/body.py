@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Collection
 from functools import lru_cache
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import orjson
 
 from detector_core.inputs.timestamps import NO_TIME
+from detector_core.inputs.words import code_of
 from service.formats.arrangement import all_readings, as_rows, survey
 from service.formats.batch import Batch, join_batches
 from service.formats.column_names import LONGEST_NAME, calendar_columns, hint_of, tidy_name
@@ -21,7 +23,7 @@ from service.formats.json.rows import plain_batch
 from service.formats.json.samples import add_envelope_facts
 from service.formats.line_protocol import read_line_protocol
 from service.formats.npy import MAGIC, decode_plain_npy
-from service.formats.numbers import PLAIN_TYPES, CellError, NumberReader, switch_value
+from service.formats.numbers import PLAIN_TYPES, CellError, NumberReader, is_word, switch_value
 from service.formats.options import DecodeLimits, ReadOptions, text_encoding
 from service.formats.readings import Readings
 from service.formats.source import CHUNK_BYTES, Source
@@ -33,6 +35,7 @@ _USUAL_LIMITS = DecodeLimits()
 _CHARSET = re.compile(r'charset="?([\w.:-]{1,40})', re.IGNORECASE | re.ASCII)
 _LOST_PLUS = re.compile(r"(?:(?<=:\d\d)|(?<=\.\d{3})|(?<=\.\d{6})) (?=\d\d:?\d\d$)")
 _LONGEST_BARE_VALUE = 64
+_BARE_WORD = re.compile(r"[\w -]+")
 # What a reading costs in memory while it is being joined.
 _VALUES_A_READING = 32
 _SIMPLE_ENVELOPE = frozenset(["samples", "offset", "times", "start_time", "sample_rate"])
@@ -43,10 +46,13 @@ def decode_body(
     content_type: str | None = None,
     options: ReadOptions | None = None,
     limits: DecodeLimits | None = None,
+    *,
+    worded: Collection[str] | None = (),
 ) -> Batch:
     """The samples in a body, or a FormatError.
 
     The bytes decide the format, since clients mislabel it; `content_type` lends only a charset.
+    The `worded` channels may hold words; with None, a stream has yet to say which.
     """
     limits = limits or _USUAL_LIMITS
     limits.check_bytes(len(body))
@@ -55,6 +61,7 @@ def decode_body(
         if batch is not None:
             return batch
     context, source = _opened(body, content_type, options, limits)
+    context.worded = worded
     parts = list(decode_source(source, context))
     arrangement = survey(parts, context)
     if arrangement.separate:
@@ -81,8 +88,13 @@ def decode_readings(
     limits.check_bytes(len(body))
     if len(body) < _LONGEST_BARE_VALUE and (bare := _bare_value(body, options)) is not None:
         return Readings.of([(("",), NO_TIME, bare)])
+    if len(body) < _LONGEST_BARE_VALUE and (word := _bare_word(body)):
+        readings = Readings.of([(("",), NO_TIME, code_of(word))])
+        readings.refusal = FormatError("bad_value", f"expected a number, got {shown(word)}")
+        readings.vocabulary = frozenset([word])
+        return readings
     context, source = _opened(body, content_type, options, limits)
-    context.separately, context.has_sensor_name = True, has_sensor_name
+    context.separately, context.has_sensor_name, context.worded = True, has_sensor_name, None
     if is_line_protocol:
         readings = all_readings(read_line_protocol(decode_text(source, context), context), context)
     else:
@@ -93,6 +105,11 @@ def decode_readings(
     readings.notes = tuple(map(with_parameters, context.notes))
     readings.damaged_records = len(context.damaged_records)
     return readings
+
+
+def _bare_word(body: bytes) -> str | None:
+    text = body.decode(errors="replace").strip().strip('"')
+    return text if _BARE_WORD.fullmatch(text) and is_word(text) else None
 
 
 def _bare_value(body: bytes, options: ReadOptions) -> float | None:

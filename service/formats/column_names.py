@@ -59,6 +59,14 @@ _IDENTIFYING = {"id", "name", "no", "nr", "num", "number", "key", "code", "metad
 _VALUE_WORDS = {"value", "val", "v", "reading", "wert", "messwert", "valeur", "valor"}
 _ANNOTATIONS = {"unit", "units", "uom", "quality", "status", "flag", "flags", "comment", "remark"}
 _ANNOTATIONS |= {"note", "notes", "table", "result", "questionable", "annotated", "substituted"}
+UNIT = re.compile(
+    r"%.*|°.?|deg ?\w*|[numµμkMcdh]?(?:s|m|g|V|A|W|N|Pa|Hz|bar|l|L)(?:[/·*^²³]\S*)?|[CFK]|psi|rpm"
+    r"|counts?|ppm|dB\w*|sec|[Ss]econds?|[Vv]olts?|min|h"
+)
+_OTHER_UNITS = re.compile(
+    r"\S{1,8}/\S{1,8}|[kM]?(?:Wh|VA|var|Nm|J)|[bB]ar[ag]|psi[ag]|RPM|gpm|cfm|pH"
+)
+_BRACKETS = re.compile(r"\S ?(?:\[([^\[\]]{1,24})\]|\(([^()]{1,24})\))$")
 _WRAPPER = re.compile(r"\A(?:fields|values)\.")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
@@ -66,6 +74,22 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 def tidy_name(name: str) -> str:
     """A name on one line, without the spaces around it, and with accents composed one way."""
     return unicodedata.normalize("NFC", " ".join(name.split()))
+
+
+def tidy_unit(unit: object) -> str | None:
+    """Without its brackets; None for a dash, or for what is no short text."""
+    text = tidy_name(unit) if isinstance(unit, str) else ""
+    text = text[1:-1].strip() if text[:1] + text[-1:] in ("[]", "()") else text
+    return text if text.strip("-=:_+ ") and len(text) <= 64 else None
+
+
+@lru_cache(maxsize=4096)
+def unit_after_name(name: str) -> str | None:
+    """As in "Flow [m3/h]". Round brackets often hold other things, so they need a known unit."""
+    if (found := _BRACKETS.search(name)) is None:
+        return None
+    known = found[2] and (UNIT.fullmatch(found[2]) or _OTHER_UNITS.fullmatch(found[2]))
+    return found[2] if known else None if (found[1] or "0").isdecimal() else tidy_unit(found[1])
 
 
 def inert_in_spreadsheet(name: str) -> str:

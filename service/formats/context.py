@@ -1,7 +1,9 @@
 """The state of one pass over one file or body."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from service.formats.column_names import tidy_unit
 from service.formats.options import DecodeLimits, ReadOptions
 
 
@@ -34,7 +36,19 @@ class DecodeContext:
     picks_sensors: bool = False
     # The start and the place of each record that was taken as missing, since it fails its check.
     damaged_records: set[tuple[int, int]] = field(default_factory=set)
+    # The channels that may hold words; None if only the stream knows. See `formats.words`.
+    worded: Collection[str] | None = ()
+    # The units that the file states apart from the names, by channel.
+    units: dict[str, str] = field(default_factory=dict)
     _rows: int = 0
+
+    @property
+    def keeps_words(self) -> bool:
+        return self.worded is None or bool(self.worded)
+
+    def note_unit(self, name: str, unit: object) -> None:
+        if unit := tidy_unit(unit):
+            self.units[name] = unit
 
     def note(self, message: str) -> None:
         if message not in self.notes:

@@ -18,6 +18,7 @@ from service.formats.text import decode_text
 from service.formats.traces.archive import Archive, Opener, Waveform
 from service.formats.traces.decoder import read_traces
 from service.formats.traces.mseed import is_mseed
+from service.formats.words import with_words
 
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive that is no Excel workbook; unpack it, or save CSV or .npy",
@@ -56,8 +57,10 @@ def decode_source(source: Source, context: DecodeContext) -> Generator[Batch | R
     parts = _decode(source, context)
     if (first := next(parts, None)) is None:
         raise FormatError("no_samples", "expected at least one sample, got none")
-    yield first
-    yield from parts
+    for part in chain([first], parts):
+        if isinstance(part, Batch):
+            part.units = context.units
+        yield with_words(part, context.worded or (), None) if isinstance(part, Batch) else part
 
 
 def holds_traces(head: bytes) -> bool:

@@ -35,7 +35,8 @@ _LIVE_SECONDS = 60
 class Files:
     """Files read one after another, unless they hold different sensors at the same time.
 
-    `sample_rate` and `max_lateness`, in nanoseconds, are for joining separate readings.
+    `sample_rate` and `max_lateness`, in nanoseconds, are for joining separate readings. The
+    `worded` channels may hold words.
     """
 
     def __init__(
@@ -45,11 +46,13 @@ class Files:
         notify: Callable[[str], None],
         sample_rate: float | None = None,
         max_lateness: int | None = None,
+        worded: Sequence[str] = (),
     ) -> None:
         self._paths = paths
         self._template = DecodeContext(
             options, _FILE_LIMITS, is_file=True, sample_rate=sample_rate, max_lateness=max_lateness
         )
+        self._template.worded = worded
         self._notify, self._reported = notify, set[str]()
         self._sizes = {
             path: path.stat().st_size if path != STANDARD_INPUT and _is_regular(path) else None
@@ -110,7 +113,7 @@ class Files:
         return plan
 
     def _context(self) -> DecodeContext:
-        return replace(self._template, notes=[], damaged_records=set())
+        return replace(self._template, notes=[], damaged_records=set(), units={})
 
     def _read(
         self,

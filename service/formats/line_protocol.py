@@ -8,9 +8,11 @@ from typing import Any
 from line_protocol_parser import LineFormatError, parse_line
 
 from detector_core.inputs.timestamps import LATEST, NO_TIME
+from detector_core.inputs.words import code_of
 from service.formats.column_names import field_of, tidy_name
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
+from service.formats.numbers import is_word
 from service.formats.readings import Path, Readings
 from service.formats.table.lines import Block, blocks_of
 from service.formats.times.column import epoch_unit
@@ -44,22 +46,27 @@ def read_line_protocol(texts: Iterable[str], context: DecodeContext) -> Iterator
     """A channel is named by its measurement, its tags' values in order of key, and its field."""
     for block in blocks_of(texts, context):
         readings: list[tuple[Path, int, float]] = []
-        switches = []
+        switches, words = [], set[str]()
         for number, point in _points(block, context):
             # A number alone would not tell inlet=1 from outlet=1.
             pairs = sorted(point["tags"].items())
             tags = (part for pair in pairs for part in pair[not pair[1].isdecimal() :])
             sensor = tuple(map(tidy_name, (point["measurement"], *tags)))
             time = _nanoseconds(point["time"], number, context)
-            for field, value in reversed(point["fields"].items()):  # the last comes first
-                if isinstance(value, str):
-                    continue
+            for field, given in reversed(point["fields"].items()):  # the last comes first
+                if isinstance(value := given, str):
+                    if not (context.keeps_words and is_word(given)):
+                        continue
+                    value = code_of(given)
+                    words.add(given.strip())
                 if math.isinf(value):
                     raise FormatError("bad_value", f"line {number}: expected a finite number")
                 readings.append(((*sensor, field_of(tidy_name(field))), time, value))
-                switches += [readings[-1][0]] * isinstance(value, bool)
+                switches += [readings[-1][0]] * isinstance(given, bool | str)
         context.admit(len(readings), 1)
-        yield Readings.of(readings, switches).chosen(context.options)
+        found = Readings.of(readings, switches)
+        found.vocabulary = frozenset(words)
+        yield found.chosen(context.options)
 
 
 def _points(block: Block, context: DecodeContext) -> Iterator[tuple[int, dict[str, Any]]]:

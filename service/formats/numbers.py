@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from detector_core.inputs.words import SWITCHES
 from detector_core.numerics.arrays import Floats
 from service.formats.errors import FormatError, option, shown
 from service.formats.options import ReadOptions
@@ -22,7 +23,6 @@ MISSING = frozenset(
     ]
 )
 PLAIN_TYPES = frozenset([float, int, type(None)])
-_SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _SPELLINGS = {
@@ -67,9 +67,14 @@ def is_word(cell: Any) -> bool:
     return not cell.lstrip("<>~+-. ")[:1].isdigit()
 
 
+def is_state(cell: Any) -> bool:
+    """Whether a cell is a word or a boolean, as those of a mode are."""
+    return type(cell) is bool or is_word(cell)
+
+
 def switch_value(cell: Any) -> float | None:
     """1 or 0 for a boolean, as JSON or a logger writes one."""
-    return _SWITCHES.get(str(cell).strip().lower()) if isinstance(cell, bool | str) else None
+    return SWITCHES.get(str(cell).strip().lower()) if isinstance(cell, bool | str) else None
 
 
 def as_switch(cells: Sequence[Any]) -> Floats | None:

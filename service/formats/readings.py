@@ -1,12 +1,13 @@
 """Values that each belong to one channel at one time, and have yet to be joined into rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from detector_core.inputs.timestamps import NO_TIME
+from detector_core.inputs.words import code_of, is_code
 from detector_core.numerics.arrays import Floats, Integers
 from service.formats.column_names import LONGEST_NAME, select
 from service.formats.errors import FormatError, shown
@@ -28,7 +29,7 @@ class Readings:
     channels: Integers
     times: Integers
     values: Floats
-    # Booleans, which are channels only where somebody names them.
+    # Booleans and words, which are channels only where somebody names them.
     switches: frozenset[Path] = frozenset()
     dated: bool = True
     notes: tuple[str, ...] = ()
@@ -37,6 +38,10 @@ class Readings:
     from_feed: bool = False
     # For the last few rows that named no sensor: their text that was left out, which may yet do so.
     senders: tuple[str, ...] = ()
+    # The words that `values` has codes for. Where a number was due, a word is missing or refused.
+    vocabulary: frozenset[str] = frozenset()
+    refusal: FormatError | None = None
+    units: dict[Path, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -80,7 +85,23 @@ class Readings:
             for path in self.paths
         }
         switches = frozenset(moved[path] for path in self.switches if path[-1] and path in moved)
-        return replace(self, paths=tuple(moved.values()), switches=switches, senders=())
+        units = {moved[path]: unit for path, unit in self.units.items() if path in moved}
+        return replace(
+            self, paths=tuple(moved.values()), switches=switches, senders=(), units=units
+        )
+
+    def with_words_on(self, allowed: Sequence[bool]) -> "Readings":
+        """Words are kept only on these of the `paths`."""
+        if not self.vocabulary:
+            return self
+        strays = is_code(self.values) & ~np.array(allowed, bool)[self.channels]
+        paths = {self.paths[place] for place in self.channels[strays].tolist()}
+        if self.refusal and paths - self.switches:
+            raise self.refusal
+        values = np.where(strays, np.nan, self.values)
+        kept = set(values[is_code(values)].tolist())
+        vocabulary = frozenset(word for word in self.vocabulary if code_of(word) in kept)
+        return replace(self, values=values, vocabulary=vocabulary)
 
     def chosen(self, options: ReadOptions, *, by_columns: bool = True) -> "Readings":
         """Those that `columns` and `exclude` leave. A pattern may fit a name, or a part of it."""
@@ -142,4 +163,7 @@ def gather_readings(parts: Sequence[Readings]) -> Readings:
         values=np.concatenate([part.values for part in parts]),
         switches=frozenset().union(*(part.switches for part in parts)),
         senders=tuple(sender for part in parts for sender in part.senders),
+        vocabulary=frozenset().union(*(part.vocabulary for part in parts)),
+        refusal=next(filter(None, (part.refusal for part in parts)), None),
+        units={path: unit for part in parts for path, unit in part.units.items()},
     )

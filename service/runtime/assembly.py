@@ -43,7 +43,7 @@ _REWIND_CHECK_SECONDS = 0.5
 async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
     async with AsyncExitStack() as stack:
         store, presence = _open_store(config, stack)
-        metrics = Metrics()
+        metrics = Metrics(config.max_metric_streams)
 
         def note_event(event: StoredEvent) -> None:
             metrics.events.labels(event.type).inc()

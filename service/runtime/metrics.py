@@ -1,6 +1,8 @@
-"""Prometheus metrics. No label holds a stream's name, so the number of series is fixed."""
+"""Prometheus metrics. A bounded number of streams have two series each, and the rest are fixed."""
 
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import get_args
 
 from prometheus_client import (
@@ -10,17 +12,42 @@ from prometheus_client import (
     ProcessCollector,
     generate_latest,
 )
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
 
 from detector_core.events import EventType, StreamState
 from service.store.database import StoreError
 from service.store.store import Store
+from service.streams import fleet
+
+
+class _EachStream(Collector):
+    """Streams differ in the names of their labels, which the library's gauges do not allow."""
+
+    def __init__(self) -> None:
+        self.members: list[fleet.Member] = []
+
+    def collect(self) -> Iterator[Metric]:
+        state = Metric("subspace_cusum_stream_state", "1, with the stream's condition.", "gauge")
+        deviation = Metric(
+            "subspace_cusum_stream_deviation", "How far from normal; an alarm begins at 1.", "gauge"
+        )
+        for member in self.members:
+            labels, activity = member.profile.labels | {"stream": member.row.name}, member.activity
+            state.add_sample(state.name, labels | {"state": member.condition}, 1)
+            if activity.deviation is not None and not (activity.silent or activity.damaged):
+                deviation.add_sample(deviation.name, labels, activity.deviation)
+        yield from (state, deviation)
 
 
 class Metrics:
     """The server's own. The intake and the connectors add theirs to `registry`."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_streams: int) -> None:
         self.registry = CollectorRegistry()
+        self._most_streams, self._each_stream = most_streams, _EachStream()
+        self.registry.register(self._each_stream)
+        self._unlisted = self._gauge("unlisted_streams", "Streams beyond max_metric_streams.")
         ProcessCollector(registry=self.registry)
         self.events = self._counter("events", "Events stored, by type.", "type")
         self.refusals = self._counter("refusals", "Requests and frames refused, by code.", "code")
@@ -49,6 +76,10 @@ class Metrics:
             totals = store.totals()
             for state in get_args(StreamState):
                 self._streams.labels(state).set(totals.streams_by_state.get(state, 0))
+            members = self._each_stream.members = [
+                *islice(fleet.members(store), self._most_streams)
+            ]
+            self._unlisted.set(max(sum(totals.streams_by_state.values()) - len(members), 0))
             for trouble in ("silent", "damaged"):
                 self._troubled.labels(trouble).set(store.flagged_streams(trouble))
             self._retained.labels("samples").set(totals.sample_bytes)

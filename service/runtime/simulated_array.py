@@ -56,58 +56,58 @@ def pieces(seed: int, snr: float = _SNR) -> Iterator[Piece]:
 
 
 async def run_simulated_array(backend: Backend, url: str) -> None:
-    _say(f"Dashboard: {url}/#/streams/{STREAM}")
-    _say(
+    say(f"Dashboard: {url}/#/streams/{STREAM}")
+    say(
         f"The data is SIMULATED: {_CHANNELS} channels of noise at {_RATE} Hz. Every {_CYCLE} s, "
         f"a shared signal adds\n{_SNR / _CHANNELS:.0%} to each channel's power, too little to see "
         f"in any trace. {CONTROL_STREAM} never\ngets one. Nothing is kept; Ctrl-C stops.\n"
     )
-    await _wait_until_ready(backend)
+    await wait_until_ready(backend)
     start_time = np.datetime64(time.time_ns() - _HISTORY * 10**9, "ns")
     started = time.monotonic() - _HISTORY
     position, signal_start = 0, None
     for array, control in zip(pieces(seed=1), pieces(seed=2, snr=0.0), strict=True):
         if array.has_signal and signal_start is None:
             signal_start = position
-            _say(f"signal   starts at sample {position}")
+            say(f"signal   starts at sample {position}")
         elif not array.has_signal and signal_start is not None:
             signal_start = None
-            _say(f"signal   ends at sample {position}")
+            say(f"signal   ends at sample {position}")
         moment = start_time + np.timedelta64(position * 10**9 // _RATE, "ns")
         position += len(array.values)
         await asyncio.sleep(started + position / _RATE - time.monotonic())
-        await _send(backend, CONTROL_STREAM, Batch(control.values, start_time=moment))
-        if reply := await _send(backend, STREAM, Batch(array.values, start_time=moment)):
+        await send(backend, CONTROL_STREAM, SETTINGS, Batch(control.values, start_time=moment))
+        if reply := await send(backend, STREAM, SETTINGS, Batch(array.values, start_time=moment)):
             _report_events(reply)
             if array.has_signal and reply.fields["state"] != "alarm" and position % 30 == 0:
                 await _report_climb(backend)
 
 
-async def _wait_until_ready(backend: Backend) -> None:
+async def wait_until_ready(backend: Backend) -> None:
     while await backend.why_not_ready() is not None:
         await asyncio.sleep(0.05)
 
 
-async def _send(backend: Backend, stream: str, batch: Batch) -> Reply | None:
+async def send(backend: Backend, stream: str, settings: Settings, batch: Batch) -> Reply | None:
     """None if the batch is refused: a visitor may delete or retune the stream at any moment."""
     try:
         if await asyncio.to_thread(backend.store.stream, stream) is None:
-            await backend.streams.create(stream, SETTINGS)
+            await backend.streams.create(stream, settings)
         return await backend.intake.store(stream, batch, time.perf_counter())
     except ProblemError as problem:
-        _say(f"refused  {stream}: {problem}")
+        say(f"refused  {stream}: {problem}")
         return None
 
 
 def _report_events(reply: Reply) -> None:
     for event in (orjson.loads(stored.body) for stored in reply.events):
         if event["type"] == "alarm":
-            _say(
+            say(
                 f"ALARM    at sample {event['index']}: estimated onset {event['onset_index']}, "
                 f"SNR {event['snr']:.1f}"
             )
         elif event["type"] == "clear":
-            _say(f"clear    at sample {event['index']}\n")
+            say(f"clear    at sample {event['index']}\n")
 
 
 async def _report_climb(backend: Backend) -> None:
@@ -118,8 +118,8 @@ async def _report_climb(backend: Backend) -> None:
     if stream["state"] == "monitoring" and stream["statistic"] > 0:
         statistic, threshold = stream["statistic"], stream["threshold"]
         bar = "#" * round(_BAR * min(statistic / threshold, 1))
-        _say(f"         statistic [{bar:{_BAR}}] {statistic:.0f} of {threshold:.0f}")
+        say(f"         statistic [{bar:{_BAR}}] {statistic:.0f} of {threshold:.0f}")
 
 
-def _say(line: str) -> None:
+def say(line: str) -> None:
     print(line, flush=True)

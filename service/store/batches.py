@@ -4,7 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ _ROW_OVERHEAD = 96
 # samples: the values, row by row, in little-endian float64
 _HEADER = struct.Struct("<Bqd")
 _CHECKSUM = struct.Struct("<I")
+INACTIVE = -1.0  # in place of the threshold of a sample that is
 
 
 class TimeSource(IntEnum):
@@ -131,6 +132,14 @@ class Stretch(NamedTuple):
     threshold: Floats
     values: Floats | None
     timed: Flags  # where the time is the data's own, and not that of arrival
+    active: Flags
+    expected: Floats | None = None
+    spread: Floats | None = None
+
+    def part(self, rows: Any) -> "Stretch":
+        """The samples that a slice or flags pick."""
+        columns: Any = self
+        return Stretch._make(None if each is None else each[rows] for each in columns)
 
 
 def join_rows(rows: Sequence[BatchRow], start: int, stop: int) -> Stretch:
@@ -157,7 +166,9 @@ def join_rows(rows: Sequence[BatchRow], start: int, stop: int) -> Stretch:
         values = values.reshape(len(indices), -1)[wanted]
     statistic, threshold = _column(rows, 0)[wanted], _column(rows, 1)[wanted]
     timed = np.repeat(headers["clock"] != TimeSource.ARRIVAL, lengths)
-    return Stretch(indices[wanted], times[wanted], statistic, threshold, values, timed[wanted])
+    active = threshold != INACTIVE
+    levels = statistic, np.where(active, threshold, np.nan)
+    return Stretch(indices[wanted], times[wanted], *levels, values, timed[wanted], active)
 
 
 def _column(rows: Sequence[BatchRow], number: int) -> NDArray[np.float64]:

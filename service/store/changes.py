@@ -1,6 +1,7 @@
 """Writing: what one step of a stream changes, and the transaction that stores a group of them."""
 
 import time
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -84,6 +85,7 @@ class Change:
     deletes: bool = False
     journal: JournalEntry | None = None
     review: Review | None = None
+    bands: Sequence[tuple[int, bytes]] = ()  # each with the index from which it holds
 
 
 def write_changes(session: Session, changes: Sequence[Change]) -> list[list[StoredEvent]]:
@@ -97,6 +99,8 @@ def write_changes(session: Session, changes: Sequence[Change]) -> list[list[Stor
             _write_checkpoint(session, change, change.checkpoint)
         if change.journal is not None:
             _write_journal(session, change.key, change.journal)
+        for band in change.bands:
+            _write_band(session, change.key, *band)
     events = append_events(session, [(change.name, change.events) for change in changes])
     _write_receipts(session, changes, events)
     added = weight(events)
@@ -164,6 +168,21 @@ def _write_journal(session: Session, key: int, entry: JournalEntry) -> None:
             " ON CONFLICT (stream) DO UPDATE SET due = excluded.due",
             (key, entry.due),
         )
+
+
+def _write_band(session: Session, key: int, index: int, body: bytes) -> None:
+    """Those that ended before the oldest sample which is still held go."""
+    session.execute(
+        "INSERT INTO bands VALUES (?, ?, ?)"
+        " ON CONFLICT (stream, first_index) DO UPDATE SET body = excluded.body",
+        (key, index, zlib.compress(body, 1)),
+    )
+    session.execute(
+        "DELETE FROM bands WHERE stream = ? AND first_index < ("
+        " SELECT max(first_index) FROM bands WHERE stream = ? AND first_index <= coalesce("
+        "  (SELECT min(first_index) FROM batches WHERE stream = ?), ?))",
+        (key, key, key, index),
+    )
 
 
 def _write_review(session: Session, review: Review) -> int:
@@ -239,7 +258,7 @@ def _delete_stream(session: Session, change: Change) -> int:
     """Gives the bytes of its events."""
     # Gigabytes of samples would hold up every other stream here; retention sweeps them instead.
     session.execute("UPDATE streams SET name = NULL, silent_at = NULL WHERE key = ?", (change.key,))
-    for table in ("snapshots", "journal", "deadlines"):
+    for table in ("snapshots", "journal", "deadlines", "bands"):
         session.execute(f"DELETE FROM {table} WHERE stream = ?", (change.key,))
     ((count, length),) = session.rows(
         "SELECT count(*), coalesce(sum(length(body)), 0) FROM events WHERE stream = ?",

@@ -1,5 +1,6 @@
 """The fields that the service keeps at the end of an event, and those that it filters by."""
 
+import re
 from typing import Any
 
 from detector_core import events
@@ -21,5 +22,5 @@ def time_of(event: dict[str, Any]) -> int:
 
 def as_raised(body: str) -> str:
     """An event's JSON without the fields that may change. No string can hold their bare quotes."""
-    start = body.find(',"silenced":')
-    return body if start < 0 else body[:start] + "}"
+    found = re.search(',"silenced":[tf]', body)  # a label of that name has text
+    return body[: found.start()] + "}" if found else body

@@ -122,6 +122,16 @@ MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
         )""",
         "INSERT INTO counters VALUES ('last_silence', 0)",
     ),
+    # Snapshots may be of format 3, and traces may mark samples as inactive.
+    (
+        # What a baseline expects, compressed. Each holds from its index until the next does.
+        """CREATE TABLE bands (
+            stream BIGINT NOT NULL,
+            first_index BIGINT NOT NULL,
+            body {blob} NOT NULL,
+            PRIMARY KEY (stream, first_index)
+        )""",
+    ),
 )
 VERSION = len(MIGRATIONS)
 # A counter that is there only in a backup that has not been served yet.
@@ -139,6 +149,7 @@ TABLES = (
     "journal",
     "deadlines",
     "silences",
+    "bands",
 )
 
 

@@ -2,6 +2,7 @@
 
 import re
 import time
+import zlib
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -154,6 +155,21 @@ class Store:
             *(key, stop, start, key, start),
         )
         return [BatchRow._make(row if samples else (*row, b"")) for row in rows]
+
+    def band_at(self, key: int, index: int) -> tuple[range, bytes | None]:
+        """The band that holds at this index, if any does, and the samples for which that is so."""
+        later = "SELECT min(first_index) FROM bands WHERE stream = ? AND first_index > ?"
+        stop = self._rows(later, key, index)[0][0] or NO_LIMIT
+        for first, body in self._rows(
+            "SELECT first_index, body FROM bands WHERE stream = ? AND first_index <= ?"
+            " ORDER BY first_index DESC LIMIT 1",
+            *(key, index),
+        ):
+            try:
+                return range(first, stop), zlib.decompress(body)
+            except (zlib.error, TypeError):  # the samples are still worth showing
+                return range(first, stop), None
+        return range(stop), None
 
     def next_batch(self, key: int, index: int) -> BatchRow | None:
         """The row that holds this sample, or else the first after it; without its values."""

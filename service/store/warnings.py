@@ -2,6 +2,9 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+
+import orjson
 
 from service.store.changes import NewEvent, append_events, weight
 from service.store.database import Session
@@ -23,8 +26,13 @@ def warn_streams(session: Session, code: str, message: str, name: str | None = N
     """Store a warning for one stream or for all, which changes nothing else about them."""
     which, parameters = ("IS NOT NULL", ()) if name is None else ("= ?", (name,))
     streams = session.rows(
-        f"SELECT name, next_offset FROM streams WHERE name {which} ORDER BY name", parameters
+        "SELECT name, next_offset, profile FROM streams LEFT JOIN snapshots ON stream = key"
+        f" WHERE name {which} ORDER BY name",
+        parameters,
     )
-    now = time.time_ns()
-    raised = [(each, [stream_warning(code, message, offset, now)]) for each, offset in streams]
+    now, raised = time.time_ns(), []
+    for each, offset, profile in streams:
+        raised.append((each, [warning := stream_warning(code, message, offset, now)]))
+        with suppress(ValueError, LookupError, TypeError):  # it has none, or is damaged
+            warning.fields["labels"] = orjson.loads(profile)["settings"]["labels"]
     add_to_counter(session, "event_bytes", weight(append_events(session, raised)))

@@ -1,7 +1,7 @@
 """Runs a fresh detector over stored or uploaded samples, and stores nothing. It blocks."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from service.store.batches import Stretch
 from service.store.event_fields import iso_time
 from service.streams.limits import check_limits
 from service.streams.options import StreamOptions
+from service.streams.stamping import explained
 
 MOST_EVENTS = 10_000
 _MOST_CHANNEL_ENTRIES = 1_000_000  # of all events together, since each names every channel
@@ -23,7 +24,14 @@ _PIECE_VALUES = 2**16
 class Replay:
     """`stop` ends the run at the next piece."""
 
-    def __init__(self, settings: Settings, first_index: int, config: StreamOptions) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        first_index: int,
+        config: StreamOptions,
+        unit_of: Callable[[str], str | None],
+    ) -> None:
+        self._unit_of, self.explains = unit_of, False
         try:
             check_limits(settings, config)
             self.detector = detector_core.Detector.starting_at(first_index, settings)
@@ -48,29 +56,35 @@ class Replay:
             for start in range(0, len(stretch.indices), step):
                 if self.stop.is_set():
                     return
-                columns: Any = stretch
-                yield self._take(Stretch(*(each[start : start + step] for each in columns)))
+                yield self._take(stretch.part(slice(start, start + step)))
 
     def _take(self, piece: Stretch) -> Stretch:
         assert piece.values is not None
         times = np.where(piece.timed, piece.times, NO_TIME).view("datetime64[ns]")
         try:
-            update = self.detector.update(piece.values, times if piece.timed.any() else None)
+            given = times if piece.timed.any() else None
+            update = self.detector.update(piece.values, given, explain=self.explains)
         except DetectorError as error:
             raise ProblemError.invalid_samples(error) from error
-        self.taken += len(piece.values)
+        self.taken += int(update.active.sum())
         self.monitored += int(np.isfinite(update.threshold).sum())
         for event in update.events:
             fields, place = event.to_dict(), event.index - int(piece.indices[0])
             if fields["time"] is None and piece.times[place] != NO_TIME:
                 fields["time"] = iso_time(int(piece.times[place]))
-            self.events.append(fields)
+            self.events.append(explained(fields, self._unit_of))
         most = min(MOST_EVENTS, _MOST_CHANNEL_ENTRIES // piece.values.shape[1])
         if len(self.events) > most:
             raise ProblemError(
                 "over_limit", f"these settings raise over {most} events; try a shorter span"
             )
-        return piece._replace(statistic=update.statistic, threshold=update.threshold)
+        found = ("statistic", "threshold", "active", "expected", "spread")
+        return piece._replace(**{name: getattr(update, name) for name in found})
+
+    def finish(self) -> None:
+        """Add the alarm for an event in the last samples, as at the end of a file."""
+        last = (event.to_dict() for event in self.detector.final_events())
+        self.events += [explained(one, self._unit_of) for one in last if one["type"] == "alarm"]
 
     def findings(self) -> dict[str, Any]:
         """Once the run is over."""

@@ -6,7 +6,17 @@ import detector_core
 from detector_core import Settings
 from detector_core.numerics.arrays import Floats
 from service.formats import Batch, FormatError, match_channels
+from service.formats.words import refuse_other_words, with_words
 from service.problems import ProblemError
+
+
+def with_named_words(batch: Batch, detector: "detector_core.Detector") -> Batch:
+    """With the words of the channels that may hold some as values. Others are refused."""
+    try:
+        worded = detector.settings.unwatched if batch.words or batch.labels else ()
+        return refuse_other_words(with_words(batch, worded, detector.channel_names))
+    except FormatError as error:
+        raise ProblemError.invalid_samples(error) from error
 
 
 def values_in_order(batch: Batch, detector: "detector_core.Detector") -> Floats:

@@ -1,6 +1,6 @@
 """Hands samples to a detector, in the same way when they are new and when they are replayed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,45 +8,49 @@ import detector_core
 from detector_core import DetectorError, Event
 from detector_core.numerics.arrays import Floats
 from service.problems import ProblemError
-from service.store.batches import Run, TimeSource, Timing
+from service.store.batches import INACTIVE, Run, TimeSource, Timing
 
 _PIECE_VALUES = 2**17
 # An alarm names every channel, so the events of a loud batch can far outweigh its samples.
 _MAX_EVENT_BYTES = 2**26
-_BYTES_AN_EVENT, _BYTES_A_CHANNEL = 300, 70
+_BYTES_AN_EVENT, _BYTES_A_CHANNEL = 600, 190
 
 
 class PartlyFedError(ProblemError):
     """A batch was refused after the detector had taken some of it, so the detector is spoilt."""
 
 
-def feed(
-    detector: "detector_core.Detector", values: Floats, timing: Timing
-) -> tuple[Run, list[Event]]:
-    length, width = values.shape
-    piece = max(1, _PIECE_VALUES // width)
-    if length <= piece:
+class Feeding(NamedTuple):
+    run: Run
+    deviation: Floats
+    events: list[Event]
+    bands: list[tuple[int, bytes]]  # of the baselines that it completed
+
+
+def feed(detector: "detector_core.Detector", values: Floats, timing: Timing) -> Feeding:
+    (length, width), start = values.shape, 0
+    levels, events, bands = list[tuple[Floats, ...]](), list[Event](), []
+    while start < length:
+        stop = start + max(1, _PIECE_VALUES // width)
+        if detector.state == "learning" or detector.settings.after_alarm == "relearn":
+            stop = min(stop, start + (detector.samples_before_fit or length))  # for the band
+        part = timing if stop - start >= length else timing.part(start, stop)
         try:
-            events, statistic, threshold = detector.update(values, **time_arguments(timing))
+            update = detector.update(values[start:stop], **time_arguments(part))
         except DetectorError as error:
-            raise ProblemError.invalid_samples(error) from error
+            raise (PartlyFedError if start else ProblemError).invalid_samples(error) from error
+        threshold = update.threshold
+        if detector.settings.active_when:
+            threshold = np.where(update.active, threshold, INACTIVE)
+        levels.append((update.statistic, threshold, update.deviation))
+        for event in update.events:
+            if event.type == "ready" and (band := detector.saved_band()):
+                bands.append((event.index + 1, band))
+        events += update.events
         _check_size(events, detector)
-        return Run(values, statistic, threshold, timing), events
-    run, events = Run(values, np.empty(length), np.empty(length), timing), []
-    for start in range(0, length, piece):
-        span, times = (
-            slice(start, start + piece),
-            time_arguments(timing.part(start, start + piece)),
-        )
-        try:
-            raised, run.statistic[span], run.threshold[span] = detector.update(
-                values[span], **times
-            )
-        except DetectorError as error:
-            raise PartlyFedError.invalid_samples(error) from error
-        events += raised
-        _check_size(events, detector)
-    return run, events
+        start = stop
+    statistic, threshold, deviation = np.hstack(levels) if levels[1:] else levels[0]
+    return Feeding(Run(values, statistic, threshold, timing), deviation, events, bands)
 
 
 def _check_size(events: list[Event], detector: "detector_core.Detector") -> None:

@@ -107,7 +107,9 @@ class Intake:
     async def decode(
         self, body: bytes, content_type: str | None, instructions: Instructions
     ) -> Batch:
-        decode = partial(decode_body, body, content_type, instructions.options, self.limits)
+        """Words stay beside the values, until a stream's settings have said which are channels."""
+        options = instructions.options
+        decode = partial(decode_body, body, content_type, options, self.limits, worded=None)
         try:
             batch = await self._in_good_time(body, decode)
         except FormatError as error:

@@ -5,7 +5,7 @@ from collections import Counter
 
 from detector_core.inputs.timestamps import NO_TIME
 from service.formats.batch import join_batches
-from service.formats.errors import listed
+from service.formats.errors import FormatError, listed
 from service.formats.join.joiner import Joiner, Reading, Tally, each_reading, lateness_in
 from service.formats.join.outset import Outset
 from service.formats.readings import Readings
@@ -66,7 +66,12 @@ class _Step:
         """Under their channels' names. Raises before anything has changed."""
         stream, joining = self._stream, self._joining
         known, removed = self._known_names(), stream.profile.removed
-        naming = name_readings(readings, known, joining.sources, removed, listed=self._is_listed)
+        worded, is_listed = self._settings.unwatched, self._is_listed
+        naming = name_readings(readings, known, joining.sources, removed, worded, listed=is_listed)
+        try:
+            readings = readings.with_words_on([name in worded for name in naming.channels])
+        except FormatError as error:
+            raise ProblemError.invalid_samples(error) from error
         if naming.strangers and not readings.from_feed:
             taken = [source for name, source in joining.sources.items() if source != name]
             raise ProblemError(
@@ -77,6 +82,9 @@ class _Step:
                 {"reason": "unknown_channel"},
             )
         self._check_room(len(readings), set(filter(None, naming.channels)).difference(known))
+        named = zip(naming.channels, readings.paths, strict=True) if readings.units else ()
+        units = {name: readings.units[p] for name, p in named if name and p in readings.units}
+        self._reshaped |= stream.profile.note_stated(units, readings.vocabulary)
         self._warn("unknown_channels", naming.strangers)
         if stream.turns.do_senders_take_turns(readings.senders):
             self._warn("sensors_merged", list(filter(None, naming.channels)))

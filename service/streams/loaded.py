@@ -8,7 +8,6 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import orjson
 
 import detector_core
@@ -24,7 +23,12 @@ from service.store.event_fields import iso_time
 from service.store.store import Store, StreamRow
 from service.store.warnings import stream_warning
 from service.streams import silencing, templates, turn_taking
-from service.streams.channels import channels_settled_by, values_in_order, with_settled_channels
+from service.streams.channels import (
+    channels_settled_by,
+    values_in_order,
+    with_named_words,
+    with_settled_channels,
+)
 from service.streams.feeding import PartlyFedError, feed
 from service.streams.joining import Joining
 from service.streams.limits import MemoryBudget, check_limits, memory_for
@@ -38,6 +42,7 @@ from service.streams.timing import batch_timing
 from service.streams.workload import longest_light_batch
 
 _unseeded = random.SystemRandom()
+_NO_PART_OF_A_BAND = {"labels", "arl", "false_alarm_every", "threshold", "patterns", "snr"}
 
 
 class Resources(NamedTuple):
@@ -93,6 +98,7 @@ class LoadedStream:
         self._row: StreamRow | None = None
         # Recovery's events, if it has changed anything that is yet to be stored.
         self._unstored: list[NewEvent] | None = None
+        self._bands: list[tuple[int, bytes]] = []  # yet to be stored
         # From a random start, so that a discarded copy's revisions never match this one's.
         self._first_revision = self._next_revision = _unseeded.getrandbits(62) + 1
 
@@ -137,7 +143,7 @@ class LoadedStream:
         # This release may calibrate the same evidence to another threshold.
         outdated = design is not None and activity.threshold not in (None, design.threshold)
         if events or outdated or activity.damaged:
-            self._unstored, activity.damaged = events, False
+            self._unstored, activity.damaged, activity.has_band = events, False, False
             self._note_levels(detector.status())
         return detector
 
@@ -168,6 +174,7 @@ class LoadedStream:
             and self._detector is not None
             and not self.diverged
             and self.resources.kernels_compiled.is_set()
+            and not (batch.words or (batch.labels and self._detector.settings.unwatched))
             and (batch.names is None or channels_settled_by(batch, self._detector) is None)
         )
 
@@ -176,6 +183,7 @@ class LoadedStream:
         skip = 0 if batch.offset is None else first_index - batch.offset
         if skip < 0:
             return Outcome(offset_ahead(first_index - skip, first_index))
+        batch = with_named_words(batch, self.detector)
         values = values_in_order(batch, self.detector)
         if skip >= len(values):
             return Outcome({"accepted": 0, "next_offset": first_index, "state": self.state})
@@ -204,17 +212,20 @@ class LoadedStream:
         # Replay must find the detector as the batch did, so a switch needs a checkpoint.
         if detector.learning_paused != (covered := self.resources.silences.cover(self.name)):
             detector.learning_paused, self._unstored = covered, self._unstored or []
-        was_learning = detector.state == "learning"
+        band = None if self.activity.has_band else detector.saved_band()
         try:
-            run, raised = feed(detector, values, timing)
+            run, deviation, raised, bands = feed(detector, values, timing)
         except PartlyFedError:
             self.diverged = True
             raise
         settled, self._detector = detector is not self._detector, detector
+        self._note_bands([(first_index, band), *bands] if band else bands)
+        named = batch.units and batch.units.keys() & set(batch.names or ())
+        stated = self.profile.note_stated({n: batch.units[n] for n in named}, batch.vocabulary)
         events = self._resumption() + self._stamped(raised, now)
         rows = list(run.as_rows(first_index, now))
-        self.activity.note_run(run, first_index, now)
-        monitored = int(np.isfinite(run.threshold).sum()) if was_learning else len(values)
+        monitored = self.activity.note_run(run, deviation, first_index, now)
+        self._note_condition(detector)
         self.activity.note_monitored(monitored, detector.settings.arl)
         self.next_offset += len(values)
         span = len(values) / rate if rate else 0.0
@@ -223,7 +234,15 @@ class LoadedStream:
         self._longest_light_batch = longest_light_batch(detector)
         if settled:
             self._follow_settings(None)
-        return Fed(events, rows, settled or due)
+        return Fed(events, rows, settled or due or stated)
+
+    def _note_bands(self, bands: list[tuple[int, bytes]]) -> None:
+        self._bands += bands
+        self.activity.has_band |= bool(bands)
+
+    def _note_condition(self, detector: "detector_core.Detector") -> None:
+        self.activity.deviation, self.activity.active = detector.deviation, detector.active
+        self.activity.note_health(detector.health(), detector.settings.min_sensors)
 
     def reply_to(
         self, fed: Fed, counts: dict[str, Any], notes: Sequence[str], request: str | None
@@ -333,6 +352,7 @@ class LoadedStream:
         if places := former_places(named, settings.channels):
             self.profile.note_move(self.next_offset, places)
         self.activity.restart_clock(self.next_offset - 1)
+        self.activity.has_band &= changes.keys() <= _NO_PART_OF_A_BAND
         self._follow_settings(places)
         return events
 
@@ -366,6 +386,7 @@ class LoadedStream:
     def _note_levels(self, status: dict[str, Any]) -> None:
         self.activity.statistic = status["statistic"]
         self.activity.threshold = status["design"] and status["design"]["threshold"]
+        self._note_condition(self.detector)
 
     def describe(self) -> Outcome:
         return Outcome(self._described(self.detector.status()))
@@ -373,6 +394,9 @@ class LoadedStream:
     def _described(self, status: dict[str, Any]) -> dict[str, Any]:
         if self._joining is not None:
             self.activity.readings = self._joining.summary()
+        self._note_condition(self.detector)
+        for channel in status["channels"]:
+            channel["unit"] = channel["unit"] or self.profile.unit_of(channel["name"])
         summary = summarise(self.name, self.state, self.next_offset, self.profile, self.activity)
         return {**status, **summary, "settings": self.settings.model_dump()}
 
@@ -465,6 +489,7 @@ class LoadedStream:
             journal, self.activity.readings = self._joining.journal_entry(), self._joining.summary()
         builds_on, self.revision = self.revision, self._next_revision
         self._next_revision += 1
+        bands, self._bands = self._bands, []
         return Change(
             self.key,
             self.name,
@@ -478,6 +503,7 @@ class LoadedStream:
             events,
             saved,
             journal=journal,
+            bands=bands,
         )
 
     def _under_silences(self, events: Sequence[NewEvent]) -> Sequence[NewEvent]:
@@ -489,6 +515,8 @@ class LoadedStream:
                 *silencing.still_to_tell(activity, in_alarm, channels, self.next_offset),
                 *events,
             ]
+        for event in events if self.profile.labels else ():
+            event.fields["labels"] = self.profile.labels
         silencing.mark(events, covered, activity)
         return events
 
@@ -507,9 +535,8 @@ class LoadedStream:
             # Without a row, the batch is still on its way to the disk.
             return rows[0].arrival if rows else self.activity.last_arrival or now
 
-        return [
-            stamp(event, now, arrival_of, self.resources.config.alarm_margin) for event in events
-        ]
+        margin = self.resources.config.alarm_margin
+        return [stamp(event, now, arrival_of, self.profile.unit_of, margin) for event in events]
 
     def _resumption(self) -> list[NewEvent]:
         if not self.activity.silent:

@@ -18,10 +18,13 @@ def name_readings(
     known: Sequence[str],
     sources: Mapping[str, str],
     removed: Collection[str],
+    worded: Collection[str],
     *,
     listed: bool,
 ) -> Naming:
     """Unless the user has `listed` the channels, every new sensor becomes one.
+
+    A sensor of booleans or words does so only if it is among the `worded`.
 
     A listed name may leave out parts of a sensor's, as "north" does of "bridge.a.north". It then
     keeps to the first sensor that fits, so that two are never merged.
@@ -39,7 +42,8 @@ def name_readings(
     for path, name, channel in zip(readings.paths, names, wanted, strict=True):
         if channel is not None and claims[channel] > 1 and channel != name:
             channel = None
-        if channel is None and not (path in readings.switches or name in removed):
+        is_unwanted = (path in readings.switches and name not in worded) or name in removed
+        if channel is None and not is_unwanted:
             if not listed:
                 channel = name
             elif not _abbreviation(path, removed):

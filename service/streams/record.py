@@ -1,21 +1,32 @@
 """What is stored about a stream beside its detector, and how that reads in a reply."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import orjson
 
 from detector_core.inputs.channel_order import former_places
-from service.store.batches import Run, TimeSource
+from detector_core.inputs.words import code_of, is_code
+from detector_core.numerics.arrays import Floats
+from service.formats.column_names import unit_after_name
+from service.store.batches import INACTIVE, Run, TimeSource
 from service.store.event_fields import iso_time
 from service.store.store import StreamRow
+from service.streams.trend import Trend, described, extended
+
+Condition = Literal[
+    "alarm", "damaged", "silent", "inactive", "learning", "unwatched", "degraded", "ok"
+]
 
 # The weight of the newest pause in the running averages behind `rate`.
 _SMOOTHING = 0.1
 _REMOVED_KEPT = 1000
+_WORDS_KEPT, _LONGEST_WORD = 256, 64
+_UNSOUND = ("missing", "flat", "faded", "learning")
 
 
 @dataclass(slots=True)
@@ -33,6 +44,33 @@ class Profile:
     rate_inferred: bool = False
     # What the configuration's patterns last gave it.
     inherited: dict[str, Any] = field(default_factory=dict)
+    # What its samples have stated: units by channel, and the words that codes stand for.
+    units: dict[str, str] = field(default_factory=dict)
+    words: list[str] = field(default_factory=list)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return self.settings.get("labels") or {}
+
+    def unit_of(self, name: str) -> str | None:
+        """For a channel that has none in the settings."""
+        return self.units.get(name) or unit_after_name(name)
+
+    def word_of(self) -> dict[float, str]:
+        """By code."""
+        return {code_of(word): word for word in self.words}
+
+    def note_stated(self, units: Mapping[str, str], words: Collection[str]) -> bool:
+        """Returns whether any of it is new, and so needs a checkpoint."""
+        if not (units or words):
+            return False
+        known, before = self.word_of(), (dict(self.units), len(self.words))
+        self.units |= units
+        for word in sorted(words):
+            if is_code(code := code_of(word)) and code not in known and len(known) < _WORDS_KEPT:
+                known[code] = word
+                self.words += [word] * (len(word) <= _LONGEST_WORD)
+        return before != (self.units, len(self.words))
 
     def note_move(self, index: int, places: list[int | None]) -> None:
         """From this index on, the channels stand where they have come from these places."""
@@ -79,14 +117,29 @@ class Activity:
     monitored: int = 0  # samples
     expected_false: float = 0.0  # alarms in those, at the rates that were asked for
     verdicts: dict[str, int] = field(default_factory=dict)
+    deviation: float | None = None
+    trend: Trend | None = None
+    active: bool = True
+    # How many channels are watched, and how many others should be.
+    watched: int | None = None
+    unsound: int = 0
+    has_band: bool = False  # whether that of the baseline in force has been stored
+
+    def note_health(self, health: list[str], needed: int) -> None:
+        """With fewer sound channels than are `needed` for an alarm, none counts as watched."""
+        sound = health.count("ok")
+        self.watched, self.unsound = sound * (sound >= needed), sum(map(health.count, _UNSOUND))
 
     def note_monitored(self, count: int, arl: float) -> None:
         self.monitored += count
         self.expected_false += count / arl
 
-    def note_run(self, run: Run, first_index: int, now: int) -> None:
-        length, timing = len(run.values), run.timing
-        self.statistic, self.threshold = run.statistic.item(-1), run.threshold.item(-1)
+    def note_run(self, run: Run, deviation: Floats, first_index: int, now: int) -> int:
+        """Returns how many of its samples were monitored."""
+        length, timing, watched = len(run.values), run.timing, run.threshold > 0
+        if (threshold := run.threshold.item(-1)) != INACTIVE:
+            self.statistic, self.threshold = run.statistic.item(-1), threshold
+        self.trend = extended(self.trend, timing, deviation, watched)
         self.last_time = timing.at(length - 1)
         if timing.clock is TimeSource.STARTED:
             self.clock = (first_index, timing.first)
@@ -100,6 +153,7 @@ class Activity:
             self.long_pause = max(pause, (1 - _SMOOTHING) * self.long_pause)
         self.last_arrival = now
         self.silent = False
+        return int(np.count_nonzero(watched))
 
     def restart_clock(self, last_index: int) -> None:
         """Count from the newest sample, so that a new sample rate leaves the past alone."""
@@ -122,6 +176,10 @@ class Activity:
         return {
             "statistic": self.statistic,
             "threshold": self.threshold,
+            "deviation": self.deviation,
+            "trend": described(self.trend),
+            "active": self.active,
+            "unsound_channels": self.unsound,
             "rate": self._rate(),
             "last_arrival": iso_time(self.last_arrival),
             "last_time": iso_time(self.last_time),
@@ -147,12 +205,28 @@ def read_record(row: StreamRow) -> tuple[Profile, Activity]:
     return profile, activity
 
 
+def condition_of(state: str, activity: Activity) -> Condition:
+    """The one word that says most of how a stream stands. Only "ok" means that all is watched."""
+    facts: dict[Condition, bool] = {
+        "alarm": state == "alarm",
+        "damaged": activity.damaged,
+        "silent": activity.silent,
+        "inactive": not activity.active,
+        "learning": state == "learning",
+        "unwatched": activity.watched == 0,
+        "degraded": activity.unsound > 0,
+    }
+    return next((word for word, holds in facts.items() if holds), "ok")
+
+
 def summarise(
     name: str, state: str, next_offset: int, profile: Profile, activity: Activity
 ) -> dict[str, Any]:
     return {
         "id": name,
         "state": state,
+        "condition": condition_of(state, activity),
+        "labels": profile.labels,
         "next_offset": next_offset,
         "created": iso_time(profile.created),
         "channel_count": profile.channel_count,

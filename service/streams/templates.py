@@ -8,6 +8,7 @@ from service.problems import ProblemError, explain
 from service.streams.names import matches
 
 _FALSE_ALARM_RATE = {"arl", "false_alarm_every"}
+_BY_NAME = {"labels", "per_channel"}
 
 
 def is_template(name: str) -> bool:
@@ -19,10 +20,13 @@ def as_given(settings: Settings) -> dict[str, Any]:
 
 
 def overlaid(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
-    """Either way of giving the false-alarm rate replaces the other."""
+    """Either way of giving the false-alarm rate replaces the other. Entries by name add up."""
     given = {name: value for name, value in above.items() if value is not None or name not in below}
     replaced = any(given.get(name) is not None for name in _FALSE_ALARM_RATE)
     dropped = _FALSE_ALARM_RATE if replaced else ()
+    for name in _BY_NAME & given.keys() & below.keys():
+        if isinstance(given[name], dict) and isinstance(below[name], dict):
+            given[name] = below[name] | given[name]
     return {name: value for name, value in below.items() if name not in dropped} | given
 
 

@@ -26,7 +26,9 @@ _PATIENCE = 4  # terms that are tried after the last which helped
 _RIDGE, _HULL_RIDGE = 1e-11, 1e-9
 
 
-def fit_response(quantities: Floats, contexts: int, targets: Floats, gaps: Flags) -> tuple[Any, ...]:
+def fit_response(
+    quantities: Floats, contexts: int, targets: Floats, gaps: Flags
+) -> tuple[Any, ...]:
     """The terms (p, FACTORS); their weights (p, k); the matrix that gives a row's leverage, over
     the training's highest; and the share of its past that each lag keeps. `gaps` are blank rows."""
     (count, width), terms = targets.shape, _terms(quantities, contexts)
@@ -44,7 +46,9 @@ def fit_response(quantities: Floats, contexts: int, targets: Floats, gaps: Flags
         for octave in sorted(wanted - tried):
             keep = math.exp(-(2.0**-octave))
             lagged = design[0] + scipy.signal.lfilter([1 - keep], [1, -keep], design - design[0], 0)
-            fading = ((resumed > 0) * keep ** (np.abs(rows - resumed) + 1.0))[:, None]  # see `bridge`
+            fading = ((resumed > 0) * keep ** (np.abs(rows - resumed) + 1.0))[
+                :, None
+            ]  # see `bridge`
             sums = _sums(*((each - fading * each[resumed]) * used for each in (lagged, filled)))
             xx, xy, yy = (part.sum(axis=0) for part in sums)
             errors = _errors(xx, xy, yy, np.linalg.solve(xx[0], xy[0]))

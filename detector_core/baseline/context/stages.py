@@ -107,7 +107,9 @@ class ExpectedLevel(Stage):
         stage.explains[np.isinf(span)] = False
         level += transients()
         stage.transients *= scale
-        stage.transients[1] = np.where(np.isnan(whole[-1]), np.nan, block.values[-1] - level[-1] * scale)
+        stage.transients[1] = np.where(
+            np.isnan(whole[-1]), np.nan, block.values[-1] - level[-1] * scale
+        )
         stage.curves = [curve * scale for curve in curves]
         stage.weights, stage.slopes = stage.weights * scale, slopes * scale
         lags[1], lags[3] = lags[1] * scale, np.nan_to_num(spread) * scale
@@ -131,7 +133,7 @@ class ExpectedLevel(Stage):
         self.transients[0, self.lags[0] > 0] = np.nan
 
     def time_constant(self) -> int:
-        return math.ceil(1 / (1 - self.lags[0].max()))
+        return math.ceil(1 / (1 - float(self.lags[0].max())))
 
     def explained_by(self) -> dict[int, list[int]]:
         """See `Baseline`."""
@@ -258,7 +260,9 @@ def _take_context(rows: Floats, columns: Integers, own: Any, quantities: Floats)
         for i, c in enumerate(columns):
             value = rows[t, c]
             if math.isnan(words[i]):
-                value = np.nan if LOWEST_CODE < value <= HIGHEST_CODE else (value - low[i]) / span[i]
+                value = (
+                    np.nan if LOWEST_CODE < value <= HIGHEST_CODE else (value - low[i]) / span[i]
+                )
             elif not math.isnan(value):
                 value = 1.0 * (value == words[i])
             if not math.isnan(value):

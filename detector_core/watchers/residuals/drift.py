@@ -2,7 +2,7 @@
 
 The views are its residual, what its neighbours leave of that, and its noise. Each is measured from
 its centre in the training. Its limit comes from the peaks of the excursions that came back to that
-centre, so a change that does not come back never widens it.
+centre about as soon as the earlier ones did, so a lasting change never widens it.
 """
 
 import math
@@ -74,7 +74,9 @@ def calibrate_views(views: Records, shapes: Floats, elapsed: float) -> None:
 @kernel(allocates=True)
 def left_by_neighbours(levels: Floats, views: Records, maker: Floats) -> Floats:
     """For rows of residuals. Beyond three spreads, a prediction's error grows with its size."""
-    far = np.array([view["release"] * view["limit"] for view in views[NEIGHBOURS]])
+    far = np.empty(views.shape[1])
+    for c, view in enumerate(views[LEVEL]):
+        far[c] = view["release"] * min(view["limit"], views[NEIGHBOURS, c]["limit"])
     left = unexplained(levels, maker, far)
     for t in range(len(left)):
         for c in range(len(maker)):
@@ -109,9 +111,11 @@ def judge(view: Any, look: float, scale: Any, clock: Any, excused: bool) -> bool
     view["ratio"] = beyond / (
         max(view["least"], 2 * view["highest"][0]) if falls else view["limit"]
     )
-    opened = latch(view, abs(view["ratio"]) * counts, length, length, scale["since"])
-    if value * view["peak"] < 0.0 or held > view["holds"]:
-        if clock["learns"] and math.isfinite(view["peak"]):
+    # A drift swells and ebbs with the load, so it lets go only much nearer to the centre.
+    grip = 1 / view["release"] if held and not view["is_noise"] else 1.0
+    opened = latch(view, abs(view["ratio"]) * counts * grip, length, length, scale["since"])
+    if value * view["peak"] < 0.0:
+        if clock["learns"] and math.isfinite(view["peak"]) and areas[0] ** 2 <= areas[2]:
             note(view, abs(view["peak"]))
             areas[1], areas[2] = areas[1] + areas[0], areas[2] + areas[0] ** 2
         view["peak"] = areas[0] = 0.0

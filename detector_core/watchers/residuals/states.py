@@ -103,7 +103,7 @@ def _judge_novelty(scale: Any, clock: Any, step: int) -> int:
     crest[1] = max(crest[1], ratio)
     if clock["taken"] % _SUDDEN == 0:  # it fades over a training's length
         faded = crest[0] * math.exp(-_SUDDEN / BLOCKS / scale["block"])
-        crest[0], crest[1] = max(crest[1], faded * clock["holds"]), 0.0
+        crest[0], crest[1] = max(crest[1], faded * (clock["holds"] or clock["drifting"])), 0.0
     return TURNED * bool(due or shown != clock["unfamiliar"])
 
 

@@ -20,7 +20,7 @@ from detector_core.snapshot.fields import Saved
 from detector_core.watchers.latch import BLINK, release
 from detector_core.watchers.protocol import Departure
 from detector_core.watchers.residuals import drift, memory, states
-from detector_core.watchers.residuals.drift import NEIGHBOURS, NOISE
+from detector_core.watchers.residuals.drift import NOISE
 from detector_core.watchers.residuals.memory import Singles
 from detector_core.watchers.residuals.neighbours import fit_neighbours
 from detector_core.watchers.residuals.states import CENTRE, FARTHEST, INVERSE, LATEST, TOTAL

@@ -28,6 +28,10 @@ def export(
         Literal["csv", "json", "npy"] | None,
         typer.Option("--format", help="By default, the ending of --output, or csv."),
     ] = None,
+    expected: Annotated[
+        bool,
+        typer.Option("--expected", help="Add what was expected of each value, and the spread."),
+    ] = False,
     url: UrlFlag = DEFAULT_URL,
 ) -> None:
     """Write a server's stored samples to a file.
@@ -43,6 +47,6 @@ def export(
     with connected(url, stream=stream) as client:
         file = output or sys.stdout.buffer
         if stream is not None:
-            client.export(stream, file, start, stop, format=form)
+            client.export(stream, file, start, stop, format=form, expected=expected)
         elif alarm is not None:
-            client.export_episode(alarm, file, format=form)
+            client.export_episode(alarm, file, format=form, expected=expected)

@@ -68,5 +68,6 @@ def send(
             upload.train(Recording(train, options, given), given)
             if not files and not has_piped_input():
                 return
-        recording = Recording(input_paths(files), options, given, urgent=not (speed or realtime))
+        paths, urgent = input_paths(files), not (speed or realtime)
+        recording = Recording(paths, options, given, urgent=urgent, worded=upload.worded())
         upload.send(recording, given, offset, append)

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+import detector_core
+from detector_core.inputs.words import is_code
 from detector_core.numerics.arrays import Floats
+from service.streams.history import BAND_SPREADS
 
 _MOST_BINS = 4096
 _MOST_VALUES = 2**22
@@ -11,18 +14,31 @@ _MOST_VALUES = 2**22
 class Envelope:
     """The lowest and highest of each column in bins that widen as the run grows.
 
-    The columns are the channels, then the statistic, then the threshold.
+    The columns are the channels; the lower edges of their bands, and the upper; whether the stream
+    is active; the statistic; and the threshold.
     """
 
     def __init__(self, channels: int) -> None:
-        bins = 2 * max(min(_MOST_BINS, _MOST_VALUES // channels) // 2, 16)
-        self._low = np.full((bins, channels + 2), np.nan)
+        bins = 2 * max(min(_MOST_BINS, _MOST_VALUES // (3 * channels)) // 2, 16)
+        self._low = np.full((bins, 3 * channels + 3), np.nan)
         self._high = self._low.copy()
         self.bin_size = 1
         self.samples = 0
+        self._ranks: dict[float, int] = {}
 
-    def add(self, values: Floats, statistic: Floats, threshold: Floats) -> None:
-        columns = np.column_stack([values, statistic, threshold])
+    def add(self, values: Floats, update: "detector_core.Update") -> None:
+        assert update.expected is not None
+        assert update.spread is not None
+        if (codes := is_code(values)).any():  # words are drawn in the order in which they came
+            values, ranks = values.copy(), self._ranks
+            values[codes] = [
+                ranks.setdefault(one, len(ranks) + 2) for one in values[codes].tolist()
+            ]
+        with np.errstate(all="ignore"):
+            band = [update.expected + side * BAND_SPREADS * update.spread for side in (-1, 1)]
+        columns = np.column_stack(
+            [values, *band, update.active, update.statistic, update.threshold]
+        )
         while self.samples + len(columns) > len(self._low) * self.bin_size:
             self._widen()
         bins = np.arange(self.samples, self.samples + len(columns)) // self.bin_size

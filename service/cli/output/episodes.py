@@ -15,6 +15,7 @@ from service.wording import Event, cause_note, duration, frequency, leading_chan
 _MOST_OF_IT = 0.7
 _SENSORS_SHOWN = 32
 _LONGEST_RULE = 100
+_EXPLAINED = 20
 
 
 @dataclass
@@ -87,6 +88,18 @@ def print_episodes(
         console.print(table)
     heading, rule, *lines = map(str.rstrip, drawn.get().splitlines())
     print(heading, rule if sys.stdout.isatty() else rule[:_LONGEST_RULE], *lines, sep="\n")
+    for number, episode in enumerate(episodes[:_EXPLAINED], 1):
+        whole = episode.whole or {}
+        # How far it went is news only where a level has changed.
+        grew = whole.get("channels") and whole["channels"][0]["change"] in ("rise", "fall")
+        grew = grew and whole["channels"][0]["measured"] != episode.alarm["channels"][0]["measured"]
+        said = filter(
+            None, [episode.alarm.get("explanation"), whole["explanation"] if grew else None]
+        )
+        if text := " ".join(said):
+            print(printable(f"Episode {number}: {text}"))
+    if episodes[_EXPLAINED:]:
+        print("--json explains the other episodes too.")
 
 
 def _arrivals(onsets: dict[str, int], sample_rate: float | None) -> str:

@@ -17,17 +17,22 @@ def describe(event: Event) -> str:
     start = "  ".join([*filter(None, place), f"at sample {event['index']}"])
     if event["type"] == "alarm":
         return (
-            f"{start}, began at {event['onset_index']}, {strength_and_place(event)}{_review(event)}"
+            f"{start}, began at {event['onset_index']}, {strength_and_place(event)}{_why(event)}"
+            f"{_review(event)}"
         )
     if event["type"] == "clear":
         ending = f"{start}, after {episode_length(event)}, peak {figure(event['peak'])}"
         if not event.get("channels"):
             return ending
-        return f"{ending}, {strength_and_place(event)}"
+        return f"{ending}, {strength_and_place(event)}{_why(event)}"
     if event["type"] == "ready":
         caveat = event.get("supported_arl") and f"; {supported_rate(event['supported_arl'])}"
         return f"{start}, baseline learned{caveat or ''}"
     return f"{start}: {event.get('message', '')}"
+
+
+def _why(event: Event) -> str:
+    return f". {event['explanation']}" if event.get("explanation") else ""
 
 
 def _review(alarm: Event) -> str:

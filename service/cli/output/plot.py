@@ -1,6 +1,7 @@
 """The picture of a run: traces, statistic, threshold, episodes and channel shares."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from service.cli.output.episodes import Episode
 from service.cli.output.spectra import Spectra
 from service.cli.output.terminal import printable
 from service.formats.batch import Times
+from service.wording import figure as in_figures
 
 if TYPE_CHECKING:
     from detector_core import Detector
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 _MOST_TRACES = 20
 _MOST_NUMBERED = 10
 _INK, _STATISTIC, _ALARM, _QUIET = "#334155", "#1d4ed8", "#dc2626", "#e2e8f0"
-_ONSET = "#d97706"
+_ONSET, _BAND, _INACTIVE = "#d97706", "#86c5a5", "#f5ecd0"
 _STYLE: Any = {
     # Names and titles are the user's text, not formulas.
     "text.parse_math": False,
@@ -54,6 +56,7 @@ def draw_run(
     spectra: Spectra | None,
     episodes: list[Episode],
     times: Times | None,
+    unit_of: Callable[[str], str | None],
 ) -> None:
     names = detector.channel_names or ()
     low, high = envelope.ranges()
@@ -62,12 +65,14 @@ def draw_run(
     strongest = sorted(range(len(episodes)), key=lambda n: -episodes[n].described["snr"])
     numbered = sorted(strongest[:_MOST_NUMBERED])
     shares = _shares([episodes[number] for number in numbered], names)
-    rows = np.sort(np.argsort(-shares.max(axis=1, initial=0), kind="stable")[:_MOST_TRACES])
+    rows = np.argsort(-shares.max(axis=1, initial=0).round(1), kind="stable")[:_MOST_TRACES]
+    own = detector.settings.of_channels(len(names))
+    units = [own[row].get("unit") or unit_of(names[row]) or "" for row in rows]
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         power = spectra.power() if spectra else np.zeros(0)
-        heights = [max(0.3 * len(rows), 3.0), *([3.0] if power.size else []), 2.2]
+        heights = [max(min(0.6 * len(rows), 7.0), 3.0), *([3.0] if power.size else []), 2.2]
         figure = Figure(figsize=(13, sum(heights) + 1.2), layout="constrained")
         widths = [10, max(0.36 * len(numbered), 1.3)]
         grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=widths)
@@ -84,7 +89,13 @@ def draw_run(
             )
             _draw_spectra(panel, spectra, np.where(watched[:, None], power, np.nan), episodes, axis)
             panel.set_ylabel("Hz" if detector.settings.sample_rate else "Cycles a sample")
-        _draw_traces(traces, places, low[:, rows], high[:, rows], [names[row] for row in rows])
+        ends = (
+            low[:, rows],
+            high[:, rows],
+            low[:, len(names) + rows],
+            high[:, 2 * len(names) + rows],
+        )
+        _draw_traces(traces, places, np.array(ends), [names[row] for row in rows], units)
         _draw_statistic(statistic, places, high[:, -2], high[:, -1])
         for axes in (traces, statistic):
             _shade(axes, episodes, envelope, axis, detector.settings.after_alarm == "hold")
@@ -126,11 +137,14 @@ def _label(text: str, longest: int = 28) -> str:
     return text if len(text) <= longest else text[: longest - 1] + "…"
 
 
-def _draw_traces(axes: Axes, places: Floats, low: Floats, high: Floats, names: list[str]) -> None:
-    thickness = 0.45 if len(places) > 1500 else 0.7
-    for row in range(len(names)):
+def _draw_traces(
+    axes: Axes, places: Floats, ends: Floats, names: list[str], units: list[str]
+) -> None:
+    """`ends` has each channel's lows and highs, and those of its band."""
+    thickness, scales = 0.45 if len(places) > 1500 else 0.7, {}
+    for row, (low, high, *band) in enumerate(ends.transpose(2, 0, 1)):
         # One stroke from low to high and on to the next bin shows both slow and fast signals.
-        stroke = np.column_stack([low[:, row], high[:, row]]).ravel()
+        stroke = np.column_stack([low, high]).ravel()
         seen = stroke[np.isfinite(stroke)]
         if not len(seen):
             continue
@@ -138,8 +152,16 @@ def _draw_traces(axes: Axes, places: Floats, low: Floats, high: Floats, names: l
         spread = np.abs(seen - middle)
         # A large event is clipped, so that it does not flatten the noise.
         reach = min(spread.max(), 8 * np.quantile(spread, 0.8)) or spread.max() or 1.0
-        offsets = np.clip((stroke - middle) / reach, -1, 1)
-        axes.plot(np.repeat(places, 2), row - 0.46 * offsets, color=_INK, linewidth=thickness)
+        bottom, top = max(seen.min(), middle - reach), min(seen.max(), middle + reach)
+        middle, reach = bottom / 2 + top / 2, (top / 2 - bottom / 2) or 1.0
+        drawn = [row - 0.44 * np.clip((one - middle) / reach, -1, 1) for one in (stroke, *band)]
+        axes.fill_between(places, drawn[1], drawn[2], color=_BAND, linewidth=0.6)
+        axes.plot(np.repeat(places, 2), drawn[0], color=_INK, linewidth=thickness)
+        scales[row] = _label(f"{in_figures(bottom, 3)} to {in_figures(top, 3)} {units[row]}")
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(list(scales), list(scales.values()), fontsize=7)
+    right.tick_params(length=0)
+    right.spines[:].set_visible(False)
     axes.set_yticks(range(len(names)), list(map(_label, names)))
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
@@ -195,10 +217,11 @@ def _shade(
     axes: Axes, episodes: list[Episode], envelope: Envelope, axis: _Axis, holds: bool
 ) -> None:
     across = axes.get_xaxis_transform()
-    unwatched = np.isnan(envelope.ranges()[1][:, -2])
-    edges = np.flatnonzero(np.diff(unwatched, prepend=False, append=False)).reshape(-1, 2)
-    spans = [(start, stop - start) for start, stop in edges * envelope.bin_size * axis.step]
-    axes.broken_barh(spans, (0, 1), transform=across, color=_QUIET, linewidth=0, zorder=0)
+    high = envelope.ranges()[1]
+    for shaded, colour in ((np.isnan(high[:, -2]), _QUIET), (high[:, -3] == 0, _INACTIVE)):
+        edges = np.flatnonzero(np.diff(shaded, prepend=False, append=False)).reshape(-1, 2)
+        spans = [(start, stop - start) for start, stop in edges * envelope.bin_size * axis.step]
+        axes.broken_barh(spans, (0, 1), transform=across, color=colour, linewidth=0, zorder=0)
     spans = []
     for episode in episodes:
         start = episode.alarm["onset_index"]
@@ -264,6 +287,8 @@ def _draw_legend(axes: Axes) -> None:
         Line2D([], [], color=_ONSET, marker="v", markersize=4, linestyle="", label="Onset"),
         Patch(color=_ALARM, alpha=0.13, linewidth=0, label="Episode"),
         Patch(color=_QUIET, label="Learning"),
+        Patch(color=_INACTIVE, label="Inactive"),
+        Patch(color=_BAND, label="Expected"),
     ]
     axes.legend(handles=handles, loc="upper left", frameon=False, borderaxespad=0)
     axes.axis("off")

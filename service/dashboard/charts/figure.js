@@ -2,7 +2,7 @@
 
 import { count, number, timeOfDay } from "../wording.js";
 import { laneLabels } from "./lane-labels.js";
-import { laneScales } from "./lane-scales.js";
+import { laneRange, laneScales, scaleValue, wordOf } from "./lane-scales.js";
 import { literal } from "./plotly.js";
 import { statisticScale } from "./statistic-scale.js";
 import { timeAxis } from "./time-axis.js";
@@ -16,10 +16,10 @@ const LANE = { least: 16, most: 80 };
 const PAGE_ABOVE = 370;
 const NO_STATISTIC = "No statistic yet: still warming up";
 const LANE_FILL = 0.47;
-const COLOURS = ["text", "muted", "line", "surface", "trace", "accent", "alarm"];
+const COLOURS = ["text", "muted", "line", "surface", "trace", "accent", "alarm", "band", "edge"];
 
 /** `episodes` are `{id, onset, start, stop}` and `marks` are `{index, text, leads}`, in samples. */
-export function buildFigure({ trace, range, episodes, marks, width, screenHeight }) {
+export function buildFigure({ trace, range, episodes, marks, units, width, screenHeight }) {
   const names = trace.channels.map((channel) => channel.name);
   const colours = themeColours();
   const narrow = width < NARROW;
@@ -30,7 +30,7 @@ export function buildFigure({ trace, range, episodes, marks, width, screenHeight
   const room = screenHeight - PAGE_ABOVE - statisticHeight;
   const lanesHeight = names.length * Math.min(LANE.most, Math.max(LANE.least, room / names.length));
   const laneHeight = lanesHeight / names.length;
-  const scales = laneScales(trace.channels, { laneHeight, fill: LANE_FILL, family });
+  const scales = laneScales(trace.channels, units, { laneHeight, fill: LANE_FILL, family });
   const right = MARGIN.r + scales.width;
   const pixels = width - left - right;
   const inner = lanesHeight + GAP + statisticHeight;
@@ -41,10 +41,13 @@ export function buildFigure({ trace, range, episodes, marks, width, screenHeight
   const places = trace.index.map((at, point) => place(at, trace.time[point], axis));
   const foot = axis.labels.some((label) => label.includes("<br>")) ? 38 : 24;
   const still = { fixedrange: true, zeroline: false, tickmode: "array", ticklabelstandoff: 6 };
+  const band = expectedBand(trace, colours);
+  const inactive = inactiveSpans(trace);
   const data = [
-    ...trace.channels.map((channel, lane) => laneLine(trace, channel, lane, places, colours)),
+    ...trace.channels.map((one, lane) => laneLine(trace, one, lane, places, units, colours)),
     ...statisticLines(trace, scale, places, colours),
     alarmPoints(trace, episodes, scale, (range[1] - range[0]) / pixels, colours),
+    ...(band.x.length ? [band] : []),
   ];
   const layout = {
     width,
@@ -97,17 +100,18 @@ export function buildFigure({ trace, range, episodes, marks, width, screenHeight
       ticktext: fitted.labels.map(literal),
     },
     shapes: [
-      ...shading(episodes, range, pixels, colours),
+      ...shading(episodes, inactive, range, pixels, colours),
       ...marks.map((mark) => markLine(mark, colours)),
     ],
     annotations: [
       { ...onPaper, x: 1, y: 0, xanchor: "right", yanchor: "top", yshift: -foot, text: axis.title },
       ...marks.map((mark) => markLabel(mark, colours)),
-      ...(hasStatistic ? [] : [{ ...onPaper, yref: "y", x: 0.5, y: 0.4, text: NO_STATISTIC }]),
+      ...(hasStatistic || inactive.length ? [] : [{ ...onPaper, yref: "y", x: 0.5, y: 0.4, text: NO_STATISTIC }]),
       ...scales.annotations,
     ],
   };
-  return { data, layout, isLogarithmic: scale.isLogarithmic };
+  const [hasBand, hasInactive] = [band.x.length > 0, inactive.length > 0];
+  return { data, layout, isLogarithmic: scale.isLogarithmic, hasBand, hasInactive };
 }
 
 const onPaper = { xref: "paper", yref: "paper", showarrow: false };
@@ -118,20 +122,52 @@ function place(index, time, axis) {
   return axis.title === "Sample" ? sample : `${timeOfDay(time, 3)}, ${sample}`;
 }
 
-/** A channel scaled to its own lane: a line, or a band where a point stands for several samples. */
-function laneLine(trace, channel, lane, places, colours) {
-  const size = trace.samples_per_point;
-  const runs = unbrokenRuns(trace, channel);
-  const held = runs.flat();
+/** From a channel's values to heights in its own lane. */
+function inLane(channel, lane) {
   // Halved first, since the span of two huge numbers overflows.
-  const low = Math.min(...held.map((point) => channel.min[point])) / 2;
-  const high = Math.max(...held.map((point) => channel.max[point])) / 2;
+  const [low, high] = laneRange(channel).map((end) => end / 2);
+  return (value) => (value === null ? null : LANE_FILL * ((value - low - high) / (high - low || 1)) - lane);
+}
+
+function middleOf(trace, point) {
+  return bucketOf(trace, point) * trace.samples_per_point + (trace.samples_per_point - 1) / 2;
+}
+
+/** Where each channel was expected, in one shape behind all the lines. */
+function expectedBand(trace, colours) {
+  const [x, y] = [[], []];
+  trace.channels.forEach((channel, lane) => {
+    const height = inLane(channel, lane);
+    for (const run of unbrokenRuns(trace, channel.low ?? [])) {
+      const [there, back] = [run, run.toReversed()];
+      x.push(...[...there, ...back].map((point) => middleOf(trace, point)), null);
+      y.push(...there.map((at) => height(channel.high[at])), ...back.map((at) => height(channel.low[at])), null);
+    }
+  });
+  const look = { mode: "lines", line: { color: colours.band, width: 1 }, fillcolor: colours.band };
+  return { name: "expected", x, y, yaxis: "y2", ...look, fill: "toself", hoverinfo: "skip", zorder: -1 };
+}
+
+function inactiveSpans(trace) {
+  const size = trace.samples_per_point;
+  const runs = unbrokenRuns(trace, trace.active.map((active) => (active ? null : 0)));
+  return runs.map((run) => [bucketOf(trace, run[0]) * size, (bucketOf(trace, run.at(-1)) + 1) * size]);
+}
+
+/** A channel as a line, or as a ribbon where a point stands for several samples. */
+function laneLine(trace, channel, lane, places, units, colours) {
+  const size = trace.samples_per_point;
+  const runs = unbrokenRuns(trace, channel.min);
+  const height = inLane(channel, lane);
   const [x, y, customdata] = [[], [], []];
 
   function add(point, value) {
-    x.push(bucketOf(trace, point) * size + (size - 1) / 2);
-    y.push(value === null ? null : LANE_FILL * ((value - low - high) / (high - low || 1)) - lane);
-    customdata.push([value, places[point]]);
+    const [low, high] = [channel.low?.[point], channel.high?.[point]];
+    const span = (high - low) / 10;
+    const band = Number.isFinite(low) ? `<br>expected ${scaleValue(low, span)} to ${scaleValue(high, span)}` : "";
+    x.push(middleOf(trace, point));
+    y.push(height(value));
+    customdata.push([channel.words ? literal(wordOf(channel, value) ?? "") : value, places[point], band]);
   }
 
   for (const run of runs) {
@@ -139,7 +175,8 @@ function laneLine(trace, channel, lane, places, colours) {
     if (size > 1) for (const point of run.toReversed()) add(point, channel.min[point]);
     add(run[0], null);
   }
-  const readout = `%{customdata[0]:.6~g}<br>${size > 1 ? "near " : ""}%{customdata[1]}`;
+  const value = `%{customdata[0]${channel.words ? "" : ":.6~g"}} ${literal(units.get(channel.name) ?? "")}`;
+  const readout = `${value.trim()}%{customdata[2]}<br>${size > 1 ? "near " : ""}%{customdata[1]}`;
   return {
     x,
     y,
@@ -161,9 +198,9 @@ function bucketOf(trace, point) {
 }
 
 /** Lists of neighbouring points. A missing value ends one, and so does a stretch no longer kept. */
-function unbrokenRuns(trace, channel) {
+function unbrokenRuns(trace, values) {
   const runs = [];
-  channel.min.forEach((value, point) => {
+  values.forEach((value, point) => {
     if (value === null) return;
     const before = runs.at(-1)?.at(-1);
     if (bucketOf(trace, point) - bucketOf(trace, before) === 1) runs.at(-1).push(point);
@@ -219,10 +256,10 @@ function alarmPoints(trace, episodes, scale, samplesPerPixel, colours) {
 }
 
 /** One path for all episodes, since there may be thousands. The lead-in from the onset is fainter. */
-function shading(episodes, range, pixels, colours) {
+function shading(episodes, inactive, range, pixels, colours) {
   const pixel = (range[1] - range[0]) / pixels;
 
-  function shape(name, spans, opacity) {
+  function shape(name, spans, opacity, fillcolor = colours.alarm) {
     const merged = [];
     for (const [start, stop] of spans.sort((one, other) => one[0] - other[0])) {
       const span = [Math.max(start, range[0]), Math.min(Math.max(stop, start + pixel), range[1])];
@@ -230,11 +267,12 @@ function shading(episodes, range, pixels, colours) {
       else if (span[0] < span[1]) merged.push(span);
     }
     const path = merged.map(([from, to]) => `M${from},0L${to},0L${to},1L${from},1Z`).join("");
-    const look = { fillcolor: colours.alarm, opacity, line: { width: 0 }, layer: "below" };
+    const look = { fillcolor, opacity, line: { width: 0 }, layer: "below" };
     return path ? [{ name, type: "path", path, yref: "paper", ...look }] : [];
   }
 
   return [
+    ...shape("inactive", inactive, 0.35, colours.edge),
     ...shape(
       "lead-ins",
       episodes.map((episode) => [episode.onset, episode.start]),

@@ -1,32 +1,48 @@
 // The values at the top and the foot of each lane, for the chart's right margin.
 
 import { widthOf } from "./lane-labels.js";
+import { literal } from "./plotly.js";
 
 const FONT_SIZE = 10;
+const LONGEST_UNIT = 8;
 const TWO_LINES = 26; // pixels
 
 /** `{annotations, width}`. A lane that is too low for both values gives the span between them. */
-export function laneScales(channels, { laneHeight, fill, family }) {
+export function laneScales(channels, units, { laneHeight, fill, family }) {
   const labels = channels.flatMap((channel, lane) => {
-    const held = (values) => values.filter((value) => value !== null);
-    const [low, high] = [Math.min(...held(channel.min)), Math.max(...held(channel.max))];
+    const [low, high] = laneRange(channel);
     if (!(low <= high)) return [];
-    if (low === high) return [{ y: -lane, yanchor: "middle", text: scaleValue(low, 0) }];
     const span = high - low;
-    if (laneHeight < TWO_LINES) return [{ y: -lane, yanchor: "middle", text: `↕${scaleValue(span, span)}` }];
+    const unit = units.get(channel.name) ? ` ${units.get(channel.name).slice(0, LONGEST_UNIT)}` : "";
+    const text = (value, apart) => wordOf(channel, value)?.slice(0, 12) ?? scaleValue(value, apart) + unit;
+    if (low === high) return [{ y: -lane, yanchor: "middle", text: text(low, 0) }];
+    if (laneHeight < TWO_LINES) {
+      return channel.words ? [] : [{ y: -lane, yanchor: "middle", text: `↕${text(span, span)}` }];
+    }
     return [
-      { y: fill - lane, yanchor: "top", text: scaleValue(high, span) },
-      { y: -fill - lane, yanchor: "bottom", text: scaleValue(low, span) },
+      { y: fill - lane, yanchor: "top", text: text(high, span) },
+      { y: -fill - lane, yanchor: "bottom", text: text(low, span) },
     ];
   });
   const look = { xref: "paper", yref: "y2", x: 1, xanchor: "left", xshift: 3, borderpad: 0 };
   const plain = { name: "scale", showarrow: false, font: { size: FONT_SIZE } };
   const widths = labels.map(({ text }) => widthOf(text, `${FONT_SIZE}px ${family}`));
   return {
-    annotations: labels.map((label) => ({ ...look, ...plain, ...label })),
+    annotations: labels.map((label) => ({ ...look, ...plain, ...label, text: literal(label.text) })),
     // In steps, so that a live chart does not change its width with every digit.
     width: Math.ceil(Math.max(24, ...widths) / 12) * 12,
   };
+}
+
+/** The lowest and highest of a channel's values and of its band. */
+export function laneRange({ min, max, low = [], high = [] }) {
+  const held = (...lists) => lists.flat().filter((value) => value !== null);
+  return [Math.min(...held(min, low)), Math.max(...held(max, high))];
+}
+
+/** What a value stands for, on a channel of words. */
+export function wordOf({ words }, value) {
+  return words && (["off", "on", ...words][value] ?? null);
 }
 
 /** With enough digits to tell it from a value that lies `span` away. */

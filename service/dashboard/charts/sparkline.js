@@ -1,24 +1,19 @@
-// A stream's recent statistic against its threshold. Plain SVG, since a page holds dozens.
+// A stream's mean deviation over its recent past, against the level of an alarm. Plain SVG, since a
+// page holds dozens.
 
 import { svgElement } from "../dom.js";
-import { statisticScale } from "./statistic-scale.js";
 
 const [WIDTH, HEIGHT, INSET] = [200, 36, 2];
 
-export function sparkline(trace) {
-  const { height } = statisticScale(trace.statistic, trace.threshold);
-  const span = trace.index.at(-1) - trace.index[0] || 1;
-
-  function line(kind, values) {
-    const steps = values.map((value, point) => {
-      if (value === null) return "";
-      const x = (WIDTH * (trace.index[point] - trace.index[0])) / span;
-      const y = HEIGHT - INSET - (HEIGHT - INSET) * height(value);
-      return `${(values[point - 1] ?? null) === null ? "M" : "L"}${x.toFixed(1)} ${y.toFixed(1)}`;
-    });
-    return svgElement("path", { class: kind, d: steps.join("") });
-  }
-
+export function sparkline(deviations) {
+  // A root, so that a rise towards the alarm's level still shows beside a later peak.
+  const top = Math.sqrt(Math.max(1.2, ...deviations));
+  const y = (value) => (HEIGHT - INSET - ((HEIGHT - 2 * INSET) * Math.sqrt(value)) / top).toFixed(1);
+  const x = (point) => ((WIDTH * point) / deviations.length).toFixed(1);
+  const steps = deviations.map((value, point) => {
+    if (value === null) return "";
+    return `${(deviations[point - 1] ?? null) === null ? "M" : "L"}${x(point)} ${y(value)}H${x(point + 1)}`;
+  });
   return svgElement(
     "svg",
     {
@@ -27,7 +22,7 @@ export function sparkline(trace) {
       preserveAspectRatio: "none",
       "aria-hidden": "true",
     },
-    line("threshold", trace.threshold),
-    line("statistic", trace.statistic),
+    svgElement("path", { class: "threshold", d: `M0 ${y(1)}H${WIDTH}` }),
+    svgElement("path", { class: "statistic", d: steps.join("") }),
   );
 }

@@ -65,20 +65,21 @@ export class TraceChart {
       return;
     }
     const screenHeight = document.documentElement.clientHeight;
-    const looks = [screenHeight, theme(), showsUtc()];
+    const units = new Map(detail.channels.map(({ name, unit }) => [name, unit]));
+    const looks = [screenHeight, theme(), showsUtc(), shown.map((name) => units.get(name))];
     const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, looks]);
     if (key === this.#drawn || this.#dragging) return;
     // Rather than leave blank what retention has removed, begin with what is there.
     const start = Math.max(asked[0], trace.index[0] - trace.samples_per_point);
     const range = [start, Math.max(asked[1] - 1, start + 1)];
     const inView = marks.filter(({ index }) => index >= range[0] && index <= range[1]);
-    const figure = buildFigure({ trace, range, episodes, marks: inView, width, screenHeight });
+    const figure = buildFigure({ trace, range, episodes, marks: inView, units, width, screenHeight });
     await plotly.react(this.#plot, figure.data, figure.layout, PLOT_OPTIONS);
     this.#signal.throwIfAborted();
     if (this.#drawn === null) this.#listen();
     this.#drawn = key;
     this.#plot.ariaLabel = describe(trace, shown, episodes);
-    fill(this.#legend, legend(figure.isLogarithmic));
+    fill(this.#legend, legend(figure));
   }
 
   #page(names) {
@@ -97,7 +98,7 @@ export class TraceChart {
     if (end <= start) return null;
     // Where every sample fits, the waveform itself beats its envelope.
     const points = end - start <= width ? end - start : Math.ceil(width / PIXELS_PER_POINT) + 1;
-    const query = { end, last: end - start, points, channels: true, channel: names };
+    const query = { end, last: end - start, points, channels: true, channel: names, expected: true };
     const key = JSON.stringify([detail.created, width, query]);
     if (key !== this.#fetched.key) {
       const path = `${streamPath(this.#stream)}/trace`;
@@ -127,14 +128,16 @@ function describe(trace, names, episodes) {
   return `${count(names.length, "channel")}. ${peak} ${count(episodes.length, "alarm")} in view.`;
 }
 
-function legend(isLogarithmic) {
+export function legend({ isLogarithmic, hasBand, hasInactive }) {
   const entry = (kind, text) => element("span", element(`i.key.${kind}`), text);
   return [
     entry("trace", "Channels, each on its own scale"),
+    hasBand && entry("band", "Expected"),
     entry("statistic", isLogarithmic ? "Statistic, logarithmic above the threshold" : "Statistic"),
     entry("threshold", "Threshold"),
     entry("detection", "Detection"),
     entry("lead-in", "Since onset"),
     entry("episode", "In alarm"),
-  ];
+    hasInactive && entry("inactive", "Inactive"),
+  ].filter(Boolean);
 }

@@ -14,6 +14,7 @@ import {
   breadcrumbs,
   card,
   facts,
+  labelLinks,
   missingPage,
   moment,
   problemLine,
@@ -22,6 +23,7 @@ import {
 } from "../parts.js";
 import {
   count,
+  explanation,
   frequency,
   fromCode,
   fullTime,
@@ -31,6 +33,7 @@ import {
   percent,
   timeOfDay,
 } from "../wording.js";
+import { measuredAndExpected } from "./channel-health.js";
 import { episodeLength } from "./event-list.js";
 import { reviewCard } from "./review.js";
 
@@ -68,6 +71,8 @@ export function showAlarm(page) {
     parts.review.show(alarm, detail);
     // A clear from before episodes were described whole has no channels.
     const whole = clear?.channels?.length ? clear : alarm;
+    const said = [explanation(alarm), clear?.explanation].filter(Boolean);
+    fill(parts.explanation, said.map((text, n) => element(n ? "p.muted" : "p.promise", userText(text))));
     fill(parts.figures, keyFigures(alarm, clear, whole, isOpen, detail.sample_rate));
     // Not by `fill`, which would copy the bars' widths as style attributes, and those are blocked.
     if (described !== whole.id) parts.shares.replaceChildren(shares(whole, detail.sample_rate));
@@ -132,12 +137,13 @@ function layOut(alarm, top, problem, page, refresh) {
   const margin = Math.min(Math.max(2 * lead, MARGIN.least), MARGIN.most);
   const home = { last: lead + 2 * margin, end: alarm.index + margin };
   const controls = new WindowControls(home, null, refresh);
-  const title = "Waveforms, strongest first";
+  const title = "Measured and expected, strongest first";
   const parts = {
     chart: new TraceChart({ title, stream: alarm.stream, controls, signal, refresh }),
     spectrogram: alarm.frequency_range && new Spectrogram(alarm, signal),
     review: reviewCard(alarm.id, page, refresh),
     state: element("span.badges", { role: "status" }),
+    explanation: element("div.explanation"),
     figures: element("dl.figures"),
     shares: element("div"),
     record: element("dl.rows"),
@@ -160,10 +166,11 @@ function layOut(alarm, top, problem, page, refresh) {
     ),
     failure.node,
     problem.node,
+    parts.explanation,
     parts.figures,
-    parts.review.node,
     ...(parts.spectrogram ? [parts.spectrogram.node] : []),
     parts.chart.node,
+    parts.review.node,
     element(
       "div.columns",
       card("Channels that carry it", parts.shares),
@@ -205,6 +212,7 @@ function record(alarm, clear) {
   const at = (time, index) => [fullTime(time), element("small", `sample ${count(index)}`)];
   return facts([
     ["Stream", element("a", { href: streamLink(alarm.stream) }, userText(alarm.stream))],
+    alarm.labels && ["Labels", labelLinks(alarm.labels)],
     ["Estimated onset", at(alarm.onset_time, alarm.onset_index)],
     ["Detected", at(alarm.time, alarm.index)],
     clear && ["Cleared", at(clear.time, clear.index)],
@@ -229,12 +237,14 @@ function shares({ type, channels }, rate) {
     .slice(0, SHARES.most);
   const rest = channels.filter((one) => !shown.includes(one));
   const restShare = rest.reduce((sum, { share }) => sum + share, 0);
-  const rows = shown.map(({ name, share, onset_index: onset }) => {
+  const rows = shown.map((channel) => {
+    const { name, share, onset_index: onset } = channel;
     const bar = element("span.bar");
     bar.style.width = `${(100 * share) / channels[0].share}%`;
     const since = onsets.length > 1 && Number.isFinite(onset) && began(onset);
     const figures = [element("span", percent(share)), element("span.muted", since)];
-    return element("li", userText(name), element("span", bar), ...figures);
+    const named = element("span", userText(name), element("small", userText(measuredAndExpected(channel))));
+    return element("li", named, element("span", bar), ...figures);
   });
   const scope = type === "clear" ? "Over the whole episode" : "Up to the alarm";
   return element(

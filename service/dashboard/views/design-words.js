@@ -27,6 +27,8 @@ export function designInWords(detail) {
     ...(spectrum && rate ? spectrumFacts(spectrum) : []),
     settings.min_sensors > 1 && ["An alarm needs", count(settings.min_sensors, "sensor")],
     patterns.length > 0 && ["Remembered", userText(patterns.join(", "))],
+    settings.active_when && ["Active when", userText(conditionText(settings.active_when))],
+    settings.settle && ["Settles for", settings.settle],
     settings.cycles && ["Cycles", settings.cycles.join(", ")],
     settings.known_subspace && ["Projected out", count(settings.known_subspace.length, "vector")],
     ["After an alarm", AFTER_ALARM[settings.after_alarm]],
@@ -36,6 +38,11 @@ export function designInWords(detail) {
     element("p.muted", grounds(detail)),
     element("dl.values", values),
   ];
+}
+
+export function conditionText({ channel, above, below, equals }) {
+  const limits = [above !== undefined && `> ${above}`, below !== undefined && `< ${below}`];
+  return `${channel} ${equals ? `= ${equals.join(", ")}` : limits.filter(Boolean).join(" and ")}`;
 }
 
 function spectrumFacts({ resolution, lines, masked, allowance }) {

@@ -4,7 +4,7 @@ import { arrange, element } from "../dom.js";
 import { alarmLink, streamLink } from "../links.js";
 import { badge, moment, reviewBadges, userText } from "../parts.js";
 import { showsUtc } from "../preferences.js";
-import { capitalised, count, dateAndTime, duration, frequency, number, percent } from "../wording.js";
+import { capitalised, count, dateAndTime, duration, explanation, frequency, number, percent } from "../wording.js";
 
 const KINDS = {
   alarm: { tone: "alarm", shape: "alarm", summary: alarmSummary },
@@ -59,17 +59,23 @@ function row(event, namesStreams) {
 
 function alarmSummary(event) {
   const link = element("a", { href: alarmLink(event.id) }, `Alarm ${event.id}`);
-  return [link, ": ", ...strengthAndPlace(event)];
+  return [link, ": ", inWords(event)];
 }
 
 function clearSummary(event) {
   const ended = `Alarm ${event.alarm} ended after ${episodeLength(event)}; `;
   return event.channels?.length
-    ? [ended, ...strengthAndPlace(event)]
+    ? [ended, ...strengthAndPlace(event), event.explanation && [". ", userText(event.explanation)]]
     : `${ended}peak ${number(event.peak)}`;
 }
 
-export function strengthAndPlace(event) {
+/** What the channels do, and then the detector's own figures. */
+export function inWords(event) {
+  const figures = strengthAndPlace(event);
+  return event.explanation ? [userText(explanation(event)), " ", element("span.muted", figures)] : figures;
+}
+
+function strengthAndPlace(event) {
   const { snr, channels, pattern } = event;
   const [{ name, share }] = channels;
   const reached = channels.filter((channel) => Number.isFinite(channel.onset_index)).length;

@@ -3,11 +3,12 @@
 import { LONG_WAIT, request } from "../api.js";
 import { buildFigure } from "../charts/figure.js";
 import { loadPlotly, PLOT_OPTIONS } from "../charts/plotly.js";
+import { legend } from "../charts/trace-chart.js";
 import { element } from "../dom.js";
 import { breadcrumbs, card, field, missingPage, problemLine, userText } from "../parts.js";
 import { changes } from "../preferences.js";
 import { capitalised, count, dateAndTime, length, number } from "../wording.js";
-import { episodeLength, strengthAndPlace } from "./event-list.js";
+import { episodeLength, inWords } from "./event-list.js";
 import { settingsForm } from "./settings-form.js";
 
 const MOST_LISTED = 200;
@@ -42,6 +43,7 @@ export function showFile(page) {
   const result = element("div");
   const plot = element("div.plot", { role: "img", "aria-label": "The channels and the statistic" });
   const frame = element("div.plot-frame", plot);
+  const key = element("div.legend");
   let running = new AbortController();
   let found = null;
 
@@ -63,7 +65,7 @@ export function showFile(page) {
       const query = { settings: JSON.stringify(form.changes()), exclude: exclude.value.trim() || null };
       const options = { method: "POST", query, body: chosen, signal, patience: LONG_WAIT };
       found = await request("detect", options);
-      result.replaceChildren(card(chosen.name, summary(found), frame), card("Episodes", listing(found)));
+      result.replaceChildren(card(chosen.name, summary(found), frame, key), card("Episodes", listing(found)));
       await draw();
     } catch (error) {
       if (signal.aborted) return;
@@ -75,14 +77,16 @@ export function showFile(page) {
   async function draw() {
     const plotly = await loadPlotly();
     if (!found || !frame.isConnected) return;
-    const { data, layout } = buildFigure({
+    const { data, layout, ...drawn } = buildFigure({
       trace: found.trace,
       range: [0, Math.max(found.samples - 1, 1)],
       episodes: episodesOf(found),
       marks: [],
+      units: unitsIn(found.events),
       width: frame.clientWidth,
       screenHeight: document.documentElement.clientHeight,
     });
+    key.replaceChildren(...legend(drawn));
     await plotly.react(plot, data, layout, { ...PLOT_OPTIONS, staticPlot: true });
   }
 
@@ -107,6 +111,10 @@ export function showFile(page) {
   window.addEventListener("resize", draw, { signal });
   signal.addEventListener("abort", () => window.Plotly?.purge(plot));
   run();
+}
+
+function unitsIn(events) {
+  return new Map(events.flatMap(({ channels }) => channels ?? []).map(({ name, unit }) => [name, unit]));
 }
 
 function episodesOf({ events, samples }) {
@@ -139,7 +147,7 @@ function listing(found) {
   const episodes = episodesOf(found);
   const rows = episodes.slice(0, MOST_LISTED).map(({ id, alarm, clear }) => {
     const when = alarm.time ? dateAndTime(alarm.time, 2) : `sample ${count(alarm.index)}`;
-    const words = strengthAndPlace(clear?.channels.length ? clear : alarm);
+    const words = inWords({ ...alarm, ...(clear?.channels.length && clear), explanation: alarm.explanation });
     const lasted = clear && `; lasted ${episodeLength(clear)}`;
     return element("li", element("b", id), element("time", when), element("span.summary", words, lasted));
   });

@@ -1,4 +1,4 @@
-// Every stream, with those that need someone first.
+// Every stream, with those that need someone first. The server ranks and filters them.
 
 import { address, request } from "../api.js";
 import { element, fill } from "../dom.js";
@@ -10,22 +10,19 @@ import { streamTable } from "./stream-table.js";
 
 const ROWS = 50;
 const PAGE = 1000;
-const MOST_PAGES = 3;
-const isFaulty = (stream) => stream.silent || stream.damaged;
-const isSimply = (state) => (stream) => stream.state === state && !isFaulty(stream);
 const FILTERS = [
-  { label: "All", tone: "plain", shape: "live", admits: () => true },
-  { label: "In alarm", tone: "alarm", shape: "alarm", admits: ({ state }) => state === "alarm" },
-  { label: "Silent or damaged", tone: "warning", shape: "silent", admits: isFaulty },
-  { label: "Learning", tone: "learning", shape: "learning", admits: isSimply("learning") },
-  { label: "Monitoring", tone: "monitoring", shape: "monitoring", admits: isSimply("monitoring") },
+  { label: "All", tone: "plain", shape: "live", conditions: [] },
+  { label: "In alarm", tone: "alarm", shape: "alarm", conditions: ["alarm"] },
+  { label: "Silent or damaged", tone: "warning", shape: "silent", conditions: ["silent", "damaged"] },
+  { label: "Not fully watched", tone: "warning", shape: "warning", conditions: ["unwatched", "degraded"] },
+  { label: "Inactive", tone: "plain", shape: "pause", conditions: ["inactive"] },
+  { label: "Learning", tone: "learning", shape: "learning", conditions: ["learning"] },
+  { label: "Monitoring", tone: "monitoring", shape: "monitoring", conditions: ["ok"] },
 ];
-const byName = new Intl.Collator("en", { numeric: true }).compare;
-const urgency = (stream) => (stream.state === "alarm" ? 2 : Number(isFaulty(stream)));
 
 export function showOverview(page) {
   const problem = problemLine();
-  const table = streamTable(page);
+  const table = streamTable();
   const search = element("input", {
     type: "search",
     placeholder: "Search streams",
@@ -33,8 +30,10 @@ export function showOverview(page) {
     "aria-keyshortcuts": "/",
     maxlength: 200,
     value: page.query.get("search"),
-    oninput: searched,
+    oninput: narrowed,
   });
+  const label = element("select", { "aria-label": "Filter by label", onchange: narrowed });
+  const group = element("select", { "aria-label": "Group by label", onchange: narrowed });
   const tiles = FILTERS.map((each) =>
     element("button.tile", { type: "button", onclick: () => choose(each) }),
   );
@@ -47,47 +46,64 @@ export function showOverview(page) {
     element("div.card.flush", table.node, element("footer", tally, more)),
   );
   const firstSteps = firstStepsCard(page.access);
-  let found = { streams: [], total: 0 };
-  let filter = FILTERS[0];
-  let wanted = ROWS;
+  let [filter, wanted] = [FILTERS[0], ROWS];
 
-  function searched() {
-    const query = search.value ? `?${new URLSearchParams({ search: search.value })}` : "";
-    history.replaceState(null, "", `#/${query}`);
+  /** `texts` are pairs of a value and its words. What is chosen stays on offer. */
+  function offer(select, none, texts, chosen = select.value) {
+    const all = new Map([["", none], ...(chosen ? [[chosen, chosen]] : []), ...texts]);
+    const options = [...all].sort(([one], [other]) => one.localeCompare(other));
+    fill(select, options.map(([value, text]) => element("option", { value }, text)));
+    if (select.value !== chosen) select.value = chosen;
+    select.hidden = all.size < 2;
+  }
+
+  function chosenFilters() {
+    const all = { search: search.value.trim(), label: label.value, group: group.value };
+    return Object.fromEntries(Object.entries(all).filter(([, value]) => value));
+  }
+
+  function narrowed() {
+    const query = String(new URLSearchParams(chosenFilters()));
+    history.replaceState(null, "", `#/${query && `?${query}`}`);
     wanted = ROWS;
     soon();
   }
 
   function choose(chosen) {
     [filter, wanted] = [chosen, ROWS];
-    show();
+    soon();
   }
 
   function grow() {
     wanted += 2 * ROWS;
-    show();
+    soon();
   }
 
-  function show() {
+  function showTiles(counts) {
     FILTERS.forEach((each, place) => {
-      const total = place ? found.streams.filter(each.admits).length : found.total;
+      const counted = place ? each.conditions : Object.keys(counts);
+      const total = counted.reduce((sum, condition) => sum + (counts[condition] ?? 0), 0);
       tiles[place].ariaPressed = each === filter;
       tiles[place].className = `tile ${total ? each.tone : "plain"}`;
       fill(tiles[place], element("span", icon(each.shape), each.label), element("b", count(total)));
     });
-    const matching = found.streams.filter(filter.admits);
-    table.show(matching.slice(0, wanted));
-    more.hidden = matching.length <= wanted;
-    fill(tally, tallyOf(Math.min(wanted, matching.length), matching.length, found));
   }
 
   async function refresh() {
-    const text = search.value.trim();
-    found = await readStreams(text, page.signal);
-    listing.hidden = search.hidden = !found.total && !search.value && !text;
+    const asked = chosenFilters();
+    const found = await readStreams({ ...asked, condition: filter.conditions }, wanted, page.signal);
+    const names = Object.keys(found.labels);
+    const pairs = names.flatMap((name) => found.labels[name].map((value) => [name, value]));
+    offer(label, "All labels", pairs.map((pair) => [pair.join("="), pair.join(": ")]));
+    offer(group, "No groups", names.map((name) => [name, `Group by ${name}`]));
+    const isEmpty = !Object.keys(found.conditions).length && !asked.search && !asked.label;
+    listing.hidden = search.hidden = isEmpty && !search.value;
     firstSteps.hidden = !listing.hidden;
     problem.show(null);
-    show();
+    showTiles(found.conditions);
+    table.show(found.streams, asked.group);
+    more.hidden = found.streams.length >= found.total;
+    fill(tally, tallyOf(found.streams.length, found.total));
   }
 
   function focusSearch(event) {
@@ -97,45 +113,33 @@ export function showOverview(page) {
   }
 
   page.setTitle("Streams");
+  offer(label, "All labels", [], page.query.get("label") ?? "");
+  offer(group, "No groups", [], page.query.get("group") ?? "");
   const adding = page.access.role === "admin" && [
     element("a.button", { href: "#/file" }, "Try a file"),
     element("button", { type: "button", onclick: () => askForStream(page.signal) }, "New stream"),
   ];
-  const heading = element("div.heading", element("h1", "Streams"), element("div.buttons", search, adding));
+  const heading = element("div.heading", element("h1", "Streams"), element("div.buttons", search, label, group, adding));
   page.root.append(heading, problem.node, listing, firstSteps);
   document.addEventListener("keydown", focusSearch, { signal: page.signal });
   const soon = page.keepFresh(refresh, { every: 1000, onProblem: problem.show });
 }
 
-async function readStreams(search, signal) {
+async function readStreams(filters, wanted, signal) {
   const streams = new Map();
-
-  async function read(state) {
-    let page = { next: "" };
-    for (let pages = 0; pages < MOST_PAGES && page.next !== null; pages += 1) {
-      const query = { search, state, after: page.next, limit: PAGE };
-      page = await request("streams", { query, signal });
-      for (const stream of page.streams) streams.set(stream.id, stream);
-    }
-    return page;
+  let page = { next: "" };
+  while (page.next !== null && streams.size < wanted) {
+    const limit = Math.min(wanted - streams.size, PAGE);
+    const query = { ...filters, sort: "attention", after: page.next, limit };
+    page = await request("streams", { query, signal });
+    for (const stream of page.streams) streams.set(stream.id, stream);
   }
-
-  const { total, next } = await read(null);
-  // However many streams there are, those in alarm must be among the ones read.
-  if (next !== null) await read("alarm");
-  const order = (one, other) => urgency(other) - urgency(one) || byName(one.id, other.id);
-  return { streams: [...streams.values()].sort(order), total, isPartial: next !== null };
+  return { ...page, streams: [...streams.values()] };
 }
 
-function tallyOf(shown, matching, { streams, total, isPartial }) {
-  const all = count(matching, "stream");
-  const rows = !matching
-    ? "No stream matches"
-    : shown < matching
-      ? `${count(shown)} of ${all}`
-      : all;
-  const read = `Only ${count(streams.length)} of ${count(total)} are listed; search to find others.`;
-  return isPartial ? `${rows}. ${read}` : rows;
+function tallyOf(shown, matching) {
+  if (!matching) return "No stream matches";
+  return `${shown < matching ? `${count(shown)} of ` : ""}${count(matching, "stream")}`;
 }
 
 function firstStepsCard(access) {

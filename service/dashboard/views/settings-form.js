@@ -4,7 +4,8 @@ import { element } from "../dom.js";
 import { METHODS } from "../methods.js";
 import { choices, field as labelledField } from "../parts.js";
 import { count } from "../wording.js";
-import { AFTER_ALARM } from "./design-words.js";
+import { channelForm } from "./channel-form.js";
+import { AFTER_ALARM, conditionText } from "./design-words.js";
 
 const UNITS = { y: 31_557_600, d: 86_400, h: 3600, min: 60, s: 1, ms: 1e-3 };
 const MAIN = [
@@ -35,6 +36,29 @@ const FURTHER = [
     hint: "A change learns a new baseline",
   },
   listField("context", "Context channels", "Such as load, speed"),
+  {
+    name: "active_when",
+    label: "Active when",
+    blank: "Always",
+    hint: "Such as running > 0.5, or mode = AUTO, MANUAL",
+    text: ({ active_when: condition }) => condition && conditionText(condition),
+    read: (text, field) => ({ active_when: text ? readCondition(text, field) : null }),
+  },
+  {
+    name: "settle",
+    label: "Settling time after a start",
+    blank: "None",
+    hint: "A duration such as 30m",
+    read: (text) => ({ settle: text || null }),
+  },
+  {
+    name: "labels",
+    label: "Labels",
+    blank: "None",
+    hint: "Such as site=north, line=2",
+    text: ({ labels }) => Object.entries(labels ?? {}).map((pair) => pair.join("=")).join(", "),
+    read: (text, field) => ({ labels: text ? readLabels(text, field) : null }),
+  },
   listField("cycles", "Cycles", "Such as 1d, 1w"),
   {
     name: "cycle_zone",
@@ -65,8 +89,9 @@ function listField(name, label, hint) {
 }
 
 /** `changes()` holds only what was edited, so it cannot undo what someone else did meanwhile. */
-export function settingsForm(settings) {
+export function settingsForm(settings, channelNames = []) {
   const inputs = new Map();
+  const channels = channelForm(settings.per_channel, channelNames, readNumber);
 
   function labelled(field) {
     const held = String((field.text ? field.text(settings) : settings[field.name]) ?? "");
@@ -80,7 +105,7 @@ export function settingsForm(settings) {
     const edits = [...inputs]
       .filter(([, { input, held }]) => input.value.trim() !== held)
       .map(([field, { input }]) => (field.read ?? readSetting)(input.value.trim(), field));
-    return Object.assign({}, ...edits);
+    return Object.assign(channels.changes(), ...edits);
   }
 
   const node = element(
@@ -91,6 +116,7 @@ export function settingsForm(settings) {
       element("summary", "More settings"),
       element("div.fields", FURTHER.map(labelled)),
     ),
+    channels.node,
   );
   return { node, changes };
 }
@@ -120,6 +146,22 @@ function readFalseAlarmRate(text) {
   return /samples?$/.test(text) && Number.isFinite(samples)
     ? { arl: samples, false_alarm_every: null }
     : { false_alarm_every: text };
+}
+
+function readCondition(text, field) {
+  const [, channel, test] = text.match(/^([^<>=]+?)\s*([<>=].*)$/) ?? [];
+  const limits = test?.match(/^(?:>\s*([^\s=]+))?\s*(?:and\s*)?(?:<\s*([^\s=]+))?$/);
+  const limit = (given) => (given ? readNumber(given, field) : null);
+  if (limits) return { channel, above: limit(limits[1]), below: limit(limits[2]) };
+  const words = test?.match(/^==?\s*(.+)$/)?.[1].split(/\s*,\s*/).filter(Boolean);
+  if (words) return { channel, equals: words.map((word) => (Number.isFinite(+word) ? +word : word)) };
+  throw new Error(`${field.label}: expected a test such as running > 0.5, got “${text}”`);
+}
+
+function readLabels(text, { label }) {
+  const pairs = text.split(/\s*,\s*(?=\w+\s*=)/).map((each) => each.match(/^([^=]+?)\s*=\s*(.+)$/));
+  if (pairs.every(Boolean)) return Object.fromEntries(pairs.map(([, name, value]) => [name, value]));
+  throw new Error(`${label}: expected a name and a value such as site=north, got “${text}”`);
 }
 
 function readBand(text, field) {

@@ -38,7 +38,7 @@ export function streamActions({ subject: name, access, signal }, refresh) {
   }
 
   function retune() {
-    const form = settingsForm(described.settings);
+    const form = settingsForm(described.settings, described.channels.map((channel) => channel.name));
     const preview = backtestPreview(described, form.changes, form.node, signal);
     const kept = "The history is kept, and so is the baseline where it still applies.";
     openDialog({

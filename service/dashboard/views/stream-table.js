@@ -1,96 +1,53 @@
-// The overview's table. Sparklines are read only for rows on the screen that have new samples.
+// The overview's table.
 
-import { Problem, request, streamPath } from "../api.js";
 import { sparkline } from "../charts/sparkline.js";
 import { arrange, element, fill } from "../dom.js";
 import { icon } from "../icons.js";
 import { alarmLink, streamLink } from "../links.js";
-import { moment, stateBadges, userText } from "../parts.js";
-import { poll } from "../polling.js";
-import { ago, count, fromCode, NOTHING, number, when } from "../wording.js";
+import { labelLinks, moment, stateBadges, userText } from "../parts.js";
+import { ago, count, duration, explanation, fromCode, NOTHING, number, when } from "../wording.js";
 
 const COLUMNS = [
   { title: "Stream", name: "name", content: nameOf },
   { title: "State", name: "state", content: stateBadges },
-  { title: "Statistic / threshold", name: "level", content: level },
+  { title: "Deviation", name: "level", content: level },
   { title: "Arrival rate", name: "rate", content: arrivalRate },
   { title: "Last sample", name: "sample", content: lastSample },
   { title: "Last alarm", name: "last-alarm", content: lastAlarm },
   { title: "Last warning", name: "last-warning", content: lastWarning },
 ];
-const SPARKLINE = { last: 3000, points: 100 };
-// A browser opens six connections to a server, and the rest of the page needs some.
-const READS_AT_ONCE = 3;
 const GOOD_NEWS = ["stream_resumed", "channel_recovered"];
 
-export function streamTable({ signal }) {
+export function streamTable() {
   const body = element("tbody");
   const titles = COLUMNS.map(({ title }) => element("th", { scope: "col" }, title));
   const node = element("table.streams", element("thead", element("tr", titles)), body);
-  const onScreen = new Set();
   let rows = new Map();
 
-  const readSoon = poll(readSparklines, { every: 5000, signal });
-  const observer = new IntersectionObserver((entries) => {
-    for (const { target, isIntersecting } of entries) {
-      if (isIntersecting) onScreen.add(target);
-      else onScreen.delete(target);
-    }
-    readSoon();
-  });
-  signal.addEventListener("abort", () => observer.disconnect());
-
-  function newRow() {
-    const row = { node: element("tr"), trace: null, traceOf: null };
-    observer.observe(row.node);
-    return row;
-  }
-
-  function show(streams) {
+  /** Streams that share the label `group` come together, and get a heading. */
+  function show(streams, group) {
     const before = rows;
-    rows = new Map(streams.map(({ id }) => [id, before.get(id) ?? newRow()]));
-    for (const [id, row] of before) {
-      if (rows.has(id)) continue;
-      observer.unobserve(row.node);
-      onScreen.delete(row.node);
-    }
-    for (const stream of streams) draw(Object.assign(rows.get(stream.id), { stream }));
-    arrange(
-      body,
-      [...rows.values()].map((row) => row.node),
-    );
-    readSoon();
-  }
-
-  async function readSparklines() {
-    const version = ({ stream }) => `${stream.created} ${stream.next_offset}`;
-    const due = [...rows.values()].filter((row) => row.traceOf !== version(row));
-
-    async function readInTurn() {
-      for (let row = due.shift(); row; row = due.shift()) {
-        if (!onScreen.has(row.node)) continue;
-        const reading = version(row);
-        try {
-          const path = `${streamPath(row.stream.id)}/trace`;
-          row.trace = await request(path, { query: SPARKLINE, signal });
-        } catch (error) {
-          if (!(error instanceof Problem)) throw error;
-        }
-        row.traceOf = reading;
-        draw(row);
+    const row = (key, selector) => rows.set(key, before.get(key) ?? element(selector)).get(key);
+    rows = new Map();
+    for (const stream of streams) {
+      const value = Object.hasOwn(stream.labels, group) ? stream.labels[group] : null;
+      // No stream's name holds a slash.
+      if (group && !rows.has(`/${value ?? ""}`)) {
+        const text = value === null ? `No ${group}` : [`${group}: `, userText(value)];
+        fill(row(`/${value ?? ""}`, "tr.group"), element("th", { colspan: COLUMNS.length }, text));
       }
+      draw(row(stream.id, "tr"), stream);
     }
-
-    await Promise.all(Array.from({ length: READS_AT_ONCE }, readInTurn));
+    arrange(body, [...rows.values()]);
   }
 
   return { node, show };
 }
 
-function draw({ node, stream, trace }) {
+function draw(node, stream) {
   node.className = stream.state === "alarm" ? "in-alarm" : "";
   const cells = COLUMNS.map(({ title, name, content }) => {
-    const shown = content(stream, trace);
+    const shown = content(stream);
     const cell = `td.${name}${shown ? "" : ".nothing"}`;
     return element(cell, { "data-title": title }, shown || NOTHING);
   });
@@ -101,19 +58,23 @@ function nameOf(stream) {
   const width = stream.channel_count ? count(stream.channel_count, "channel") : "No samples yet";
   return [
     element("a", { href: streamLink(stream.id), title: stream.id }, userText(stream.id)),
-    element("small", width),
+    element("small", width, " ", labelLinks(stream.labels)),
   ];
 }
 
-function level(stream, trace) {
-  if (stream.state === "learning" || stream.statistic === null) return null;
-  const figures = `${number(shownStatistic(stream))} / ${number(stream.threshold)}`;
-  return element("div", element("span.spark", trace && sparkline(trace)), element("span", figures));
+function level(stream) {
+  const { trend, state, last_alarm: alarm } = stream;
+  if (state === "learning" || !trend) return null;
+  const span = `Over ${duration(trend.deviation.length * trend.step_seconds)}`;
+  const figures = element("span", element("b", shownDeviation(stream) ?? NOTHING), element("small", span));
+  const why = state === "alarm" && alarm?.explanation && element("small", userText(explanation(alarm)));
+  return [element("div", element("span.spark", sparkline(trend.deviation)), figures), why];
 }
 
-/** The statistic dips a little below zero, which tells an operator nothing. */
-export function shownStatistic({ statistic }) {
-  return statistic === null ? null : Math.max(0, Math.round(10 * statistic) / 10);
+/** Null where it is out of date, or nothing is being watched. */
+export function shownDeviation({ deviation, active, silent, damaged, condition }) {
+  if (deviation === null || !active || silent || damaged || condition === "unwatched") return null;
+  return deviation < 10 ? deviation.toFixed(1) : number(deviation);
 }
 
 export function arrivalRate({ rate, silent }) {

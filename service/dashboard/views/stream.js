@@ -11,6 +11,7 @@ import {
   breadcrumbs,
   card,
   facts,
+  labelLinks,
   missingPage,
   moment,
   problemLine,
@@ -18,12 +19,12 @@ import {
   timeInput,
   userText,
 } from "../parts.js";
-import { count, dateAndTime, length, NOTHING, number, when } from "../wording.js";
+import { count, dateAndTime, explanation, length, NOTHING, number, when } from "../wording.js";
 import { channelHealth } from "./channel-health.js";
 import { designInWords } from "./design-words.js";
 import { eventList } from "./event-list.js";
 import { streamActions } from "./stream-actions.js";
-import { arrivalRate, lastSample, shownStatistic } from "./stream-table.js";
+import { arrivalRate, lastSample, shownDeviation } from "./stream-table.js";
 
 export function showStream(page) {
   const { subject: name, signal } = page;
@@ -33,6 +34,7 @@ export function showStream(page) {
   const events = eventList({ step: 8, namesStreams: false, refresh: refreshSoon });
   const history = new EventHistory({ stream: name, types: "all", signal });
   const state = element("span.badges", { role: "status" });
+  const labels = element("span.labels");
   const figures = element("dl.figures");
   const notices = element("div");
   const chartPlace = element("div");
@@ -50,7 +52,7 @@ export function showStream(page) {
       card("Events", events.nodes),
     ),
   );
-  const title = element("div.title", element("h1", userText(name)), state);
+  const title = element("div.title", element("h1", userText(name)), state, labels);
   const heading = element("div.heading", title, actions.node);
   const content = element("div", breadcrumbs(), heading, actions.outcome, problem.node, details);
   const gone = missingPage("No such stream", [
@@ -68,7 +70,8 @@ export function showStream(page) {
     actions.show(detail);
     fill(state, stateBadges(detail));
     fill(figures, keyFigures(detail));
-    fill(notices, silenceNotice(detail), detail.warmup && warmUpProgress(detail));
+    fill(labels, labelLinks(detail.labels));
+    fill(notices, alarmNotice(detail), silenceNotice(detail), detail.warmup && warmUpProgress(detail));
     fill(design, designInWords(detail));
     fill(channels, channelHealth(detail));
     const version = [detail.created, detail.state, detail.last_alarm?.id].join();
@@ -78,7 +81,7 @@ export function showStream(page) {
     const openUntil = detail.state === "alarm" ? detail.next_offset : null;
     await chart.show({
       detail,
-      names: detail.channels.map((channel) => channel.name),
+      names: carriersFirst(detail),
       episodesIn: (range) => history.episodesIn(range, openUntil),
     });
     problem.show(null);
@@ -93,8 +96,9 @@ export function showStream(page) {
     });
   }
 
-  function newChart({ design, sample_rate: rate }) {
-    const wanted = Math.max(10 * (design?.expected_delay ?? 0), 3000);
+  function newChart({ design, state, last_alarm: alarm, next_offset: end, sample_rate: rate }) {
+    const sinceOnset = state === "alarm" && alarm ? end - alarm.onset_index : 0;
+    const wanted = Math.max(10 * (design?.expected_delay ?? 0), 3000, 3 * sinceOnset);
     const home = { last: roundSpan(wanted, rate), end: null };
     const controls = new WindowControls(home, windowIn(page.query), ({ last, end }) => {
       window.history.replaceState(null, "", streamLink(name, end ? { last, end } : { last }));
@@ -148,13 +152,32 @@ function windowIn(query) {
   return { last, end: Number.isSafeInteger(end) && end > 0 ? end : null };
 }
 
+function carriersFirst({ channels, state, last_alarm: alarm }) {
+  const carriers = state === "alarm" && alarm ? alarm.channels.filter(({ share }) => share > 0.1) : [];
+  const names = channels.map(({ name }) => name);
+  const first = carriers.map(({ name }) => name).filter((name) => names.includes(name));
+  return [...new Set([...first, ...names])];
+}
+
+function alarmNotice({ state, last_alarm: alarm }) {
+  if (state !== "alarm" || !alarm?.explanation) return null;
+  const link = element("a", { href: alarmLink(alarm.id) }, `Alarm ${alarm.id}`);
+  return element("p.card", link, ": ", userText(explanation(alarm)));
+}
+
+/** The statistic dips a little below zero, which tells an operator nothing. */
+function shownStatistic({ statistic }) {
+  return statistic === null ? null : Math.max(0, Math.round(10 * statistic) / 10);
+}
+
 function keyFigures(detail) {
   const alarm = detail.last_alarm;
-  const watching = detail.state !== "learning";
+  const watching = detail.state !== "learning" && detail.active;
   const threshold =
     watching && detail.threshold && element("small", ` / ${number(detail.threshold)}`);
   const link = alarm && { href: alarmLink(alarm.id) };
   return facts([
+    ["Deviation", shownDeviation(detail) ?? NOTHING],
     ["Statistic / threshold", number(watching ? shownStatistic(detail) : null), threshold],
     ["Last alarm", alarm ? element("a", link, moment(alarm.time, when(alarm.time))) : "None"],
     ["Last sample", lastSample(detail) ?? "None"],

@@ -18,6 +18,7 @@ from service.formats.numbers import (
     NumberReader,
     is_missing,
     is_number,
+    is_state,
     is_word,
     switch_value,
 )
@@ -76,16 +77,30 @@ class RowReader:
                         f"{shown(cell)}; list it in {option('columns')} or {option('exclude')}",
                     )
         values = np.empty((count, len(columns)))
+        words = {str(place): cells_of(place) for place in self.plan.nameless_words}
+        refusals, worded = {}, self._reading.worded
         for channel, (place, cells) in enumerate(zip(self.plan.channels, columns, strict=True)):
+            name = self.plan.names[channel] if self.plan.names else str(place)
+            is_value = place == self.plan.value and self._reading.keeps_words
             try:
                 values[:, channel] = self.numbers.read(cells)
             except CellError as fault:
-                raise fault.error.at(f"{locate(fault.row)}, column {self._labels[place]}") from None
+                error = fault.error.at(f"{locate(fault.row)}, column {self._labels[place]}")
+                if not (is_value or worded is None or name in worded):
+                    raise error from None
+                try:
+                    values[:, channel] = self.numbers.read(_without_states(cells))
+                except CellError:
+                    raise error from None
+                refusals[name] = error
+            if name in refusals or (is_value and any(map(is_word, cells_of(place)))):
+                words[name] = cells_of(place)
         try:
             batch = self.stamped(values, cells_of)
         except CellError as fault:
             raise fault.error.at(locate(fault.row)) from None
         batch.labels |= remarks
+        batch.words, batch.refusals = words, refusals
         return batch
 
     def _numeric(
@@ -104,7 +119,8 @@ class RowReader:
             return cells
         if not is_value and plan.names:
             remarks[plan.names[plan.channels.index(place)]] = cells
-        self._reading.note(f"took the words in column {self._labels[place]} as missing values")
+        if not self._reading.worded:
+            self._reading.note(f"took the words in column {self._labels[place]} as missing values")
         return [None if is_word(cell) else cell for cell in cells]
 
     def _read_series(self, cells_of: CellsOf, locate: Locate) -> Batch:
@@ -146,6 +162,10 @@ class RowReader:
             heard = np.count_nonzero(~np.isnan(values), axis=0).tolist()
             self._empty -= set(compress(self.plan.channels, heard))
         return batch
+
+
+def _without_states(cells: Sequence[Any]) -> list[Any]:
+    return [None if is_state(cell) else cell for cell in cells]
 
 
 def _joined_text(parts: Sequence[Any]) -> str:

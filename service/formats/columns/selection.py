@@ -44,6 +44,8 @@ class ColumnPlan:
     # In a table with one reading a row, the column of values.
     value: int | None
     own_times: dict[int, int]
+    # Columns of words that were left out, and that have no name to stand under in `labels`.
+    nameless_words: list[int]
 
 
 def plan_columns(
@@ -124,7 +126,7 @@ def plan_columns(
         or (place in excluded and survey.role(place, False) == "words")
     ]
     for place in wanted or range(width):
-        if place not in time:
+        if place not in time and labels[place] not in (context.worded or ()):
             _note_role(roles.get(place), labels[place], context)
     if time and not options.time_column and roles[time[0]] == "ramp":
         context.note(
@@ -146,6 +148,7 @@ def plan_columns(
         frozenset(forced if names else ()),
         value_column(given),
         own_times,
+        words if names is None and context.keeps_words else [],
     )
 
 
@@ -153,7 +156,8 @@ def _note_role(role: Role | None, label: str, context: DecodeContext) -> None:
     if role == "words":
         context.note(
             f"left out column {shown(label)}, which holds words; "
-            f"if they name sensors, say so with {option('channel_column')}"
+            f"if they name sensors, say so with {option('channel_column')}, and if they are modes, "
+            "name it in context or active_when"
         )
     elif role == "fraction":
         context.note(f"left out column {shown(label)}, which holds fractions of a second")

@@ -16,6 +16,7 @@ from service.formats.column_names import (
     names_a_sensor,
     select,
     tidy_name,
+    tidy_unit,
     value_column,
     words_of,
 )
@@ -23,11 +24,13 @@ from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.numbers import as_switch
 from service.formats.readings import Path, Readings, gather_readings
+from service.formats.words import coded
 
 _LONGEST_ID = 24
 # Runs follow each other, though each may start its clock anew.
 _RUN_WORDS = {"run", "trial", "label", "experiment", "test", "batch", "cycle", "session"}
 _SENDERS_KEPT = 256
+_UNIT_WORDS = {"unit", "units", "uom"}
 
 
 class _Column:
@@ -216,11 +219,18 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
     width = batch.values.shape[1]
     names = batch.names if batch.names is not None else [str(p) * (width > 1) for p in range(width)]
     fields = {name: batch.values[:, place] for place, name in enumerate(names) if name not in keys}
-    switches = {
-        name: as_switch(batch.labels[name])
-        for name in batch.labels.keys() - {*keys, *batch.excluded}
-    }
+    others, vocabulary = batch.labels.keys() - {*keys, *batch.excluded}, batch.vocabulary
+    switches = {name: as_switch(batch.labels[name]) for name in others}
+    for name in (
+        sorted({*others, *batch.words.keys() & fields.keys()}) if context.keeps_words else ()
+    ):
+        if switches.get(name) is None:
+            cells = batch.words.get(name) or batch.labels[name]
+            values, words = coded(cells, fields.get(name))
+            vocabulary |= words
+            (fields if name in fields else switches)[name] = values
     fields |= {name: values for name, values in sorted(switches.items()) if values is not None}
+    stated = next((batch.labels[n] for n in batch.labels if _UNIT_WORDS & {*words_of(n)}), None)
     bare = (
         [*keys, *fields][place] if (place := value_column([*keys, *fields])) is not None else None
     )
@@ -239,9 +249,18 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
         paths: list[Path] = [(*sensors[group], field) for group in used.tolist()]
         is_switch = frozenset(paths if field and name in switches else ())
         parts.append(Readings(tuple(paths), channels, times[rows], values[rows], is_switch))
+        lasts = (
+            dict(zip(channels.tolist(), rows.tolist(), strict=True)) if stated and not field else {}
+        )
+        for place, path in enumerate(paths):
+            if unit := tidy_unit(
+                stated[lasts[place]] if stated and lasts else batch.units.get(name)
+            ):
+                parts[-1].units[path] = unit
         context.limits.check_shape(1, sum(len(part.paths) for part in parts))
     readings = gather_readings(parts)
-    readings.dated = batch.elapsed is None
+    readings.dated, readings.vocabulary = batch.elapsed is None, vocabulary
+    readings.refusal = next(iter(batch.refusals.values()), None)
     if keys and not (context.separately or context.options.channel_column):
         context.note(
             f"took {listed(keys)} to say which sensor each row is from; "

@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any, Literal, Self
 
 from detector_core.inputs.timestamps import NO_TIME
+from detector_core.inputs.words import is_code
 
 Verdict = Literal["accepted", "repeated", "conflicting", "late"]
 
@@ -115,7 +116,7 @@ class Lane:
         if stop - start > 1:
             present = [each for each in self._values[start:stop] if not math.isnan(each)]
             value = sum(each / len(present) for each in present) if present else math.nan
-            value = value if not math.isinf(value) else present[-1]
+            value = present[-1] if math.isinf(value) or any(map(is_code, present)) else value
         elif self.is_phased:
             self.phased += 1
             weight = min(self.phased + _FIRST_PHASE, _MEMORY)

@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -23,8 +24,10 @@ _SECOND = 10**9
 
 def join_whole(readings: Readings, context: DecodeContext) -> Iterator[Batch]:
     """Rows from all the readings that there are, so that none is late."""
-    readings = _with_numbers_only(readings, context)
+    readings = _with_numbers_only(_with_named_words(readings, context), context)
     names = _short_names(readings) if context.is_file else readings.names
+    named = zip(names, readings.paths, strict=True)
+    context.units |= {name: readings.units[path] for name, path in named if path in readings.units}
     context.limits.check_shape(1, len(set(names)))
     by_channel = np.argsort(readings.channels, kind="stable")
     places = np.split(by_channel, np.flatnonzero(np.diff(readings.channels[by_channel])) + 1)
@@ -50,6 +53,7 @@ def join_whole(readings: Readings, context: DecodeContext) -> Iterator[Batch]:
         # A row's readings may be as much as two periods after it.
         before = int(part.times[-1]) - round(3e9 / joiner.rate)
         for batch in _rows(joiner, 2**63 if context.share_read == 1 else before, context):
+            batch.vocabulary = readings.vocabulary
             if not timed.any():
                 yield replace(batch, times=None)
             elif readings.dated or batch.times is None:
@@ -63,7 +67,7 @@ def join_whole(readings: Readings, context: DecodeContext) -> Iterator[Batch]:
 def join_live(parts: Iterable[Readings], context: DecodeContext) -> Iterator[Batch]:
     """Rows from a pipe whose readings are being taken now."""
     outset, joiner, rate, lateness = Outset(), None, context.sample_rate, context.max_lateness
-    for part in parts:
+    for part in (_with_named_words(each, context) for each in parts):
         now = time.time_ns()
         names = [None if path in part.switches else name_of(path) for path in part.paths]
         readings = each_reading(part.stamped(now), names, now)
@@ -90,7 +94,16 @@ def _rows(joiner: Joiner, before: int, context: DecodeContext) -> Iterator[Batch
     most = max(_VALUES_AT_ONCE // len(joiner.lanes), 1)
     while len(batch := joiner.close(most, before=before)):
         context.admit(*batch.values.shape)
+        batch.units = context.units
         yield batch
+
+
+def _with_named_words(readings: Readings, context: DecodeContext) -> Readings:
+    """A name may leave out the parts that every channel has."""
+    worded = [set(name.split(".")) for name in context.worded or ()]
+    named = [any(parts <= {*name.split(".")} for parts in worded) for name in readings.names]
+    switches = readings.switches.difference(compress(readings.paths, named))
+    return replace(readings.with_words_on(named), switches=switches)
 
 
 def _with_numbers_only(readings: Readings, context: DecodeContext) -> Readings:

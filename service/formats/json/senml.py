@@ -5,9 +5,11 @@ import time
 from typing import Any
 
 from detector_core.inputs.timestamps import LATEST
-from service.formats.column_names import tidy_name
+from detector_core.inputs.words import code_of
+from service.formats.column_names import tidy_name, tidy_unit
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, shown
+from service.formats.numbers import is_word
 from service.formats.readings import Path, Readings
 
 _VALUES = {"v", "vb", "vs", "vd", "s"}
@@ -30,31 +32,41 @@ class SenmlPacks:
 
     def __init__(self, context: DecodeContext) -> None:
         self._reading = context
-        self._base: dict[str, Any] = {"bn": "", "bt": 0, "bv": 0, "bs": 0}
+        self._base: dict[str, Any] = {"bn": "", "bt": 0, "bv": 0, "bs": 0, "bu": ""}
         self._now = time.time()
         self._count = 0
 
     def read(self, records: Any) -> Readings:
         readings: list[tuple[Path, int, float]] = []
-        switches = []
+        switches, words, units = [], set[str](), {}
         for record in records if type(records) is list else [records]:
             try:
                 if reading := self._resolved(record):
                     readings.append(reading)
-                    switches += [reading[0]] * ("vb" in record)
+                    switches += [reading[0]] * ("vb" in record or self._is_word(record))
+                    words.update([record["vs"].strip()] if self._is_word(record) else ())
+                    if unit := tidy_unit(record.get("u", self._base["bu"])):
+                        units[reading[0]] = unit
             except (TypeError, ValueError, AttributeError, OverflowError):
                 raise FormatError(
                     "bad_value", f"record {self._count}: expected SenML, got {shown(record)}"
                 ) from None
             self._count += 1
         self._reading.admit(len(readings), 1)
-        return Readings.of(readings, switches).chosen(self._reading.options)
+        found = Readings.of(readings, switches)
+        found.vocabulary, found.units = frozenset(words), units
+        return found.chosen(self._reading.options)
+
+    def _is_word(self, record: dict[str, Any]) -> bool:
+        return self._reading.keeps_words and is_word(record.get("vs"))
 
     def _resolved(self, record: dict[str, Any]) -> tuple[Path, int, float] | None:
         base = self._base = {key: record.get(key, value) for key, value in self._base.items()}
         # A label that ends in _ must be understood.
         if any(key.endswith("_") for key in record):
             raise ValueError
+        if self._is_word(record):
+            record = record | {"vb": code_of(record["vs"])}
         if (kind := next((key for key in ("v", "vb", "s") if key in record), None)) is None:
             return None
         value = math.nan if record[kind] is None else float(record[kind] + base.get(f"b{kind}", 0))

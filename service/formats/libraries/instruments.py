@@ -51,6 +51,8 @@ def read_tdms(file: IO[bytes], context: DecodeContext) -> Iterator[Batch | Wavef
         return
     shared = Counter(each.name for each in channels).most_common(1)[0][1] > 1
     named = {f"{each.group_name}.{each.name}" if shared else each.name: each for each in channels}
+    for name, each in named.items():
+        context.note_unit(name, each.properties.get("unit_string"))
     longest = max(map(len, channels))
     rows = {name: each for name, each in named.items() if len(each) > 0.9 * longest}
     clocks = [c[:] for c in rows.values() if c.dtype.kind == "M" or hint_of(c.name) == "time"]
@@ -126,6 +128,7 @@ def read_edf(file: IO[bytes], context: DecodeContext) -> Iterator[Waveform]:
         start = None
     names = distinct_names([each.label or "unnamed" for each in edf.signals], context)
     for name, signal in zip(names, edf.signals, strict=True):
+        context.note_unit(name, signal.physical_dimension)
         yield Waveform(name, signal.sampling_frequency, start or 0, start is not None, signal.data)
 
 
@@ -146,6 +149,9 @@ def read_lvm(file: IO[bytes], context: DecodeContext) -> Iterator[Batch | Wavefo
         rows, labels = segment["data"], segment["Channel names"]
         places = [p for p, label in enumerate(labels) if label not in ("X_Value", "Comment", "")]
         names = distinct_names([labels[place] for place in places], context)
+        units = [cell for cell in segment.get("Y_Unit_Label", ()) if cell]
+        for name, unit in zip(names, units, strict=True) if len(units) == len(names) else ():
+            context.note_unit(name, unit)
         if not len(rows):
             continue
         if content.get("X_Columns") == "One":

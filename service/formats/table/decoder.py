@@ -106,7 +106,7 @@ class _Table:
     def _read_quickly(self, text: str) -> Batch | None:
         plan, numbers = self._rows.plan, self._rows.numbers
         swapped = numbers.mark == "comma"
-        if plan.own_times or (plan.labels and swapped):
+        if plan.own_times or plan.nameless_words or (plan.labels and swapped):
             return None
         if self._footer or (swapped and self._delimiter == ",") or not self._is_plain(text):
             return None

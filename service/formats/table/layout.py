@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from service.formats.batch import ENOUGH_ROWS
-from service.formats.column_names import hint_of
+from service.formats.column_names import UNIT, hint_of, tidy_name
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
 from service.formats.numbers import is_number
@@ -24,10 +24,7 @@ from service.formats.table.lines import (
 from service.formats.times.date_spellings import spelling_of
 
 _REMARKS = re.compile(r"comments?|remarks?|notes?", re.IGNORECASE)
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[-=:_+ ]*|%.*|°.?|deg ?\w*|[numµμkMcdh]?(?:s|m|g|V|A|W|N|Pa|Hz|bar|l|L)"
-    r"(?:[/·*^²³]\S*)?|[CFK]|psi|rpm|counts?|ppm|dB\w*|sec|[Ss]econds?|[Vv]olts?|min|h|UTC|units?|ISO.*|[yYdDhH]{2}\W.*"
-)
+_UNIT = re.compile(rf"[\[(].*[\])]|[-=:_+ ]*|{UNIT.pattern}|UTC|units?|ISO.*|[yYdDhH]{{2}}\W.*")
 
 
 @dataclass(frozen=True)
@@ -47,6 +44,7 @@ def find_layout(
         if not header_rows:
             return Layout(None, len(rows[0].cells), rows[0].line)
         start = _skip_units(rows, 1)
+        _note_units(rows[0], rows[1:start], context)
         return _headed(rows[0], rows[start:], head, delimiter) if rows[start:] else None
     valued = [row for row in rows[-24:] if "value" in kinds_of(row.cells)]
     valued = valued or [row for row in rows[-24:] if "text" not in kinds_of(row.cells)][1:]
@@ -68,6 +66,7 @@ def find_layout(
         best = max(fitting, key=lambda n: (*_merit(rows[n].cells), n))
         start = _skip_units(rows, best + 1, clean)
         _note_skipped([*rows[:best], *rows[best + 1 : start]], context)
+        _note_units(rows[best], rows[best + 1 : start], context)
         return _headed(rows[best], rows[start:], head, delimiter)
     start = next((n for n in range(clean) if not body.is_title(rows[n].cells)), clean)
     if start:
@@ -247,6 +246,15 @@ def _refuse_doubtful_numbers(rows: list[Row], delimiter: str) -> None:
             f"the commas in {shown(','.join(first))} could be decimal marks; "
             f"say {option('decimal', 'comma')} or {option('decimal', 'point')}",
         )
+
+
+def _note_units(header: Row, below: list[Row], context: DecodeContext) -> None:
+    """From the first row between the names and the samples that has a unit in it."""
+    for row in below:
+        if any(UNIT.fullmatch(cell.strip(" []()")[:40]) for cell in row.cells[:JUDGED_CELLS]):
+            for name, unit in zip(header.cells, row.cells, strict=False):
+                context.note_unit(tidy_name(name), unit)
+            return
 
 
 def _note_skipped(rows: list[Row], context: DecodeContext) -> None:

@@ -31,7 +31,9 @@ def test_streams_keep_their_episodes_patterns_verdicts_silences_and_readings(tmp
             events = [e for e in server.post(name, rest)["events"] if e["type"] != "warning"]
             if then["state"] == "alarm":
                 assert events.pop(0)["alarm_index"] == then["alarm_index"]
-            elif events[0]["onset_index"] < POSITIONS["alarm"]:  # it was waiting for a pattern's name
+            elif (
+                events[0]["onset_index"] < POSITIONS["alarm"]
+            ):  # it was waiting for a pattern's name
                 assert [event["type"] for event in events[:2]] == ["alarm", "clear"]
                 del events[:2]
             alarm = events[0]
