@@ -4,6 +4,8 @@ from dataclasses import KW_ONLY, dataclass, fields
 from datetime import datetime
 from typing import Any, ClassVar, Literal, TypeAlias
 
+from detector_core.explanation import explanation
+
 EventType: TypeAlias = Literal["alarm", "clear", "ready", "warning"]
 StreamState: TypeAlias = Literal["learning", "monitoring", "alarm"]
 Change: TypeAlias = Literal["rise", "fall", "noisier", "quieter", "other"]
@@ -47,7 +49,20 @@ class _Event:
 
 
 @dataclass(frozen=True, slots=True)
-class Alarm(_Event):
+class _OfEpisode(_Event):
+    def to_dict(self) -> dict[str, Any]:
+        """The event as plain JSON values, with its explanation."""
+        plain = _Event.to_dict(self)
+        return plain | {"explanation": explanation(plain)}
+
+    @property
+    def explanation(self) -> str | None:
+        """What its leading channels do, in a sentence or two."""
+        return explanation(_Event.to_dict(self))
+
+
+@dataclass(frozen=True, slots=True)
+class Alarm(_OfEpisode):
     """A new pattern has appeared. `index` is the sample whose arrival showed it."""
 
     type: ClassVar[str] = "alarm"
@@ -66,7 +81,7 @@ class Alarm(_Event):
 
 
 @dataclass(frozen=True, slots=True)
-class Clear(_Event):
+class Clear(_OfEpisode):
     """The episode that began with the alarm at `alarm_index` is over.
 
     The fields from `snr` on describe the whole episode, and not only what raised the alarm.

@@ -44,7 +44,8 @@ class Expectation(Saved):
                 levels = np.clip(
                     np.where(spread > 0, (rows - expected) / spread, np.nan), -1e6, 1e6
                 )
-                left = unexplained(levels, self.maker, empirical.LEAST_DRIFT * self.left + 1e-9)
+                far = np.where(self.left > 0, empirical.LEAST_DRIFT * self.left, np.inf)
+                left = unexplained(levels, self.maker, far)
                 expected += (np.nan_to_num(levels) - left) * spread * (self.left > 0)
                 spread *= np.where(self.left > 0, self.left, 1.0)
         return both

@@ -49,7 +49,9 @@ class Explainer:
         """With the mean size of a step, unless rows come too fast for a few to show a level."""
         expectation, settings, steps = self.expectation, self._settings, None
         if not (settings.band or settings.by_frequency or settings.known_subspace):
-            steps = expectation.spread * (self._residuals.steps if self._residuals else MEAN_STEP)
+            steps = np.minimum(expectation.spread, 1e290) * (
+                self._residuals.steps if self._residuals else MEAN_STEP
+            )
         return expectation, steps
 
     def add(self, parts: Sequence[Floats], in_episode: bool) -> None:

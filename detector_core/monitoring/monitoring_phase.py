@@ -297,7 +297,7 @@ class MonitoringPhase:
         if outcome == episodes.CLEAR:
             ledger.cleared_at, (model, evidence) = index, self.calibration
             is_marginal = episode["peak"] < empirical.MARGINAL * self.threshold
-            if evidence and progress["rules"]["block"] and is_marginal:
+            if evidence and progress["rules"]["block"] and is_marginal and not reporter.is_held():
                 evidence.add(0, 0.0, float(episode["peak"]), model.arl)  # it may have been noise
                 self._apply_calibration()
             self._end_method_episode()

@@ -169,7 +169,8 @@ def _detected(replay: Replay, batch: Batch) -> dict[str, Any]:
     carried = dict.fromkeys(names, 0.0)
     for channel in (each for event in replay.events for each in event.get("channels", ())):
         carried[channel["name"]] = max(carried[channel["name"]], channel["share"])
-    trace["channels"] = sorted(trace["channels"], key=lambda one: -carried[one["name"]])[:_LANES]
+    shown = set(sorted(names, key=lambda name: -carried[name])[:_LANES])
+    trace["channels"] = [each for each in trace["channels"] if each["name"] in shown]
     found, notes = replay.findings(), list(batch.notes)
     if labels := likely_labels(batch.names):
         notes.append(f"took {listed(labels)} as channels; if they are labels, use exclude")

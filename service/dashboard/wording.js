@@ -118,7 +118,8 @@ export function fullTime(time) {
 
 /** An event's explanation, with its time in the zone on show. */
 export function explanation({ explanation: text, onset_time: onset }) {
-  return text?.replace(/since \w+ \d+ \w+ ([\d:]+) UTC\.$/, (_, clock) => {
+  return text?.replace(/since (?:\w+ \d+ \w+ ([\d:]+) UTC|sample \d+)\.$/, (whole, clock = "00:00:00") => {
+    if (!onset) return whole;
     const shifted = new Date(Date.parse(onset) + zoneShift(onset));
     const [, day, month] = shifted.toUTCString().split(" ");
     const weekday = shifted.toLocaleDateString("en", { weekday: "long", timeZone: "UTC" });

@@ -24,7 +24,7 @@ FAILING = "pump-4"
 _MINUTES = 5  # between rows
 _DAY = 24 * 60 // _MINUTES
 # In days. The history is there at once; the rest is played in half a minute, and ends now.
-_WARMUP, _HISTORY, _FAULT, _END = 20, 29, 28, 32
+_WARMUP, _HISTORY, _FAULT, _END = 20, 29, 29, 32
 _SECONDS_A_DAY, _ROWS_AT_ONCE = 10, 12
 _UNITS = {"flow": "m³/h", "current": "A", "winding temperature": "°C", "vibration": "mm/s"}
 _UNITS |= {"speed": "rpm", "running": ""}

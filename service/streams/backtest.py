@@ -69,10 +69,11 @@ class Replay:
         self.taken += int(update.active.sum())
         self.monitored += int(np.isfinite(update.threshold).sum())
         for event in update.events:
-            fields, place = event.to_dict(), event.index - int(piece.indices[0])
+            fields = explained(event.to_dict(), self._unit_of)
+            place = event.index - int(piece.indices[0])
             if fields["time"] is None and piece.times[place] != NO_TIME:
                 fields["time"] = iso_time(int(piece.times[place]))
-            self.events.append(explained(fields, self._unit_of))
+            self.events.append(fields)
         most = min(MOST_EVENTS, _MOST_CHANNEL_ENTRIES // piece.values.shape[1])
         if len(self.events) > most:
             raise ProblemError(

@@ -34,7 +34,7 @@ def feed(detector: "detector_core.Detector", values: Floats, timing: Timing) -> 
         stop = start + max(1, _PIECE_VALUES // width)
         if detector.state == "learning" or detector.settings.after_alarm == "relearn":
             stop = min(stop, start + (detector.samples_before_fit or length))  # for the band
-        part = timing if stop - start >= length else timing.part(start, stop)
+        part = timing if not start and stop >= length else timing.part(start, stop)
         try:
             update = detector.update(values[start:stop], **time_arguments(part))
         except DetectorError as error:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from detector_core import Event
-from service.explanation import explanation
+from detector_core.explanation import explanation
 from service.store.changes import NewEvent
 from service.store.event_fields import iso_time
 
@@ -12,7 +12,7 @@ _MAX_VALUES_AROUND_ALARM = 2**21
 
 
 def explained(fields: dict[str, Any], unit_of: Callable[[str], str | None]) -> dict[str, Any]:
-    """An event's fields, with the units that its samples stated and its change in words."""
+    """An event's fields, with the units that its samples stated, in its explanation too."""
     if fields["type"] in ("alarm", "clear"):
         for channel in fields["channels"]:
             channel["unit"] = channel["unit"] or unit_of(channel["name"])
@@ -28,12 +28,12 @@ def stamp(
     margin: int,
 ) -> NewEvent:
     """The event with arrival times where the data has none, and an alarm's samples to keep."""
-    fields = event.to_dict()
+    fields = explained(event.to_dict(), unit_of)
     fields["time"] = fields["time"] or iso_time(now)
     if fields["type"] != "alarm":
-        return NewEvent(explained(fields, unit_of))
+        return NewEvent(fields)
     fields["onset_time"] = fields["onset_time"] or iso_time(arrival_of(fields["onset_index"]))
-    return NewEvent(explained(fields, unit_of), _span_to_keep(fields, margin))
+    return NewEvent(fields, _span_to_keep(fields, margin))
 
 
 def _span_to_keep(alarm: dict[str, Any], margin: int) -> tuple[int, int]:

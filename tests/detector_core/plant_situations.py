@@ -184,3 +184,42 @@ def case_rhythm_gives_way_to_a_smaller_one(random):
     )
     x[7000:7512] = 3 * np.sin(2 * np.pi * 6 * row[:512] / 64) + random.standard_normal((512, 3))
     return Case(x, {"warmup": 5000}, (7000, 7512))
+
+
+def case_told_wind_crosses_north(random):
+    """Healthy vanes wrap at 360: no alarm."""
+    return Case(vanes(random) % 360, every(600, 6000, per_channel={"*": {"wraps_at": 360}}))
+
+
+def case_told_vane_slips(random):
+    """One of the three vanes slips by 30 degrees, ten times their disagreement: an alarm within a day."""
+    x = vanes(random)
+    x[10000:, 0] += 30
+    return Case(
+        x[:10144] % 360, every(600, 6000, per_channel={"*": {"wraps_at": 360}}), (10000, 10144)
+    )
+
+
+def case_told_phase_wraps(random):
+    """Three phases drift as in the warm-up, and one then passes 180 degrees for the first time: no alarm."""
+    x = np.cumsum(0.05 * random.standard_normal((20000, 3)), axis=0) + 0.3 * random.standard_normal(
+        (20000, 3)
+    )
+    x[:, 0] += 120 + 0.005 * np.arange(20000)
+    return Case((x + 180) % 360 - 180, {"warmup": 5000, "per_channel": {"*": {"wraps_at": 360}}})
+
+
+def case_told_errors_fall(random):
+    """OpenSearch anomaly-detection 616. Errors fall for a while: no alarm. Only a rise matters."""
+    rate = np.full((10000, 3), 100.0)
+    rate[8000:8300] = 30
+    return Case(
+        random.poisson(rate).astype(float), every(60, 4320, per_channel={"*": {"watch": "rise"}})
+    )
+
+
+def case_told_too_small_to_matter(random):
+    """A level moves by 0.1, in noise of 0.01: no alarm. Under 1 is nothing."""
+    x = 40 + 0.01 * random.standard_normal((12000, 3))
+    x[8000:, 0] += 0.1
+    return Case(x, every(60, 4320, per_channel={"*": {"ignore_below": 1}}))

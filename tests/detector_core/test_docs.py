@@ -9,7 +9,8 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize(
-    "page", ["library.md", "real-noise.md", "arrays.md", "spectral.md", "reviewing.md"]
+    "page",
+    ["library.md", "real-noise.md", "arrays.md", "spectral.md", "reviewing.md", "machines.md"],
 )
 def test_the_examples_run_as_written(page):
     result = doctest.testfile(str(DOCS / page), module_relative=False, encoding="utf-8")

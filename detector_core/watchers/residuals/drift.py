@@ -74,9 +74,7 @@ def calibrate_views(views: Records, shapes: Floats, elapsed: float) -> None:
 @kernel(allocates=True)
 def left_by_neighbours(levels: Floats, views: Records, maker: Floats) -> Floats:
     """For rows of residuals. Beyond three spreads, a prediction's error grows with its size."""
-    far = np.empty(views.shape[1])
-    for c, view in enumerate(views[LEVEL]):
-        far[c] = view["release"] * min(view["limit"], views[NEIGHBOURS, c]["limit"])
+    far = np.array([view["release"] * view["limit"] for view in views[NEIGHBOURS]])
     left = unexplained(levels, maker, far)
     for t in range(len(left)):
         for c in range(len(maker)):

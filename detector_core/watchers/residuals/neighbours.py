@@ -19,7 +19,18 @@ def fit_neighbours(residuals: Floats) -> tuple[Floats, Floats]:
 
     Each half of the training is predicted from the other. What is left is NaN for a channel of
     whose variance the others explain less than half. If that is all, the matrix has no rows.
+    Such a channel predicts no other either, since nothing could show that it was the one at fault.
     """
+    maker, left = _fit(residuals)
+    related = ~np.isnan(left).all(axis=0)
+    return (
+        _fit(np.where(related, residuals, np.nan))
+        if 0 < related.sum() < len(maker)
+        else (maker, left)
+    )
+
+
+def _fit(residuals: Floats) -> tuple[Floats, Floats]:
     width, left = residuals.shape[1], np.full(residuals.shape, np.nan)
     present = ~np.isnan(residuals)
     usual = present.mean(axis=0) > 1 / 2

@@ -231,7 +231,7 @@ class ResidualWatcher(Saved):
 
     def doubt(self) -> None:
         """The method's event is over. Long states still hold it, so the short ones decide."""
-        if self.scales["ratio"][:2].max() < self.clock["release"][0]:
+        if self.scales["ratio"][:2].max() < self.clock["release"][0] and not self.drifts:
             self._forget_novelty()
 
     def _forget_novelty(self) -> None:

@@ -24,12 +24,14 @@ class Envelope:
         self._high = self._low.copy()
         self.bin_size = 1
         self.samples = 0
+        self.worded: set[int] = set()
         self._ranks: dict[float, int] = {}
 
     def add(self, values: Floats, update: "detector_core.Update") -> None:
         assert update.expected is not None
         assert update.spread is not None
         if (codes := is_code(values)).any():  # words are drawn in the order in which they came
+            self.worded.update(np.flatnonzero(codes.any(axis=0)).tolist())
             values, ranks = values.copy(), self._ranks
             values[codes] = [
                 ranks.setdefault(one, len(ranks) + 2) for one in values[codes].tolist()

@@ -67,7 +67,10 @@ def draw_run(
     shares = _shares([episodes[number] for number in numbered], names)
     rows = np.argsort(-shares.max(axis=1, initial=0).round(1), kind="stable")[:_MOST_TRACES]
     own = detector.settings.of_channels(len(names))
-    units = [own[row].get("unit") or unit_of(names[row]) or "" for row in rows]
+    units = [
+        None if row in envelope.worded else own[row].get("unit") or unit_of(names[row]) or ""
+        for row in rows
+    ]
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -95,7 +98,9 @@ def draw_run(
             low[:, len(names) + rows],
             high[:, 2 * len(names) + rows],
         )
-        _draw_traces(traces, places, np.array(ends), [names[row] for row in rows], units)
+        _draw_traces(
+            traces, places, np.array(ends), [names[row] for row in rows], units, low[:, -3] > 0
+        )
         _draw_statistic(statistic, places, high[:, -2], high[:, -1])
         for axes in (traces, statistic):
             _shade(axes, episodes, envelope, axis, detector.settings.after_alarm == "hold")
@@ -138,14 +143,18 @@ def _label(text: str, longest: int = 28) -> str:
 
 
 def _draw_traces(
-    axes: Axes, places: Floats, ends: Floats, names: list[str], units: list[str]
+    axes: Axes, places: Floats, ends: Floats, names: list[str], units: list[str | None], active: Any
 ) -> None:
-    """`ends` has each channel's lows and highs, and those of its band."""
+    """`ends` has each channel's lows and highs, and those of its band.
+
+    The scale is that of the `active` bins. A channel of words has None for a unit, and no scale.
+    """
     thickness, scales = 0.45 if len(places) > 1500 else 0.7, {}
     for row, (low, high, *band) in enumerate(ends.transpose(2, 0, 1)):
         # One stroke from low to high and on to the next bin shows both slow and fast signals.
         stroke = np.column_stack([low, high]).ravel()
-        seen = stroke[np.isfinite(stroke)]
+        seen = stroke[np.isfinite(stroke) & active.repeat(2)]
+        seen = seen if len(seen) and np.ptp(seen / 2) else stroke[np.isfinite(stroke)]
         if not len(seen):
             continue
         middle = np.median(seen)
@@ -157,7 +166,9 @@ def _draw_traces(
         drawn = [row - 0.44 * np.clip((one - middle) / reach, -1, 1) for one in (stroke, *band)]
         axes.fill_between(places, drawn[1], drawn[2], color=_BAND, linewidth=0.6)
         axes.plot(np.repeat(places, 2), drawn[0], color=_INK, linewidth=thickness)
-        scales[row] = _label(f"{in_figures(bottom, 3)} to {in_figures(top, 3)} {units[row]}")
+        if units[row] is not None:
+            extent = " to ".join(in_figures(end + 0.0, 3) for end in (bottom, top))
+            scales[row] = _label(f"{extent} {units[row]}")
     right = axes.secondary_yaxis("right")
     right.set_yticks(list(scales), list(scales.values()), fontsize=7)
     right.tick_params(length=0)

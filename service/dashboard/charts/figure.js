@@ -30,7 +30,7 @@ export function buildFigure({ trace, range, episodes, marks, units, width, scree
   const room = screenHeight - PAGE_ABOVE - statisticHeight;
   const lanesHeight = names.length * Math.min(LANE.most, Math.max(LANE.least, room / names.length));
   const laneHeight = lanesHeight / names.length;
-  const scales = laneScales(trace.channels, units, { laneHeight, fill: LANE_FILL, family });
+  const scales = laneScales(trace, units, { laneHeight, fill: LANE_FILL, family });
   const right = MARGIN.r + scales.width;
   const pixels = width - left - right;
   const inner = lanesHeight + GAP + statisticHeight;
@@ -123,10 +123,11 @@ function place(index, time, axis) {
 }
 
 /** From a channel's values to heights in its own lane. */
-function inLane(channel, lane) {
+function inLane(trace, channel, lane) {
   // Halved first, since the span of two huge numbers overflows.
-  const [low, high] = laneRange(channel).map((end) => end / 2);
-  return (value) => (value === null ? null : LANE_FILL * ((value - low - high) / (high - low || 1)) - lane);
+  const [low, high] = laneRange(channel, trace.active).map((end) => end / 2);
+  const within = (value) => Math.min(Math.max((value - low - high) / (high - low || 1), -1), 1);
+  return (value) => (value === null ? null : LANE_FILL * within(value) - lane);
 }
 
 function middleOf(trace, point) {
@@ -137,7 +138,7 @@ function middleOf(trace, point) {
 function expectedBand(trace, colours) {
   const [x, y] = [[], []];
   trace.channels.forEach((channel, lane) => {
-    const height = inLane(channel, lane);
+    const height = inLane(trace, channel, lane);
     for (const run of unbrokenRuns(trace, channel.low ?? [])) {
       const [there, back] = [run, run.toReversed()];
       x.push(...[...there, ...back].map((point) => middleOf(trace, point)), null);
@@ -158,7 +159,7 @@ function inactiveSpans(trace) {
 function laneLine(trace, channel, lane, places, units, colours) {
   const size = trace.samples_per_point;
   const runs = unbrokenRuns(trace, channel.min);
-  const height = inLane(channel, lane);
+  const height = inLane(trace, channel, lane);
   const [x, y, customdata] = [[], [], []];
 
   function add(point, value) {

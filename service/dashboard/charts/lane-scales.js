@@ -8,9 +8,9 @@ const LONGEST_UNIT = 8;
 const TWO_LINES = 26; // pixels
 
 /** `{annotations, width}`. A lane that is too low for both values gives the span between them. */
-export function laneScales(channels, units, { laneHeight, fill, family }) {
+export function laneScales({ channels, active }, units, { laneHeight, fill, family }) {
   const labels = channels.flatMap((channel, lane) => {
-    const [low, high] = laneRange(channel);
+    const [low, high] = laneRange(channel, active);
     if (!(low <= high)) return [];
     const span = high - low;
     const unit = units.get(channel.name) ? ` ${units.get(channel.name).slice(0, LONGEST_UNIT)}` : "";
@@ -34,10 +34,14 @@ export function laneScales(channels, units, { laneHeight, fill, family }) {
   };
 }
 
-/** The lowest and highest of a channel's values and of its band. */
-export function laneRange({ min, max, low = [], high = [] }) {
+/** The lowest and highest of a channel's band, and of its values while the plant is active. */
+export function laneRange({ min, max, low = [], high = [] }, active = []) {
+  // A point at the edge of a stop may stand for samples on both sides.
+  const running = (values) => values.filter((_, at) => [-1, 0, 1].every((step) => active[at + step] !== false));
   const held = (...lists) => lists.flat().filter((value) => value !== null);
-  return [Math.min(...held(min, low)), Math.max(...held(max, high))];
+  const [lows, highs] = [held(running(min), low), held(running(max), high)];
+  const range = [Math.min(...lows), Math.max(...highs)];
+  return range[0] < range[1] || !active.length ? range : laneRange({ min, max, low, high });
 }
 
 /** What a value stands for, on a channel of words. */

@@ -78,7 +78,7 @@ export function showFile(page) {
     const plotly = await loadPlotly();
     if (!found || !frame.isConnected) return;
     const { data, layout, ...drawn } = buildFigure({
-      trace: found.trace,
+      trace: carriersFirst(found),
       range: [0, Math.max(found.samples - 1, 1)],
       episodes: episodesOf(found),
       marks: [],
@@ -111,6 +111,14 @@ export function showFile(page) {
   window.addEventListener("resize", draw, { signal });
   signal.addEventListener("abort", () => window.Plotly?.purge(plot));
   run();
+}
+
+function carriersFirst({ trace, events }) {
+  const shares = events.flatMap(({ channels }) => channels ?? []);
+  const most = ({ name }) =>
+    shares.reduce((best, one) => (one.name === name ? Math.max(best, Math.round(10 * one.share)) : best), 0);
+  const ranks = new Map(trace.channels.map((channel) => [channel, most(channel)]));
+  return { ...trace, channels: trace.channels.toSorted((one, other) => ranks.get(other) - ranks.get(one)) };
 }
 
 function unitsIn(events) {

@@ -67,7 +67,7 @@ function level(stream) {
   if (state === "learning" || !trend) return null;
   const span = `Over ${duration(trend.deviation.length * trend.step_seconds)}`;
   const figures = element("span", element("b", shownDeviation(stream) ?? NOTHING), element("small", span));
-  const why = state === "alarm" && alarm?.explanation && element("small", userText(explanation(alarm)));
+  const why = state === "alarm" && alarm?.explanation && element("small", "When found: ", userText(explanation(alarm)));
   return [element("div", element("span.spark", sparkline(trend.deviation)), figures), why];
 }
 

@@ -6,6 +6,7 @@ import json
 import subprocess
 
 import httpx
+import numpy as np
 import pytest
 from aiosmtpd.controller import Controller
 from hypothesis import given
@@ -225,3 +226,13 @@ def test_a_review_leaves_the_body_that_a_webhook_s_id_comes_from(text):
 
     raised = {"id": 1, "stream": text}
     assert as_raised(compact(raised | UNREVIEWED | {"note": text})) == compact(raised)
+
+
+def test_an_alert_has_the_streams_labels_and_the_explanation(serve, alertmanager):
+    server = serve(f'[[alertmanager]]\nurl = "{alertmanager}"\n')
+    server.create("pump", **KNOWN_NOISE, labels={"site": NASTY}, per_channel={"*": {"unit": NASTY}})
+    server.post("pump", episodes()[:300] + np.where(np.arange(300) < 250, 0, 20)[:, None])
+    [alert] = wait_until(lambda: alerts_at(alertmanager), "the alert")
+    assert (alert["labels"]["site"], alert["labels"]["stream"]) == (NASTY, "pump")
+    assert f"{inert(NASTY)} is expected" in alert["annotations"]["description"]
+    assert "@" not in "".join(alert["annotations"].values())

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
-from service.wording import Event
+Event = Mapping[str, Any]  # as `to_dict` gives it
 
 # Spelled out, since the locale's own names would change with the machine.
 _DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -25,15 +25,11 @@ def explanation(event: Event) -> str | None:
     verb, told = "was" if is_over else "is", [first]
     told += [one for one in channels[1:2] if one["share"] >= _SECOND_CHANNEL and _is_plain(one)]
     sentences = [_state(one, verb) for one in told]
-    if (
-        len(carrying := _carrying(channels)) > 1
-        and first["change"] == "noisier"
-        and not _is_plain(first)
-    ):
-        names = ", ".join(map(_name, carrying[:3]))
+    carrying = [one for one in channels if one["change"] == "noisier"]
+    if first["change"] == "noisier" and not _is_plain(first) and carrying[1:]:
         more = f" and {len(carrying) - 3} more" if carrying[3:] else ""
-        sentences, told = [f"a new pattern {verb} shared by {names}{more}."], carrying
-        sentences[0] = sentences[0] if is_over else f"A{sentences[0][1:]}"
+        names, told = ", ".join(map(_name, carrying[:3])), carrying
+        sentences = [f"{'a' if is_over else 'A'} new pattern {verb} shared by {names}{more}."]
     if is_over:
         return f"At its worst, {' '.join(sentences)}"
     gradual = event.get("cause") in ("slow_change", "unfamiliar")
@@ -42,10 +38,6 @@ def explanation(event: Event) -> str | None:
         f"It has been {words.get(first['change'], 'so')}" if len(told) == 1 else "It has been so"
     )
     return f"{' '.join(sentences)} {course} since {_onset(event)}."
-
-
-def _carrying(channels: Any) -> list[Any]:
-    return [one for one in channels if one["change"] == "noisier"]
 
 
 def _is_plain(channel: Mapping[str, Any]) -> bool:
