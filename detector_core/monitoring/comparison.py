@@ -174,13 +174,20 @@ def _noise(differences: Floats, by_steps: bool) -> Floats:
 
     The largest step is left out, since it may be a change of level.
     """
-    values = np.diff(differences, axis=0, prepend=np.nan) if by_steps else differences
-    sizes = np.abs(values - _median(values))
-    count, known = (~np.isnan(sizes)).sum(axis=0), np.fmax(sizes, 0.0)
+    steps = np.diff(differences, axis=0, prepend=np.nan)
     if not by_steps:
-        return np.asarray(np.sqrt(np.add.accumulate(known**2)[-1] / count))
+        largest = np.abs(steps) == np.fmax.reduce(np.abs(steps))
+        levelled = differences - np.cumsum(np.where(largest, steps, 0.0), axis=0)
+        return np.fmin(_scatter(differences), _scatter(levelled))
+    sizes = np.abs(steps - _median(steps))
+    count, known = (~np.isnan(sizes)).sum(axis=0), np.fmax(sizes, 0.0)
     total = np.add.accumulate(known)[-1] - known.max(axis=0)  # in an order that no shape changes
     return np.where(count > 2, total / (count - 2) / MEAN_STEP, np.nan)
+
+
+def _scatter(values: Floats) -> Floats:
+    squares = np.fmax((values - _median(values)) ** 2, 0.0)
+    return np.asarray(np.sqrt(np.add.accumulate(squares)[-1] / (~np.isnan(values)).sum(axis=0)))
 
 
 def _read(

@@ -193,7 +193,8 @@ class Reporter:
         reading, relevance = self.explainer.since(2 * BLOCK), self.explainer.relevance
         out = np.isin(range(len(self.names)), ledger.involved)
         out |= residuals.out_before(0) & (residuals.deviations >= 1) if residuals else False
-        if ledger.untold and (plain := relevance.plain(reading) & out).any():
+        # With a known noise nothing else watches the channels while an episode is open.
+        if ledger.untold and (plain := relevance.plain(reading) & (out | (not residuals))).any():
             with np.errstate(all="ignore"):
                 level = np.nan_to_num(np.clip(reading.shift / reading.spread, -1e6, 1e6))
             sizes = np.where(reading.is_far, level, np.fmin(reading.noise_ratio, 1e6)) * plain

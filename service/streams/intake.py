@@ -164,8 +164,9 @@ class Intake:
         self._samples.inc(reply.fields["accepted"])
         self._latency.observe(time.perf_counter() - received)
         if reply.fields["next_offset"] == len(batch) and (labels := likely_labels(batch.names)):
-            batch.notes += (f"took {listed(labels)} as channels; if they are labels, use exclude",)
-        return _with_notes(reply, batch.notes)
+            note = f"took {listed(labels)} as channels; if they are labels, use exclude"
+            return _with_notes(reply, (note,))
+        return reply
 
     async def join(self, name: str, readings: Readings, received: float) -> Reply:
         reply = await self.streams.join(name, readings)

@@ -185,9 +185,11 @@ class LoadedStream:
             return Outcome(offset_ahead(first_index - skip, first_index))
         batch = with_named_words(batch, self.detector)
         values = values_in_order(batch, self.detector)
+        notes = list(batch.notes)  # only now are they known: words may have become a channel
         if skip >= len(values):
-            return Outcome({"accepted": 0, "next_offset": first_index, "state": self.state})
-        fed, notes = self._feed(batch, values[skip:], skip), []
+            reply = {"accepted": 0, "next_offset": first_index, "state": self.state}
+            return Outcome(reply | ({"notes": notes} if notes else {}))
+        fed = self._feed(batch, values[skip:], skip)
         if self.turns.is_separate(batch, values):
             notes.append(turn_taking.MESSAGE)
             if self.turns.is_due_a_warning(time.time_ns()):

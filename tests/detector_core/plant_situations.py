@@ -192,7 +192,7 @@ def case_told_wind_crosses_north(random):
 
 
 def case_told_vane_slips(random):
-    """One of the three vanes slips by 30 degrees, ten times their disagreement: an alarm within a day."""
+    """One of three vanes slips by 30 degrees, ten times their disagreement: an alarm in a day."""
     x = vanes(random)
     x[10000:, 0] += 30
     return Case(
@@ -201,7 +201,7 @@ def case_told_vane_slips(random):
 
 
 def case_told_phase_wraps(random):
-    """Three phases drift as in the warm-up, and one then passes 180 degrees for the first time: no alarm."""
+    """Three phases drift as in the warm-up, and one first passes 180 degrees later: no alarm."""
     x = np.cumsum(0.05 * random.standard_normal((20000, 3)), axis=0) + 0.3 * random.standard_normal(
         (20000, 3)
     )

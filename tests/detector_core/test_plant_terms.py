@@ -33,7 +33,7 @@ def stepped(size, seed=0, stop=4000):
 
 
 def alarms(samples, **given):
-    return of_type("alarm", Detector(**given).update(samples).events)
+    return of_type(Detector(**given).update(samples).events, "alarm")
 
 
 @every_baseline
@@ -154,9 +154,9 @@ def test_stops_are_neither_watched_nor_learned(baseline, method, any_seed):
     inactive[:30] = False
     np.testing.assert_array_equal(update.active, ~inactive)
     assert np.isnan([update.statistic[inactive], update.expected[inactive, 0]]).all()
-    assert [e.index for e in of_type("ready", update.events)] in ([], [1999 + 2 * 230])
-    assert [6500 <= e.index < 6600 for e in of_type("alarm", update.events)] == [True]
-    assert not of_type("warning", update.events)
+    assert [e.index for e in of_type(update.events, "ready")] in ([], [1999 + 2 * 230])
+    assert [6500 <= e.index < 6600 for e in of_type(update.events, "alarm")] == [True]
+    assert not of_type(update.events, "warning")
     assert not detector.status()["active"]
     assert detector.health() == ["ok", "ok", "context"]
 
@@ -188,7 +188,7 @@ def test_a_lag_takes_up_after_a_stop_where_the_channel_stands(any_seed):
         heat[row] = heat[row - 1] + (50 * load[row] * on[row] - heat[row - 1]) / 40
     samples = np.column_stack([heat + 0.2 * random.standard_normal(16_000), load, on])
     update = Detector(**GATED, context=["b"], warmup=8000).update(samples, explain=True)
-    assert not of_type("alarm", update.events)
+    assert not of_type(update.events, "alarm")
     assert np.nanmax(np.abs(update.expected[:, 0] - heat)) < 2
 
 
@@ -207,7 +207,7 @@ def test_words_are_context_and_say_when_it_is_active(any_seed):
         [[value, str(mode)] for value, mode in zip(values, modes, strict=True)]
     )
     np.testing.assert_array_equal(update.active, modes != "MAINT")
-    [alarm] = of_type("alarm", update.events)
+    [alarm] = of_type(update.events, "alarm")
     assert alarm.channels[0].expected == pytest.approx(35, abs=1)
     assert alarm.channels[0].given == ("mode",)
     with pytest.raises(DetectorError, match="got 'AUTO'"):
@@ -224,7 +224,7 @@ def test_an_angle_is_watched_the_short_way_round(wander, any_seed):
     angles = np.cumsum(wander * random.standard_normal(6000)) + 2 * random.standard_normal(6000)
     angles[5000:] -= 90
     detector = Detector(channels=1, warmup=3000, arl=1e9, per_channel={"0": {"wraps_at": 360}})
-    [alarm] = of_type("alarm", detector.update(angles[:, None] % 360).events)
+    [alarm] = of_type(detector.update(angles[:, None] % 360).events, "alarm")
     assert 5000 <= alarm.index < 5050
     assert -120 < alarm.channels[0].measured - alarm.channels[0].expected < -20
 
@@ -247,7 +247,7 @@ def test_the_settings_follow_their_channels():
     twin, later = Detector.restore(detector.snapshot()), with_stops()[3000:, [2, 0]]
     later[500:600, 1] += 50
     assert (twin.state, twin.update(later).active.sum()) == ("monitoring", 4000)
-    assert of_type("alarm", detector.update(later).events)[0].channels[0].unit == "V"
+    assert of_type(detector.update(later).events, "alarm")[0].channels[0].unit == "V"
     with pytest.raises(ValueError, match="active_when names 'runs'"):
         detector.retune(channels=["volts"])
 
@@ -291,7 +291,7 @@ def test_results_do_not_depend_on_batches_or_snapshots(cuts, baseline):
     for part in np.split(samples, sorted(cuts)):
         parts.append(detector.update(part, explain=True))
         detector = Detector.restore(detector.snapshot())
-    assert of_type("clear", whole.events)
+    assert of_type(whole.events, "clear")
     assert as_json([event for part in parts for event in part.events]) == as_json(whole.events)
     for name in ("statistic", "deviation", "active", "expected"):
         joined = np.concatenate([getattr(part, name) for part in parts])

@@ -120,7 +120,11 @@ class RowReader:
         if not is_value and plan.names:
             remarks[plan.names[plan.channels.index(place)]] = cells
         if not self._reading.worded:
-            self._reading.note(f"took the words in column {self._labels[place]} as missing values")
+            unknown = is_value and self._reading.worded is None
+            self._reading.note(
+                f"took the words in column {self._labels[place]} as missing values"
+                + ", except on channels that context or active_when names" * unknown
+            )
         return [None if is_word(cell) else cell for cell in cells]
 
     def _read_series(self, cells_of: CellsOf, locate: Locate) -> Batch:

@@ -76,7 +76,7 @@ def sensor_columns(batch: Batch, context: DecodeContext, *, separately: bool = F
     if (given := context.options.channel_column) is not None:
         none = [each.casefold() for each in given] == ["none"]
         return [] if none else [names[p] for p in select(given, names, True, by_position=False)]
-    if not (columns := _candidates(batch)):
+    if not (columns := [c for c in _candidates(batch) if c.name not in (context.worded or ())]):
         return []
     ids = {each.name for each in columns if each.numbered and each.is_named}
     fields = [name for name in batch.names or () if name not in ids and not is_annotation(name)]
@@ -230,7 +230,8 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
             vocabulary |= words
             (fields if name in fields else switches)[name] = values
     fields |= {name: values for name, values in sorted(switches.items()) if values is not None}
-    stated = next((batch.labels[n] for n in batch.labels if _UNIT_WORDS & {*words_of(n)}), None)
+    of_units = [name for name in batch.labels if _UNIT_WORDS & {*words_of(name)}][:1]
+    stated = batch.labels[of_units[0]] if of_units else None
     bare = (
         [*keys, *fields][place] if (place := value_column([*keys, *fields])) is not None else None
     )
@@ -278,6 +279,6 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
     context.notes[:] = [
         note
         for note in context.notes
-        if not any(note.startswith(f"left out column {shown(key)},") for key in keys)
+        if not any(note.startswith(f"left out column {shown(key)},") for key in keys + of_units)
     ]
     return readings.chosen(context.options, by_columns=context.picks_sensors)

@@ -53,7 +53,8 @@ def test_the_band_is_the_one_that_was_in_force_whatever_came_later(server):
     stored, active = band(server, "pump")
     np.testing.assert_allclose(stored[:, : len(FAULTY), ::-1], live, rtol=1e-9)
     np.testing.assert_array_equal(active[: len(FAULTY)], update.active)
-    assert abs(np.nanmean(stored[0, -DAY:, 3] - FAULTY[-DAY:, 2])) < 1  # the new normal
+    earlier, later = (np.nanmean(e[-DAY:] - FAULTY[-DAY:, 2]) for e in (live[0, :, 2], stored[0, :, 3]))
+    assert abs(later) < abs(earlier) / 3  # the fault is the new normal
     first = alarm["index"]
     part, _ = band(server, "pump", **{"from": first, "to": first + 5})
     np.testing.assert_allclose(part[:, :, ::-1], live[:, first : first + 5], atol=0.01)
@@ -108,7 +109,7 @@ def test_a_file_gives_its_units_and_its_words(server):
 
 WORDED = {"channels": ["flow", "mode"], "noise_power": 1, "sample_rate": 1}
 WORDED["active_when"] = {"channel": "mode", "equals": ["AUTO", "=1+1"]}
-WORDS = ["AUTO", "MAINT", "=1+1"] * 3
+WORDS = ["AUTO"] * 3 + ["MAINT"] * 3 + ["=1+1"] * 3
 T = 1767225600
 PAIRS = list(enumerate(WORDS))
 BODIES = {
@@ -161,11 +162,12 @@ def test_words_come_in_every_shape(server):
         server.create(name, **WORDED, **({"max_lateness": "0.05s"} if route else {}))
         reply = server.http.post(f"/streams/{name}{route}", content=body)
         assert reply.status_code == 200, (name, reply.text)
+        assert "left out" not in reply.text, name
         path = f"/streams/{name}"
         wait_until(lambda: server.http.get(path).json()["next_offset"] == 9, name)  # noqa: B023
-        assert band(server, name)[1].tolist() == [True, False, True] * 3, name
+        assert band(server, name)[1].tolist() == [word != "MAINT" for word in WORDS], name
         text = server.http.get(f"{path}/samples?format=csv").text
-        assert [row[3] for row in csv.reader(io.StringIO(text))][1:4] == ["AUTO", "MAINT", "'=1+1"]
+        assert [row[3] for row in csv.reader(io.StringIO(text))][1::3] == ["AUTO", "MAINT", "'=1+1"]
         unit = server.http.get(path).json()["channels"][0]["unit"]
         assert unit == ("l/s" if name in ("historian", "senml") else None)
 

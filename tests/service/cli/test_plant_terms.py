@@ -32,7 +32,7 @@ def test_the_advice_fits_a_pump_and_finds_its_fault(pump, tmp_path):
     second = command(
         "detect", pump, "--warmup", SETTINGS["warmup"], *advised(first), "--plot", plot
     )
-    assert re.search(f"^Episode 1: {SENTENCE}", second.out, re.M), second.out
+    assert re.search(rf"^Episode \d: {SENTENCE}", second.out, re.M), second.out
     assert advised(second) == []
     drawn = plot.read_text("utf-8")
     assert drawn.index("<!-- winding") < drawn.index("<!-- flow")

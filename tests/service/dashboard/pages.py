@@ -54,4 +54,4 @@ def expect_state(page, text):
 
 
 def expect_rows(page, names):
-    expect(page.locator("td.name a")).to_have_text(names)
+    expect(page.locator("td.name > a")).to_have_text(names)
