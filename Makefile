@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-LONG := tests/test_packaging.py tests/detector_core/test_scorecard.py
+LONG := tests/test_packaging.py $(addprefix tests/detector_core/,test_scorecard.py test_situations.py)
 
 .PHONY: run demo install test test-long test-cluster lint bench
 

@@ -16,6 +16,7 @@ SPEED = (
     "readings",
     "connectors",
     "looking_back",
+    "fleet",
     "peers",
     "cluster",
 )

@@ -82,7 +82,9 @@ def mean_average_precision(family, score=deviation):
 def main():
     ours, columns = labelled.our_episodes("subspace"), ("found", "false alarms", "time in alarm")
     print_table("Alarms raised over asked", ("noise", "`min_sensors`", "10⁴", "10⁵"), rates())
-    print_table("Simulated pumps", columns, [_cells(labelled.tally(pumps.fleet(), ours))])
+    told = {"context": ours, "stops too": labelled.our_episodes("subspace", **pumps.TOLD_OF_STOPS)}
+    rows = ((name, *_cells(labelled.tally(pumps.fleet(), find))) for name, find in told.items())
+    print_table("Simulated pumps", ("told of", *columns), rows)
     if not RECORDINGS.is_dir():
         sys.exit(f"no recordings in {RECORDINGS}; set SUBSPACE_CUSUM_RECORDINGS to their folder")
     for names in (labelled.PLANTS, labelled.FAMILIES):

@@ -10,6 +10,7 @@ from detector_core.design import Design
 from detector_core.inputs.words import is_code
 from detector_core.monitoring.comparison import BLOCK
 from detector_core.monitoring.gate import Operation
+from detector_core.monitoring.ledger import carriers
 from detector_core.monitoring.lifecycle import Lifecycle
 from detector_core.monitoring.roster import Roster
 from detector_core.settings import Settings
@@ -83,7 +84,7 @@ def _health(lifecycle: Lifecycle, position: int) -> list[str]:
         words[known.flat if monitoring.baseline.tracks else comparison.is_constant()] = "flat"
         if not (monitoring.baseline.tracks or comparison.count or monitoring.progress["taken"][0]):
             words[:] = "unseen"
-    if lifecycle.settings.context or lifecycle.settings.active_when:
+    if monitoring and (lifecycle.settings.context or lifecycle.settings.active_when):
         words[lifecycle.settings.unwatched_columns(width)] = "context"
     words[lifecycle.faults.last_missing == position - 1] = "missing"
     return list(words.tolist())
@@ -108,6 +109,10 @@ def _channels(lifecycle: Lifecycle) -> list[State]:
             deviation = np.maximum(
                 level, np.fmax(reading.noise_ratio - 1, 0) / (empirical.LOUDER - 1)
             )
+        if finding := monitoring.ledger.finding:  # the method's is shared among those that carry it
+            out = carriers(shares := finding.description.shares)
+            own = monitoring.latest_deviation * shares[out] / (shares.max() or 1.0)
+            deviation[out] = np.maximum(deviation[out], own)
         deviation *= ~explainer.relevance.excused(reading) if explainer.relevance else True
         figures |= {"measured": latest[0, 0], "expected": expected, "deviation": deviation}
     elif warmup is not None and warmup.seen:

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 DAY, TRAINING_DAYS, DAYS = 1440, 30, 90
 CHANNELS = ["flow", "suction", "discharge", "current", "bearing", "winding", "vibration"]
 CHANNELS += ["speed", "ambient", "running"]
+TOLD_OF_STOPS = {"active_when": {"channel": "running", "above": 0.5}, "settle": "2h"}
 FAULTS = {  # by pump: the kind, its first day, and the day of the repair
     1: [],
     2: [],

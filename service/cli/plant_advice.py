@@ -14,7 +14,7 @@ from service.formats.column_names import words_of
 from service.wording import figure
 
 # These only choose what to suggest, and were set by eye.
-_MOST_VALUES, _MOST_CHANNELS, _FEWEST_ROWS = 2**21, 256, 200
+_MOST_VALUES, _MOST_CHANNELS, _FEWEST_ROWS = 2**18, 128, 200
 _OFF, _ON = 0.05, 0.2  # of a channel's usual value while it runs
 _SHORTEST_STOP = 5  # rows, on average
 _EXPLAINED = 0.5  # of another channel's variance
@@ -29,16 +29,19 @@ class Stops(NamedTuple):
 
 
 class PlantSurvey:
-    """Keeps the first rows of a recording."""
+    """Keeps rows from all of a recording, further apart as it grows."""
 
     def __init__(self) -> None:
         self._parts: list[Floats] = []
-        self._size = 0
+        self._size, self._seen, self._stride = 0, 0, 1
 
     def add(self, values: Floats) -> None:
-        if self._size < _MOST_VALUES:
-            self._parts.append(values[:, :_MOST_CHANNELS].copy())
-            self._size += self._parts[-1].size
+        kept = values[-self._seen % self._stride :: self._stride, :_MOST_CHANNELS].copy()
+        self._parts.append(kept)
+        self._size, self._seen = self._size + kept.size, self._seen + len(values)
+        while self._size > _MOST_VALUES:
+            self._parts = [np.vstack(self._parts)[::2].copy()]
+            self._size, self._stride = self._parts[0].size, 2 * self._stride
 
     def suggestions(self, settings: Settings, names: Sequence[str]) -> list[str]:
         if sum(map(len, self._parts)) < _FEWEST_ROWS or settings.noise_power or settings.band:
@@ -47,9 +50,8 @@ class PlantSurvey:
         rows[is_code(rows) | (np.abs(rows) > 1e100)] = np.nan
         rows = _filled(rows)
         stops = _find_stops(rows)
-        found = (
-            [] if settings.active_when or not stops else [_of_stops(rows, stops, settings, names)]
-        )
+        rate = (settings.sample_rate or 0) / self._stride
+        found = [] if settings.active_when or not stops else [_of_stops(rows, stops, rate, names)]
         found += _angles(rows, settings, names)
         return [*found, *_context(rows[stops.running] if stops else rows, settings, names)]
 
@@ -87,11 +89,11 @@ def _find_stops(rows: Floats) -> Stops | None:
     return max(found, key=lambda each: each[0])[1] if found else None
 
 
-def _of_stops(rows: Floats, stops: Stops, settings: Settings, names: Sequence[str]) -> str:
+def _of_stops(rows: Floats, stops: Stops, rate: float, names: Sequence[str]) -> str:
     name, count = names[stops.column], np.count_nonzero(stops.running[:-1] & ~stops.running[1:])
     flags = f"--active-when {shlex.quote(f'{name}>{stops.limit:g}')}"
-    if (settling := _settling(rows, stops.running)) > 2 and settings.sample_rate:
-        seconds = settling / settings.sample_rate
+    if (settling := _settling(rows, stops.running)) > 2 and rate:
+        seconds = settling / rate
         unit, size = ("h", 3600) if seconds >= 3600 else ("m", 60) if seconds >= 60 else ("s", 1)
         flags += f" --settle {math.ceil(seconds / size)}{unit}"
     return (

@@ -191,6 +191,8 @@ def test_a_new_baseline_forgets_them():
 
 @pytest.mark.parametrize("stream", ["learned", "spectral"])
 def test_nothing_is_learned_while_learning_is_paused(stream):
+    learned = "noise", "detectable", "detectable_tone", "expected"
+
     def sensitivity_after_creeping_noise(paused):
         detector = monitoring(**STREAMS[stream])
         before = detector.status()
@@ -198,7 +200,11 @@ def test_nothing_is_learned_while_learning_is_paused(stream):
         detector = Detector.restore(detector.snapshot())
         detector.update(white(30_000, seed=5) * np.linspace(1, 1.15, 30_000)[:, None])
         return [
-            (each["channels"], each["design"], each["spectrum"])
+            (
+                [[c[name] for name in learned] for c in each["channels"]],
+                each["design"],
+                each["spectrum"],
+            )
             for each in (before, detector.status())
         ]
 

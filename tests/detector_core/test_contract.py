@@ -204,6 +204,7 @@ def test_memory_is_bounded_and_within_the_estimate(case):
     # Known noise gets the longest frames, and the samples of eight of them are held.
     most = 400_000 if "spectral/known" in case else 60_000 if "min_sensors" in case else 40_000
     most += 50_000 * ("noise_power" not in CASES[case])  # the remembered states
+    most += 3 * 64 * 4 * 8  # the latest rows and their expectation, which explain an alarm
     assert size < most
 
 

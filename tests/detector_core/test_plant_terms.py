@@ -72,6 +72,14 @@ def test_a_clear_has_the_worst_of_its_episode_and_the_status_the_latest():
 
 
 @every_baseline
+def test_a_weak_change_gives_its_deviation_to_its_channel(baseline, any_seed):
+    detector = Detector(**NAMED | BASELINES[baseline])
+    detector.update(stepped(2.5, any_seed, stop=None)[:3300])
+    first, *others = (each["deviation"] for each in detector.status()["channels"])
+    assert first >= detector.deviation > 1 > max(others)
+
+
+@every_baseline
 @pytest.mark.parametrize("method", METHODS)
 def test_only_a_change_that_matters_is_told(baseline, method, any_seed):
     given = NAMED | BASELINES[baseline] | METHODS[method]

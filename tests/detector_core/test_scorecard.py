@@ -15,6 +15,7 @@ from benchmarks.scorecard import (
     simulated,
     weak_signal,
 )
+from detector_core import Detector
 from tests.detector_core.signals import of_type
 from tests.recordings import recording
 
@@ -107,6 +108,29 @@ def test_every_fault_of_the_simulated_pumps_is_found():
     tally = labelled.tally(pumps.fleet(), labelled.our_episodes("subspace"))
     assert tally.found == tally.events == 6
     assert tally.false_alarms <= 3
+
+
+@pytest.mark.parametrize("number", [3, 4, 5, 6, 7])
+def test_a_pumps_alarm_names_the_channel_and_the_direction(number):
+    signs = {
+        "bearing": {("bearing", "rise"), ("vibration", "rise")},
+        "impeller": {("discharge", "fall"), ("flow", "fall")},
+        "cooling": {("winding", "rise")},
+        "cavitation": {("suction", "noisier"), ("vibration", "rise"), ("vibration", "noisier")},
+    }
+    pump = pumps.pump(pumps.FAULTS[number], number)
+    detector = Detector(**pump["settings"] | pumps.TOLD_OF_STOPS)
+    update = detector.update(pump["samples"], pump["times"], explain=True)
+    for (kind, *_), (start, stop) in zip(pumps.FAULTS[number], pump["events"], strict=True):
+        lead = next(a for a in of_type(update.events, "alarm") if start <= a.index < stop).channels[
+            0
+        ]
+        assert (lead.name, lead.change) in signs[kind]
+        if kind == "cooling":
+            place = np.s_[stop - 2 * pumps.DAY : stop - pumps.DAY, pumps.CHANNELS.index("winding")]
+            healthy = pumps.pump([(kind, 74.999, 75)], number)["samples"][place]
+            size = np.mean(pump["samples"][place] - healthy)
+            assert abs(np.nanmean(update.expected[place] - healthy)) < size / 4
 
 
 @pytest.mark.parametrize("noise", normal.NOISES)

@@ -54,3 +54,21 @@ def test_the_demo_says_what_it_is_shows_an_alarm_and_leaves_nothing(tmp_path):
             demo.send_signal(signal.SIGINT)
     assert demo.returncode == 0
     assert list(scratch.iterdir()) == []
+
+
+def test_the_fleet_demo_puts_its_bad_pump_first(tmp_path):
+    command = [sys.executable, "-m", "service", "demo", "--fleet", "--port", "0"]
+    with (
+        (output := tmp_path / "output").open("w") as file,
+        subprocess.Popen(command, stdout=file, stderr=file) as demo,
+    ):
+        try:
+            wait_until(lambda: "is expected" in output.read_text() or demo.poll(), "an alarm", 280)
+            url = re.match(r"Dashboard: (\S+)/#", output.read_text())[1]
+            listed = httpx.get(f"{url}/streams?sort=-deviation", trust_env=False, timeout=60)
+        finally:
+            demo.send_signal(signal.SIGINT)
+    assert "SIMULATED" in output.read_text()
+    worst, *others = listed.json()["streams"]
+    assert (worst["id"], worst["condition"]) == ("pump-4", "alarm")
+    assert not any(stream["last_alarm"] for stream in others)

@@ -56,7 +56,8 @@ function chip(channel, { state, active, silent }) {
 }
 
 /** "84 °C; 71 expected", with the digits that show a difference of `least`. */
-export function measuredAndExpected({ measured, expected, unit }, least) {
+export function measuredAndExpected({ measured, expected, unit, change, noise_ratio: ratio }, least) {
+  if (ratio && ["noisier", "quieter"].includes(change)) return `${scaleValue(ratio, 1)} times the usual noise`;
   if (!Number.isFinite(measured)) return "";
   const text = (value) => scaleValue(value, least ?? Math.abs(measured - (expected ?? measured)));
   const against = Number.isFinite(expected) ? `; ${text(expected)} expected` : "";

@@ -275,10 +275,11 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
     # Each sensor's channels stand together, in the order in which the sensors appear.
     rank = {sensors[group]: row for group, row in enumerate(firsts.tolist())}
     readings = readings.only(sorted(readings.paths, key=lambda path: rank[path[:-1]]))
-    # It was noted as left out before the other rows showed what it is.
+    # It was noted as left out before the other rows showed what it is. The stream notes a switch.
+    used_up = [*keys, *of_units, *(switches if context.worded is None else ())]
     context.notes[:] = [
         note
         for note in context.notes
-        if not any(note.startswith(f"left out column {shown(key)},") for key in keys + of_units)
+        if not any(note.startswith(f"left out column {shown(key)},") for key in used_up)
     ]
     return readings.chosen(context.options, by_columns=context.picks_sensors)

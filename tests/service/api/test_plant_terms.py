@@ -53,7 +53,9 @@ def test_the_band_is_the_one_that_was_in_force_whatever_came_later(server):
     stored, active = band(server, "pump")
     np.testing.assert_allclose(stored[:, : len(FAULTY), ::-1], live, rtol=1e-9)
     np.testing.assert_array_equal(active[: len(FAULTY)], update.active)
-    earlier, later = (np.nanmean(e[-DAY:] - FAULTY[-DAY:, 2]) for e in (live[0, :, 2], stored[0, :, 3]))
+    earlier, later = (
+        np.nanmean(e[-DAY:] - FAULTY[-DAY:, 2]) for e in (live[0, :, 2], stored[0, :, 3])
+    )
     assert abs(later) < abs(earlier) / 3  # the fault is the new normal
     first = alarm["index"]
     part, _ = band(server, "pump", **{"from": first, "to": first + 5})

@@ -17,7 +17,8 @@ def series(server):
     return {(each.name, *each.labels.values()) for family in families for each in family.samples}
 
 
-def test_metrics_count_what_happened_in_a_fixed_number_of_series(server):
+def test_metrics_count_what_happened_in_a_fixed_number_of_series(start_server):
+    server = start_server("--max-metric-streams", "0")
     server.http.get("/streams/absent")
     before = series(server)
     for number in range(5):

@@ -4,6 +4,7 @@ import pty
 import threading
 import tracemalloc
 from contextlib import suppress
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -44,7 +45,8 @@ def test_the_rate_comes_from_the_times(csv):
 
 def test_the_table_has_a_line_for_each_episode(csv):
     alarms = [event for event in expected() if event["type"] == "alarm"]
-    _, _, *rows, summary = command("detect", csv, *KNOWN).out.splitlines()
+    _, _, *rows, first, second, summary = command("detect", csv, *KNOWN).out.splitlines()
+    assert [first, second] == [f"Episode {n}: {a['explanation']}" for n, a in enumerate(alarms, 1)]
     assert [row.split()[3] for row in rows] == [str(alarm["index"]) for alarm in alarms]
     assert "z (" in rows[0]
     assert summary == "2 episodes in 2,000 samples of 3 channels (40 s at 50 Hz)."
@@ -148,9 +150,11 @@ def test_the_picture_keeps_every_peak(sizes):
     values = np.random.default_rng(0).standard_normal((sum(sizes), 3))
     envelope = Envelope(1)
     for part in np.split(values, np.cumsum(sizes)[:-1]):
-        envelope.add(part[:, :1], part[:, 1], part[:, 2])
+        band = {"expected": part[:, :1], "spread": 0.0, "active": np.ones(len(part))}
+        update = SimpleNamespace(**band, statistic=part[:, 1], threshold=part[:, 2])
+        envelope.add(part[:, :1], update)
     starts = np.arange(0, len(values), envelope.bin_size)
-    low, high = envelope.ranges()
+    low, high = (each[:, [0, -2, -1]] for each in envelope.ranges())
     np.testing.assert_array_equal(low, np.minimum.reduceat(values, starts))
     np.testing.assert_array_equal(high, np.maximum.reduceat(values, starts))
 

@@ -97,7 +97,7 @@ def test_a_read_only_token_sees_everything_and_can_change_nothing(start_server, 
         sign_in(page, token)
         expect(page.locator("form").get_by_role("alert")).to_contain_text(complaint)
     sign_in(page, f" {READER} ")
-    expect_state(page, "Monitoring")
+    expect_state(page, "Nothing watched")
     expect(page.get_by_text("Read-only")).to_be_visible()
     expect(page.get_by_role("button", name=re.compile("Retune|Re-arm|Delete"))).to_have_count(0)
 

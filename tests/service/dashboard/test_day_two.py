@@ -123,11 +123,8 @@ def test_a_stream_is_created_and_a_dropped_file_is_searched(server, visit, tmp_p
     page.evaluate(DROP, [MARKUP, write_csv(tmp_path / "a.csv", values).read_text()])
     expect(page.locator(".promise")).to_contain_text("2 episodes in 8,000 samples of 3 channels")
     expect(page.locator(".events li").first).to_contain_text("2026-01-05 10:02:08")
-    assert figure(page, lambda each: "layout" in each)["layout"]["yaxis2"]["ticktext"] == [
-        "x",
-        "y",
-        "z",
-    ]
+    drawn = figure(page, lambda each: "layout" in each)
+    assert drawn["layout"]["yaxis2"]["ticktext"] == ["z", "y", "x"]
     page.evaluate(DROP, ["notes.txt", "nothing but words"])
     expect(page.locator(".problem")).not_to_be_empty()
     assert server.http.get("/streams").json()["total"] == 1

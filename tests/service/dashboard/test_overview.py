@@ -62,8 +62,8 @@ def test_a_silent_stream_does_not_look_watched(start_server, visit):
     server.create("a-new", **KNOWN_NOISE)
     server.post("b-quiet", episodes()[:5])
     page = visit(server)
-    expect(page.locator("td.state")).to_have_text(["Silent", "Monitoring"])
-    expect(page.locator("td.last-warning").first).to_contain_text("Stream silent")
+    expect(page.locator("td.state")).to_have_text(["Nothing watched", "Silent"])
+    expect(page.locator("td.last-warning").last).to_contain_text("Stream silent")
     page.get_by_role("link", name="Events").click()
     expect(page.locator(".events li")).to_contain_text(["No samples have arrived since"])
     page.get_by_label("Kind of event").select_option("Alarms")
@@ -80,9 +80,9 @@ def test_a_thousand_streams_cost_only_the_rows_in_view(start_server, visit):
     server.post("array-1000", values[:460])
     page = visit(server)
     expect(page.locator("footer")).to_contain_text("50 of 1,001 streams")
-    expect(page.locator("td.name a").first).to_have_text("array-1000")
+    expect(page.locator("td.name > a").first).to_have_text("array-1000")
     expect(page.locator("tbody tr").nth(5).locator(".sparkline")).to_be_visible()
-    assert len([address for address in page.addresses if "/trace" in urlsplit(address).path]) < 15
+    assert not any("/trace" in urlsplit(address).path for address in page.addresses)
 
     button(page, "Show more").click()
     expect(page.locator("tbody tr")).to_have_count(150)

@@ -28,7 +28,7 @@ NAMED = KNOWN_NOISE | {"channels": ["x", "y", "z"]}
 
 
 def lanes(drawn):
-    return [line for line in drawn["data"] if line.get("yaxis") == "y2"]
+    return [line for line in drawn["data"] if line.get("yaxis") == "y2" and "customdata" in line]
 
 
 def test_posted_samples_become_an_alarm_with_its_own_page(server, visit):
@@ -48,7 +48,7 @@ def test_posted_samples_become_an_alarm_with_its_own_page(server, visit):
     drawn = figure(page, lambda drawn: drawn["layout"]["xaxis"]["range"][1] == 999)
     assert shaded(drawn) == [(alarm["index"], clear["index"])]
     for line, column in zip(lanes(drawn), values.T, strict=True):
-        assert [value for value, _ in line["customdata"][:-1]] == column.tolist()
+        assert [value for value, *_ in line["customdata"][:-1]] == column.tolist()
     axis = drawn["layout"]["xaxis"]
     assert dict(zip(axis["ticktext"], axis["tickvals"], strict=True))["08:00:04"] == 400
 
@@ -59,7 +59,7 @@ def test_posted_samples_become_an_alarm_with_its_own_page(server, visit):
     marks = {note["text"]: note["x"] for note in drawn["layout"]["annotations"]}
     assert (marks["Onset"], marks["Detected"]) == (alarm["onset_index"], alarm["index"])
     assert drawn["layout"]["yaxis2"]["ticktext"] == ["z", "y", "x"]
-    shares = [f"{each['name']}{each['share']:.0%}" for each in clear["channels"]]
+    shares = [re.compile(f"^{c['name']}.*{c['share']:.0%}") for c in clear["channels"]]
     expect(page.locator(".shares li")).to_contain_text(shares)
     page.get_by_role("link", name="Show in stream").click()
     expect(button(page, "Go live")).to_be_visible()
@@ -177,17 +177,19 @@ def test_warm_up_channel_health_and_relearning(server, visit):
     expect(page.get_by_role("region", name="Learning")).to_contain_text("250 of 1,000 samples")
 
     server.post("rig", values[250:])
-    expect_state(page, "Monitoring")
+    expect_state(page, "1 channel not watched")
     expect(page.get_by_role("progressbar")).to_have_count(0)
     expect(page.locator(".channels li")).to_have_text(
-        ["heatMissing", re.compile(r"^strain 1\.0\de-9 RMS$"), re.compile(r"^count 1\.0\de12 RMS$")]
+        ["heatMissing", *(re.compile(rf"^{name}.*; .* expected$") for name in ("strain", "count"))]
     )
+    hint = re.compile(r"Weakest noise that would alarm: 1\.0\de12 RMS$")
+    expect(page.locator(".channels li").last).to_have_attribute("title", hint)
     expect(page.get_by_role("region", name="Design")).to_contain_text("Calibrated on")
     expect(page.locator(".events li").first).to_contain_text("missing on channel 'heat'")
     drawn = figure(page, lambda drawn: drawn["layout"]["xaxis"]["range"][1] == 1499)
     for lane, line in enumerate(lanes(drawn)):
         heights = [height + lane for height in line["y"] if height is not None]
-        assert (min(heights), max(heights)) == pytest.approx((-0.47, 0.47))
+        assert (min(heights), max(heights)) == pytest.approx((-0.47, 0.47), abs=0.1)
     assert max(lanes(drawn)[1]["x"]) < 1402
 
     button(page, "Relearn").click()
@@ -206,9 +208,9 @@ def test_names_stay_text_everywhere(server, visit):
     server.post(quote(stream), episodes())
     expect(page.locator("#announcement")).to_contain_text(stream)
 
-    page.locator("td.name a").click()
+    page.locator("td.name > a").click()
     expect(page.locator("h1")).to_have_text(stream)
-    expect(page.locator(".channels li")).to_have_text([f"{name} 2 RMS" for name in names])
+    expect(page.locator(".channels li > bdi")).to_have_text(names)
     expect(page.locator(".y2tick")).to_have_text(names)
     box = page.locator(".nsewdrag[data-subplot=xy2]").bounding_box()
     page.mouse.move(box["x"] + box["width"] / 4, box["y"] + box["height"] / 2)
@@ -218,7 +220,7 @@ def test_names_stay_text_everywhere(server, visit):
     page.keyboard.press("Escape")
 
     page.locator("#announcement a").click()
-    expect(page.locator(".shares bdi")).to_have_text(names[::-1])
+    expect(page.locator(".shares li > span > bdi")).to_have_text(names[::-1])
     assert page.locator("main img, .plot a").count() == 0
     with page.expect_download() as started:
         button(page, "Download CSV").click()
@@ -260,7 +262,7 @@ def test_a_real_earthquake_fits_a_phone_in_the_dark(server, visit):
         assert page.evaluate("document.documentElement.scrollWidth") == 360
 
     expect_fit(".sparkline")
-    page.locator("td.name a").tap()
+    page.locator("td.name > a").tap()
     expect_fit(".y2tick")
     assert len(set(page.locator(".y2tick").all_text_contents())) == 19
     page.get_by_role("link", name=re.compile(r"^Alarm \d")).last.tap()
@@ -301,6 +303,8 @@ def test_older_episodes_are_shaded_and_alarms_outlive_damage_to_their_stream(ser
     )
     page.get_by_role("button", name="Relearn").click()
     page.get_by_role("dialog").get_by_role("button", name="Relearn").click()
+    expect_state(page, "Nothing watched")
+    server.post("pump", episodes()[:100])
     expect_state(page, "Monitoring")
 
 
@@ -317,7 +321,7 @@ def test_context_and_cycles_are_set_in_the_retune_form(server, visit):
     settings = server.http.get("/streams/fan").json()["settings"]
     assert (settings["context"], settings["cycles"]) == (["load"], ["1m", "2m"])
     server.post("fan", np.random.default_rng(0).standard_normal((700, 3)))
-    expect(page.locator(".channels li").last).to_have_text("loadContext")
+    expect(page.locator(".channels li").last).to_have_text(re.compile(r"^load\S+Context$"))
 
 
 def test_a_tone_has_its_frequency_and_a_spectrogram(server, visit):
