@@ -1,5 +1,6 @@
 """Samples in, events out."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import count as count_from
@@ -21,6 +22,7 @@ from detector_core.inputs.timestamps import NO_TIME, to_datetime, to_nanoseconds
 from detector_core.monitoring import acceptance, episodes
 from detector_core.monitoring.band import Band
 from detector_core.monitoring.gate import Gate, Operation
+from detector_core.monitoring.history import History, TrainingRows, counted_times, within
 from detector_core.monitoring.monitoring_phase import MonitoringPhase
 from detector_core.monitoring.roster import Roster, checked_names
 from detector_core.monitoring.span import Span
@@ -48,6 +50,7 @@ class Update(_Results):
 
     expected: Floats | None = None
     spread: Floats | None = None
+    fitted_on: TrainingRows | None = None  # of a warm-up that these samples completed
 
     @cached_property
     def deviation(self) -> Floats:
@@ -220,11 +223,74 @@ class Detector:
             self._position += count
         update = tuple.__new__(Update, (events, results[0], results[1]))
         update.deviation = results[2]
+        if events:
+            update.fitted_on = self._just_fitted()
         if active is not None:
             update.active = active
         if explanation is not None:
             update.expected, update.spread = explanation
         return update
+
+    def _just_fitted(self) -> TrainingRows | None:
+        assert self._roster is not None
+        lifecycle, rate = self._roster.lifecycle, self._settings.sample_rate
+        warmup, lifecycle.just_fitted = lifecycle.just_fitted, None
+        if warmup is None or warmup.spacing > 1:  # the empty rows between these are gone
+            return None
+        counted = counted_times(np.arange(self._position - warmup.seen, self._position), rate)
+        times = counted if warmup.times is None else warmup.times
+        timed = self._clock.used and warmup.times is not None and NO_TIME not in times
+        times = np.where(times == NO_TIME, counted, times)
+        return TrainingRows(lifecycle.names, warmup.rows, times, timed, rate)
+
+    def train(
+        self, samples: ArrayLike, times: Any = None, exclude: Iterable[Any] | None = None
+    ) -> list[Event]:
+        """Put a baseline in force that is fitted to these raw rows. The position stays as it is.
+
+        `exclude` has periods (first, last) to leave out, both ends included: as numbers of these
+        rows, or as times. Returns the `clear` of an open episode, any warnings, and `ready`.
+        """
+        settings, known = self._settings, self.channel_names
+        rows = as_rows(samples, len(known) if known else None, settings.unwatched_columns)
+        has_missing(rows)
+        stamps, _ = Clock().read(0, len(rows), None, times, None)
+        if stamps is None and settings.cycles and self._clock.used:
+            raise DetectorError("bad_time", "a stream with cycles needs these samples' times")
+        history = History(settings, known or checked_names(settings, max(rows.shape[1], 1)))
+        excluded = within(() if exclude is None else exclude, len(rows), stamps)
+        history.add(rows, stamps, self._position - len(rows), excluded)
+        return self.adopt_baseline(*self.fitted_to(settings, history.rows()))
+
+    @classmethod
+    def fitted_to(cls, settings: Settings, rows: TrainingRows) -> tuple[Self, list[Event]]:
+        """A new detector with a baseline of these rows, and the events of the fit."""
+        detector, roster = cls(settings), Roster.new(settings, len(rows.names))
+        detector._adopt(roster)
+        values = detector._gate.valid(rows.values) if detector._gate else rows.values
+        events = roster.lifecycle.train(values, rows.times, 0, NO_TIME)
+        if detector.state == "learning":
+            raise DetectorError(
+                "too_few_samples",
+                "too few of the samples have a channel that is present and varies",
+            )
+        return detector, events
+
+    def adopt_baseline(self, other: "Detector", news: Iterable[Event] = ()) -> list[Event]:
+        """Go on with the settings and the baseline of another, which is then of no more use.
+
+        Returns the `clear` of an open episode, and the `news` as events of this moment.
+        """
+        events, moment = self.rearm(), max(self._position - 1, 0)
+        if other._settings.sample_rate != self._settings.sample_rate:
+            self._clock.change_rate(self._position)
+        if other._roster is not None:
+            other._roster.lifecycle.resume()
+            other._roster.mute()
+        self._settings, self._operation.idle_row = other._settings, None
+        self._adopt(other._roster)
+        time = to_datetime(self._clock.last)
+        return [*events, *(replace(event, index=moment, time=time) for event in news)]
 
     def final_events(self) -> list[Event]:
         """What would be left to report if the stream ended here. Nothing changes.

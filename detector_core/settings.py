@@ -308,6 +308,15 @@ class Settings(BaseModel):
             kept |= self._following(Settings(channels=changes["channels"]).channels)
         return Settings.model_validate(kept | changes)
 
+    def as_changes(self) -> dict[str, Any]:
+        """The changes that turn any settings into these."""
+        return dict.fromkeys(Settings.model_fields) | self.model_dump(exclude_defaults=True)
+
+    @property
+    def longest_cycle(self) -> float:
+        """In seconds; zero without any."""
+        return max(map(parse_duration, self.cycles or ()), default=0)
+
     @property
     def _names_channels(self) -> bool:
         return bool(self.unwatched or self.per_channel or self.sensors or self.watcher_count)

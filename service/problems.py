@@ -18,6 +18,7 @@ CATALOGUE: dict[str, tuple[int, str]] = {
     "stream_not_found": (404, "No such stream"),
     "event_not_found": (404, "No such event"),
     "silence_not_found": (404, "No such silence"),
+    "baseline_not_found": (404, "No such baseline"),
     "method_not_allowed": (405, "The route does not take this method"),
     "body_timeout": (408, "The body did not arrive in time"),
     "stream_exists": (409, "The stream exists with other settings"),

@@ -62,6 +62,20 @@ def supported_rate(arl: float, sample_rate: float | None = None) -> str:
     return f"the warm-up supports one false alarm in {length}; rarer ones are an extrapolation"
 
 
+def baseline_origin(baseline: Event) -> str:
+    """Of an entry of a stream's list of baselines."""
+    source = {
+        "warm-up": "a warm-up",
+        "samples": "stored samples",
+        "file": "a file",
+        "refit": f"baseline {baseline['refit_of']}, refitted for new settings",
+        "upgrade": "an earlier release",
+    }[baseline["source"]]
+    count = f": {baseline['samples']:,} samples" if baseline["samples"] else ""
+    first, last = baseline["first_time"], baseline["last_time"]
+    return f"from {source}{count}" + (f" of {first[:10]} to {last[:10]}" if first else "")
+
+
 def episode_length(clear: Event) -> str:
     seconds = clear.get("duration_seconds")
     return f"{clear['duration']} samples" if seconds is None else duration(seconds)

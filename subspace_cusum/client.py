@@ -98,6 +98,41 @@ class Client:
         """Learn a new baseline from the samples that follow."""
         return self._connection.request("POST", f"{stream_path(stream)}/relearn")
 
+    def train(
+        self,
+        stream: str,
+        samples: Any = None,
+        times: Any = None,
+        *,
+        channels: Sequence[str] | None = None,
+        start: Place | None = None,
+        stop: Place | None = None,
+        exclude: Iterable[tuple[Place, Place]] = (),
+        keep_real: bool = False,
+    ) -> dict[str, Any]:
+        """Put a baseline in force from these samples, given as to `send`, or from the stored ones.
+
+        `exclude` has periods (start, stop) to leave out. So are alarms that were judged real.
+        """
+        path, periods = f"{stream_path(stream)}/train", [list(map(_text, each)) for each in exclude]
+        asked: dict[str, Any] = {"from": _text(start), "to": _text(stop), "keep_real": keep_real}
+        if samples is None:
+            return self._send_json("POST", path, asked | {"exclude": periods}, timeout=None)
+        query = asked | {"without": [f"{first}/{last}" for first, last in periods]}
+        body = Rows.of(samples, times, channels).body()
+        return self._connection.request("POST", path, content=body, params=query, timeout=None)
+
+    def baselines(self, stream: str) -> list[dict[str, Any]]:
+        """The last few, oldest first."""
+        return list(
+            self._connection.request("GET", f"{stream_path(stream)}/baselines")["baselines"]
+        )
+
+    def activate(self, stream: str, baseline: int) -> dict[str, Any]:
+        """Put the baseline of this number back in force."""
+        path = f"{stream_path(stream)}/baselines/{baseline:d}/activate"
+        return self._connection.request("POST", path)
+
     def delete(self, stream: str) -> None:
         """Remove the stream with its samples and events."""
         self._producer(stream).forget_position()
@@ -205,10 +240,15 @@ class Client:
         *,
         start: Place | None = None,
         stop: Place | None = None,
+        baseline: int | Literal["in_force"] | None = None,
         **changes: Any,
     ) -> Backtest:
-        """What a fresh detector with these changes finds in the stored samples. Nothing changes."""
-        asked = {"settings": changes, "from": _text(start), "to": _text(stop)}
+        """What a detector with these changes finds in the stored samples. Nothing changes.
+
+        It warms up on their start, unless it is given one of the stream's baselines.
+        """
+        asked: dict[str, Any] = {"settings": changes, "from": _text(start), "to": _text(stop)}
+        asked |= {} if baseline is None else {"baseline": baseline}
         path = f"{stream_path(stream)}/backtest"
         return cast("Backtest", self._send_json("POST", path, asked, timeout=None))
 
@@ -225,6 +265,11 @@ class Client:
         return _as_samples(
             self._connection.request("GET", f"{stream_path(stream)}/samples", params=span)
         )
+
+    def position(self, stream: str, time: Moment) -> int:
+        """Of the first stored sample at or after this time."""
+        path, query = f"{stream_path(stream)}/position", {"time": _text(time)}
+        return int(self._connection.request("GET", path, params=query)["index"])
 
     def episode(self, alarm: int) -> Samples:
         """The stored samples of an alarm's whole episode, with a margin on either side."""
@@ -276,6 +321,18 @@ class Client:
         self._download(
             "/alarms", _filters(stream, types, start, stop, verdict) | {"format": "csv"}, file
         )
+
+    def report(
+        self,
+        file: Destination,
+        *,
+        start: Moment | None = None,
+        stop: Moment | None = None,
+        labels: Mapping[str, str] | Sequence[str] = (),
+    ) -> None:
+        """Write an HTML page on the streams with these labels; by default, on the last 30 days."""
+        label = [f"{k}={v}" for k, v in labels.items()] if isinstance(labels, Mapping) else labels
+        self._download("/report", {"from": _text(start), "to": _text(stop), "label": label}, file)
 
     def _producer(self, stream: str) -> Producer:
         return self._producers.get(stream) or self._producers.setdefault(

@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks.recordings_folder import RECORDINGS
 from detector_core import Detector
+from service.scoring import score
 
 FAMILIES = ("gecco", "batadal", "bearings", "heartbeat", "pump", "transformer", "turbofans")
 # Restless plants, on which `merit` is measured.
@@ -63,23 +64,21 @@ def our_episodes(method, **settings):
 
 
 def tally(family, find_episodes):
-    """An event is found by a new alarm within it or its grace; one already open does not count."""
+    """By the scoring of `subspace-cusum evaluate`. An event lasts until its grace is over."""
     false_alarms = normal_rows = held_rows = found = total = open_at_end = 0
     for recording in family:
-        count, grace = len(recording["samples"]), int(recording["grace"])
-        normal, held = np.arange(count) >= recording["settings"]["warmup"], np.zeros(count, bool)
+        watched, grace = (
+            (recording["settings"]["warmup"], len(recording["samples"])),
+            int(recording["grace"]),
+        )
         events = [(start, stop + grace) for start, stop in recording["events"]]
-        events = [event for event in events if event[1] > recording["settings"]["warmup"]]
-        for start, stop in [*recording["ignore"], *events]:
-            normal[start:stop] = False
+        events = [event for event in events if event[1] > watched[0]]
         episodes = find_episodes(recording)
-        for start, stop in episodes:
-            held[start:stop] = True
-        alarms = np.array([start for start, _ in episodes], int)
-        found += sum(bool(((alarms >= start) & (alarms < stop)).any()) for start, stop in events)
-        false_alarms += int(normal[alarms].sum())
-        normal_rows += int(normal.sum())
-        held_rows += int((held & normal).sum())
+        result = score(episodes, events, watched, recording["ignore"])
+        found += sum(alarm is not None for alarm in result.first_alarms)
+        false_alarms += len(result.other_alarms)
+        normal_rows += result.normal_rows
+        held_rows += result.held_rows
         total += len(events)
-        open_at_end += bool(held[-1])
+        open_at_end += any(stop >= watched[1] for _, stop in episodes)
     return Tally(false_alarms, 100 * held_rows / max(normal_rows, 1), found, total, open_at_end)

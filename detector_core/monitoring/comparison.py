@@ -55,6 +55,7 @@ class Reading(NamedTuple):
         """How each channel has changed, given those that carry the change."""
         with np.errstate(all="ignore"):
             level = self.is_far | (carries & self.is_level & (self.jump * self.shift > 0))
+            level &= ~(self.is_noisier & (np.abs(self.shift) < self.noise_ratio * self.spread))
         level |= carries & ~self.is_noisier & (cause == "slow_change")
         quieter = carries & (self.noise_ratio < 1 / empirical.NOISIER)
         # Every statistic but these two finds added energy.

@@ -44,6 +44,8 @@ class Lifecycle:
         self._plan: tuple[int, int] | None = None
         self._learns = True
         self._paused = 0  # inactive rows since the last active one
+        self.trained = 0  # the rows of a baseline from history, which no shorter warm-up replaces
+        self.just_fitted: WarmupPhase | None = None  # until the detector has handed it on
 
     @property
     def may_rest(self) -> Flags:
@@ -68,7 +70,8 @@ class Lifecycle:
         """Begin afresh: at once if the noise is known, and otherwise with a warm-up."""
         settings = self.settings
         if settings.noise_power is None:
-            self.monitoring = self._held_out = None
+            self.monitoring = self._held_out = self.just_fitted = None
+            self.trained = 0
             self._begin_warmup()
             return self
         basis = KnownNoise.basis_outside(settings.known_subspace)
@@ -101,7 +104,25 @@ class Lifecycle:
         return self._plan
 
     def _begin_warmup(self) -> None:
-        self.warmup = WarmupPhase(len(self.names), *self._warmup_plan())
+        needed, stride = self._warmup_plan()
+        self.warmup = WarmupPhase(len(self.names), max(needed, self.trained), stride)
+
+    def train(self, rows: Floats, times: Integers, index: int, stamp: int) -> list[Event]:
+        """Fit a first baseline to these rows. Its events come at this moment."""
+        own = self.settings.model_copy(update={"warmup": len(rows)})
+        warmup = WarmupPhase(len(self.names), *plan_warmup(own, len(self.names)))
+        events: list[Event] = []
+        warmup.add(self.watched(rows), times)
+        warmup.leave_out_empty_rows()
+        self._finish(warmup, index, stamp, events)
+        self.trained, self.just_fitted = warmup.seen, None
+        return events
+
+    def resume(self) -> None:
+        """Go on at any place in a stream, with nothing of the samples that came last."""
+        self.faults, self._paused = FaultLog(len(self.names)), 0
+        if self.monitoring is not None:
+            self.monitoring.resume()
 
     def samples_before_fit(self) -> int | None:
         """The fewest samples that could complete a warm-up; None if the stream never has one."""
@@ -239,6 +260,7 @@ class Lifecycle:
         fitted = Watchers.fit(fit, calibration.supported_arl() == math.inf)
         self.monitoring = self._monitor(fit.baseline, calibration, fitted)
         self.monitoring.prime(held_out)
+        self.just_fitted = warmup
         self.monitoring.reporter.spacing = warmup.spacing * (old.reporter.spacing if old else 1)
         design, deaf = self.monitoring.design, self.monitoring.insensitive()
         events += self.faults.about_channels("low_sensitivity", index, time, deaf, self.names)
@@ -280,7 +302,7 @@ class Lifecycle:
                 new.warmup.add(self.warmup.rows, self.warmup.times)
                 new.warmup.spacing = self.warmup.spacing
             return new
-        new.warmup, new._held_out = self.warmup, self._held_out
+        new.warmup, new._held_out, new.trained = self.warmup, self._held_out, self.trained
         calibration = self._recalibrated(old, settings, part)
         new.monitoring = new._monitor(old.baseline, calibration, old.watchers)
         new.monitoring.follow_on(old)
@@ -304,6 +326,7 @@ class Lifecycle:
             "monitoring": self.monitoring and self.monitoring.state(),
             "held_out": self._held_out,
             "paused": self._paused,
+            "trained": self.trained,
         }
 
     def load(self, state: State) -> Self:
@@ -314,4 +337,5 @@ class Lifecycle:
         if state["warmup"] is not None or monitoring is None:
             self.warmup = WarmupPhase.from_state(state["warmup"], len(self.names))
         self._held_out, self._paused = state["held_out"], state.get("paused", 0)
+        self.trained = state.get("trained", 0)
         return self

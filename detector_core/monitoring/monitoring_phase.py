@@ -17,6 +17,7 @@ from detector_core.calibration.quiet import discard_pending, take_accepted
 from detector_core.calibration.thresholds import Calibration
 from detector_core.design import Design, PaperValues
 from detector_core.events import Alarm, Event
+from detector_core.inputs.timestamps import NO_TIME
 from detector_core.methods import Rule
 from detector_core.monitoring import episodes, quorum
 from detector_core.monitoring.comparison import BLOCK, Comparison
@@ -35,6 +36,7 @@ from detector_core.watchers.bank import Watchers
 from detector_core.watchers.spectral.history import MOST_AT_ONCE
 
 _TURNS = {RECOVERED, TURN}  # a warm-up or an episode may begin or end at these
+_LONG_AGO = 2**40  # samples, after which no stage has any past left
 _NEW_EVENT_SAMPLES = 8  # the fewest in which a pattern is looked for
 _INSENSITIVE = 5.0  # times what a channel could show, were its noise steady and Gaussian
 
@@ -144,6 +146,15 @@ class MonitoringPhase:
             self.watchers.spectral.skip()
         if (episode := self.progress[0]["episode"])["open"] and self.baseline.tracks:
             episode["linger"] = max(episode["linger"], MAX_ORDER)
+
+    def resume(self) -> None:
+        """See `Lifecycle`."""
+        self.close(0, NO_TIME)
+        self.skip(_LONG_AGO)
+        self.prime(np.zeros((max(self.method.lag, 1), self.calibration.model.dimension)))
+        self.ledger = self.reporter.ledger = Ledger()
+        explainer, self.deviation = self.reporter.explainer, 0.0
+        explainer.comparison = Comparison.empty(len(self.reporter.names), self.baseline.has_offsets)
 
     def insensitive(self) -> list[int]:
         """The channels on which only a far stronger change than was asked for would be seen."""

@@ -32,6 +32,10 @@ class Roster:
     successor: Lifecycle | None = None
 
     def __post_init__(self) -> None:
+        self.mute()
+
+    def mute(self) -> None:
+        """Each lifecycle warns only of the channels that are its own to watch."""
         order = self.order
         self.lifecycle.faults.muted = set(order.removed if order else ())
         if order and self.successor:
@@ -97,9 +101,11 @@ class Roster:
         watching = self.lifecycle.monitoring
         if watching and watching.ledger.is_open:  # an event must not become the new normal
             successor.start()
+            assert successor.warmup is not None
+            successor.warmup.needed = max(successor.warmup.needed, self.lifecycle.trained)
             return events + [event for event in learned if event.type != "ready"]
         self.lifecycle, self.order, self.successor = successor, None, None
-        self.__post_init__()
+        self.mute()
         return events + learned
 
     def outward(self, events: list[Event]) -> list[Event]:
@@ -151,6 +157,9 @@ class Roster:
         successor = None
         if order.added:
             successor = _learning(settings, names, self.successor, places or range(len(names)))
+            assert successor.warmup is not None
+            successor.trained = old.trained
+            successor.warmup.needed = max(successor.warmup.needed, old.trained)
         lifecycle = old.retuned(own, own.names_of(0))
         assert lifecycle.monitoring is not None
         if removed := sorted(set(order.removed) - old.faults.muted):

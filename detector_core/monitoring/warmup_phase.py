@@ -11,7 +11,7 @@ from detector_core.calibration.search import FEWEST_WINDOWS
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.methods import window_for
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.settings import Settings, parse_duration
+from detector_core.settings import Settings
 from detector_core.snapshot.fields import State, checked
 
 _SHORTEST_DEFAULT = 1000
@@ -35,15 +35,10 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     if settings.by_frequency:
         rows = round(_SPECTRUM_SECONDS * (settings.sample_rate or 0) / stride)
         wanted = max(wanted, min(max(rows, _SPECTRUM_ROWS[0]), _SPECTRUM_ROWS[1]))
-    cycle = _longest_cycle(settings) * (settings.sample_rate or 0)
+    cycle = settings.longest_cycle * (settings.sample_rate or 0)
     length = max(wanted * stride, math.ceil(_CYCLES * cycle))
     length = min(length, max(_DEFAULT_VALUES // width, 2 * width))
     return length, min(stride, max(1, length // FEWEST_KEPT))
-
-
-def _longest_cycle(settings: Settings) -> float:
-    """In seconds; zero without any."""
-    return max(map(parse_duration, settings.cycles or ()), default=0)
 
 
 class WarmupPhase:
@@ -98,7 +93,7 @@ class WarmupPhase:
         """Without `sample_rate`, only the samples' times can tell how many the cycles take."""
         if settings.sample_rate or self.times is None:
             return
-        longest = _longest_cycle(settings)
+        longest = settings.longest_cycle
         step = np.median(np.diff(self.times / 1e9))
         wanted = (2 if settings.warmup else _CYCLES) * longest / step if step > 0 else 0
         self.needed = max(self.needed, round(min(wanted, _DEFAULT_VALUES / self._rows.shape[1])))

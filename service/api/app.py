@@ -13,9 +13,11 @@ from service.api import (
     openapi,
     probes,
     readings,
+    reports,
     samples,
     silences,
     streams,
+    training,
 )
 from service.api.access import Access
 from service.api.backend import Backend
@@ -47,7 +49,8 @@ def build_app(backend: Backend, access: Access) -> ASGIApp:
         redirect_slashes=False,
     )
     app.state.access = access
-    for module in (samples, readings, streams, alarms, exports, silences, backtests, probes):
+    live = samples, readings, streams, alarms, silences
+    for module in (*live, training, exports, backtests, reports, probes):
         app.include_router(module.router)
     install_dashboard(app)
     install_error_handlers(app)

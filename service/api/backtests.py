@@ -1,16 +1,19 @@
-"""What a fresh detector finds: in a stream's stored samples, or in a file. Nothing is stored."""
+"""What a detector finds: in a stream's stored samples, or in a file. Nothing is stored."""
 
 import asyncio
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from fastapi import APIRouter, Depends, Request, Response
 from pydantic import Field
 
+import detector_core
+from detector_core import DetectorError, Settings
 from detector_core.inputs.timestamps import NO_TIME
 from service.api import openapi
+from service.api.backend import Backend
 from service.api.bodies import (
     StreamName,
     backend_of,
@@ -22,6 +25,7 @@ from service.api.bodies import (
 from service.api.places import Span, stored_stream
 from service.api.samples import instructions_in
 from service.api.schemas import Backtest, Detection
+from service.api.training import TrainRequest
 from service.formats import Batch, FormatError, load_json
 from service.formats.batch import likely_labels
 from service.formats.column_names import unit_after_name
@@ -30,11 +34,16 @@ from service.formats.times.sample_rate import infer_sample_rate
 from service.formats.words import refuse_other_words, with_words
 from service.problems import ProblemError, explain
 from service.store.batches import Stretch
+from service.store.store import StreamRow
 from service.streams import history, templates
 from service.streams.backtest import Replay
 from service.streams.channels import with_settled_channels
+from service.streams.fitting import Order, fitted, history_for
 from service.streams.intake import Claim
+from service.streams.record import read_record
+from service.streams.rerun import Rerun
 from service.streams.timing import batch_timing
+from service.streams.training import stored_rows
 
 router = APIRouter(tags=["backtests"])
 
@@ -44,6 +53,13 @@ _POINTS, _LANES = 600, 20
 
 class BacktestRequest(Span):
     settings: dict[str, Any] = Field({}, description="Changes to the stream's, as for PATCH.")
+    baseline: Annotated[int, Field(strict=True, ge=1, lt=2**62)] | Literal["in_force"] | None = (
+        Field(
+            None,
+            description="Run on this baseline, or on the one that was in force at each sample.",
+        )
+    )
+    train: TrainRequest | None = Field(None, description="Run on a baseline trained so.")
 
 
 @router.post(
@@ -55,12 +71,16 @@ class BacktestRequest(Span):
     dependencies=[Depends(refuse_unknown_parameters)],
 )
 async def backtest(request: Request, name: StreamName) -> Response:
-    """The detector warms up on the span's first samples, and knows no verdicts or silences.
+    """Unless it is given a baseline, the detector warms up on the span's first samples.
 
     Without `from`, the span is the newest that the server's max_backtest allows.
     """
     backend, asked = backend_of(request), await read_model(request, BacktestRequest)
-    store = backend.store
+    store, options = backend.store, backend.stream_options
+    if asked.baseline and asked.train:
+        raise ProblemError("invalid_parameter", "give baseline or train, not both")
+    if asked.baseline:
+        await backend.streams.describe(name)  # which numbers a baseline from an earlier release
 
     def prepare() -> tuple[Replay, Callable[[], dict[str, Any]]]:
         row, profile = stored_stream(store, name)
@@ -87,11 +107,21 @@ async def backtest(request: Request, name: StreamName) -> Response:
         if asked.settings.get("channels") is not None and settings.channels != own.channels:
             raise ProblemError("invalid_settings", "a backtest runs on the stream's own channels")
         settings = settings.changed(channels=own.channels)
-        replay = Replay(settings, start, backend.stream_options, profile.unit_of)
+        replay = Replay(settings, start, options, profile.unit_of)
 
         def run() -> dict[str, Any]:
-            deque(replay.run(history.stretches(store, row.key, start, span.stop, profile)), 0)
-            found = replay.findings()
+            if asked.train:
+                replay.detector.adopt_baseline(_trained(asked.train, settings, row, backend))
+            if asked.baseline:
+                rerun = Rerun(
+                    store, row, profile, options, settings if settings != own else None, most
+                )
+                number = None if asked.baseline == "in_force" else asked.baseline
+                rerun.run(replay, range(start, span.stop), number)
+                notes.extend(dict.fromkeys(rerun.notes))
+            else:
+                deque(replay.run(history.stretches(store, row.key, start, span.stop, profile)), 0)
+            found = replay.findings(warms_up=not asked.baseline)
             events = [{"stream": name} | event for event in found["events"]]
             return found | {
                 "events": events,
@@ -103,6 +133,18 @@ async def backtest(request: Request, name: StreamName) -> Response:
         return replay, run
 
     return await _one_at_a_time(request, prepare)
+
+
+def _trained(
+    asked: TrainRequest, settings: Settings, row: StreamRow, backend: Backend
+) -> "detector_core.Detector":
+    store, profile = backend.store, read_record(row)[0]
+    gather = stored_rows(store, row.key, profile, asked.of_stored(store, row))
+    order = Order(None, settings, profile.channel_names or ("0",), gather)
+    try:
+        return fitted(order, history_for(order, backend.stream_options)).detector
+    except DetectorError as error:
+        raise ProblemError.invalid_samples(error) from error
 
 
 @router.post(

@@ -1,6 +1,6 @@
 """The parts of the OpenAPI document that FastAPI cannot infer, since routes read raw bodies."""
 
-from typing import Any
+from typing import Any, cast
 
 from fastapi import FastAPI
 from pydantic import BaseModel
@@ -53,7 +53,17 @@ def _examples(**values: Any) -> dict[str, Any]:
 
 
 def json_request(model: type[BaseModel]) -> dict[str, Any]:
-    return {"requestBody": {"content": {"application/json": {"schema": model.model_json_schema()}}}}
+    whole = model.model_json_schema()
+    parts = whole.pop("$defs", {})
+
+    def inline(node: Any) -> Any:
+        if isinstance(node, dict) and "$ref" in node:
+            return inline(parts[node["$ref"].rpartition("/")[2]])
+        if isinstance(node, dict):
+            return {key: inline(value) for key, value in node.items()}
+        return list(map(inline, node)) if isinstance(node, list) else node
+
+    return {"requestBody": {"content": {"application/json": {"schema": inline(whole)}}}}
 
 
 def _settings_request(**examples: Any) -> dict[str, Any]:
@@ -136,6 +146,18 @@ SETTINGS_REQUEST = _settings_request(
     known_white_noise={"channels": 3, "noise_power": 1, "snr": 1, "arl": 1e4},
 )
 RETUNE_REQUEST = _settings_request(fewer_false_alarms={"arl": 1e8})
+
+
+def train_request(model: type[BaseModel]) -> dict[str, Any]:
+    text, files = {"type": "string"}, cast("Any", SAMPLES_REQUEST["requestBody"])
+    content = files["content"] | json_request(model)["requestBody"]["content"]
+    parameters = [
+        _query("from", "For a file: a time, or the number of a row.", text),
+        _query("to", "The same; the span ends before it.", text),
+        _query("without", "For a file: a period to leave out, as FROM/TO; may be repeated.", text),
+        _query("keep_real", "Also learn from alarms that were judged real.", {"type": "boolean"}),
+    ]
+    return {"parameters": [*parameters, *_READ_OPTIONS], "requestBody": {"content": content}}
 
 
 def complete_document(app: FastAPI) -> None:

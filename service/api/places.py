@@ -1,21 +1,15 @@
 """Moments and spans that a request names: by a time, a sample's position, or how long ago."""
 
-import time
 from typing import Annotated, Any, NamedTuple
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
-from detector_core.inputs.timestamps import LATEST
-from detector_core.settings import parse_duration
-from service.formats import parse_time
+from service.moments import nanoseconds_of
 from service.problems import ProblemError
 from service.store.store import Store, StreamRow
 from service.streams import history
 from service.streams.in_process import require_stream_name, stream_not_found
 from service.streams.record import Profile, read_record
-
-_DATE_LENGTH = len("2026-01-05")
 
 
 class Instant(NamedTuple):
@@ -23,21 +17,7 @@ class Instant(NamedTuple):
 
 
 def _instant(given: Any) -> Instant | None:
-    if given is None:
-        return None
-    text = str(given).strip()
-    if text.startswith("-") and text[-1].isalpha():
-        return Instant(
-            max(time.time_ns() - round(min(parse_duration(text[1:]), 1e10) * 1e9), -LATEST)
-        )
-    if len(text) == _DATE_LENGTH and text[4::3] == "--":
-        text += "T00:00:00"
-    try:
-        return Instant(int(parse_time(text).astype("datetime64[ns]").astype(np.int64)))
-    except ValueError:
-        raise ValueError(
-            "expected a time such as 2026-01-05T10:00:00Z, or -7d for a week ago"
-        ) from None
+    return None if given is None else Instant(nanoseconds_of(str(given)))
 
 
 def _place(given: Any) -> int | Instant | None:

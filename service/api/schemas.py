@@ -267,6 +267,7 @@ class StreamDetail(StreamSummary):
     position: int = Field(description="The same as `next_offset`.")
     alarm_index: int | None = Field(description="The `index` of the open alarm.")
     accepted: list[str] = Field(description="The ids of the alarms that it has learned as normal.")
+    baseline: int | None = Field(description="The number of the baseline in force.")
     design: Design | None = Field(description="Window, drift and threshold in force.")
     model_design: Design | None = Field(description="The same for ideal white noise.")
     calibration: Calibration | None
@@ -274,6 +275,33 @@ class StreamDetail(StreamSummary):
     warmup: Warmup | None
     channels: list[Channel]
     events: list[Event] = Field(description="Events that this request raised.")
+
+
+class Trained(StreamDetail):
+    notes: list[str]
+
+
+class Baseline(BaseModel):
+    number: int
+    in_force: bool
+    created: str
+    source: Literal["warm-up", "samples", "file", "refit", "upgrade"]
+    refit_of: int | None
+    start: int | None = Field(
+        alias="from", description="Of the stored samples that were asked for."
+    )
+    stop: int | None = Field(alias="to")
+    first_time: str | None = Field(description="Of the rows that it was fitted on.")
+    last_time: str | None
+    offered: int | None = Field(description="The samples in the span or the file.")
+    excluded: int | None
+    samples: int | None = Field(description="Those that it was fitted on.")
+    kept_bytes: int = Field(description="Of those rows; 0 if they are not kept.")
+    settings: dict[str, Any] = Field(description="When it was fitted, without defaults.")
+
+
+class BaselineList(BaseModel):
+    baselines: list[Baseline]
 
 
 class EventHistory(BaseModel):

@@ -107,13 +107,13 @@ async def create_stream(request: Request, name: StreamName) -> Response:
     below = templates.inherited(name, backend_of(request).stream_options.streams)
     settings = await asyncio.to_thread(templates.combined, below, await read_object(request))
     created, reply = await backend_of(request).streams.create(name, settings)
-    return await _detail(request, reply, 201 if created else 200)
+    return await detail(request, reply, 201 if created else 200)
 
 
 @router.get("/{id}", summary="Describe a stream", response_model=StreamDetail, responses=_CHANGES)
 async def describe_stream(request: Request, name: StreamName) -> Response:
     """Settings, the design in force and the model's, warm-up progress and channel health."""
-    return await _detail(request, await backend_of(request).streams.describe(name))
+    return await detail(request, await backend_of(request).streams.describe(name))
 
 
 @router.patch(
@@ -126,19 +126,19 @@ async def describe_stream(request: Request, name: StreamName) -> Response:
 async def retune_stream(request: Request, name: StreamName) -> Response:
     """Keeps the history, and the baseline where it still applies. null restores a default."""
     changes = await read_object(request)
-    return await _detail(request, await backend_of(request).streams.retune(name, changes))
+    return await detail(request, await backend_of(request).streams.retune(name, changes))
 
 
 @router.post("/{id}/rearm", summary="Re-arm", response_model=StreamDetail, responses=_CHANGES)
 async def rearm_stream(request: Request, name: StreamName) -> Response:
     """Puts the statistic to zero, and clears an open alarm."""
-    return await _detail(request, await backend_of(request).streams.rearm(name))
+    return await detail(request, await backend_of(request).streams.rearm(name))
 
 
 @router.post("/{id}/relearn", summary="Relearn", response_model=StreamDetail, responses=_CHANGES)
 async def relearn_stream(request: Request, name: StreamName) -> Response:
     """Learns a new baseline from the samples that follow. Also rebuilds a damaged stream."""
-    return await _detail(request, await backend_of(request).streams.relearn(name))
+    return await detail(request, await backend_of(request).streams.relearn(name))
 
 
 @router.delete("/{id}", summary="Delete a stream", status_code=204, responses=_CHANGES)
@@ -201,7 +201,7 @@ def _choose_channels(names: Sequence[str], wanted: list[str] | None) -> dict[str
     return {name: places[name] for name in wanted or places}
 
 
-async def _detail(request: Request, reply: Reply, status: int = 200) -> Response:
+async def detail(request: Request, reply: Reply, status: int = 200) -> Response:
     await asyncio.to_thread(_add_from_store, backend_of(request).store, [reply.fields])
     return json_response(reply.to_json(), status)
 

@@ -14,6 +14,7 @@ from service.cli.output.event_lines import print_event
 from service.cli.output.progress import progress_bar
 from service.cli.output.terminal import note
 from service.cli.recording import Recording, count_active
+from service.cli.remote_training import train_on_files
 from service.formats.batch import Batch
 from service.formats.body import parse_time
 from subspace_cusum import Client, ClientError, RefusedError
@@ -27,7 +28,7 @@ _TIME_RESOLUTION = np.timedelta64(1, "us")
 class Upload:
     def __init__(self, client: Client, name: str, as_json: bool, speed: float | None) -> None:
         self._client, self._name = client, name
-        self._detail: dict[str, Any] = {}  # the stream's description, if the token may read
+        self.detail: dict[str, Any] = {}  # the stream's description, if the token may read
         self._trained_on: int | None = None
         self._as_json = as_json
         self._speed = speed
@@ -43,7 +44,7 @@ class Upload:
         held = self._position()
         if offset is not None and offset > held:
             raise CommandError(f"--offset {offset} would leave a hole: the stream holds {held}")
-        self._prepare(recording.settings_with_units, given)
+        self.prepare(recording.settings_with_units, given)
         if offset is None:
             live = append or held in (0, self._trained_on) or not recording.files.are_regular
             offset = held if live else self._infer_offset(recording, held)
@@ -62,7 +63,7 @@ class Upload:
         self._note_any_warmup()
 
     def train(self, training: Recording, given: dict[str, Any]) -> None:
-        """The stream begins with these samples, as its warm-up. A second run carries on."""
+        """A new stream begins with these samples, as its warm-up. A second run carries on."""
         if "noise_power" in given:
             raise CommandError("--train learns a baseline, which --noise-power turns off; drop one")
         if not training.files.are_regular:
@@ -73,13 +74,18 @@ class Upload:
             raise CommandError(f"--train has {active} samples; the warm-up needs {warmup}")
         held, wanted = self._position(), {"warmup": warmup}
         try:
-            self._prepare(training.settings_with_units | wanted, given | wanted)
-        except CommandError as error:
-            raise CommandError(f"--train starts a new stream, but {error}") from None
+            self.prepare(training.settings_with_units | wanted, given | wanted)
+        except CommandError:
+            self.prepare(training.settings_with_units, given)
+            reply, self._trained_on = train_on_files(self._client, self.detail, training), None
+            for event in reply["events"]:
+                print_event(event, self._as_json)
+            note(f"trained {self._name!r} on {reply['events'][-1]['samples']:,} samples")
+            return
         if held >= rows:
             note(f"note: stream {self._name!r} has had its training samples already")
             return
-        if until := self._detail.get("silenced_until"):
+        if until := self.detail.get("silenced_until"):
             raise CommandError(
                 f"stream {self._name!r} is silenced until {until}, and learns nothing meanwhile; "
                 "end the silence, and run this again"
@@ -104,23 +110,23 @@ class Upload:
     def _position(self) -> int:
         return self._client.send(self._name, [])["next_offset"]
 
-    def _prepare(self, settings: dict[str, Any], given: dict[str, Any]) -> None:
-        """Create the stream, or make sure that it has the settings that the user gave."""
+    def prepare(self, settings: dict[str, Any], given: dict[str, Any]) -> bool:
+        """Create the stream, which gives True, or see that it has the settings given."""
         try:
-            self._detail = self._client.describe(self._name)
+            self.detail = self._client.describe(self._name)
         except RefusedError as refusal:
             if refusal.status == 403 and refusal.code == "forbidden":
                 _go_on_unseen(given)
-                return
+                return False
             if refusal.code != "stream_not_found":
                 raise
             wanted = Settings(**settings).model_dump(mode="json", exclude_unset=True)
-            self._detail = self._client.create(self._name, **wanted)
+            self.detail = self._client.create(self._name, **wanted)
             note(f"created stream {self._name!r}")
-            return
-        held = self._detail["settings"]
+            return True
+        held = self.detail["settings"]
         for name, value in given.items():
-            counts = name == "channels" and value == self._detail["channel_count"]
+            counts = name == "channels" and value == self.detail["channel_count"]
             has = held.get(name, Settings.model_fields[name].default)
             if name in ("per_channel", "labels"):  # files and the server's patterns add entries
                 counts = _includes(has or {}, value)
@@ -129,10 +135,11 @@ class Upload:
                     f"stream {self._name!r} exists with {name} {has}, not {value}; "
                     "drop the flag, retune the stream, or use another --stream"
                 )
+        return False
 
     def _infer_offset(self, recording: Recording, held: int) -> int:
         """Resume or append where the times prove which is meant. A guess could lose samples."""
-        last_text, times = self._detail.get("last_time"), recording.first.times
+        last_text, times = self.detail.get("last_time"), recording.first.times
         if last_text and times is not None:
             last = parse_time(last_text)
             if times[0] > last + _TIME_RESOLUTION:
@@ -168,7 +175,7 @@ class Upload:
                 if held < offset:
                     raise
             note(f"the stream has gone back to {held:,} samples; sending again from there")
-            self._prepare(recording.settings_with_units, given)
+            self.prepare(recording.settings_with_units, given)
 
     def _feed(self, recording: Recording, offset: int, held: int) -> int:
         """Send all that lies beyond `held`, and give the stream's position after it."""

@@ -15,6 +15,7 @@ from service.formats import Batch
 from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.store import Store
+from service.streams.fitting import Training
 from service.streams.in_process import require_stream_name
 from service.streams.protocol import Reply
 
@@ -67,6 +68,13 @@ class RemoteStreams:
 
     async def inherit(self, name: str) -> Reply:
         return Reply(*await self._call("inherit", name))
+
+    async def train(self, name: str, asked: Training) -> Reply:
+        call = Call("train", name, (asked,))
+        return Reply(*await self._link(name).submit(call, None, None, lane=f"{name}/training"))
+
+    async def activate(self, name: str, number: int) -> Reply:
+        return Reply(*await self._call("activate", name, number))
 
     async def review(self, name: str, event_id: int, changes: dict[str, Any]) -> Reply:
         return Reply(*await self._call("review", name, event_id, changes))

@@ -48,6 +48,7 @@ class _Waiting:
     call: Call
     size: int
     request: str | None
+    lane: str
     future: asyncio.Future[Any]
 
 
@@ -70,13 +71,19 @@ class Link:
             repeat(self._watch, _CHECK_SECONDS),
         ]
 
-    def submit(self, call: Call, size: int | None, request: str | None) -> asyncio.Future[Any]:
-        """`size` is a batch's, and None for any other call, which may take long."""
+    def submit(
+        self, call: Call, size: int | None, request: str | None, lane: str | None = None
+    ) -> asyncio.Future[Any]:
+        """`size` is a batch's, and None for any other call, which may take long.
+
+        Calls keep their order within a `lane`, which by default is their stream's.
+        """
         if self._why_away is not None:
             raise unavailable(self._why_away, stored=False)
         future = asyncio.get_running_loop().create_future()
         size = _SHARED_STREAM_BYTES if size is None else size
-        self._queues.setdefault(call.stream, []).append(_Waiting(call, size, request, future))
+        lane = lane or call.stream
+        self._queues.setdefault(lane, []).append(_Waiting(call, size, request, lane, future))
         self._has_work.set()
         return future
 
@@ -116,7 +123,7 @@ class Link:
         except Exception as error:
             results = [as_problem(error)] * len(group)
         for waiting, result in zip(group, results, strict=True):
-            self._out.discard(waiting.call.stream)
+            self._out.discard(waiting.lane)
             resolve(waiting.future, result)
         self._has_work.set()
 

@@ -16,6 +16,7 @@ SHARED_OPTIONS = (
     "keep_samples_size",
     "keep_events",
     "keep_events_size",
+    "keep_training_size",
     "alarm_margin",
     "idle_after",
     "silent_after",

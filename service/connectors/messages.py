@@ -16,6 +16,7 @@ _TROUBLES = {
     "stream_silent": "has gone silent",
     "stream_resumed": "is sending again",
     "stream_damaged": "is damaged",
+    "baseline_dropped": "has lost its baseline, and is not watched",
     "warmup_stalled": "cannot finish its warm-up",
     "low_sensitivity": "is nearly deaf on some channels",
     "channel_flat": "has a flat channel",

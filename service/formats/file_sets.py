@@ -19,6 +19,11 @@ def _stem(path: Path) -> str:
     return re.sub(r"(?:\.[A-Za-z]\w{1,6})?(?:\.gz)?$", "", path.name, count=1)
 
 
+def without_date(path: Path) -> str:
+    """The file's name, less a date or a part's number."""
+    return _PART.sub("", _DATE.sub("", _stem(path))).strip("-_. ") or _stem(path)
+
+
 _NAMINGS: tuple[Callable[[Path], str], ...] = (
     lambda path: _PART.sub("", _DATE.sub("", _stem(path))).strip("-_. "),
     lambda path: path.parent.name,

@@ -84,6 +84,7 @@ class Metrics:
                 self._troubled.labels(trouble).set(store.flagged_streams(trouble))
             self._retained.labels("samples").set(totals.sample_bytes)
             self._retained.labels("events").set(totals.event_bytes)
+            self._retained.labels("training").set(totals.training_bytes)
             used, free = store.database.disk_usage()
             self._disk_used.set(used)
             self._disk_free.set(float("nan") if free is None else free)

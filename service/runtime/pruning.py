@@ -17,6 +17,7 @@ class Pruning:
             config.keep_samples_size,
             config.keep_events,
             config.keep_events_size,
+            config.keep_training_size,
         )
         self._store = store
         self.forget_failures()

@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from service.store import baselines, days
+from service.store.baselines import Entry
 from service.store.batches import BatchRow
 from service.store.database import Session
+from service.store.days import Day
 from service.store.event_fields import SILENCE_ENDED, time_of
 from service.store.schema import add_to_counter, counter
 
@@ -86,6 +89,8 @@ class Change:
     journal: JournalEntry | None = None
     review: Review | None = None
     bands: Sequence[tuple[int, bytes]] = ()  # each with the index from which it holds
+    baselines: Sequence[Entry] = ()
+    days: Sequence[Day] = ()
 
 
 def write_changes(session: Session, changes: Sequence[Change]) -> list[list[StoredEvent]]:
@@ -94,6 +99,7 @@ def write_changes(session: Session, changes: Sequence[Change]) -> list[list[Stor
     batches = [(change.key, *row, row.size) for change in changes for row in change.batches]
     if batches:
         session.insert("batches", BATCH_COLUMNS, batches)
+    training_bytes = 0
     for change in changes:
         if change.checkpoint is not None:
             _write_checkpoint(session, change, change.checkpoint)
@@ -101,6 +107,12 @@ def write_changes(session: Session, changes: Sequence[Change]) -> list[list[Stor
             _write_journal(session, change.key, change.journal)
         for band in change.bands:
             _write_band(session, change.key, *band)
+        for entry in change.baselines:
+            training_bytes += baselines.write(session, change.key, entry)
+        if change.days:
+            days.write(session, change.key, change.days)
+        if change.deletes:
+            training_bytes -= baselines.delete_rows(session, "stream = ?", change.key)
     events = append_events(session, [(change.name, change.events) for change in changes])
     _write_receipts(session, changes, events)
     added = weight(events)
@@ -109,6 +121,7 @@ def write_changes(session: Session, changes: Sequence[Change]) -> list[list[Stor
     add_to_counter(session, "event_bytes", added - sum(freed))
     created = [change for change in changes if change.builds_on is None]
     add_to_counter(session, "streams", len(created) - len(freed))
+    add_to_counter(session, "training_bytes", training_bytes)
     return events
 
 
@@ -258,7 +271,7 @@ def _delete_stream(session: Session, change: Change) -> int:
     """Gives the bytes of its events."""
     # Gigabytes of samples would hold up every other stream here; retention sweeps them instead.
     session.execute("UPDATE streams SET name = NULL, silent_at = NULL WHERE key = ?", (change.key,))
-    for table in ("snapshots", "journal", "deadlines", "bands"):
+    for table in ("snapshots", "journal", "deadlines", "bands", "baselines", "marks", "days"):
         session.execute(f"DELETE FROM {table} WHERE stream = ?", (change.key,))
     ((count, length),) = session.rows(
         "SELECT count(*), coalesce(sum(length(body)), 0) FROM events WHERE stream = ?",

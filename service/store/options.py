@@ -7,7 +7,13 @@ from pydantic import BaseModel, SecretStr, field_validator
 
 from service.options import Seconds, Size, option
 
-RETENTION_OPTIONS = ("keep_samples", "keep_samples_size", "keep_events", "keep_events_size")
+RETENTION_OPTIONS = (
+    "keep_samples",
+    "keep_samples_size",
+    "keep_events",
+    "keep_events_size",
+    "keep_training_size",
+)
 
 
 class StoreOptions(BaseModel):
@@ -22,6 +28,9 @@ class StoreOptions(BaseModel):
     keep_samples_size: Size = option("10GiB", "The most space for samples and their trace.")
     keep_events: Seconds = option("1y", "How long events and the samples around alarms are kept.")
     keep_events_size: Size = option("1GiB", "The most space for events and those samples.")
+    keep_training_size: Size = option(
+        "5GiB", "The most space for the rows that baselines were fitted on."
+    )
 
     @field_validator(*RETENTION_OPTIONS, mode="before")
     @classmethod

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from service.store import baselines
 from service.store.batches import BatchRow
 from service.store.changes import BATCH_COLUMNS, EVENT_OVERHEAD
 from service.store.database import MOST_PARAMETERS, CorruptError, Database, Session
@@ -26,6 +27,7 @@ class Retention(NamedTuple):
     sample_bytes: int
     event_seconds: float
     event_bytes: int
+    training_bytes: int = NO_LIMIT
 
 
 class _Row(NamedTuple):
@@ -81,6 +83,7 @@ def prune_step(store: Store, retention: Retention, now: int) -> bool:
             _expire_samples(turn, sample_cutoff, sample_bytes - retention.sample_bytes),
             _expire_events(turn, event_cutoff, event_bytes - retention.event_bytes),
             _expire_receipts(turn, now),
+            _expire_training_rows(turn, retention.training_bytes),
         )
     except _OvertakenError:
         return True
@@ -234,6 +237,22 @@ def _expire_receipts(turn: _Turn, now: int) -> bool:
     with turn.write() as session:
         removal = f"DELETE FROM receipts WHERE request IN ({expired})"
         return session.execute(removal, (now, _STEP_ROWS)) == _STEP_ROWS
+
+
+def _expire_training_rows(turn: _Turn, most: int) -> bool:
+    """First those that no stream's newest baseline has, and then the oldest."""
+    if turn.rows("SELECT value FROM counters WHERE name = 'training_bytes'")[0][0] <= most:
+        return False
+    first = turn.rows(
+        "SELECT stream, number FROM training_rows AS kept ORDER BY number = coalesce((SELECT"
+        " rows_of FROM baselines WHERE stream = kept.stream ORDER BY number DESC LIMIT 1), 0),"
+        " stored_at LIMIT 1"
+    )
+    for place in first:
+        with turn.write() as session:
+            freed = baselines.delete_rows(session, "stream = ? AND number = ?", *place)
+            add_to_counter(session, "training_bytes", -freed)
+    return bool(first)
 
 
 def _one_step_of(turn: _Turn, condition: str, parameters: Sequence[int] = ()) -> list[_Row]:

@@ -131,6 +131,41 @@ MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
             body {blob} NOT NULL,
             PRIMARY KEY (stream, first_index)
         )""",
+        # See `baselines.py` for these three. The description is JSON, and the blobs are compressed.
+        """CREATE TABLE baselines (
+            stream BIGINT NOT NULL,
+            number BIGINT NOT NULL,
+            rows_of BIGINT NOT NULL,
+            description TEXT NOT NULL,
+            detector {blob} NOT NULL,
+            PRIMARY KEY (stream, number)
+        )""",
+        """CREATE TABLE training_rows (
+            stream BIGINT NOT NULL,
+            number BIGINT NOT NULL,
+            stored_at BIGINT NOT NULL,
+            size BIGINT NOT NULL,
+            body {blob} NOT NULL,
+            PRIMARY KEY (stream, number)
+        )""",
+        """CREATE TABLE marks (
+            stream BIGINT NOT NULL,
+            first_index BIGINT NOT NULL,
+            baseline BIGINT NOT NULL,
+            detector {blob} NOT NULL,
+            PRIMARY KEY (stream, first_index)
+        )""",
+        "INSERT INTO counters VALUES ('training_bytes', 0)",
+        # See `days.py`.
+        """CREATE TABLE days (
+            stream BIGINT NOT NULL,
+            day BIGINT NOT NULL,
+            first_time BIGINT NOT NULL,
+            watched BIGINT NOT NULL,
+            inactive BIGINT NOT NULL,
+            peak BIGINT NOT NULL,
+            PRIMARY KEY (stream, day)
+        )""",
     ),
 )
 VERSION = len(MIGRATIONS)
@@ -150,6 +185,10 @@ TABLES = (
     "deadlines",
     "silences",
     "bands",
+    "baselines",
+    "training_rows",
+    "marks",
+    "days",
 )
 
 

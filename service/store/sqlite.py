@@ -149,6 +149,15 @@ def existing_file(directory: Path) -> Path:
     return path
 
 
+@contextmanager
+def read_only(path: Path) -> Iterator[Callable[..., list[tuple[Any, ...]]]]:
+    """Runs queries on a file of any format version, while a server runs or not."""
+    with _translated_errors(), closing(sqlite3.connect(path)) as connection:
+        connection.execute("PRAGMA query_only = ON")
+        has_tables = _stored_version(connection) > 0
+        yield lambda sql, *values: connection.execute(sql, values).fetchall() if has_tables else []
+
+
 def back_up(directory: Path, destination: Path) -> None:
     """Make `destination` a data directory with a consistent copy, while a server runs or not."""
     _require_version((3, 27), "a backup")  # for VACUUM INTO

@@ -63,6 +63,7 @@ class Totals(NamedTuple):
     streams_by_state: dict[str, int]
     sample_bytes: int
     event_bytes: int
+    training_bytes: int
 
 
 class Store:
@@ -349,7 +350,8 @@ class Store:
                 "SELECT state, count(*) FROM streams WHERE name IS NOT NULL GROUP BY state"
             )
             held = session.rows("SELECT coalesce(sum(held_bytes), 0) FROM streams")[0][0]
-            return Totals(dict(states), int(held), counter(session, "event_bytes"))
+            sizes = (counter(session, name) for name in ("event_bytes", "training_bytes"))
+            return Totals(dict(states), int(held), *sizes)
 
     def _rows(self, sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
         return self.database.rows(sql, parameters)

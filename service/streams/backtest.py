@@ -1,4 +1,4 @@
-"""Runs a fresh detector over stored or uploaded samples, and stores nothing. It blocks."""
+"""Runs a detector over stored or uploaded samples, and stores nothing. It blocks."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import detector_core
-from detector_core import DetectorError, Settings
+from detector_core import DetectorError, Event, Settings
 from detector_core.inputs.timestamps import NO_TIME
 from service.problems import ProblemError, explain
 from service.store.batches import Stretch
@@ -39,6 +39,7 @@ class Replay:
             raise ProblemError("invalid_settings", explain(error)) from error
         self.events: list[dict[str, Any]] = []
         self.taken = self.monitored = 0
+        self.counts_from = first_index  # the samples before it only bring the detector up to date
         self.stop = threading.Event()
 
     def run(self, stretches: Iterable[Stretch]) -> Iterator[Stretch]:
@@ -66,9 +67,10 @@ class Replay:
             update = self.detector.update(piece.values, given, explain=self.explains)
         except DetectorError as error:
             raise ProblemError.invalid_samples(error) from error
-        self.taken += int(update.active.sum())
-        self.monitored += int(np.isfinite(update.threshold).sum())
-        for event in update.events:
+        counts = piece.indices >= self.counts_from
+        self.taken += int(update.active[counts].sum())
+        self.monitored += int(np.isfinite(update.threshold[counts]).sum())
+        for event in (each for each in update.events if each.index >= self.counts_from):
             fields = explained(event.to_dict(), self._unit_of)
             place = event.index - int(piece.indices[0])
             if fields["time"] is None and piece.times[place] != NO_TIME:
@@ -82,15 +84,21 @@ class Replay:
         found = ("statistic", "threshold", "active", "expected", "spread")
         return piece._replace(**{name: getattr(update, name) for name in found})
 
+    def add(self, events: Iterable[Event]) -> None:
+        self.events += [explained(event.to_dict(), self._unit_of) for event in events]
+
     def finish(self) -> None:
         """Add the alarm for an event in the last samples, as at the end of a file."""
-        last = (event.to_dict() for event in self.detector.final_events())
-        self.events += [explained(one, self._unit_of) for one in last if one["type"] == "alarm"]
+        self.add(event for event in self.detector.final_events() if event.type == "alarm")
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self, warms_up: bool = True) -> dict[str, Any]:
         """Once the run is over."""
         status, notes = self.detector.status(), []
-        if not self.monitored and (warmup := status["warmup"]):
+        if not warms_up:
+            notes += ["the stream had no baseline in this span"] * (
+                self.taken > self.monitored == 0
+            )
+        elif not self.monitored and (warmup := status["warmup"]):
             notes.append(
                 f"nothing was monitored: the samples end at {warmup['seen']} of the warm-up's "
                 f"{warmup['needed']}; give more of them, or a shorter warmup"

@@ -1,12 +1,13 @@
 """Where an alarm's episode lies among the stored samples. It blocks."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import orjson
 
 from service.problems import ProblemError
 from service.store.changes import StoredEvent
-from service.store.store import Selection, Store
+from service.store.store import Selection, Store, StreamRow
 
 _EPISODE_EVENTS = frozenset(("alarm", "clear"))
 
@@ -40,6 +41,22 @@ def episode_span(store: Store, alarm: dict[str, Any], open_until: int | None) ->
         case [] if open_until is not None:
             last = open_until - 1
     return range(alarm["onset_index"], last + 1)
+
+
+def episodes(
+    store: Store, row: StreamRow, alarms: Selection, after: int = 0
+) -> Iterator[tuple[dict[str, Any], dict[str, Any] | None, bool]]:
+    """Each of a stream's alarms, its clear if it has one, and whether it is still open."""
+    for alarm in all_events(store, alarms._replace(types=frozenset(["alarm"])), after):
+        later = neighbours(store, alarm, later=True, count=1)
+        clear = next((event for event in later if event["type"] == "clear"), None)
+        yield alarm, clear, not later and row.state == "alarm"
+
+
+def all_events(store: Store, selection: Selection, after: int = 0) -> Iterator[dict[str, Any]]:
+    while events := store.events(selection, after=after, limit=1000).events:
+        yield from (orjson.loads(event.body) for event in events)
+        after = events[-1].id
 
 
 def neighbours(store: Store, alarm: dict[str, Any], *, later: bool, count: int) -> list[Any]:

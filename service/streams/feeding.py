@@ -1,14 +1,17 @@
 """Hands samples to a detector, in the same way when they are new and when they are replayed."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 import detector_core
-from detector_core import DetectorError, Event
+from detector_core import DetectorError, Event, Ready
 from detector_core.numerics.arrays import Floats
 from service.problems import ProblemError
 from service.store.batches import INACTIVE, Run, TimeSource, Timing
+
+if TYPE_CHECKING:
+    from detector_core.monitoring.history import TrainingRows
 
 _PIECE_VALUES = 2**17
 # An alarm names every channel, so the events of a loud batch can far outweigh its samples.
@@ -20,20 +23,30 @@ class PartlyFedError(ProblemError):
     """A batch was refused after the detector had taken some of it, so the detector is spoilt."""
 
 
+class Completed(NamedTuple):
+    """A warm-up, and the detector as it stood at `position`, which is at its end or soon after."""
+
+    ready: Ready
+    band: bytes
+    rows: "TrainingRows | None"
+    snapshot: bytes
+    position: int
+
+
 class Feeding(NamedTuple):
     run: Run
     deviation: Floats
     events: list[Event]
-    bands: list[tuple[int, bytes]]  # of the baselines that it completed
+    completed: list[Completed]
 
 
 def feed(detector: "detector_core.Detector", values: Floats, timing: Timing) -> Feeding:
     (length, width), start = values.shape, 0
-    levels, events, bands = list[tuple[Floats, ...]](), list[Event](), []
+    levels, events, completed = list[tuple[Floats, ...]](), list[Event](), []
     while start < length:
         stop = start + max(1, _PIECE_VALUES // width)
         if detector.state == "learning" or detector.settings.after_alarm == "relearn":
-            stop = min(stop, start + (detector.samples_before_fit or length))  # for the band
+            stop = min(stop, start + (detector.samples_before_fit or length))  # for `Completed`
         part = timing if not start and stop >= length else timing.part(start, stop)
         try:
             update = detector.update(values[start:stop], **time_arguments(part))
@@ -44,13 +57,14 @@ def feed(detector: "detector_core.Detector", values: Floats, timing: Timing) -> 
             threshold = np.where(update.active, threshold, INACTIVE)
         levels.append((update.statistic, threshold, update.deviation))
         for event in update.events:
-            if event.type == "ready" and (band := detector.saved_band()):
-                bands.append((event.index + 1, band))
+            if isinstance(event, Ready) and (band := detector.saved_band()):
+                stands = detector.snapshot(), detector.position
+                completed.append(Completed(event, band, update.fitted_on, *stands))
         events += update.events
         _check_size(events, detector)
         start = stop
     statistic, threshold, deviation = np.hstack(levels) if levels[1:] else levels[0]
-    return Feeding(Run(values, statistic, threshold, timing), deviation, events, bands)
+    return Feeding(Run(values, statistic, threshold, timing), deviation, events, completed)
 
 
 def _check_size(events: list[Event], detector: "detector_core.Detector") -> None:

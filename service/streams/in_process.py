@@ -17,7 +17,9 @@ from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.database import StoreError
 from service.store.store import Store
+from service.streams import training
 from service.streams.committer import Committer
+from service.streams.fitting import Fit, FitQueue, FitWantedError, Training
 from service.streams.join_step import take_readings
 from service.streams.limits import MemoryBudget
 from service.streams.loaded import LoadedStream, Outcome, Resources, offset_ahead
@@ -39,6 +41,7 @@ _UPKEEP_GROUP = 16
 _DEADLINE_CHECK_SECONDS = 0.1
 _PAUSE_AFTER_REFUSAL_SECONDS = 5.0
 _SILENCE_CHECK_SECONDS = 0.5
+_FITS_TRIED = 4
 Step = tuple[LoadedStream | None, Outcome]
 
 
@@ -56,6 +59,7 @@ class InProcessStreams:
         self._silence_ids: set[int] | None = None
         self._looked_at: set[int] | None = None
         self._owns = owns
+        self._fits = FitQueue(budget, config)
         self._mailboxes: dict[str, Mailbox] = {}
         self._closing: dict[str, asyncio.Task[None]] = {}
         self._stopping = False
@@ -135,27 +139,41 @@ class InProcessStreams:
         return created, reply
 
     async def declare(self, name: str, settings: Settings) -> Reply:
-        def operation(stream: LoadedStream | None) -> Step:
+        def operation(stream: LoadedStream | None, fit: Fit) -> Step:
             if stream is None:
                 stream = LoadedStream.new(self._resources, name, settings)
                 return stream, stream.save()
             if stream.has_settings(settings):
                 return stream, stream.describe()
-            reset = dict.fromkeys(Settings.model_fields)
             before = stream.settings
             changed = [key for key, value in settings if value != getattr(before, key)]
-            outcome = stream.retune(reset | settings.model_dump(exclude_defaults=True))
+            outcome = stream.retune(settings.as_changes(), fit)
             details = {"stream": name, "changed": changed, "state": stream.state}
             log.warning("retuned to match the configuration", extra=details)
             return stream, outcome
 
-        return await self._mailbox(name).submit(operation)
+        return await self._with_fits(name, operation)
 
     async def retune(self, name: str, changes: dict[str, Any]) -> Reply:
-        return await self._on_existing(name, lambda stream: stream.retune(changes))
+        return await self._with_fits(name, _existing(name, lambda s, fit: s.retune(changes, fit)))
 
     async def inherit(self, name: str) -> Reply:
-        return await self._on_existing(name, LoadedStream.inherit)
+        return await self._with_fits(name, _existing(name, LoadedStream.inherit))
+
+    async def train(self, name: str, asked: Training) -> Reply:
+        def operation(stream: LoadedStream | None, fit: Fit) -> Step:
+            if stream is None and asked.batch is None:
+                raise stream_not_found(name)
+            if stream is None:
+                stated = _settings_stated_by(asked.batch)
+                settings = combined(as_given(stated), self._inherited(name))
+                stream = LoadedStream.new(self._resources, name, settings)
+            return stream, training.train(stream, asked, fit)
+
+        return await self._with_fits(name, operation)
+
+    async def activate(self, name: str, number: int) -> Reply:
+        return await self._on_existing(name, lambda stream: training.activate(stream, number))
 
     async def review(self, name: str, event_id: int, changes: dict[str, Any]) -> Reply:
         return await self._on_existing(name, lambda stream: review_alarm(stream, event_id, changes))
@@ -178,6 +196,25 @@ class InProcessStreams:
 
     async def delete(self, name: str) -> None:
         await self._on_existing(name, LoadedStream.delete, unloads=True)
+
+    async def _with_fits(
+        self, name: str, operation: Callable[[LoadedStream | None, Fit], Step]
+    ) -> Reply:
+        """An operation that wants a fit is run again after it. Samples go on meanwhile."""
+        fit = Fit()
+
+        def attempt(stream: LoadedStream | None) -> Step:
+            try:
+                return operation(stream, fit)
+            except FitWantedError:
+                return stream, Outcome({})
+
+        for _ in range(_FITS_TRIED):
+            reply = await self._mailbox(name).submit(attempt)
+            if not fit.is_wanted:
+                return reply
+            await self._fits.run(fit)
+        raise ProblemError("overloaded", "the settings kept changing during the fit; try again")
 
     def _inherited(self, name: str) -> dict[str, Any]:
         return inherited(name, self._resources.config.streams)
@@ -285,6 +322,17 @@ class InProcessStreams:
             await asyncio.gather(*map(visit, names[start : start + _UPKEEP_GROUP]))
 
 
+def _existing(
+    name: str, act: Callable[[LoadedStream, Fit], Outcome]
+) -> Callable[[LoadedStream | None, Fit], Step]:
+    def operation(stream: LoadedStream | None, fit: Fit) -> Step:
+        if stream is None:
+            raise stream_not_found(name)
+        return stream, act(stream, fit)
+
+    return operation
+
+
 def require_stream_name(name: str) -> None:
     try:
         check_stream_name(name)
@@ -298,8 +346,8 @@ def stream_not_found(name: str) -> ProblemError:
     )
 
 
-def _settings_stated_by(batch: Batch) -> Settings:
+def _settings_stated_by(batch: Batch | None) -> Settings:
     try:
-        return Settings(sample_rate=batch.sample_rate)
+        return Settings(sample_rate=batch.sample_rate if batch else None)
     except ValueError:
         return Settings()

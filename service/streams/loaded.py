@@ -19,10 +19,11 @@ from service.problems import ProblemError, explain
 from service.store.batches import BatchRow
 from service.store.changes import Change, Checkpoint, NewEvent, Receipt
 from service.store.database import CorruptError
+from service.store.days import Day
 from service.store.event_fields import iso_time
 from service.store.store import Store, StreamRow
 from service.store.warnings import stream_warning
-from service.streams import silencing, templates, turn_taking
+from service.streams import configured, silencing, templates, turn_taking
 from service.streams.channels import (
     channels_settled_by,
     values_in_order,
@@ -30,6 +31,7 @@ from service.streams.channels import (
     with_settled_channels,
 )
 from service.streams.feeding import PartlyFedError, feed
+from service.streams.fitting import Fit
 from service.streams.joining import Joining
 from service.streams.limits import MemoryBudget, check_limits, memory_for
 from service.streams.options import StreamOptions
@@ -39,6 +41,7 @@ from service.streams.snapshot_schedule import SnapshotSchedule
 from service.streams.spectrogram import spectrogram_around
 from service.streams.stamping import stamp
 from service.streams.timing import batch_timing
+from service.streams.versions import Versions, has_baseline
 from service.streams.workload import longest_light_batch
 
 _unseeded = random.SystemRandom()
@@ -75,11 +78,11 @@ class LoadedStream:
     """Not thread-safe. An operation that raises ProblemError has changed nothing."""
 
     def __init__(
-        self, resources: Resources, name: str, profile: Profile, activity: Activity
+        self, resources: Resources, name: str, key: int, profile: Profile, activity: Activity
     ) -> None:
         self.name = name
         self.activity = activity
-        self.key = _unseeded.getrandbits(62)
+        self.key = key
         self.revision: int | None = None
         self.next_offset = 0
         # Set when memory has moved on but the store has not, so this object must be discarded.
@@ -98,7 +101,9 @@ class LoadedStream:
         self._row: StreamRow | None = None
         # Recovery's events, if it has changed anything that is yet to be stored.
         self._unstored: list[NewEvent] | None = None
-        self._bands: list[tuple[int, bytes]] = []  # yet to be stored
+        self._bands: list[tuple[int, bytes]] = []  # yet to be stored, as are these
+        self._days: list[Day] = []
+        self.versions = Versions(resources.store, resources.config, key, profile, activity)
         # From a random start, so that a discarded copy's revisions never match this one's.
         self._first_revision = self._next_revision = _unseeded.getrandbits(62) + 1
 
@@ -111,14 +116,15 @@ class LoadedStream:
             )
         profile = Profile(time.time_ns(), settings.model_dump(exclude_defaults=True))
         profile.inherited = templates.inherited(name, resources.config.streams)
-        stream = cls(resources, name, profile, Activity())
+        stream = cls(resources, name, _unseeded.getrandbits(62), profile, Activity())
         stream._detector = stream._new_detector(settings)
+        stream.versions.mark(stream._detector)
         return stream
 
     @classmethod
     def stored(cls, resources: Resources, row: StreamRow) -> Self:
-        stream = cls(resources, row.name, *read_record(row))
-        stream.key, stream.revision, stream.state = row.key, row.revision, row.state
+        stream = cls(resources, row.name, row.key, *read_record(row))
+        stream.revision, stream.state = row.revision, row.state
         stream.next_offset, stream._snapshot_offset = row.next_offset, row.snapshot_offset
         stream._silent_at, stream._row = row.silent_at, row
         return stream
@@ -142,7 +148,8 @@ class LoadedStream:
         design = None if self.state == "learning" else detector.design
         # This release may calibrate the same evidence to another threshold.
         outdated = design is not None and activity.threshold not in (None, design.threshold)
-        if events or outdated or activity.damaged:
+        if events or outdated or activity.damaged or not activity.marked[1]:
+            self.versions.take_stock(detector)
             self._unstored, activity.damaged, activity.has_band = events, False, False
             self._note_levels(detector.status())
         return detector
@@ -214,18 +221,23 @@ class LoadedStream:
         # Replay must find the detector as the batch did, so a switch needs a checkpoint.
         if detector.learning_paused != (covered := self.resources.silences.cover(self.name)):
             detector.learning_paused, self._unstored = covered, self._unstored or []
+            self.versions.mark(detector)
         band = None if self.activity.has_band else detector.saved_band()
         try:
-            run, deviation, raised, bands = feed(detector, values, timing)
+            run, deviation, raised, completed = feed(detector, values, timing)
         except PartlyFedError:
             self.diverged = True
             raise
         settled, self._detector = detector is not self._detector, detector
+        bands = [(each.ready.index + 1, each.band) for each in completed]
         self._note_bands([(first_index, band), *bands] if band else bands)
+        for each in completed:
+            self.versions.add_warmup(each, detector.settings)
         named = batch.units and batch.units.keys() & set(batch.names or ())
         stated = self.profile.note_stated({n: batch.units[n] for n in named}, batch.vocabulary)
         events = self._resumption() + self._stamped(raised, now)
         rows = list(run.as_rows(first_index, now))
+        self._days += self.activity.tally(run, deviation, rate)
         monitored = self.activity.note_run(run, deviation, first_index, now)
         self._note_condition(detector)
         self.activity.note_monitored(monitored, detector.settings.arl)
@@ -234,9 +246,11 @@ class LoadedStream:
         self._silent_at = now + self.activity.patience(span, self.resources.config.silent_after)
         due = self._schedule.is_due_after(sum([row.size for row in rows]), now)
         self._longest_light_batch = longest_light_batch(detector)
+        if due:
+            self.versions.mark_if_due(detector, now)
         if settled:
             self._follow_settings(None)
-        return Fed(events, rows, settled or due or stated)
+        return Fed(events, rows, settled or due or stated or bool(completed))
 
     def _note_bands(self, bands: list[tuple[int, bytes]]) -> None:
         self._bands += bands
@@ -277,13 +291,7 @@ class LoadedStream:
             self._silent_at = max(self._silent_at, now + patience)
 
     def has_settings(self, wanted: Settings) -> bool:
-        """Whether these are the stream's settings, whether or not they spell out what it found."""
-        names, held = self.detector.channel_names, self.settings
-        channels_agree = wanted.channels in (held.channels, self.profile.channel_count, names)
-        found: dict[str, Any] = {"channels": held.channels}
-        if self.profile.rate_inferred and wanted.sample_rate is None:
-            found["sample_rate"] = held.sample_rate
-        return channels_agree and wanted.model_copy(update=found) == held
+        return configured.has_settings(self.profile, self.detector.channel_names, wanted)
 
     def _sized(self, settings: Settings) -> Settings:
         """With the stream's width, for its limits. Settings may use names that batches gave."""
@@ -291,11 +299,11 @@ class LoadedStream:
             return settings
         return with_settled_channels(settings, self.profile.channel_names)
 
-    def retune(self, changes: dict[str, Any]) -> Outcome:
+    def retune(self, changes: dict[str, Any], fit: Fit) -> Outcome:
         profile, before = self.profile, self.detector.channel_names or ()
         if profile.rate_inferred and changes.get("sample_rate") is None:
             changes = {name: value for name, value in changes.items() if name != "sample_rate"}
-        events = self.change_settings(changes)
+        events = self.change_settings(changes, fit)
         if self.activity.readings is not None and "channels" in changes:
             if changes["channels"] is None:
                 profile.settings.pop("channels", None)  # sensors may add themselves again
@@ -314,27 +322,20 @@ class LoadedStream:
         self.profile.rate_inferred |= "sample_rate" in found
         return self._stamped(events, time.time_ns())
 
-    def inherit(self) -> Outcome:
+    def inherit(self, fit: Fit) -> Outcome:
         """Follow what has changed in the configuration's patterns. Other retuning stands."""
-        before, held = self.profile.inherited, templates.as_given(self.settings)
+        before = self.profile.inherited
         now = templates.inherited(self.name, self.resources.config.streams)
-        dropped = {
-            name: None
-            for name, value in before.items()
-            if held.get(name) == value and name not in now
-        }
-        changes = dropped | {
-            name: value for name, value in now.items() if before.get(name) != value
-        }
+        changes = configured.inherited_changes(self.profile, now)
         self.profile.inherited = now
         try:
-            return self.retune(changes)
+            return self.retune(changes, fit)
         except BaseException:
             self.profile.inherited = before
             raise
 
-    def change_settings(self, changes: dict[str, Any]) -> list[Event]:
-        """They need a checkpoint."""
+    def change_settings(self, changes: dict[str, Any], fit: Fit | None = None) -> list[Event]:
+        """They need a checkpoint. Without `fit`, a baseline that they outdate is not refitted."""
         detector, settings = self.detector, self.settings
         named = detector.settings.channels  # perhaps by a batch, and not in the user's settings
         if "channels" in changes:
@@ -343,9 +344,9 @@ class LoadedStream:
         try:
             settings = settings.changed(**changes)
             sized = self._sized(settings)
-            if self.next_offset:
-                with self._making_room_for(sized):
-                    events = detector.retune(**changes)
+            if self.next_offset or self.profile.baseline:
+                with self.making_room_for(sized):
+                    self._detector, events = self.versions.retuned(detector, changes, fit)
             else:
                 self._detector, events = self._new_detector(sized), []
         except ValueError as error:
@@ -356,7 +357,20 @@ class LoadedStream:
         self.activity.restart_clock(self.next_offset - 1)
         self.activity.has_band &= changes.keys() <= _NO_PART_OF_A_BAND
         self._follow_settings(places)
+        self.versions.mark(self.detector)
         return events
+
+    def put_in_force(
+        self, baseline: "detector_core.Detector", news: Sequence[Event], changes: dict[str, Any]
+    ) -> Outcome:
+        """`changes` are those by which its settings differ from the user's."""
+        settings = self.settings.changed(**changes)
+        self.profile.settings = settings.model_dump(exclude_defaults=True)
+        events = self.detector.adopt_baseline(baseline, news)
+        self.activity.restart_clock(self.next_offset - 1)
+        self.activity.has_band = False
+        self._follow_settings(None)
+        return self.save(events)
 
     def _follow_settings(self, places: list[int | None] | None) -> None:
         if self._joining is not None or self.activity.readings is not None:
@@ -367,6 +381,8 @@ class LoadedStream:
 
     def relearn(self) -> Outcome:
         try:
+            if self.detector.settings.noise_power is None:
+                self.versions.leave(self.detector, set_aside=False)
             return self.save(self.detector.relearn())
         except DetectorError as error:
             raise ProblemError("invalid_settings", str(error), {"reason": error.code}) from error
@@ -380,6 +396,7 @@ class LoadedStream:
     def save(self, events: Sequence[Event] = ()) -> Outcome:
         """Store a snapshot: replay knows only samples, so every other change needs one."""
         status = self.detector.status()
+        self.versions.mark(self.detector)
         self._longest_light_batch = 0
         self._note_levels(status)
         change = self._change(self._stamped(events, time.time_ns()), checkpoint=True)
@@ -400,7 +417,8 @@ class LoadedStream:
         for channel in status["channels"]:
             channel["unit"] = channel["unit"] or self.profile.unit_of(channel["name"])
         summary = summarise(self.name, self.state, self.next_offset, self.profile, self.activity)
-        return {**status, **summary, "settings": self.settings.model_dump()}
+        baseline = self.profile.baseline if has_baseline(self.detector) else None
+        return {**status, **summary, "baseline": baseline, "settings": self.settings.model_dump()}
 
     def spectrogram(self, alarm: range) -> Outcome:
         detector, store = self.detector, self.resources.store
@@ -446,12 +464,12 @@ class LoadedStream:
 
     def _new_detector(self, settings: Settings) -> "detector_core.Detector":
         try:
-            with self._making_room_for(settings):
+            with self.making_room_for(settings):
                 return detector_core.Detector(settings)
         except ValueError as error:
             raise ProblemError("invalid_settings", explain(error)) from error
 
-    def _making_room_for(self, settings: Settings) -> AbstractContextManager[None]:
+    def making_room_for(self, settings: Settings) -> AbstractContextManager[None]:
         check_limits(settings, self.resources.config)
         return self.resources.budget.resizing(self.name, memory_for(settings))
 
@@ -460,7 +478,7 @@ class LoadedStream:
         channels = channels_settled_by(batch, self.detector)
         if channels is None:
             return self.detector
-        if not self.next_offset:
+        if not (self.next_offset or self.profile.baseline):
             try:
                 settings = self.settings.changed(channels=channels)
             except ValueError as error:
@@ -491,7 +509,7 @@ class LoadedStream:
             journal, self.activity.readings = self._joining.journal_entry(), self._joining.summary()
         builds_on, self.revision = self.revision, self._next_revision
         self._next_revision += 1
-        bands, self._bands = self._bands, []
+        bands, days, self._bands, self._days = self._bands, self._days, [], []
         return Change(
             self.key,
             self.name,
@@ -506,6 +524,8 @@ class LoadedStream:
             saved,
             journal=journal,
             bands=bands,
+            baselines=self.versions.take_unstored(),
+            days=days,
         )
 
     def _under_silences(self, events: Sequence[NewEvent]) -> Sequence[NewEvent]:

@@ -10,6 +10,7 @@ from service.formats import Batch
 from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.changes import StoredEvent
+from service.streams.fitting import Training
 
 
 class Reply(NamedTuple):
@@ -66,6 +67,12 @@ class Streams(Protocol):
 
     async def inherit(self, name: str) -> Reply:
         """Retune it by what has changed in the configuration's patterns."""
+
+    async def train(self, name: str, asked: Training) -> Reply:
+        """Fit a baseline while later calls go on, and then put it in force."""
+
+    async def activate(self, name: str, number: int) -> Reply:
+        """Put an earlier baseline back in force."""
 
     async def review(self, name: str, event_id: int, changes: dict[str, Any]) -> Reply:
         """Store what people say of one of its alarms, and learn from that. Gives the alarm."""

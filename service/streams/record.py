@@ -14,6 +14,7 @@ from detector_core.inputs.words import code_of, is_code
 from detector_core.numerics.arrays import Floats
 from service.formats.column_names import unit_after_name
 from service.store.batches import INACTIVE, Run, TimeSource
+from service.store.days import Day, tallied
 from service.store.event_fields import iso_time
 from service.store.store import StreamRow
 from service.streams.trend import Trend, described, extended
@@ -47,6 +48,10 @@ class Profile:
     # What its samples have stated: units by channel, and the words that codes stand for.
     units: dict[str, str] = field(default_factory=dict)
     words: list[str] = field(default_factory=list)
+    # The number of the baseline that is or was last in force, and the highest so far.
+    baseline: int = 0
+    baselines: int = 0
+    set_aside: bool = False  # that baseline left by a change of settings, which may be undone
 
     @property
     def labels(self) -> dict[str, str]:
@@ -124,6 +129,8 @@ class Activity:
     watched: int | None = None
     unsound: int = 0
     has_band: bool = False  # whether that of the baseline in force has been stored
+    marked: tuple[int, int] = (0, 0)  # the position and the time of the latest mark
+    today: Day | None = None  # as far as it has come
 
     def note_health(self, health: list[str], needed: int) -> None:
         """With fewer sound channels than are `needed` for an alarm, none counts as watched."""
@@ -133,6 +140,18 @@ class Activity:
     def note_monitored(self, count: int, arl: float) -> None:
         self.monitored += count
         self.expected_false += count / arl
+
+    def tally(self, run: Run, deviation: Floats, rate: float | None) -> list[Day]:
+        """Before `note_run`. Returns the days that are over."""
+        if rate:
+            step = 1e9 / rate
+        elif run.timing.listed is not None and len(deviation) > 2:
+            step = float(np.median(np.diff(run.timing.listed / 1.0)))
+        else:
+            last = run.timing.at(len(deviation) - 1)
+            step = (last - (self.last_time or last)) / len(deviation) * (not self.silent)
+        *over, self.today = tallied(self.today, run, deviation, max(step, 0.0))
+        return over
 
     def note_run(self, run: Run, deviation: Floats, first_index: int, now: int) -> int:
         """Returns how many of its samples were monitored."""

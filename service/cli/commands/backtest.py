@@ -24,6 +24,13 @@ def backtest(
     stream: Annotated[str, typer.Option(metavar="NAME", help="Whose samples and settings to use.")],
     start: FromFlag = None,
     stop: ToFlag = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NUMBER",
+            help="Run on this baseline, or with in_force on the one of the time, and not warm up.",
+        ),
+    ] = None,
     as_json: JsonFlag = False,
     url: UrlFlag = DEFAULT_URL,
     **flags: Any,
@@ -33,7 +40,10 @@ def backtest(
     Nothing changes. --from and --to may also be samples' positions.
     """
     with connected(url, stream=stream) as client:
-        found = client.backtest(stream, start=start, stop=stop, **given_settings(flags))
+        own: Any = int(baseline) if baseline and baseline.isdecimal() else baseline
+        found = client.backtest(
+            stream, start=start, stop=stop, baseline=own, **given_settings(flags)
+        )
         span = range(found["from"], found["to"])
         real = sum(event["index"] in span for event in client.events(stream, types="alarm"))
     for event in found["events"]:

@@ -53,8 +53,8 @@ def send(
 ) -> None:
     """Feed files or a pipe to a server's stream, through outages.
 
-    A new stream is created with the settings given, and begins with any --train files. The token
-    comes from SUBSPACE_CUSUM_TOKEN.
+    A new stream is created with the settings given, and begins with any --train files; one that
+    exists is trained on them. The token comes from SUBSPACE_CUSUM_TOKEN.
     """
     if append and offset is not None:
         raise CommandError("--append and --offset both say where to start; give one")
@@ -65,7 +65,7 @@ def send(
     with connected(url, retry_for, stream) as client:
         upload = Upload(client, stream, as_json, speed or (1.0 if realtime else None))
         if train:
-            upload.train(Recording(train, options, given), given)
+            upload.train(Recording(train, options, given, worded=upload.worded()), given)
             if not files and not has_piped_input():
                 return
         paths, urgent = input_paths(files), not (speed or realtime)

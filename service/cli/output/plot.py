@@ -167,7 +167,9 @@ def _draw_traces(
         axes.fill_between(places, drawn[1], drawn[2], color=_BAND, linewidth=0.6)
         axes.plot(np.repeat(places, 2), drawn[0], color=_INK, linewidth=thickness)
         if units[row] is not None:
-            extent = " to ".join(in_figures(end + 0.0, 3) for end in (bottom, top))
+            extent = " to ".join(
+                "-" * int(end < 0) + in_figures(abs(end), 3) for end in (bottom, top)
+            )
             scales[row] = _label(f"{extent} {units[row]}")
     right = axes.secondary_yaxis("right")
     right.set_yticks(list(scales), list(scales.values()), fontsize=7)

@@ -23,6 +23,7 @@ export class TraceChart {
   #fetched = { key: null, trace: null };
   #drawn = null;
   #dragging = false;
+  #picker = null;
 
   /** `refresh` asks the page to call `show` again. */
   constructor({ title, stream, controls, signal, refresh }) {
@@ -46,7 +47,8 @@ export class TraceChart {
   }
 
   /** `names` are all the channels in the order wanted; `episodesIn(range)` may be asynchronous. */
-  async show({ detail, names, episodesIn, marks = [] }) {
+  async show({ detail, names, episodesIn, marks = [], picker = null }) {
+    this.#picker = picker;
     this.#controls.follow(detail.next_offset, detail.sample_rate);
     const shown = this.#page(names);
     const width = this.#frame.clientWidth;
@@ -67,13 +69,14 @@ export class TraceChart {
     const screenHeight = document.documentElement.clientHeight;
     const units = new Map(detail.channels.map(({ name, unit }) => [name, unit]));
     const looks = [screenHeight, theme(), showsUtc(), shown.map((name) => units.get(name))];
-    const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, looks]);
+    const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, looks, picker?.chosen]);
     if (key === this.#drawn || this.#dragging) return;
     // Rather than leave blank what retention has removed, begin with what is there.
     const start = Math.max(asked[0], trace.index[0] - trace.samples_per_point);
     const range = [start, Math.max(asked[1] - 1, start + 1)];
     const inView = marks.filter(({ index }) => index >= range[0] && index <= range[1]);
     const figure = buildFigure({ trace, range, episodes, marks: inView, units, width, screenHeight });
+    figure.layout.shapes.push(...chosenPeriods(picker?.chosen));
     await plotly.react(this.#plot, figure.data, figure.layout, PLOT_OPTIONS);
     this.#signal.throwIfAborted();
     if (this.#drawn === null) this.#listen();
@@ -110,13 +113,22 @@ export class TraceChart {
   #listen() {
     this.#plot.on("plotly_relayout", (change) => {
       const edges = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
-      if (edges.every(Number.isFinite)) this.#controls.zoomTo(...edges);
+      if (!edges.every(Number.isFinite)) return;
+      if (this.#picker) this.#picker.pick(edges);
+      else this.#controls.zoomTo(...edges);
     });
     this.#plot.on("plotly_doubleclick", () => this.#controls.reset());
     this.#plot.on("plotly_click", ({ points: [point] }) => {
       if (point.data.name === "alarms") location.hash = alarmLink(point.customdata);
     });
   }
+}
+
+/** Those for training: the span in blue, and what is left out of it in grey. */
+function chosenPeriods({ span, exclude = [] } = {}) {
+  const box = ([x0, x1], name, fillcolor) => ({ type: "rect", yref: "paper", x0, x1, y0: 0, y1: 1, name, fillcolor, line: { width: 0 } });
+  const others = exclude.map((period) => box(period, "left out", "rgba(90, 90, 90, 0.4)"));
+  return [...(span ? [box(span, "span", "rgba(40, 100, 230, 0.14)")] : []), ...others];
 }
 
 function describe(trace, names, episodes) {

@@ -10,8 +10,8 @@ const HOURS = { week: 168, day: 24, hour: 1 };
 const SHOWN = 8;
 const MOST_PAGES = 10;
 
-/** `changes()` gives the form's. The result goes as soon as the form is edited. */
-export function backtestPreview(detail, changes, form, pageSignal) {
+/** `asked()` gives the form's part of the request. The result goes as soon as the form is edited. */
+export function backtestPreview(detail, asked, form, pageSignal, title) {
   const problem = problemLine();
   const result = element("div", { role: "status" });
   const span = choices({ "aria-label": "Span of the preview" }, SPANS);
@@ -31,11 +31,11 @@ export function backtestPreview(detail, changes, form, pageSignal) {
     // The data's own clock may lie in the past, so a span counts back from its newest sample.
     const from = span.value in HOURS ? Date.parse(detail.last_time) - 3_600_000 * HOURS[span.value] : null;
     try {
-      const body = { settings: changes(), from: from && new Date(from).toISOString() };
+      const body = { ...asked(), from: from && new Date(from).toISOString() };
       fill(result, element("p.muted", "Running…"));
       const options = { method: "POST", body, signal, patience: LONG_WAIT };
       const found = await request(`${streamPath(detail.id)}/backtest`, options);
-      result.replaceChildren(...comparison(found, await raisedIn(found, detail.id, signal), detail));
+      result.replaceChildren(...comparison(found, await raisedIn(found, detail.id, signal), detail, title));
     } catch (error) {
       if (signal.aborted) return;
       result.replaceChildren();
@@ -61,14 +61,14 @@ async function raisedIn({ from, to }, stream, signal) {
   return alarms.reverse();
 }
 
-function comparison(found, raised, { sample_rate: rate }) {
+function comparison(found, raised, { sample_rate: rate }, title) {
   const previewed = found.events.filter(({ type }) => type === "alarm");
   const samples = found.to - found.from;
-  const warmUp = samples - found.monitored;
+  const unwatched = samples - found.monitored;
   const scope =
     `Over ${length(samples, rate)}` +
-    (warmUp && found.monitored ? `, of which the preview spends ${length(warmUp, rate)} learning.` : ".");
-  const sides = [side("Raised", raised, found), side("With these settings", previewed, found)];
+    (unwatched && found.monitored ? `, of which ${length(unwatched, rate)} is not watched.` : ".");
+  const sides = [side("Raised", raised, found), side(title, previewed, found)];
   return [
     element("p.muted", scope, found.notes.map((note) => ` ${capitalised(note)}.`)),
     element("div.sides", sides),

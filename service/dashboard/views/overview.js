@@ -6,6 +6,7 @@ import { icon } from "../icons.js";
 import { problemLine } from "../parts.js";
 import { count } from "../wording.js";
 import { askForStream } from "./new-stream.js";
+import { askForReport } from "./report.js";
 import { streamTable } from "./stream-table.js";
 
 const ROWS = 50;
@@ -119,7 +120,8 @@ export function showOverview(page) {
     element("a.button", { href: "#/file" }, "Try a file"),
     element("button", { type: "button", onclick: () => askForStream(page.signal) }, "New stream"),
   ];
-  const heading = element("div.heading", element("h1", "Streams"), element("div.buttons", search, label, group, adding));
+  const report = element("button", { type: "button", onclick: () => askForReport(label.value, page.signal) }, "Report");
+  const heading = element("div.heading", element("h1", "Streams"), element("div.buttons", search, label, group, report, adding));
   page.root.append(heading, problem.node, listing, firstSteps);
   document.addEventListener("keydown", focusSearch, { signal: page.signal });
   const soon = page.keepFresh(refresh, { every: 1000, onProblem: problem.show });

@@ -1,6 +1,6 @@
 // What can be done to a stream. All but exporting needs an admin.
 
-import { download, request, streamPath } from "../api.js";
+import { download, LONG_WAIT, request, streamPath } from "../api.js";
 import { element, fill } from "../dom.js";
 import { icon } from "../icons.js";
 import { choices, field, problemLine, timeInput, userText } from "../parts.js";
@@ -11,7 +11,7 @@ import { askForSilence } from "./silences.js";
 
 const NOTE_LASTS = 6000;
 
-export function streamActions({ subject: name, access, signal }, refresh) {
+export function streamActions({ subject: name, access, signal }, refresh, train) {
   const path = streamPath(name);
   const problem = problemLine();
   const note = element("div.done", { role: "status" });
@@ -21,7 +21,8 @@ export function streamActions({ subject: name, access, signal }, refresh) {
     retune: button("Retune", retune, "Change the settings"),
     silence: button("Silence", () => askForSilence(name, signal, refresh), "Page nobody for a time"),
     rearm: button("Re-arm", rearm, "Put the statistic to zero and clear an open alarm"),
-    relearn: button("Relearn", relearn, "Learn a new baseline"),
+    train: button("Train", () => train(described), "Learn a new baseline from stored samples"),
+    relearn: button("Relearn", relearn, "Learn a new baseline from the samples to come"),
     remove: button("Delete", remove),
   };
   const exporting = button("Export", exportSamples, "Download stored samples");
@@ -39,8 +40,9 @@ export function streamActions({ subject: name, access, signal }, refresh) {
 
   function retune() {
     const form = settingsForm(described.settings, described.channels.map((channel) => channel.name));
-    const preview = backtestPreview(described, form.changes, form.node, signal);
-    const kept = "The history is kept, and so is the baseline where it still applies.";
+    const asked = () => ({ settings: form.changes(), baseline: "in_force" });
+    const preview = backtestPreview(described, asked, form.node, signal, "With these settings");
+    const kept = "The history is kept. So is the baseline, which is refitted if the change needs that.";
     openDialog({
       title: ["Retune ", userText(name)],
       content: [element("p.muted", kept), form.node, preview.node],
@@ -48,7 +50,7 @@ export function streamActions({ subject: name, access, signal }, refresh) {
       signal,
       async submit() {
         const body = form.changes();
-        if (Object.keys(body).length) await act(path, { method: "PATCH", body }, "Retuned.");
+        if (Object.keys(body).length) await act(path, { method: "PATCH", body, patience: LONG_WAIT }, "Retuned.");
       },
     }).addEventListener("close", preview.stop);
   }
@@ -84,7 +86,7 @@ export function streamActions({ subject: name, access, signal }, refresh) {
       content: element(
         "p",
         "Whatever the sensors show next is taken as normal, and no alarm is raised until the " +
-          "warm-up is over. The history is kept.",
+          "warm-up is over. Train leaves no such gap. The history is kept, and so is this baseline.",
       ),
       action: "Relearn",
       tone: "danger",
@@ -116,6 +118,7 @@ export function streamActions({ subject: name, access, signal }, refresh) {
     described = detail;
     buttons.retune.hidden = buttons.rearm.hidden = !detail;
     buttons.relearn.hidden = Boolean(detail?.settings.noise_power);
+    buttons.train.hidden = !detail?.next_offset || buttons.relearn.hidden;
     buttons.remove.hidden = buttons.silence.hidden = exporting.hidden = false;
   }
 

@@ -25,12 +25,16 @@ import { designInWords } from "./design-words.js";
 import { eventList } from "./event-list.js";
 import { streamActions } from "./stream-actions.js";
 import { arrivalRate, lastSample, shownDeviation } from "./stream-table.js";
+import { baselineList, trainingPanel } from "./training.js";
 
 export function showStream(page) {
   const { subject: name, signal } = page;
   const refreshSoon = () => soon();
   const problem = problemLine();
-  const actions = streamActions(page, refreshSoon);
+  const training = trainingPanel(page, refreshSoon);
+  const baselines = baselineList(page, refreshSoon);
+  const baselineCard = card("Baselines", baselines.node);
+  const actions = streamActions(page, refreshSoon, training.open);
   const events = eventList({ step: 8, namesStreams: false, refresh: refreshSoon });
   const history = new EventHistory({ stream: name, types: "all", signal });
   const state = element("span.badges", { role: "status" });
@@ -45,10 +49,11 @@ export function showStream(page) {
     { hidden: true },
     figures,
     notices,
+    training.node,
     chartPlace,
     element(
       "div.columns",
-      element("div", card("Design", design), card("Channel health", channels)),
+      element("div", card("Design", design), card("Channel health", channels), baselineCard),
       card("Events", events.nodes),
     ),
   );
@@ -83,7 +88,10 @@ export function showStream(page) {
       detail,
       names: carriersFirst(detail),
       episodesIn: (range) => history.episodesIn(range, openUntil),
+      picker: training.picker,
     });
+    await baselines.show(detail);
+    baselineCard.hidden = Boolean(detail.settings.noise_power);
     problem.show(null);
   }
 

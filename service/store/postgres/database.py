@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import lru_cache, partial
 from typing import Any
 
@@ -171,6 +171,18 @@ def _type_of(column: Sequence[Any]) -> str:
 
 
 @lru_cache(maxsize=256)
+@contextmanager
+def read_only(address: str) -> Iterator[Callable[..., list[tuple[Any, ...]]]]:
+    """Runs queries on a database of any format version, which is neither set up nor migrated."""
+    connections = Connections(address, most=1, sync=True)
+    with closing(connections), connections.borrow("BEGIN READ ONLY") as cursor:
+        session = PostgresSession(cursor, connections)
+        tables = {name for (name,) in session.rows(_TABLE_NAMES)}
+        has_tables = schema.stored_version(session, tables) > 0
+        yield lambda sql, *values: session.rows(sql, values) if has_tables else []
+        session.execute("ROLLBACK")
+
+
 def _numbered(sql: str) -> str:
     """With $1, $2, ... for the ? markers. No statement holds a ? of any other kind."""
     first, *others = sql.split("?")

@@ -195,7 +195,7 @@ def test_warm_up_channel_health_and_relearning(server, visit):
     button(page, "Relearn").click()
     assert server.http.get("/streams/rig").json()["state"] == "monitoring"
     button(page.get_by_role("dialog"), "Relearn").click()
-    expect_state(page, "Learning")
+    expect_state(page, re.compile("^Learning"))
 
 
 def test_names_stay_text_everywhere(server, visit):

@@ -1,0 +1,28 @@
+"""How a stream's stored settings stand to those that somebody asks for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from detector_core import Settings
+from service.streams.record import Profile
+from service.streams.templates import as_given
+
+
+def has_settings(profile: Profile, names: Sequence[str] | None, wanted: Settings) -> bool:
+    """Whether these are the stream's settings, whether or not they spell out what it found."""
+    held = Settings.model_validate(profile.settings)
+    channels_agree = wanted.channels in (held.channels, profile.channel_count, names and (*names,))
+    found: dict[str, Any] = {"channels": held.channels}
+    if profile.rate_inferred and wanted.sample_rate is None:
+        found["sample_rate"] = held.sample_rate
+    return channels_agree and wanted.model_copy(update=found) == held
+
+
+def inherited_changes(profile: Profile, now: Mapping[str, Any]) -> dict[str, Any]:
+    """What has changed since the patterns last gave it settings."""
+    before, held = profile.inherited, as_given(Settings.model_validate(profile.settings))
+    dropped = [
+        name for name, value in before.items() if held.get(name) == value and name not in now
+    ]
+    changed = {name: value for name, value in now.items() if before.get(name) != value}
+    return dict.fromkeys(dropped) | changed
