@@ -26,7 +26,7 @@ def _rows(server, random):
         reply = server.http.post("/streams/pump/train", timeout=None).raise_for_status().json()
         seconds = perf_counter() - start
         first = first or seconds
-        status = Path(f"/proc/{server.process.pid}/status").read_text()
+        status = Path(f"/proc/{server.pid}/status").read_text()
         peak = int(status.split("VmHWM:")[1].split()[0]) / 1e3
         used = reply["events"][-1]["samples"]
         yield [years, f"{used:,}", f"{seconds:.1f}", f"{seconds / first:.1f}", f"{peak:.0f}"]

@@ -230,4 +230,4 @@ def test_send_trains_a_new_stream_and_carries_on(shared, tmp_path):
     assert [each["index"] - 900 for each in events] == [each["index"] for each in offline] != []
     assert "sent 0 samples" in command(*words, recording).err
     shared.post("other", episodes())
-    command(*words, recording, "--stream", "other").assert_failure("--train starts a new stream")
+    assert "READY  at sample 999" in command(*words, recording, "--stream", "other", "--append").out

@@ -29,4 +29,4 @@ def test_the_tutorial_prints_what_it_shows_and_its_stream_is_deployed(tmp_path):
 
     assert list(map(wording, printed)) == list(map(wording, shown))
     assert "loose coupling" in deployed
-    assert "http://127.0.0.1:8000/#/alarms/2" in (tmp_path / "mail.txt").read_text()
+    assert "http://127.0.0.1:8000/#/alarms/3" in (tmp_path / "mail.txt").read_text()

@@ -47,6 +47,22 @@ FromFlag = Annotated[str | None, typer.Option("--from", metavar="TIME", help=_PL
 ToFlag = Annotated[
     str | None, typer.Option("--to", metavar="TIME", help="The end, given likewise.")
 ]
+MachinesArgument = Annotated[
+    list[Path] | None,
+    typer.Argument(
+        metavar="FILE_OR_FOLDER",
+        help="Each file, and each folder within a folder, is a machine of that name.",
+        show_default=False,
+    ),
+]
+LeadFlag = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DURATION",
+        help="How long before its first logged time an event may show. [default: 7d for an event "
+        "with only one time, and none for the others]",
+    ),
+]
 DEFAULT_URL = "http://127.0.0.1:8000"
 
 

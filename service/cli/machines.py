@@ -3,10 +3,9 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import numpy as np
-import typer
 
 from detector_core.numerics.arrays import Integers
 from detector_core.settings import Settings, parse_duration
@@ -22,22 +21,6 @@ if TYPE_CHECKING:
 
 Period = tuple[int, int]  # in nanoseconds, and without its end
 FOR_EVER = (-(2**63) + 1, 2**63 - 1)
-MachinesArgument = Annotated[
-    list[Path] | None,
-    typer.Argument(
-        metavar="FILE_OR_FOLDER",
-        help="Each file, and each folder within a folder, is a machine of that name.",
-        show_default=False,
-    ),
-]
-LeadFlag = Annotated[
-    str | None,
-    typer.Option(
-        metavar="DURATION",
-        help="How long before its first logged time an event may show. [default: 7d for an event "
-        "with only one time, and none for the others]",
-    ),
-]
 
 
 def lead_of(text: str | None) -> int | None:

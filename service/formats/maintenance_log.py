@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -68,14 +68,17 @@ def _plain(name: str) -> list[str]:
     return [part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", name.casefold())]
 
 
-def read_log(path: Path, options: ReadOptions) -> list[LogEntry]:
+def read_log(path: Path, options: ReadOptions, notify: Callable[[str], None]) -> list[LogEntry]:
     """Of the options, it takes the zone and the order of dates. Raises FormatError."""
     own = ReadOptions(time_zone=options.time_zone, date_order=options.date_order)
     context = DecodeContext(own, DecodeLimits(), is_file=True)
     try:
-        return _entries(_rows(path.read_bytes(), context), context)
+        entries = _entries(_rows(path.read_bytes(), context), context)
     except FormatError as error:
         raise error.at(str(path)) from None
+    for remark in context.notes:
+        notify(f"note: {path}: {remark}")
+    return entries
 
 
 def _rows(body: bytes, context: DecodeContext) -> list[list[str]]:
@@ -141,8 +144,11 @@ def _entries(rows: list[list[str]], context: DecodeContext) -> list[LogEntry]:
     entries = []
     for line, row, own in zip(lines, body, times, strict=True):
         start, ends = own.get("start"), [own[role] for role in ("failure", "end") if role in own]
-        if not own or (machine is not None and not row[machine]):
-            raise FormatError("bad_value", f"row {line + 1} has no {'machine' if own else 'date'}")
+        if not own:
+            context.note(f"left out row {line + 1}, which has no date")
+            continue
+        if machine is not None and not row[machine]:
+            raise FormatError("bad_value", f"row {line + 1} has no machine")
         ends = ends or [own["start"]]
         if start and ends[0][1] < start[0]:
             raise FormatError("bad_time", f"row {line + 1} ends before it starts")

@@ -148,9 +148,12 @@ class LoadedStream:
         design = None if self.state == "learning" else detector.design
         # This release may calibrate the same evidence to another threshold.
         outdated = design is not None and activity.threshold not in (None, design.threshold)
-        if events or outdated or activity.damaged or not activity.marked[1]:
+        is_mended = bool(events) or outdated or activity.damaged
+        if is_mended or not activity.marked[1]:
             self.versions.take_stock(detector)
-            self._unstored, activity.damaged, activity.has_band = events, False, False
+            self._unstored = events
+        if is_mended:
+            activity.damaged = activity.has_band = False
             self._note_levels(detector.status())
         return detector
 

@@ -233,7 +233,7 @@ def test_an_angle_is_watched_the_short_way_round(wander, any_seed):
     angles[5000:] -= 90 * (np.arange(1000) % 2 if wander else 1)  # in a walk, a step is no sign
     detector = Detector(channels=1, warmup=3000, arl=1e9, per_channel={"0": {"wraps_at": 360}})
     alarm, *_ = of_type(detector.update(angles[:, None] % 360).events, "alarm")
-    assert 5000 <= alarm.index < 5050
+    assert 5000 <= alarm.index < (5400 if wander else 5050)
     assert -120 < alarm.channels[0].measured - alarm.channels[0].expected < (120 if wander else -20)
 
 

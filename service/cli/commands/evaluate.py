@@ -7,11 +7,18 @@ import typer
 
 from detector_core.settings import Settings
 from service.cli.failure import CommandError
-from service.cli.flags import DEFAULT_URL, UrlFlag, flags_of, given_settings, read_options
-from service.cli.machines import LeadFlag, MachinesArgument, lead_of, machines_in, note_strangers
+from service.cli.flags import (
+    DEFAULT_URL,
+    LeadFlag,
+    MachinesArgument,
+    UrlFlag,
+    flags_of,
+    given_settings,
+    read_options,
+)
+from service.cli.output.terminal import note
 from service.cli.remote import connected
 from service.formats.options import ReadOptions
-from service.moments import nanoseconds_of
 
 
 @flags_of(Settings, ReadOptions)
@@ -45,12 +52,14 @@ def evaluate(
     """
     from service.cli.evaluation import Trial
     from service.cli.evaluation_output import print_scores
+    from service.cli.machines import lead_of, machines_in, note_strangers
     from service.formats.maintenance_log import read_log
+    from service.moments import nanoseconds_of
 
     options, given = read_options(flags), given_settings(flags)
     if given.keys() & {"arl", "false_alarm_every", "threshold"}:
         raise CommandError("give the false-alarm rates as --rates, such as --rates 30d,1y")
-    entries, each_rate = read_log(log, options), [rate.strip() for rate in rates.split(",")]
+    entries, each_rate = read_log(log, options, note), [rate.strip() for rate in rates.split(",")]
     trial = Trial(entries, lead_of(lead), list(dict.fromkeys(each_rate)), given)
     if files:
         if stream and stream[1:]:

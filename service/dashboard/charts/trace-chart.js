@@ -23,11 +23,11 @@ export class TraceChart {
   #fetched = { key: null, trace: null };
   #drawn = null;
   #dragging = false;
-  #picker = null;
+  #picker;
 
-  /** `refresh` asks the page to call `show` again. */
-  constructor({ title, stream, controls, signal, refresh }) {
-    [this.#stream, this.#controls, this.#signal] = [stream, controls, signal];
+  /** `refresh` asks the page to call `show` again. While `picker()` gives one, a drag goes to that. */
+  constructor({ title, stream, controls, signal, refresh, picker = () => null }) {
+    [this.#stream, this.#controls, this.#signal, this.#picker] = [stream, controls, signal, picker];
     controls.node.prepend(this.#pager);
     const head = element("header", element("h2", title), controls.node);
     const parts = [head, this.#message, this.#frame, this.#legend];
@@ -47,8 +47,7 @@ export class TraceChart {
   }
 
   /** `names` are all the channels in the order wanted; `episodesIn(range)` may be asynchronous. */
-  async show({ detail, names, episodesIn, marks = [], picker = null }) {
-    this.#picker = picker;
+  async show({ detail, names, episodesIn, marks = [] }) {
     this.#controls.follow(detail.next_offset, detail.sample_rate);
     const shown = this.#page(names);
     const width = this.#frame.clientWidth;
@@ -69,14 +68,14 @@ export class TraceChart {
     const screenHeight = document.documentElement.clientHeight;
     const units = new Map(detail.channels.map(({ name, unit }) => [name, unit]));
     const looks = [screenHeight, theme(), showsUtc(), shown.map((name) => units.get(name))];
-    const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, looks, picker?.chosen]);
+    const key = JSON.stringify([this.#fetched.key, asked, episodes, marks, looks, this.#picker()?.chosen]);
     if (key === this.#drawn || this.#dragging) return;
     // Rather than leave blank what retention has removed, begin with what is there.
     const start = Math.max(asked[0], trace.index[0] - trace.samples_per_point);
     const range = [start, Math.max(asked[1] - 1, start + 1)];
     const inView = marks.filter(({ index }) => index >= range[0] && index <= range[1]);
     const figure = buildFigure({ trace, range, episodes, marks: inView, units, width, screenHeight });
-    figure.layout.shapes.push(...chosenPeriods(picker?.chosen));
+    figure.layout.shapes.push(...chosenPeriods(this.#picker()?.chosen));
     await plotly.react(this.#plot, figure.data, figure.layout, PLOT_OPTIONS);
     this.#signal.throwIfAborted();
     if (this.#drawn === null) this.#listen();
@@ -114,8 +113,9 @@ export class TraceChart {
     this.#plot.on("plotly_relayout", (change) => {
       const edges = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
       if (!edges.every(Number.isFinite)) return;
-      if (this.#picker) this.#picker.pick(edges);
-      else this.#controls.zoomTo(...edges);
+      if (!this.#picker()) return this.#controls.zoomTo(...edges);
+      this.#drawn = ""; // Plotly has zoomed by itself, which the next drawing undoes
+      this.#picker().pick(edges);
     });
     this.#plot.on("plotly_doubleclick", () => this.#controls.reset());
     this.#plot.on("plotly_click", ({ points: [point] }) => {

@@ -49,8 +49,8 @@ export function showStream(page) {
     { hidden: true },
     figures,
     notices,
-    training.node,
     chartPlace,
+    training.node,
     element(
       "div.columns",
       element("div", card("Design", design), card("Channel health", channels), baselineCard),
@@ -88,7 +88,6 @@ export function showStream(page) {
       detail,
       names: carriersFirst(detail),
       episodesIn: (range) => history.episodesIn(range, openUntil),
-      picker: training.picker,
     });
     await baselines.show(detail);
     baselineCard.hidden = Boolean(detail.settings.noise_power);
@@ -128,6 +127,7 @@ export function showStream(page) {
       controls,
       signal,
       refresh: soon,
+      picker: () => training.picker,
     });
     chartPlace.append(made.node);
     return made;

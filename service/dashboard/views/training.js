@@ -92,6 +92,7 @@ export function trainingPanel({ subject: name, signal }, refresh) {
     panel.picker = { pick, chosen };
     changed();
     role.focus({ preventScroll: true });
+    role.scrollIntoView({ block: "nearest" });
   }
 
   return panel;

@@ -170,7 +170,6 @@ def _type_of(column: Sequence[Any]) -> str:
     return name
 
 
-@lru_cache(maxsize=256)
 @contextmanager
 def read_only(address: str) -> Iterator[Callable[..., list[tuple[Any, ...]]]]:
     """Runs queries on a database of any format version, which is neither set up nor migrated."""
@@ -183,6 +182,7 @@ def read_only(address: str) -> Iterator[Callable[..., list[tuple[Any, ...]]]]:
         session.execute("ROLLBACK")
 
 
+@lru_cache(maxsize=256)
 def _numbered(sql: str) -> str:
     """With $1, $2, ... for the ? markers. No statement holds a ? of any other kind."""
     first, *others = sql.split("?")

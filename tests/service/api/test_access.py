@@ -44,7 +44,7 @@ def test_each_role_can_do_just_its_part_of_every_route(start_server):
         needed = "ingest" if method == "POST" and template in SENDING else needed
         public = template in ("/healthz", "/readyz", "/access")
         for role, token in [*TOKENS.items(), (None, None), (None, "admin-secre")]:
-            path = template.format(id="pump", event=1)
+            path = template.format(id="pump", event=1, number=1)
             status = server.http.request(method, path, headers=bearer(token)).status_code
             allowed = public or role in ("admin", needed)
             assert status not in (401, 403) if allowed else status == (403 if role else 401)

@@ -1,6 +1,9 @@
 """The OpenAPI document declares every field of real replies, with its type."""
 
+from itertools import chain
+
 import jsonschema
+import numpy as np
 
 from tests.surface import real_replies
 
@@ -15,16 +18,30 @@ def closed(schema):
     return named_only | {key: closed(value) for key, value in schema.items()}
 
 
+def of_baselines(server):
+    rows = np.random.default_rng(0).standard_normal((300, 2)).tolist()
+    for _ in range(2):
+        yield "POST /streams/{id}/train", server.http.post("/streams/t/train", json=rows)
+    yield "GET /streams/{id}/baselines", server.http.get("/streams/t/baselines")
+    activated = server.http.post("/streams/t/baselines/1/activate")
+    yield "POST /streams/{id}/baselines/{number}/activate", activated
+
+
 def test_real_replies_have_only_declared_fields(server):
     document = closed(server.http.get("/openapi.json").json())
     unasked = {
         f"{verb.upper()} {path}" for path, verbs in document["paths"].items() for verb in verbs
     }
-    for route, response in real_replies(server):
+    for route, response in chain(real_replies(server), of_baselines(server)):
         verb, path = route.split()
         declared = document["paths"][path][verb.lower()]["responses"][str(response.status_code)]
         schema = declared["content"][response.headers["content-type"]]["schema"]
         jsonschema.validate(response.json(), schema | {"components": document["components"]})
         unasked.discard(route)
-    assert unasked == {"DELETE /streams/{id}", "DELETE /silences/{id}", "GET /metrics"}
+    assert unasked == {
+        "DELETE /streams/{id}",
+        "DELETE /silences/{id}",
+        "GET /metrics",
+        "GET /report",
+    }
     assert {event["type"] for event in server.events()} == {"alarm", "clear", "ready", "warning"}

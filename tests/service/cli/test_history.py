@@ -81,17 +81,21 @@ def test_logs_as_people_keep_them(tmp_path):
         ["No.", "Equipment", "Failure type", "Failed at", "Repaired"],
         [1, 101, "seal", datetime(2026, 3, 2, 10, 30), datetime(2026, 3, 4, 8)],
         [2, "P-7", "=x", datetime(2026, 3, 9, 1), "n/a"],
+        ["Total", 2],
     ):
         book.active.append(row)
     book.save(path)
-    seal, other = read_log(path, ReadOptions(time_zone="Europe/Berlin"))
+    seal, other = read_log(path, ReadOptions(time_zone="Europe/Berlin"), (notes := []).append)
+    assert notes == [f"note: {path}: left out row 6, which has no date"]
     assert seal == ("101", "seal", None, at("2026-03-02T09:30:00"), at("2026-03-04T07:00:00"))
     assert seal.period(None)[0] == at("2026-02-23T09:30:00")
     assert (other.is_of("p07"), other.is_of("p-70")) == (True, False)
     (path := tmp_path / "log.csv").write_bytes(
         "date\tnote\n2026-03-02\tdéjà, vu\n".encode("utf-16")
     )
-    assert read_log(path, ReadOptions()) == [(None, "déjà, vu", None, *[at("2026-03-03")] * 2)]
+    assert read_log(path, ReadOptions(), print) == [
+        (None, "déjà, vu", None, *[at("2026-03-03")] * 2)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +112,7 @@ def test_logs_as_people_keep_them(tmp_path):
 def test_a_bad_log_is_refused_with_its_cause(tmp_path, text, cause):
     (path := tmp_path / "log.csv").write_text(text)
     with pytest.raises(FormatError, match=cause):
-        read_log(path, ReadOptions())
+        read_log(path, ReadOptions(), print)
 
 
 def test_samples_without_times_cannot_meet_a_log(history, tmp_path):

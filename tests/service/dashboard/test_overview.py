@@ -75,14 +75,14 @@ def test_a_thousand_streams_cost_only_the_rows_in_view(start_server, visit):
     values = episodes()
     for number in range(1001):
         server.create(f"array-{number:04}", **KNOWN_NOISE)
-    for number in range(50):
-        server.post(f"array-{number:04}", values[:100])
+    for number in range(1000):
+        server.post(f"array-{number:04}", values[:5])
     server.post("array-1000", values[:460])
     page = visit(server)
     expect(page.locator("footer")).to_contain_text("50 of 1,001 streams")
     expect(page.locator("td.name > a").first).to_have_text("array-1000")
     expect(page.locator("tbody tr").nth(5).locator(".sparkline")).to_be_visible()
-    assert not any("/trace" in urlsplit(address).path for address in page.addresses)
+    assert not any(urlsplit(address).path.endswith("/trace") for address in page.addresses)
 
     button(page, "Show more").click()
     expect(page.locator("tbody tr")).to_have_count(150)

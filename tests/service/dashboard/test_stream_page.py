@@ -74,7 +74,7 @@ def test_an_episode_is_shown_whole_once_it_has_cleared(server, visit):
     page = visit(server)
     page.get_by_role("link", name="array").click()
     expect(value_of(page, "Remembered")).to_have_text("<b>knock</b>")
-    page.get_by_role("link", name="Alarm 1").click()
+    page.get_by_role("link", name="Alarm 1").first.click()
     expect(value_of(page, "Repeat of")).to_have_text("<b>knock</b>")
     expect(page.get_by_text("Up to the alarm.")).to_be_visible()
 

@@ -3,6 +3,7 @@
 import json
 import zipfile
 
+from tests.commands import command
 from tests.fixtures.make_format_1 import KEEP_FOR_EVER
 from tests.fixtures.make_format_2 import ARCHIVE, CASES, POSITIONS, SHIFT, START_TIME, samples_of
 from tests.servers import Server
@@ -42,3 +43,21 @@ def test_streams_keep_their_episodes_patterns_verdicts_silences_and_readings(tmp
         late = [{"time": START_TIME + n, "south": -n} for n in (3, 4)]
         server.http.post("/streams/bridge/readings", json=late).raise_for_status()
         assert server.http.get("/streams/bridge").json()["next_offset"] == 5
+
+
+def test_a_baseline_gets_its_number_and_is_not_lost_to_a_change_of_settings(tmp_path):
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        archive.extractall(tmp_path, [name for name in archive.namelist() if name[:5] == "data/"])
+    (config := tmp_path / "c.toml").write_text("[streams.context]\nchannels = 4\nmin_sensors = 2\n")
+    checked = command("serve", "--check", "--config", config, "--data-dir", tmp_path / "data")
+    assert "UNWATCHED" in checked.out, checked
+    with Server(tmp_path, *KEEP_FOR_EVER) as server:
+        [baseline] = server.http.get("/streams/context/baselines").json()["baselines"]
+        assert (baseline["source"], baseline["in_force"]) == ("upgrade", True)
+        found = server.http.post("/streams/context/backtest", json={"baseline": "in_force"}).json()
+        assert "no longer kept" in found["notes"][0]
+        changed = server.http.patch("/streams/context", json={"min_sensors": 2}).json()
+        assert changed["events"][-1]["code"] == "baseline_dropped"
+        assert (
+            server.http.patch("/streams/context", json={"min_sensors": 1}).json()["baseline"] == 1
+        )

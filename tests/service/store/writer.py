@@ -85,5 +85,6 @@ def assert_accounts_add_up(store):
         assert count == sum(row[2] for row in batches if row[:2] == (key, None))
     kept = sum(row[2] for row in batches if row[1] is not None)
     bodies = sum(len(body) + EVENT_OVERHEAD for (body,) in rows("SELECT body FROM events"))
-    assert store.totals()[1:] == (sum(held.values()), kept + bodies)
+    training = sum(size for (size,) in rows("SELECT length(body) FROM training_rows"))
+    assert store.totals()[1:] == (sum(held.values()), kept + bodies, training)
     assert store.stream_count() == rows("SELECT count(name) FROM streams")[0][0]
