@@ -2,7 +2,7 @@
 
 The views are its residual, what its neighbours leave of that, and its noise. Each is measured from
 its centre in the training. Its limit comes from the peaks of the excursions that came back to that
-centre about as soon as the earlier ones did, so a lasting change never widens it.
+centre, so a change that does not come back never widens it.
 """
 
 import math
@@ -113,7 +113,7 @@ def judge(view: Any, look: float, scale: Any, clock: Any, excused: bool) -> bool
     grip = 1 / view["release"] if held and not view["is_noise"] else 1.0
     opened = latch(view, abs(view["ratio"]) * counts * grip, length, length, scale["since"])
     if value * view["peak"] < 0.0:
-        if clock["learns"] and math.isfinite(view["peak"]) and areas[0] ** 2 <= areas[2]:
+        if clock["learns"] and math.isfinite(view["peak"]):
             note(view, abs(view["peak"]))
             areas[1], areas[2] = areas[1] + areas[0], areas[2] + areas[0] ** 2
         view["peak"] = areas[0] = 0.0
