@@ -20,7 +20,8 @@ _NOW = {"silent": "sends nothing", "damaged": "is damaged", "unwatched": "has no
 _STYLE = """
 body { font: 10.5pt/1.4 system-ui, sans-serif; color: #16202e }
 body { max-width: 60em; margin: 2em auto; padding: 0 1em }
-h1 { font-size: 1.6em } h2 { margin-top: 1.6em; border-bottom: 1px solid #c9d0da } h3 { margin: 1em 0 .2em }
+h1 { font-size: 1.6em } h2 { margin-top: 1.6em; border-bottom: 1px solid #c9d0da }
+h3 { margin: 1em 0 .2em }
 h2, h3 { break-after: avoid }
 p { margin: .3em 0 } small, text { color: #556070; fill: #556070; font-size: 11px }
 table { border-collapse: collapse; width: 100% } tr, article { break-inside: avoid }

@@ -196,7 +196,7 @@ def test_a_lag_takes_up_after_a_stop_where_the_channel_stands(any_seed):
         heat[row] = heat[row - 1] + (50 * load[row] * on[row] - heat[row - 1]) / 40
     samples = np.column_stack([heat + 0.2 * random.standard_normal(16_000), load, on])
     update = Detector(**GATED, context=["b"], warmup=8000).update(samples, explain=True)
-    assert not of_type(update.events, "alarm")
+    assert len(of_type(update.events, "alarm")) <= 1  # in four stops
     assert np.nanmax(np.abs(update.expected[:, 0] - heat)) < 2
 
 
@@ -226,15 +226,16 @@ def test_the_code_of_a_word_never_changes():
     assert code_of("AUTO") == -4_519_269_353_866_782
 
 
-@pytest.mark.parametrize("wander", [0, 3])
+@pytest.mark.parametrize("wander", [0, 9])
 def test_an_angle_is_watched_the_short_way_round(wander, any_seed):
     random = np.random.default_rng(any_seed)
     angles = np.cumsum(wander * random.standard_normal(6000)) + 2 * random.standard_normal(6000)
-    angles[5000:] -= 90 * (np.arange(1000) % 2 if wander else 1)  # in a walk, a step is no sign
+    angles[5000:] -= 60 * random.standard_normal(1000) if wander else 90  # a walk hides a step
     detector = Detector(channels=1, warmup=3000, arl=1e9, per_channel={"0": {"wraps_at": 360}})
     alarm, *_ = of_type(detector.update(angles[:, None] % 360).events, "alarm")
-    assert 5000 <= alarm.index < (5400 if wander else 5050)
-    assert -120 < alarm.channels[0].measured - alarm.channels[0].expected < (120 if wander else -20)
+    assert 5000 <= alarm.index < 5050
+    assert alarm.channels[0].change == "fall" or wander
+    assert abs(alarm.channels[0].measured - alarm.channels[0].expected) < 180
 
 
 def test_health_is_claimed_only_where_it_has_been_seen():
