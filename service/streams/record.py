@@ -14,7 +14,7 @@ from detector_core.inputs.words import code_of, is_code
 from detector_core.numerics.arrays import Floats
 from service.formats.column_names import unit_after_name
 from service.store.batches import INACTIVE, Run, TimeSource
-from service.store.days import Day, tallied
+from service.store.days import DAY, Day, tallied
 from service.store.event_fields import iso_time
 from service.store.store import StreamRow
 from service.streams.trend import Trend, described, extended
@@ -150,7 +150,7 @@ class Activity:
         else:
             last = run.timing.at(len(deviation) - 1)
             step = (last - (self.last_time or last)) / len(deviation) * (not self.silent)
-        *over, self.today = tallied(self.today, run, deviation, max(step, 0.0))
+        *over, self.today = tallied(self.today, run, deviation, min(max(step, 0.0), DAY))
         return over
 
     def note_run(self, run: Run, deviation: Floats, first_index: int, now: int) -> int:

@@ -93,7 +93,7 @@ class Rerun:
             else:
                 snapshot = baselines.marked_detector(database, key, place)
             detector = detector_core.Detector.restore(snapshot) if snapshot else None
-            if detector and self._names and detector.channel_names not in (None, self._names):
+            if detector and self._names and detector.channel_names != self._names:
                 detector.retune(channels=self._names)
         except (CorruptError, ValueError) as error:
             raise ProblemError(

@@ -253,3 +253,10 @@ def test_the_report_has_machines_alarms_sensors_and_time_not_watched(server, rat
     assert "<td>&lt;b&gt;bad</td><td>–</td>" in page
     query["from"] = "2026-04-03"  # an episode that began earlier still counts
     assert "<h3>&lt;b&gt;bad</h3>" in server.http.get("/report", params=query).text
+
+
+def test_a_backtest_of_known_noise_has_the_names_that_a_batch_gave(server):
+    server.create("s", noise_power=1, arl=1e9)
+    sent = post(server, "s", channels=["x", "y", "z"], samples=bursts(1).tolist())["events"]
+    found = post(server, "s/backtest", baseline="in_force")["events"]
+    assert [e["channels"] for e in found] == [e["channels"] for e in sent] != []
