@@ -112,7 +112,7 @@ def judge(view: Any, look: float, scale: Any, clock: Any, excused: bool) -> bool
     # A drift swells and ebbs with the load, so it lets go only much nearer to the centre.
     grip = 1 / view["release"] if held and not view["is_noise"] else 1.0
     opened = latch(view, abs(view["ratio"]) * counts * grip, length, length, scale["since"])
-    if value * view["peak"] < 0.0:
+    if value * view["peak"] < 0.0 or held > view["holds"]:
         if clock["learns"] and math.isfinite(view["peak"]):
             note(view, abs(view["peak"]))
             areas[1], areas[2] = areas[1] + areas[0], areas[2] + areas[0] ** 2
