@@ -23,6 +23,10 @@ from tests.training_round import KEEP_ONE, go_through_training
 pytestmark = [pytest.mark.timeout(900), *map(pytest.mark.filterwarnings, RAY_WARNINGS)]
 
 
+def test_training_goes_through_the_actors(start_front_end):
+    go_through_training(start_front_end(*KEEP_ONE))
+
+
 @pytest.mark.parametrize(
     ("address", "complaint"),
     [
@@ -153,7 +157,3 @@ def test_streams_carry_on_through_a_repeated_call_a_resize_and_a_new_head(start_
         for name in names:
             assert front_end.post(name, values[1430:])["next_offset"] == len(values)
             assert as_the_library_gives(front_end.events(name)) == expected
-
-
-def test_training_goes_through_the_actors(start_front_end):
-    go_through_training(start_front_end(*KEEP_ONE))
