@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LONG := tests/test_packaging.py $(addprefix tests/detector_core/,test_scorecard.py test_situations.py)
 LONG += tests/detector_core/design/test_against_simulation.py tests/benchmarks tests/test_tutorial.py
-LONG += tests/service/test_durability.py tests/service/api/test_fuzz.py
+LONG += tests/service/test_durability.py tests/service/api/test_fuzz.py tests/service/dashboard
 
 .PHONY: run demo install test test-long test-cluster lint bench
 
