@@ -17,6 +17,7 @@ SPEED = (
     "connectors",
     "looking_back",
     "fleet",
+    "neighbours",
     "training",
     "peers",
     "cluster",

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from detector_core import status
+from detector_core.baseline.context.phases import times_or_positions
 from detector_core.baseline.known import KnownNoise, scale_rows
 from detector_core.design import Design
 from detector_core.errors import DetectorError, SnapshotError
@@ -22,10 +23,11 @@ from detector_core.inputs.timestamps import NO_TIME, to_datetime, to_nanoseconds
 from detector_core.monitoring import acceptance, episodes
 from detector_core.monitoring.band import Band
 from detector_core.monitoring.gate import Gate, Operation
-from detector_core.monitoring.history import History, TrainingRows, counted_times, within
+from detector_core.monitoring.history import History, TrainingRows, within
 from detector_core.monitoring.monitoring_phase import MonitoringPhase
 from detector_core.monitoring.roster import Roster, checked_names
 from detector_core.monitoring.span import Span
+from detector_core.monitoring.warmup_phase import memory_to_fit, plan_warmup
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot import codec
@@ -140,6 +142,20 @@ class Detector:
             return None if self._settings.noise_power else 1
         return self._roster.samples_before_fit()
 
+    def memory_to_fit(self, samples: int, channels: int) -> int:
+        """The bytes that a fit briefly takes, if so many more samples could end a warm-up; or 0."""
+        settings, roster = self._settings, self._roster
+        if settings.noise_power is not None:
+            return 0
+        warmup = roster and (
+            roster.lifecycle.warmup or (roster.successor or roster.lifecycle).warmup
+        )
+        if roster and not (warmup or settings.after_alarm == "relearn"):
+            return 0
+        rows = warmup.needed if warmup else plan_warmup(settings, max(channels, 1))[0]
+        ends = samples >= ((roster and roster.samples_before_fit()) or rows)
+        return memory_to_fit(settings, channels, rows) if ends else 0
+
     @property
     def _monitoring(self) -> MonitoringPhase | None:
         return None if self._roster is None else self._roster.lifecycle.monitoring
@@ -237,10 +253,8 @@ class Detector:
         warmup, lifecycle.just_fitted = lifecycle.just_fitted, None
         if warmup is None or warmup.spacing > 1:  # the empty rows between these are gone
             return None
-        counted = counted_times(np.arange(self._position - warmup.seen, self._position), rate)
-        times = counted if warmup.times is None else warmup.times
-        timed = self._clock.used and warmup.times is not None and NO_TIME not in times
-        times = np.where(times == NO_TIME, counted, times)
+        times = times_or_positions(warmup.times, self._position - warmup.seen, warmup.seen, rate)
+        timed = self._clock.used and warmup.times is not None and NO_TIME not in warmup.times
         return TrainingRows(lifecycle.names, warmup.rows, times, timed, rate)
 
     def train(

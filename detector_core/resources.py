@@ -14,7 +14,7 @@ from detector_core.detector import Detector
 from detector_core.inputs.signature import time_scale
 from detector_core.methods.table import METHODS
 from detector_core.monitoring.recent import LONGEST_RECALL
-from detector_core.monitoring.warmup_phase import plan_warmup
+from detector_core.monitoring.warmup_phase import memory_to_fit, plan_warmup
 from detector_core.numerics.padding import GROUP
 from detector_core.settings import Settings
 from detector_core.watchers.coincidence.watcher import crossing_time
@@ -40,9 +40,9 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     if settings.noise_power is not None:
         return held + (24 * channels * dimension if settings.known_subspace else 0) + 200 * channels
     rows = plan_warmup(settings, channels)[0]
-    fitting = rows * (190 * channels + 500) + 64 * channels**2 if peak else 0
+    fitting = memory_to_fit(settings, channels, rows) if peak else 0
     if peak and settings.by_frequency:
-        fitting += 8 * _spectrum(settings, channels) + 80 * rows * channels
+        fitting += 8 * _spectrum(settings, channels)
     contexts, cycles = len(settings.context or ()), len(settings.cycles or ())
     curves = 25 * (
         CONTEXT_PIECES * (contexts + MOST_INDICATORS * bool(contexts)) + CYCLE_PIECES * cycles

@@ -49,7 +49,7 @@ def describe(roster: Roster, settings: Settings, position: int, operation: Opera
         "channels": channels,
     }
     if monitoring is None:
-        return status | {"warmup": warmup and {"seen": warmup.seen, "needed": warmup.needed}}
+        return status | {"warmup": warmup and warmup.progress}
     if (evidence := monitoring.calibration.evidence) is not None:
         status["calibration"] = {
             "samples": evidence.samples * monitoring.baseline.stride,

@@ -31,7 +31,7 @@ _MESSAGES = {
     "time_repeated": "a timestamp repeats; samples are used in order of arrival",
     "time_backward": "the time steps back by {}; samples are used in order of arrival",
     "rate_mismatch": "the times show {}, which band and false_alarm_every go by",
-    "warmup_stalled": "the warm-up cannot finish: {}; it goes on until there are enough",
+    "warmup_stalled": "the warm-up cannot finish: {}",
 }
 _MESSAGES_AT_END_OF_WARMUP = {
     "glitch": "the warm-up, which ends here, had wild values on {}; they were ignored",

@@ -8,21 +8,22 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from detector_core.baseline.context.phases import times_or_positions
 from detector_core.errors import DetectorError
 from detector_core.inputs.channel_order import former_places
 from detector_core.inputs.clock import Clock
 from detector_core.inputs.samples import PIECE_VALUES, as_floats
 from detector_core.inputs.timestamps import NO_TIME, to_nanoseconds
 from detector_core.monitoring.gate import Gate, Operation
-from detector_core.monitoring.warmup_phase import FEWEST_KEPT, plan_warmup
+from detector_core.monitoring.warmup_phase import FEWEST_KEPT, RUNS_OVER_CYCLES, plan_warmup
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot import codec
 
-MOST_VALUES = 3 * 2**19  # whose fit takes under half a gigabyte
-_STRETCHES = 32
-_GOLDEN = (math.sqrt(5) - 1) / 2
+MOST_VALUES = 3 * 2**19  # empirical: their fit takes under half a gigabyte
+_STRETCHES = 32  # empirical, as is the next
 _RATE_TOLERANCE = 1.5
+_GOLDEN = (math.sqrt(5) - 1) / 2  # derived: the step whose multiples spread most evenly
 _PLAINLY_A_TIME = 10**8  # in seconds since 1970
 
 
@@ -45,11 +46,6 @@ class TrainingRows(NamedTuple):
         return cls(**codec.unpack(packed)["training"])
 
 
-def counted_times(positions: Integers, rate: float | None) -> Integers:
-    """What stands in for the times of samples that have none, as in a live stream."""
-    return np.asarray(np.fmod(positions * (1e9 / (rate or 1.0)), 2.0**62).astype(np.int64))
-
-
 class History:
     """Takes rows in order, and keeps the active ones; of too many, stretches from all over.
 
@@ -65,7 +61,10 @@ class History:
             )
         self._settings, self._names = settings, tuple(names)
         self.most = max(most_values // len(names), plan_warmup(settings, len(names))[0])
-        self._length = -(-self.most // _STRETCHES)
+        # Stretches that are far shorter than a cycle must be many, to show all of it.
+        cycle = settings.longest_cycle * (settings.sample_rate or 0)
+        self._count = RUNS_OVER_CYCLES if 4 * cycle > self.most else _STRETCHES
+        self._length = -(-self.most // self._count)
         self._gate, self._operation = Gate.needed_by(settings, names), Operation()
         self._clock, self._next, self._timed = Clock(), 0, True
         self._turns: list[tuple[float, int]] = []  # a heap, with the first to be dropped on top
@@ -98,10 +97,9 @@ class History:
     def _add(
         self, rows: Floats, times: Integers | None, position: int, excluded: Flags | None
     ) -> None:
-        rate, positions = self._settings.sample_rate, position + np.arange(len(rows))
-        counted = counted_times(positions, rate)
+        rate = self._settings.sample_rate
         self._timed &= times is not None and bool((times != NO_TIME).all())
-        times = counted if times is None else np.where(times == NO_TIME, counted, times)
+        times = times_or_positions(times, position, len(rows), rate)
         gaps = np.zeros(len(rows), bool)
         gaps[[fault.row for fault in self._clock.check(times, rate) if fault.missed]] = True
         gaps[0] |= position != self._next and self.offered > 0
@@ -126,7 +124,7 @@ class History:
         """The newest stretch always stays, being the most like what comes next."""
         if self._stretches:
             heapq.heappush(self._turns, (-((newest - 1) * _GOLDEN % 1), newest - 1))
-        if len(self._turns) >= _STRETCHES:
+        if len(self._turns) >= self._count:
             del self._stretches[heapq.heappop(self._turns)[1]]
         self._stretches[newest] = []
 

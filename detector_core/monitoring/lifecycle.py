@@ -66,12 +66,15 @@ class Lifecycle:
         if self.monitoring is not None:
             self.monitoring.set_learning(learns)
 
-    def start(self) -> Self:
-        """Begin afresh: at once if the noise is known, and otherwise with a warm-up."""
+    def start(self, trained: int = 0) -> Self:
+        """Begin afresh: at once if the noise is known, and otherwise with a warm-up.
+
+        That is no shorter than the baseline of `trained` rows which it is to replace.
+        """
         settings = self.settings
         if settings.noise_power is None:
             self.monitoring = self._held_out = self.just_fitted = None
-            self.trained = 0
+            self.trained = trained
             self._begin_warmup()
             return self
         basis = KnownNoise.basis_outside(settings.known_subspace)
@@ -106,6 +109,8 @@ class Lifecycle:
     def _begin_warmup(self) -> None:
         needed, stride = self._warmup_plan()
         self.warmup = WarmupPhase(len(self.names), max(needed, self.trained), stride)
+        if self.settings.cycles:
+            self.warmup.cover_cycles(self.settings)
 
     def train(self, rows: Floats, times: Integers, index: int, stamp: int) -> list[Event]:
         """Fit a first baseline to these rows. Its events come at this moment."""
@@ -127,7 +132,7 @@ class Lifecycle:
     def samples_before_fit(self) -> int | None:
         """The fewest samples that could complete a warm-up; None if the stream never has one."""
         if self.warmup is not None:
-            return max(self.warmup.needed - self.warmup.seen, 1)
+            return self.warmup.remaining
         return None if self.settings.noise_power else self._warmup_plan()[0]
 
     def room(self, wanted: int) -> int:
@@ -227,7 +232,10 @@ class Lifecycle:
         if fit is None:
             warmup.drop_older_half()
             if old is None:
-                reason = "too few of its samples have a channel that is present and varies"
+                reason = (
+                    "too few of its samples have a channel that is present and varies; "
+                    "it goes on until there are enough"
+                )
                 events += self.faults.about_stream("warmup_stalled", index, time, reason)
             return
         self.warmup, health = None, fit.baseline.health()
@@ -299,8 +307,7 @@ class Lifecycle:
         if old is None or part == Part.BASELINE:
             new.start()
             if old is None and self.warmup is not None and new.warmup is not None:
-                new.warmup.add(self.warmup.rows, self.warmup.times)
-                new.warmup.spacing = self.warmup.spacing
+                new.warmup.take_over(self.warmup, slice(None))
             return new
         new.warmup, new._held_out, new.trained = self.warmup, self._held_out, self.trained
         calibration = self._recalibrated(old, settings, part)

@@ -14,12 +14,19 @@ from detector_core.errors import DetectorError
 from detector_core.events import Alarm, ChannelOnset, ChannelShare, Clear, Event, SensorWarning
 from detector_core.inputs.channel_order import ChannelOrder, moved
 from detector_core.inputs.clock import TimeFault
+from detector_core.inputs.timestamps import to_datetime
 from detector_core.monitoring.batches import take_batch
 from detector_core.monitoring.lifecycle import Lifecycle
 from detector_core.monitoring.span import Span
 from detector_core.numerics.arrays import unit_vector
 from detector_core.settings import MOST_CHANNELS, Part, Settings, invalidated
 from detector_core.snapshot.fields import State
+
+_TOLD = -(2**62)
+_NEWCOMERS_KEEP_COMING = (
+    "each new channel begins it again, so none of them is watched; if a sensor's name keeps "
+    "changing, leave that part out of it"
+)
 
 
 @dataclass
@@ -84,6 +91,11 @@ class Roster:
         if order is None or successor is None or successor.warmup is None:
             return self.take(span, faults, missing)
         events = self._take_in_own_order(order, span, faults, missing)
+        if 2 * successor.warmup.discarded >= successor.warmup.needed:
+            successor.warmup.discarded, moment = _TOLD, (span.position, to_datetime(span.stamp(0)))
+            events += successor.faults.about_stream(
+                "warmup_stalled", *moment, _NEWCOMERS_KEEP_COMING
+            )
         first = 0
         if not successor.warmup.seen:  # nothing is learned until a newcomer is heard
             heard = np.flatnonzero(~np.isnan(span.rows[:, order.added]).all(axis=1))
@@ -100,9 +112,7 @@ class Roster:
             return events + learned
         watching = self.lifecycle.monitoring
         if watching and watching.ledger.is_open:  # an event must not become the new normal
-            successor.start()
-            assert successor.warmup is not None
-            successor.warmup.needed = max(successor.warmup.needed, self.lifecycle.trained)
+            successor.start(self.lifecycle.trained)
             return events + [event for event in learned if event.type != "ready"]
         self.lifecycle, self.order, self.successor = successor, None, None
         self.mute()
@@ -156,25 +166,28 @@ class Roster:
             return Roster(names, _learning(settings, names, old, columns))
         successor = None
         if order.added:
-            successor = _learning(settings, names, self.successor, places or range(len(names)))
-            assert successor.warmup is not None
-            successor.trained = old.trained
-            successor.warmup.needed = max(successor.warmup.needed, old.trained)
+            kept = places or range(len(names))
+            successor = _learning(settings, names, self.successor, kept, old.trained)
         lifecycle = old.retuned(own, own.names_of(0))
-        assert lifecycle.monitoring is not None
-        if removed := sorted(set(order.removed) - old.faults.muted):
+        if lifecycle.monitoring and (removed := sorted(set(order.removed) - old.faults.muted)):
             lifecycle.monitoring.baseline.forget(removed)
         return Roster(names, lifecycle, order, successor)
 
     def _can_go_on(self, own: Settings, order: ChannelOrder) -> bool:
-        """Whether the baseline that has been learned can still watch the channels that stay."""
+        """Whether the baseline that has been learned can still watch the channels that stay.
+
+        A first warm-up begins again for newcomers, until that has cost a quarter of its length.
+        """
         old = self.lifecycle
-        if old.monitoring is None or own.noise_power is not None:
+        if own.noise_power is not None:
             return False
         try:
             own.check_width(len(old.names))
         except ValueError:
             return False
+        if old.monitoring is None:
+            warmup = old.warmup
+            return bool(warmup and not order.removed and 4 * warmup.discarded >= warmup.needed)
         stays = np.delete(old.monitoring.baseline.health().modelled, order.removed).any()
         return bool(stays) and invalidated(old.settings, own) < Part.BASELINE
 
@@ -229,13 +242,16 @@ def _learning(
     names: tuple[str, ...],
     earlier: Lifecycle | None,
     places: Sequence[int | None],
+    trained: int = 0,
 ) -> Lifecycle:
     """A new lifecycle. It goes on with an `earlier` one's warm-up, if that has all its channels."""
-    new = Lifecycle(settings, names).start()
+    new = Lifecycle(settings, names).start(trained)
     columns = [place for place in places if place is not None]
-    if earlier and earlier.warmup and new.warmup and len(columns) == len(names):
-        new.warmup.add(earlier.warmup.rows[:, columns], earlier.warmup.times)
-        new.warmup.spacing = earlier.warmup.spacing
+    if earlier and earlier.warmup and new.warmup:
+        if len(columns) == len(names):
+            new.warmup.take_over(earlier.warmup, columns)
+        else:
+            new.warmup.discarded = earlier.warmup.discarded + earlier.warmup.seen
     return new
 
 

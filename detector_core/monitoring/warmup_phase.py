@@ -1,6 +1,7 @@
 """Collects the samples that a baseline is learned from."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ _ROWS_PER_CHANNEL = 100
 _DEFAULT_VALUES = 1 << 22  # 32 MB, beyond which a default warm-up makes do with fewer rows
 _CYCLES = 4  # so that what a cycle brings is a habit, whichever one is held out
 FEWEST_KEPT = 200
+# Empirical. Where the cycles take more rows than fit, it keeps so many runs, spread evenly.
+RUNS_OVER_CYCLES, _SHORTEST_RUN = 512, 32
 # A spectrum needs 13 times its longest frame: here of 256 to 4,096 samples, and about a second.
 _SPECTRUM_SECONDS, _SPECTRUM_ROWS = 15, (4000, 60_000)
 
@@ -41,6 +44,11 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     return length, min(stride, max(1, length // FEWEST_KEPT))
 
 
+def memory_to_fit(settings: Settings, channels: int, rows: int) -> int:
+    """The bytes that learning from so many rows takes at its peak; empirical."""
+    return rows * ((270 if settings.by_frequency else 190) * channels + 500) + 64 * channels**2
+
+
 class WarmupPhase:
     """Its buffers grow as samples come, so that an idle stream holds next to nothing."""
 
@@ -50,6 +58,30 @@ class WarmupPhase:
         self._times: Integers | None = None
         self._after_gap = False
         self.spacing = 1.0  # rows for each that has values, once the empty ones are left out
+        self.discarded = 0  # rows of earlier beginnings, which new channels have cut short
+        # It keeps one run of rows in `thinning`, and has been offered so many rows.
+        self.thinning, self._offered = 1, 0
+
+    @property
+    def progress(self) -> dict[str, int]:
+        """In samples of the stream."""
+        if self.thinning == 1:
+            return {"seen": self.seen, "needed": self.needed}
+        return {"seen": self._offered, "needed": self._offered + self.remaining}
+
+    @property
+    def remaining(self) -> int:
+        """The samples that must still come."""
+        if self.thinning == 1 or self.seen >= self.needed:
+            return max(self.needed - self.seen, 1)
+        run, period = self._run, self._run * self.thinning
+        turns, phase = divmod(self._offered, period)
+        last = turns * run + min(phase, run) + self.needed - self.seen - 1  # among the kept ones
+        return last // run * period + last % run + 1 - self._offered
+
+    @property
+    def _run(self) -> int:
+        return max(self.needed // RUNS_OVER_CYCLES, _SHORTEST_RUN * self.stride)
 
     @property
     def rows(self) -> Floats:
@@ -67,6 +99,13 @@ class WarmupPhase:
 
     def add(self, rows: Floats, times: Integers | None) -> None:
         """Append samples."""
+        if self.thinning > 1:
+            phase = (self._offered + np.arange(len(rows))) % (self._run * self.thinning)
+            self._offered += len(rows)
+            if not (kept := phase < self._run).any():
+                return
+            rows = np.where(phase[kept, None] == 0, np.nan, rows[kept])  # no fit crosses a seam
+            times = None if times is None else times[kept]
         start, end = self.seen, self.seen + len(rows)
         self._rows = self._with_room(self._rows, end)
         self._rows[start:end] = rows
@@ -90,13 +129,32 @@ class WarmupPhase:
         return True
 
     def cover_cycles(self, settings: Settings) -> None:
-        """Without `sample_rate`, only the samples' times can tell how many the cycles take."""
-        if settings.sample_rate or self.times is None:
+        """Make it last for the cycles. Without `sample_rate`, only its samples' times can tell."""
+        if rate := settings.sample_rate:
+            step = self.spacing / rate
+        else:
+            step = 0.0 if self.times is None else float(np.median(np.diff(self.times / 1e9)))
+        if step <= 0 or self.thinning > 1:
             return
-        longest = settings.longest_cycle
-        step = np.median(np.diff(self.times / 1e9))
-        wanted = (2 if settings.warmup else _CYCLES) * longest / step if step > 0 else 0
-        self.needed = max(self.needed, round(min(wanted, _DEFAULT_VALUES / self._rows.shape[1])))
+        wanted = round((2 if settings.warmup else _CYCLES) * settings.longest_cycle / step)
+        room = max(_DEFAULT_VALUES // self._rows.shape[1], self.needed)
+        self.thinning = max(math.ceil(wanted / room), 1)
+        if self.thinning == 1:
+            self.needed = max(self.needed, wanted)
+            return
+        rows, times = self.rows.copy(), None if self.times is None else self.times.copy()
+        self.needed, self.seen = wanted // self.thinning, 0
+        if len(rows):
+            self.add(rows, times)
+
+    def take_over(self, earlier: "WarmupPhase", columns: Sequence[int] | slice) -> None:
+        """Go on from another's samples."""
+        self.thinning = 1
+        self.add(earlier.rows[:, columns], earlier.times)
+        self.spacing, self.discarded = earlier.spacing, earlier.discarded
+        if earlier.thinning > 1:
+            self.needed, self.thinning = earlier.needed, earlier.thinning
+            self._offered = earlier._offered
 
     def drop_older_half(self) -> None:
         """Make room for better samples."""
@@ -112,6 +170,7 @@ class WarmupPhase:
             "needed": self.needed,
             "stride": self.stride,
             "spacing": self.spacing,
+            "counts": [self.discarded, self.thinning, self._offered],
         }
 
     @classmethod
@@ -121,6 +180,7 @@ class WarmupPhase:
         rows = checked(state, "rows", -1, width)
         warmup._rows, warmup.seen, warmup.spacing = rows, len(rows), state["spacing"]
         warmup._times = None if state["times"] is None else checked(state, "times", len(rows))
+        warmup.discarded, warmup.thinning, warmup._offered = state.get("counts", (0, 1, 0))
         return warmup
 
     def _with_room(self, buffer: NDArray[Any], end: int) -> NDArray[Any]:

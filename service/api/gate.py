@@ -2,6 +2,7 @@
 
 import logging
 import re
+from urllib.parse import parse_qsl
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -14,10 +15,13 @@ log = logging.getLogger(__name__)
 
 _PROBES = ("/healthz", "/readyz")
 # These hold no data: the dashboard and the API page ask for a token themselves.
-_PUBLIC = re.compile(r"/|/access|/docs|/openapi\.json|/favicon\.ico|/(dashboard|docs)/.*", re.S)
+_PUBLIC = re.compile(
+    r"/|/ping|/access|/docs|/openapi\.json|/favicon\.ico|/(dashboard|docs)/.*", re.S
+)
 _STREAM = re.compile(r"/streams/([^/]+)")
 _SAMPLES = re.compile(r"/streams/[^/]+/samples")
 _READINGS = re.compile(r"/streams/[^/]+/readings|/api/v2/write|/write|/query")
+_INFLUX_1 = ("/write", "/query")  # whose clients may give the password in the address
 
 
 class Gate:
@@ -64,6 +68,9 @@ class Gate:
         if (origin := headers.get(b"origin")) is not None:
             self._access.check_origin(origin.decode("latin-1"), host)
         token = presented_token(headers.get(b"authorization"), scope.get("subprotocols", ()))
+        if token is None and scope["path"].removeprefix(self._prefix) in _INFLUX_1:
+            password = dict(parse_qsl(scope["query_string"].decode("latin-1"))).get("p")
+            token = password.encode() if password else None
         role = scope["role"] = self._access.role_of(token)
         if needed is None or role in ("admin", needed):
             return

@@ -71,6 +71,13 @@ async def write_influx_1(request: Request, db: Stream, precision: Precision = No
     return await _write(request, db, precision)
 
 
+@router.head("/ping", include_in_schema=False)
+@router.get("/ping", summary="Answer as InfluxDB does", status_code=204)
+async def ping() -> Response:
+    """Its clients ask before they write. It needs no token."""
+    return Response(status_code=204, headers={"X-Influxdb-Version": "1.8"})
+
+
 @router.post(
     "/query",
     summary="Create a database as in InfluxDB 1",
@@ -113,10 +120,11 @@ async def _join(request: Request, name: str, options: ReadOptions, influx: bool 
     try:
         body = await read_body(request, claim)
         received, media = time.perf_counter(), request.headers.get("content-type")
+        # Its plain HTTP output sends a refused batch again for ever, with all that follows it.
+        is_feed = influx or request.headers.get("user-agent", "").startswith("Telegraf")
         readings = await intake.decode_readings(
-            body, media, options, time.time_ns(), is_line_protocol=influx
+            body, media, options, time.time_ns(), is_line_protocol=influx, from_feed=is_feed
         )
-        readings.from_feed = influx
         claim.grow_to(readings.size)
         return await intake.join(name, readings, received)
     finally:

@@ -27,7 +27,7 @@ from service.streams import fleet, history, templates
 from service.streams.in_process import require_stream_name, stream_not_found
 from service.streams.protocol import Reply
 from service.streams.record import Condition, read_record, summarise
-from service.streams.silencing import silenced_until
+from service.streams.silencing import Cover
 
 router = APIRouter(
     prefix="/streams", tags=["streams"], dependencies=[Depends(refuse_unknown_parameters)]
@@ -209,9 +209,9 @@ async def detail(request: Request, reply: Reply, status: int = 200) -> Response:
 def _add_from_store(store: Store, streams: list[dict[str, Any]]) -> None:
     """Silences, and the newest events without `direction` and most `channels`, which are long."""
     names, now = [stream["id"] for stream in streams], time.time_ns()
-    silences = read_silences(store.database, now)
+    cover = Cover(read_silences(store.database, now), now)
     for stream in streams:
-        stream["silenced_until"] = iso_time(silenced_until(stream["id"], silences, now))
+        stream["silenced_until"] = iso_time(cover.until(stream["id"]))
     for kind in ("alarm", "warning"):
         bodies = store.newest_events(names, kind)
         for stream in streams:

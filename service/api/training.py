@@ -54,7 +54,7 @@ class TrainRequest(Span):
 
     def of_file(self, batch: Batch, store: Store, row: StreamRow | None) -> Training:
         """Positions count the file's rows. Blocks."""
-        times = None if batch.times is None else batch.times.astype("M8[ns]").view(np.int64)
+        times = batch.nanoseconds
 
         def row_of(place: int | Instant) -> int:
             if not isinstance(place, Instant):

@@ -9,7 +9,7 @@ import numpy as np
 import detector_core
 from detector_core import Settings
 from service.cli.failure import CommandError, explain
-from service.cli.machines import FOR_EVER, gathered, times_of
+from service.cli.machines import FOR_EVER, gathered
 from service.cli.output.progress import progress_bar
 from service.cli.output.terminal import note
 from service.cli.recording import Recording
@@ -65,7 +65,9 @@ class Trial:
         rate = recording.sample_rate
         if recording.first.times is None or not rate or not recording.files.are_regular:
             raise CommandError("a log has times, so the samples must be files with times too")
-        times = np.concatenate([own for batch in recording if (own := times_of(batch)) is not None])
+        times = np.concatenate(
+            [own for batch in recording if (own := batch.nanoseconds) is not None]
+        )
         times = np.maximum.accumulate(times)
         if split is None:
             split = int(times[min(self._given.get("warmup", len(times) // 3), len(times) - 1)])

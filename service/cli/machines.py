@@ -5,9 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from detector_core.numerics.arrays import Integers
 from detector_core.settings import Settings, parse_duration
 from service.cli.failure import CommandError
 from service.cli.output.terminal import note
@@ -53,10 +50,6 @@ def note_strangers(log: "Sequence[LogEntry]", machines: Iterable[str]) -> None:
         note(f"note: the log also names {listed(list(others))}; the machines are {listed(names)}")
 
 
-def times_of(batch: Batch) -> Integers | None:
-    return None if batch.times is None else batch.times.astype("M8[ns]").view(np.int64)
-
-
 def gathered(
     batches: Iterable[Batch],
     settings: Settings,
@@ -70,7 +63,7 @@ def gathered(
 
     history, position = History(settings, names), 0
     for batch in batches:
-        values, times, left_out = match_channels(batch, tuple(names)), times_of(batch), None
+        values, times, left_out = match_channels(batch, tuple(names)), batch.nanoseconds, None
         if times is not None:
             inside = (times >= span[0]) & (times < span[1])
             values, times, left_out = values[inside], times[inside], ~inside[inside]

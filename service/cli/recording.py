@@ -36,7 +36,7 @@ def count_active(batches: Iterable[Batch], settings: dict[str, Any]) -> int:
     names = own.names_of(own.channel_count or 0)
     gate = Gate(own, names)
     for batch in batches:
-        times = None if batch.times is None else batch.times.astype("M8[ns]").view(np.int64)
+        times = batch.nanoseconds
         active = gate.active(gate.valid(match_channels(batch, names)), times, position, operation)
         count += len(batch) if active is None else int(active.sum())
         position += len(batch)
@@ -98,13 +98,17 @@ class Recording:
     def __iter__(self) -> Iterator[Batch]:
         """Every batch, with its channels in one order. Only regular files can be read twice."""
         ahead, self._ahead = self._ahead, None
-        early = np.empty((0, self.width))
+        early, empty = np.empty((0, self.width)), np.arange(self.width)
         for batch in self.files if ahead is None else chain([self.first], ahead):
             values = self._in_order(batch)
             if len(early) < _ROWS_FOR_RAMP:
                 early = np.concatenate([early, values[:_ROWS_FOR_RAMP]])
                 self._refuse_ramp(early)
+            empty = empty[np.isnan(values[:, empty]).all(axis=0)]
             yield Batch(values, self.names, self._times(batch), vocabulary=batch.vocabulary)
+        if len(empty):
+            names = [self.names[place] if self.names else str(place) for place in empty]
+            self._tell(f"there is no value at all for {listed(names)}")
 
     def _tell(self, message: str) -> None:
         if message not in self._reported:

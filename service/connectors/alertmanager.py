@@ -19,10 +19,10 @@ from service.store.changes import StoredEvent
 from service.store.event_fields import iso_time
 from service.store.silences import read_silences
 from service.store.store import Store
-from service.streams.names import matches
+from service.streams.names import NamePatterns
 from service.streams.periodic import repeat
 from service.streams.record import read_record
-from service.streams.silencing import silenced_until
+from service.streams.silencing import Cover
 from service.wording import Event
 
 log = logging.getLogger(__name__)
@@ -128,10 +128,11 @@ class AlertmanagerSender(Poster):
 def _holding(store: Store, config: AlertmanagerConfig) -> Iterator[tuple[Key, Event]]:
     """Open alarms, and streams that are silent or damaged. Blocks."""
     now = time.time_ns()
-    silences = [] if config.silenced else read_silences(store.database, now)
+    silenced = Cover([] if config.silenced else read_silences(store.database, now), now)
+    wanted = NamePatterns(config.streams)
 
     def is_wanted(name: str) -> bool:
-        return matches(name, config.streams) and silenced_until(name, silences, now) is None
+        return name in wanted and name not in silenced
 
     after = ""
     while _ALARM in config.types and (

@@ -1,6 +1,8 @@
 """Apprise's services by URL, without the defaults that would reach or name other hosts."""
 
+import hashlib
 import logging
+from typing import Any
 
 import apprise
 from pydantic import SecretStr
@@ -28,3 +30,21 @@ def service_at(url: SecretStr) -> apprise.Apprise:
             "or slack://TOKEN_A/TOKEN_B/TOKEN_C"
         )
     return service
+
+
+def recipients_at(url: SecretStr) -> dict[str, apprise.Apprise]:
+    """A service for each of a URL's recipients, under a name that does not give it away.
+
+    One that has no list of several is the only one, and has an empty name.
+    """
+    listed = getattr(service_at(url)[0], "targets", None)
+    if not isinstance(listed, list | set) or len(listed) < 2:
+        return {"": service_at(url)}
+    services: dict[str, apprise.Apprise] = {}
+    for target in sorted(listed, key=repr):
+        plugin: Any = (service := service_at(url))[0]
+        plugin.targets = type(listed)([target])
+        if services and hasattr(plugin, "bcc"):  # the first one's copies are enough
+            plugin.cc, plugin.bcc = set(), set()
+        services[hashlib.sha256(repr(target).encode()).hexdigest()[:12]] = service
+    return services

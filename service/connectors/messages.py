@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from urllib.parse import quote
 
@@ -11,6 +12,7 @@ from service.wording import Event, episode_length, on_one_line, strength_and_pla
 _ACTIVE = re.compile(r"[@#<>&*~`|\[\]{}\\]|(?<![^\W_])_|_(?![^\W_])|:(?=//)")
 _FULL_WIDTH = 0xFEE0  # from an ASCII character to its look-alike
 _LINES = 10
+_SHORTEST_CUT = 20
 _STREAMS_COUNTED = 10_000
 _TROUBLES = {
     "stream_silent": "has gone silent",
@@ -23,6 +25,8 @@ _TROUBLES = {
     "channel_faded": "has a faded channel",
     "too_few_sensors": "has too few working sensors",
     "database_rewound": "may have lost samples and alarms",
+    "feed_gap": "has lost samples that its source no longer held",
+    "too_many_channels": "leaves new sensors out",
     "undeliverable": "has an event that could not be delivered",
 }
 
@@ -114,10 +118,25 @@ class Digest:
         )
         return f"{', '.join(counted)} on {place}"
 
-    def body(self, address: str) -> str:
-        if len(self.shown) == 1:
-            return f"{details(self.shown[0])}\n{link(self.shown[0], address)}"
-        parts = [f"{headline(each)}. {details(each)}\n{link(each, address)}" for each in self.shown]
-        if more := self.counts.total() - len(self.shown):
-            parts.append(f"And {more:,} more: {address}/#/events")
-        return "\n\n".join(parts)
+    def body(self, address: str, fits: Callable[[str], bool]) -> str:
+        """The fullest form that fits: with details, with headlines only, or cut short."""
+        return next(filter(fits, self._forms(address)), "")
+
+    def _forms(self, address: str) -> Iterator[str]:
+        first, total = self.shown[0], self.counts.total()
+        if total == 1:
+            text, place = details(first), link(first, address)
+            yield f"{text}\n{place}"
+            for length in range(len(text) - 1, _SHORTEST_CUT, -_SHORTEST_CUT):
+                yield f"{text[:length]}...\n{place}"
+            yield place
+            return
+        listed = list(self.shown)
+        while listed:
+            more = [f"And {total - len(listed):,} more: {address}/#/events"] * (total > len(listed))
+            full = [f"{headline(each)}. {details(each)}\n{link(each, address)}" for each in listed]
+            yield "\n\n".join([*full, *more])
+            yield "\n\n".join([*(f"{headline(e)}\n{link(e, address)}" for e in listed), *more])
+            yield f"{'. '.join(map(headline, listed))}.\n{address}/#/events"
+            listed.remove(max(reversed(listed), key=self._dispensable))
+        yield f"{address}/#/events"

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 from typing import Any, Protocol
@@ -19,9 +19,10 @@ from service.store.changes import StoredEvent
 from service.store.database import StoreError
 from service.store.event_fields import SILENCE_ENDED
 from service.store.store import Selection, Store
-from service.streams.names import matches
+from service.streams.names import NamePatterns
 from service.streams.periodic import cancel
 from service.streams.subscribers import EventFeed
+from service.wording import Event
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,10 @@ class DeliveryError(Exception):
 
 class RefusedError(DeliveryError):
     """The receiver is there, and finds fault with the event itself."""
+
+
+class SuspectError(DeliveryError):
+    """The receiver is there, and does not say whether it or the event is at fault."""
 
 
 class GoneError(DeliveryError):
@@ -71,12 +76,15 @@ async def attempt(send: Callable[[], Awaitable[None]], seconds: float) -> Delive
 
 
 class Cursor:
-    """The last event dealt with. The stored copy may lag, which can only cause repeats."""
+    """The last event dealt with. The stored copy may lag, which can only cause repeats.
 
-    def __init__(self, store: Store, name: str) -> None:
+    An entry with several recipients has a cursor for each.
+    """
+
+    def __init__(self, store: Store, name: str, recipient: str = "") -> None:
         self.position: int | None = None
         self._store = store
-        self._name = name
+        self._entry, self._name = name, f"{name}#{recipient}" if recipient else name
         self._saved: int | None = None
         self._is_loaded = False
         self._moved = asyncio.Event()
@@ -93,13 +101,19 @@ class Cursor:
             if self.position is None or not self._is_loaded:
                 self._store.notice_rewind()
                 self._saved = self._store.cursor(self._name)
+                begun = self._saved if self._saved is not None else self._place_of_entry()
                 # A rewound database has forgotten deliveries that this server remembers.
-                known = [each for each in (self._saved, self.position) if each is not None]
+                known = [each for each in (begun, self.position) if each is not None]
                 self.position = max(known) if known else self._store.last_event_id()
                 self._is_loaded = True
         with suppress(StoreError):
             self.save()
         return self.position
+
+    def _place_of_entry(self) -> int | None:
+        """Of the recipient that has come furthest, for one that is new to the entry."""
+        places = self._store.cursors_at(self._entry)
+        return max((at for rest, at in places.items() if rest[:1] in "#"), default=None)
 
     def save(self) -> None:
         """Blocks."""
@@ -136,13 +150,14 @@ class Outlet:
     ) -> None:
         self._feed = feed
         self._config = config
+        self._streams = NamePatterns(config.streams)
         self._sender = sender
         self._cursor = cursor
         self._store = store
         self._about: dict[str, Any] = {"outlet": name, "address": sender.address}
         self._warnings = SparseLog(log)
         self._count = {outcome: metrics.deliveries.labels(name, outcome) for outcome in _OUTCOMES}
-        self._failing = metrics.failing.labels(name)
+        self._failing, self._is_failing = metrics.failing.labels(name), False
 
     async def start(self) -> None:
         # Now rather than in the task, so that a new cursor precedes the first request's events.
@@ -151,7 +166,7 @@ class Outlet:
 
     async def stop(self) -> None:
         await cancel(self._tasks)
-        self._failing.set(0)
+        self._note_failing(False)
         await _briefly(self._cursor.save)
         self._cursor.release()
         await self._sender.close()
@@ -174,13 +189,13 @@ class Outlet:
                 for event in events:
                     if wanted := await self._to_send(event):
                         send = partial(self._sender.send, wanted)
-                        await self._deliver(wanted.id, send, wanted)
+                        await self._deliver(wanted.id, send, [orjson.loads(wanted.body)])
                     self._cursor.move_to(event.id)
 
     async def _to_send(self, event: StoredEvent) -> StoredEvent | None:
         """The event if it is wanted; at the end of a silence, the alarm that was held back."""
         config = self._config
-        if not matches(event.stream, config.streams):
+        if event.stream not in self._streams:
             return None
         if config.match_labels and not config.takes_labels(await self._labels_of(event)):
             return None
@@ -212,39 +227,53 @@ class Outlet:
         self._cursor.move_to(now)
 
     async def _deliver(
-        self, event_id: int, send: Callable[[], Awaitable[None]], event: StoredEvent | None = None
+        self, event_id: int, send: Callable[[], Awaitable[None]], events: Sequence[Event] = ()
     ) -> None:
         backoff, began = Backoff(self._config.max_backoff), time.monotonic()
         about: dict[str, Any] = self._about | {"event": event_id}
         failures = refusals = 0
+        overtaken = False
         while (failure := await attempt(send, self._config.timeout)) is not None:
             failures += 1
             self._count["failed"].inc()
-            self._failing.set(1)
+            self._note_failing(True)
             self._warnings.warn("delivery failed", cause=str(failure), **about)
             if isinstance(failure, GoneError):
                 log.error("the receiver is gone", extra=about | {"cause": str(failure)})
-                await self._tell_others(event, f"nothing is sent there until a restart: {failure}")
+                await self._tell_others(events, f"nothing is sent there until a restart: {failure}")
                 await asyncio.Event().wait()
             refusals = refusals + 1 if isinstance(failure, RefusedError) else 0
             patience = self._config.give_up_after
-            is_hopeless = patience is None and refusals >= _REFUSALS_BELIEVED
+            is_hopeless = overtaken or (patience is None and refusals >= _REFUSALS_BELIEVED)
             if is_hopeless or (patience is not None and time.monotonic() - began >= patience):
                 log.error("event abandoned", extra=about | {"cause": str(failure)})
                 if is_hopeless:
-                    await self._tell_others(event, f"it was passed over: {failure}")
+                    await self._tell_others(events, f"it was passed over: {failure}")
                 break
+            if isinstance(failure, SuspectError) and failures >= _REFUSALS_BELIEVED:
+                overtaken = await self._takes_later_events()
             await asyncio.sleep(max(backoff.next_pause(), failure.retry_after))
         if failures and failure is None:
             log.info("delivery works again", extra=about | {"failures": failures})
-        self._failing.set(0)
+        self._note_failing(False)
         self._count["delivered" if failure is None else "abandoned"].inc()
 
-    async def _tell_others(self, event: StoredEvent | None, fate: str) -> None:
+    def _note_failing(self, is_failing: bool) -> None:
+        """The gauge counts an entry's recipients."""
+        self._failing.inc(is_failing - self._is_failing)
+        self._is_failing = is_failing
+
+    async def _takes_later_events(self) -> bool:
+        """Whether those have gone ahead, which shows that the fault is not the receiver's."""
+        return False
+
+    async def _tell_others(self, events: Sequence[Event], fate: str) -> None:
         # Never of such a warning, or two outlets could refuse each other's for ever.
-        if event is not None and orjson.loads(event.body).get("code") != UNDELIVERABLE:
-            message = f"{self._about['outlet']} did not take {event.type} {event.id}, and {fate}"
-            await ask_store(self._store.warn, event.stream, UNDELIVERABLE, message)
+        lost = [event for event in events if event.get("code") != UNDELIVERABLE]
+        for stream in dict.fromkeys(event["stream"] for event in lost):
+            which = ", ".join(f"{e['type']} {e['id']}" for e in lost if e["stream"] == stream)
+            message = f"{self._about['outlet']} did not take {which}, and {fate}"
+            await ask_store(self._store.warn, stream, UNDELIVERABLE, message)
 
 
 async def _briefly(call: Callable[[], object]) -> None:

@@ -37,7 +37,7 @@ class Connectors:
     ) -> None:
         self._config, self._store, self._feed, self._intake = config, store, feed, intake
         self._registry = registry
-        self._cursors: dict[str, Cursor] = {}
+        self._cursors: dict[tuple[str, str], Cursor] = {}
         # The address that links begin with, once the server listens.
         self.dashboard: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -62,10 +62,12 @@ class Connectors:
 
             yield self._outlet(f"webhook/{webhook.name}", webhook, WebhookSender(webhook))
         for notify in self._config.notify:
-            from service.connectors.notify import AppriseSender, GroupingOutlet
+            from service.connectors.notify import GroupingOutlet, senders_for
 
-            people = AppriseSender(notify, self.dashboard)
-            yield self._outlet(f"notify/{notify.name}", notify, people, GroupingOutlet)
+            for recipient, sender in senders_for(notify, self.dashboard).items():
+                yield self._outlet(
+                    f"notify/{notify.name}", notify, sender, GroupingOutlet, recipient
+                )
         for manager in self._config.alertmanager:
             from service.connectors.alertmanager import AlertmanagerSender, RepeatingOutlet
 
@@ -76,8 +78,8 @@ class Connectors:
             from service.connectors.mqtt.subscriber import Subscriber
 
             if mqtt.publish is not None:
-                sender = MqttSender(self._store, mqtt, mqtt.publish)
-                yield self._outlet("mqtt", mqtt.publish, sender)
+                publisher = MqttSender(self._store, mqtt, mqtt.publish)
+                yield self._outlet("mqtt", mqtt.publish, publisher)
             if mqtt.subscribe:
                 yield Subscriber(mqtt, self._intake, self._store, self._metrics)
         for seedlink in self._config.seedlink:
@@ -86,7 +88,12 @@ class Connectors:
             yield SeedLinkFeed(seedlink, self._intake, self._store, self._metrics)
 
     def _outlet(
-        self, name: str, config: OutletConfig, sender: Sender, kind: type[Outlet] = Outlet
+        self,
+        name: str,
+        config: OutletConfig,
+        sender: Sender,
+        kind: type[Outlet] = Outlet,
+        recipient: str = "",
     ) -> Outlet:
-        cursor = self._cursors.setdefault(name, Cursor(self._store, name))
+        cursor = self._cursors.setdefault((name, recipient), Cursor(self._store, name, recipient))
         return kind(name, config, sender, self._feed, self._store, self._metrics, cursor)

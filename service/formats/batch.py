@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.numerics.arrays import Floats
+from detector_core.numerics.arrays import Floats, Integers
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.numbers import as_switch, is_word
 
@@ -51,6 +51,11 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def nanoseconds(self) -> Integers | None:
+        """Its `times`, since 1970."""
+        return None if self.times is None else self.times.astype("M8[ns]").view(np.int64)
 
     def rows(self, selection: slice) -> "Batch":
         """Some of the samples, with their times."""
@@ -126,6 +131,10 @@ def match_channels(batch: Batch, names: Sequence[str] | None) -> Floats:
         cells = batch.labels[name]
         if (switch := as_switch(cells)) is not None:
             values[:, places[name]] = switch
+        elif all(
+            str(cell).strip().removesuffix(".0").isdecimal() for cell in cells
+        ):  # as a flag's codes, which the stream has as a channel
+            values[:, places[name]] = list(map(float, cells))
         elif len(cells) < ENOUGH_ROWS and (word := next(filter(is_word, cells), None)):
             raise FormatError(
                 "bad_value",

@@ -1,8 +1,10 @@
 """Decoding one whole body, as it comes in a request, a frame or a message."""
 
+import codecs
 import io
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +15,9 @@ from detector_core.inputs.timestamps import NO_TIME
 from detector_core.inputs.words import code_of
 from service.formats.arrangement import all_readings, as_rows, survey
 from service.formats.batch import Batch, join_batches
-from service.formats.column_names import LONGEST_NAME, calendar_columns, hint_of, tidy_name
+from service.formats.column_names import LONGEST_NAME, hint_of, tidy_name
+from service.formats.columns.calendar import find_calendar
+from service.formats.columns.roles import may_be_stamp
 from service.formats.context import DecodeContext
 from service.formats.dispatch import decode_source
 from service.formats.errors import FormatError, shown, with_parameters
@@ -21,10 +25,12 @@ from service.formats.join.recorded import join_whole
 from service.formats.json.parser import parse_value
 from service.formats.json.rows import plain_batch
 from service.formats.json.samples import add_envelope_facts
+from service.formats.line_protocol import is_line_protocol as looks_like_lines
 from service.formats.line_protocol import read_line_protocol
 from service.formats.npy import MAGIC, decode_plain_npy
 from service.formats.numbers import PLAIN_TYPES, CellError, NumberReader, is_word, switch_value
 from service.formats.options import DecodeLimits, ReadOptions, text_encoding
+from service.formats.quality import flag_named
 from service.formats.readings import Readings
 from service.formats.source import CHUNK_BYTES, Source
 from service.formats.text import decode_text
@@ -83,28 +89,50 @@ def decode_readings(
     *,
     is_line_protocol: bool = False,
     has_sensor_name: bool = False,
+    from_feed: bool = False,
 ) -> Readings:
     """The separate readings in a body, or a FormatError."""
     limits.check_bytes(len(body))
     if len(body) < _LONGEST_BARE_VALUE and (bare := _bare_value(body, options)) is not None:
-        return Readings.of([(("",), NO_TIME, bare)])
+        return replace(Readings.of([(("",), NO_TIME, bare)]), from_feed=from_feed)
     if len(body) < _LONGEST_BARE_VALUE and (word := _bare_word(body)):
         readings = Readings.of([(("",), NO_TIME, code_of(word))])
         readings.refusal = FormatError("bad_value", f"expected a number, got {shown(word)}")
-        readings.vocabulary = frozenset([word])
+        readings.vocabulary, readings.from_feed = frozenset([word]), from_feed
         return readings
     context, source = _opened(body, content_type, options, limits)
     context.separately, context.has_sensor_name, context.worded = True, has_sensor_name, None
-    if is_line_protocol:
-        readings = all_readings(read_line_protocol(decode_text(source, context), context), context)
+    if is_line_protocol or (from_feed and looks_like_lines(source.peek().decode("latin-1"))):
+        readings = _fed_lines(b"".join(source), context)
     else:
         readings = all_readings(decode_source(source, context), context)
     limits.check_shape(1, len(readings.paths))
     limits.check_values(len(readings) * _VALUES_A_READING)
     readings.check_names()
     readings.notes = tuple(map(with_parameters, context.notes))
-    readings.damaged_records = len(context.damaged_records)
+    readings.damaged_records, readings.from_feed = len(context.damaged_records), from_feed
     return readings
+
+
+def _fed_lines(body: bytes, context: DecodeContext) -> Readings:
+    """Line protocol from a feed: a bad line costs only itself, unless no line is good."""
+    skipped = context.skipped = list[FormatError]()
+    text = "\n".join(map(_as_text, body.removeprefix(codecs.BOM_UTF8).splitlines()))
+    readings = all_readings(read_line_protocol([text + "\n"], context), context)
+    if skipped and not len(readings):
+        raise skipped[0]
+    if skipped:
+        count = f"{len(skipped):,} lines that cannot be read; the first is" if skipped[1:] else ""
+        context.note(message := with_parameters(f"skipped {count} {skipped[0]}".replace("  ", " ")))
+        readings.warnings = {"lines_skipped": message}
+    return readings
+
+
+def _as_text(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("latin-1")
 
 
 def _bare_word(body: bytes) -> str | None:
@@ -223,5 +251,7 @@ def _plain_names(keys: tuple[str, ...]) -> tuple[str | None, tuple[str, ...]]:
     time_name = next((key for key in keys if hint_of(key) == "time"), None)
     names = tuple(key for key in keys if key != time_name)
     tidy = all(0 < len(key) <= LONGEST_NAME and key == tidy_name(key) for key in keys)
-    doubtful = any(map(hint_of, names)) or calendar_columns(names)
+    doubtful = find_calendar(names) or any(
+        hint_of(name) or flag_named(name) or may_be_stamp(name) for name in names
+    )
     return time_name, names if tidy and not doubtful else ()

@@ -13,15 +13,6 @@ LONGEST_NAME = 256
 
 Hint = Literal["time", "maybe time", "row number", "maybe row number"]
 
-_CALENDAR = [
-    ("year", "yr", "yy", "yyyy"),
-    ("month", "mon", "mo", "mm"),
-    ("day", "dy", "dd"),
-    ("hour", "hr", "hh"),
-    ("minute", "min", "mn", "mm", "mi"),
-    ("second", "sec", "ss"),
-]
-
 _DATE_WORDS = {"date", "datetime", "datum", "fecha", "дата", "日期", "日付", "日時"}
 _TIME_WORDS = _DATE_WORDS | {
     *("time", "times", "timestamp", "timestamps", "epoch", "unixtime", "elapsed", "utc", "uptime"),
@@ -50,6 +41,7 @@ _SENSOR_WORDS |= {"mote", "machine", "room", "building", "equipment", "turbine"}
 # These name a sensor when they hold text. With numbers, they may well be a measurement.
 _SOURCE_WORDS = {"topic", "metric", "variable", "parameter", "series", "signal", "field", "host"}
 _SOURCE_WORDS |= {"measurement", "source", "location", "site", "name", "mac", "serial", "axis"}
+_SOURCE_WORDS |= {"var"}
 _ID_WORDS = ("id", "eui", "uid", "guid")
 # What an id may belong to, other than a sensor.
 _NOT_SENSORS = {"message", "msg", "row", "record", "session", "event", "request", "seq", "run"}
@@ -97,6 +89,11 @@ def inert_in_spreadsheet(name: str) -> str:
     return (
         f"'{name}" if name.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) else name
     )
+
+
+def as_named(cell: str) -> str:
+    """A header's cell as the name that `inert_in_spreadsheet` was given."""
+    return cell[1:] if cell.startswith("'") and inert_in_spreadsheet(cell[1:]) == cell else cell
 
 
 def select(
@@ -181,7 +178,8 @@ def is_annotation(name: str) -> bool:
 def field_of(name: str) -> str:
     """A column's part in a channel's name, which is none for one that is only called "value"."""
     name = _WRAPPER.sub("", name)
-    return "" if len(words := words_of(name)) == 1 and words[0] in _VALUE_WORDS else name
+    *owner, last = words_of(name) or ("",)
+    return "" if owner in ([], ["var"]) and last in _VALUE_WORDS else name
 
 
 def value_column(names: Sequence[str]) -> int | None:
@@ -197,18 +195,6 @@ def value_column(names: Sequence[str]) -> int | None:
 def _timed(words: set[str]) -> bool:
     # T_min and T_h are temperatures as often as times.
     return any(_UNITS.get(word) in ("ms", "us", "ns") or word == "sec" for word in words)
-
-
-def calendar_columns(names: Sequence[str]) -> list[int]:
-    """Where the year, month, day, hour and so on stand, if each has a column."""
-    folded = [name.casefold() for name in names]
-    places: list[int] = []
-    for spellings in _CALENDAR:
-        free = (n for n, name in enumerate(folded) if name in spellings and n not in places)
-        if (place := next(free, None)) is None:
-            break
-        places.append(place)
-    return places if len(places) >= 3 else []
 
 
 def names_a_date(name: str) -> bool:

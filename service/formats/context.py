@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from service.formats.column_names import tidy_unit
+from service.formats.errors import FormatError
 from service.formats.options import DecodeLimits, ReadOptions
 
 
@@ -27,6 +28,8 @@ class DecodeContext:
     open_line: int | None = None
     # Whether the sender has said that these are separate readings.
     separately: bool = False
+    # A feed's sender cannot mend a body, so its bad lines are skipped. These are their faults.
+    skipped: list[FormatError] | None = None
     # Whether a topic has named their sensor already.
     has_sensor_name: bool = False
     # For joining such readings: in Hz and in nanoseconds, if the user gave them.
@@ -49,6 +52,11 @@ class DecodeContext:
     def note_unit(self, name: str, unit: object) -> None:
         if unit := tidy_unit(unit):
             self.units[name] = unit
+
+    def refuse_line(self, fault: FormatError) -> None:
+        if self.skipped is None:
+            raise fault
+        self.skipped.append(fault)
 
     def note(self, message: str) -> None:
         if message not in self.notes:

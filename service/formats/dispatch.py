@@ -13,7 +13,7 @@ from service.formats.line_protocol import is_line_protocol, read_line_protocol
 from service.formats.npy import MAGIC, read_npy
 from service.formats.readings import Readings
 from service.formats.source import CHUNK_BYTES, GZIP_MAGIC, Source
-from service.formats.table.dialects import read_dialect
+from service.formats.table.dialects import UFF, read_dialect
 from service.formats.text import decode_text
 from service.formats.traces.archive import Archive, Opener, Waveform
 from service.formats.traces.decoder import read_traces
@@ -28,6 +28,8 @@ _OTHER_FORMATS = {
     b"CDF\x02": "NetCDF; save the array as .npy",
     b"MDF     ": "MDF; export it as CSV or Parquet",
     b"TDSh": "the index of a TDMS file; give the .tdms file itself",
+    b"    -1\n    58b": UFF,
+    b"    -1\r\n    58b": UFF,
     b"fLaC": "FLAC; save it as WAV",
     b"OggS": "Ogg; save it as WAV",
     b"ID3\x03": "MP3; save it as WAV",

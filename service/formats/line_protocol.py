@@ -9,11 +9,12 @@ from line_protocol_parser import LineFormatError, parse_line
 
 from detector_core.inputs.timestamps import LATEST, NO_TIME
 from detector_core.inputs.words import code_of
-from service.formats.column_names import field_of, tidy_name
+from service.formats.column_names import LONGEST_NAME, field_of, tidy_name
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
 from service.formats.numbers import is_word
-from service.formats.readings import Path, Readings
+from service.formats.quality import find_flags, is_verdict
+from service.formats.readings import Path, Readings, name_of
 from service.formats.table.lines import Block, blocks_of
 from service.formats.times.column import epoch_unit
 
@@ -21,7 +22,9 @@ _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 6 * 10**10
 _LINES_JUDGED = 5
 # Even on a line that is broken, lest its time be read as a table's only channel.
 _FIELD_AND_TIME = re.compile(r"\w=-?[\d.]{1,40}i? \d{10,19}\W?$")
-_LONGEST_TEXT_LINES = 20
+# A line that ends within a text, which may hold line ends.
+_LONGEST_TEXT_LINES = 200
+_OPEN_TEXT = re.compile(r'(?:[^"\\]|\\.|(?<!=)"|"(?:[^"\\]|\\.)*+")*+(?<==)"', re.DOTALL)
 
 
 def is_line_protocol(text: str) -> bool:
@@ -35,6 +38,8 @@ def is_line_protocol(text: str) -> bool:
 
 
 def _parsed(line: str) -> dict[str, Any] | None:
+    if "\0" in line:
+        return None
     try:
         point: dict[str, Any] | None = parse_line(line)
     except (LineFormatError, ValueError, OverflowError):
@@ -48,30 +53,63 @@ def read_line_protocol(texts: Iterable[str], context: DecodeContext) -> Iterator
         readings: list[tuple[Path, int, float]] = []
         switches, words = [], set[str]()
         for number, point in _points(block, context):
-            # A number alone would not tell inlet=1 from outlet=1.
-            pairs = sorted(point["tags"].items())
-            tags = (part for pair in pairs for part in pair[not pair[1].isdecimal() :])
-            sensor = tuple(map(tidy_name, (point["measurement"], *tags)))
-            time = _nanoseconds(point["time"], number, context)
-            for field, given in reversed(point["fields"].items()):  # the last comes first
-                if isinstance(value := given, str):
-                    if not (context.keeps_words and is_word(given)):
-                        continue
-                    value = code_of(given)
+            try:
+                own = list(_readings_in(point, number, context))
+            except FormatError as fault:
+                context.refuse_line(fault)
+                continue
+            for path, time, given in own:
+                if isinstance(given, str):
                     words.add(given.strip())
-                if math.isinf(value):
-                    raise FormatError("bad_value", f"line {number}: expected a finite number")
-                readings.append(((*sensor, field_of(tidy_name(field))), time, value))
-                switches += [readings[-1][0]] * isinstance(given, bool | str)
+                readings.append((path, time, code_of(given) if isinstance(given, str) else given))
+                switches += [path] * isinstance(given, bool | str)
         context.admit(len(readings), 1)
         found = Readings.of(readings, switches)
         found.vocabulary = frozenset(words)
         yield found.chosen(context.options)
 
 
+def _readings_in(
+    point: dict[str, Any], number: int, context: DecodeContext
+) -> Iterator[tuple[Path, int, float | str]]:
+    cells = [
+        *sorted(point["tags"].items()),
+        *reversed(point["fields"].items()),
+    ]  # the last is first
+    flags = find_flags(tuple(name for name, _ in cells), lambda place: cells[place][1:], False)
+    bad = {place for flag in flags if flag.is_bad(cells[flag.place][1]) for place in flag.governed}
+    flagged, count = {flag.place for flag in flags}, len(point["tags"])
+    # A status such as "running" may tell sensors apart, or be a stream's context.
+    flagged -= {f.place for f in flags if f.kind == "status" and not is_verdict(cells[f.place][1])}
+    # A number alone would not tell inlet=1 from outlet=1.
+    pairs = (pair for place, pair in enumerate(cells[:count]) if place not in flagged)
+    tags = (part for pair in pairs for part in pair[not pair[1].isdecimal() :])
+    sensor = tuple(map(tidy_name, (point["measurement"], *tags)))
+    time = _nanoseconds(point["time"], number, context)
+    for place, (field, given) in enumerate(cells[count:], count):
+        if place in flagged:
+            continue
+        if place in bad and not isinstance(given, bool | str):
+            given = math.nan
+        if isinstance(given, str) and not (context.keeps_words and is_word(given)):
+            continue
+        path = (*sensor, field_of(tidy_name(field)))
+        if isinstance(given, float) and math.isinf(given):
+            raise FormatError("bad_value", f"line {number}: expected a finite number")
+        if context.skipped is not None and len(name := name_of(path)) > LONGEST_NAME:
+            raise FormatError(
+                "too_large",
+                f"line {number}: expected names of at most {LONGEST_NAME} characters, "
+                f"got {shown(name)}",
+            )
+        yield path, time, given
+
+
 def _points(block: Block, context: DecodeContext) -> Iterator[tuple[int, dict[str, Any]]]:
-    lines = enumerate(block.text.split("\n"), block.first_line)
-    for number, line in lines:
+    lines, place = block.text.split("\n"), 0
+    while place < len(lines):
+        number, line = block.first_line + place, lines[place]
+        place += 1
         if not line.strip() or line.lstrip().startswith(("#", "CREATE DATABASE ")):
             continue
         point = _parsed(line)
@@ -79,18 +117,20 @@ def _points(block: Block, context: DecodeContext) -> Iterator[tuple[int, dict[st
         if is_open and (point is None or epoch_unit(point["time"] or 0) != _unit(block)):
             context.note(f"skipped line {number}, which is cut short")
             continue
-        whole = line
-        for _ in range(_LONGEST_TEXT_LINES if point is None and '="' in line else 0):
-            whole += "\n" + next(lines, (0, ""))[1]  # a text field may hold line ends
-            if point := _parsed(whole):
-                break
+        stop, whole = place, line
+        last = min(place + _LONGEST_TEXT_LINES, len(lines))
+        while point is None and stop < last and _OPEN_TEXT.match(whole):
+            stop = next((n for n in range(stop, last) if '"' in lines[n]), last) + 1
+            whole = "\n".join(lines[place - 1 : stop])
+            point = _parsed(whole)
         if point is None:
-            raise FormatError(
-                "malformed",
-                f"line {number}: expected line protocol, as in 'pump,site=a flow=1.5 1767607212', "
-                f"got {shown(line)}",
+            expected = "expected line protocol, as in 'pump,site=a flow=1.5 1767607212'"
+            context.refuse_line(
+                FormatError("malformed", f"line {number}: {expected}, got {shown(line)}")
             )
-        yield number, point
+        else:
+            place = stop
+            yield number, point
 
 
 def _unit(block: Block) -> str | None:

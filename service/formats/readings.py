@@ -42,6 +42,8 @@ class Readings:
     vocabulary: frozenset[str] = frozenset()
     refusal: FormatError | None = None
     units: dict[Path, str] = field(default_factory=dict)
+    # By code: what the stream should warn of, since a feed's sender reads no reply.
+    warnings: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(

@@ -1,9 +1,9 @@
 """Says what a configuration would do to the stored streams. It writes and locks nothing."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -12,13 +12,22 @@ from detector_core import Settings
 from detector_core.settings import Part, invalidated
 from service.problems import ProblemError, explain
 from service.runtime.config import ServerConfig
+from service.store import baselines
 from service.store.sqlite import FILE_NAME, read_only
 from service.streams import configured, templates
 from service.streams.channels import with_settled_channels
 from service.streams.limits import check_limits
 from service.streams.record import Profile
+from service.streams.versions import suiting_baseline
 
 Query = Callable[..., list[tuple[Any, ...]]]
+
+
+class _Reader(NamedTuple):
+    query: Query
+
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        return self.query(sql, *parameters)
 
 
 def check(config: ServerConfig) -> Iterator[tuple[str, bool]]:
@@ -30,9 +39,10 @@ def check(config: ServerConfig) -> Iterator[tuple[str, bool]]:
             wanted = declared.pop(name, None)
             try:
                 profile = Profile(**orjson.loads(text))
-                if changes := _changes(name, profile, wanted, config):
+                changes = _changes(name, profile, wanted, config)
+                if differences := changes and _differences(profile, changes):
                     outcome = _outcome(rows, key, state, profile, changes, config)
-                    yield f"{name}: {_differences(profile, changes)}; {outcome}", False
+                    yield f"{name}: {differences}; {outcome}", False
             except (ProblemError, ValueError, TypeError) as error:
                 yield f"{name}: cannot be changed so: {_cause(error)}", True
     for name, settings in declared.items():
@@ -68,7 +78,7 @@ def _changes(
         changes = wanted.as_changes()
     if profile.rate_inferred and changes.get("sample_rate") is None:
         changes.pop("sample_rate", None)
-    return changes if changes and _differences(profile, changes) else {}
+    return changes
 
 
 def _differences(profile: Profile, changes: dict[str, Any]) -> str:
@@ -104,10 +114,11 @@ def _outcome(
     stays = not was_learning or invalidated(before, detector.settings) < Part.BASELINE
     if detector.state != "learning" or (was_learning and stays and state != "learning"):
         return "it keeps its baseline"
-    own = "(SELECT rows_of FROM baselines WHERE stream = kept.stream AND number = ?)"
-    kept = f"SELECT size FROM training_rows AS kept WHERE stream = ? AND number = {own}"
-    if profile.baseline and rows(kept, key, profile.baseline):
-        return f"baseline {profile.baseline} would be refitted from its rows"
-    if profile.set_aside:
-        return f"baseline {profile.baseline} comes back if it suits these settings"
+    if profile.baseline:
+        reader = _Reader(rows)
+        if found := suiting_baseline(reader, key, profile, detector):
+            return f"baseline {found[0].number} would be put back in force"
+        kept = baselines.listed(reader, key)
+        if any(each.number == profile.baseline and each.kept_bytes for each in kept):
+            return f"baseline {profile.baseline} would be refitted from its rows"
     return "it would be UNWATCHED during a new warm-up, since it keeps no rows to refit from"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from service.store.database import CorruptError, Database, Session
+from service.store.database import CorruptError, Reader, Session
 
 VERSIONS_KEPT, _MARKS_KEPT = 5, 64
 
@@ -94,7 +94,7 @@ def delete_rows(session: Session, condition: str, *parameters: int) -> int:
     return sum(size * session.execute(delete, place) for size, *place in found)
 
 
-def listed(database: Database | Session, key: int) -> list[Listed]:
+def listed(database: Reader, key: int) -> list[Listed]:
     """Oldest first."""
     rows = database.rows(
         "SELECT own.number, rows_of, description, coalesce(size, 0) FROM baselines AS own"
@@ -105,29 +105,29 @@ def listed(database: Database | Session, key: int) -> list[Listed]:
     return [Listed(number, of, orjson.loads(text), size) for number, of, text, size in rows]
 
 
-def marks(database: Database | Session, key: int) -> list[tuple[int, int]]:
+def marks(database: Reader, key: int) -> list[tuple[int, int]]:
     """The position and the baseline of each, oldest first."""
     query = "SELECT first_index, baseline FROM marks WHERE stream = ? ORDER BY first_index"
     return [(place, number) for place, number in database.rows(query, (key,))]
 
 
-def marked_detector(database: Database, key: int, position: int) -> bytes | None:
+def marked_detector(database: Reader, key: int, position: int) -> bytes | None:
     return _blob(
         database, "detector FROM marks WHERE stream = ? AND first_index = ?", key, position
     )
 
 
-def detector(database: Database, key: int, number: int) -> bytes | None:
+def detector(database: Reader, key: int, number: int) -> bytes | None:
     return _blob(database, "detector FROM baselines WHERE stream = ? AND number = ?", key, number)
 
 
-def training_rows(database: Database, key: int, number: int) -> bytes | None:
+def training_rows(database: Reader, key: int, number: int) -> bytes | None:
     own = "(SELECT rows_of FROM baselines WHERE stream = kept.stream AND number = ?)"
     query = f"body FROM training_rows AS kept WHERE stream = ? AND number = {own}"
     return _blob(database, query, key, number)
 
 
-def _blob(database: Database, query: str, *parameters: int) -> bytes | None:
+def _blob(database: Reader, query: str, *parameters: int) -> bytes | None:
     rows = database.rows(f"SELECT {query}", parameters)
     try:
         return zlib.decompress(rows[0][0]) if rows and rows[0][0] else None

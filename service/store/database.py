@@ -23,6 +23,10 @@ class CannotOpenError(StoreError):
     """The database is in use, too new, or not ours."""
 
 
+class Reader(Protocol):
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]: ...
+
+
 class Session(Protocol):
     """One transaction."""
 

@@ -1,15 +1,16 @@
 """Fits baselines apart from the live streams: a few at a time, and within the memory budget."""
 
 import asyncio
-import itertools
+import os
+import threading
+import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
 import detector_core
 from detector_core import DetectorError, Event, Settings
 from service.formats import Batch
-from service.problems import ProblemError
 from service.store import baselines
 from service.store.database import CorruptError
 from service.store.store import Store
@@ -19,9 +20,10 @@ from service.streams.options import StreamOptions
 if TYPE_CHECKING:
     from detector_core.monitoring.history import History, TrainingRows
 
-AT_ONCE = 2
+AT_ONCE = min(max((os.cpu_count() or 1) // 2, 1), 4)  # so that ingest keeps half the cores
 _BYTES_A_VALUE = 320  # at the peak of a fit, as measured with context
-_WAITS_FOR_MEMORY, _WAIT_SECONDS = 300, 0.2
+# Idle streams are unloaded once a second. If that made no room, the next fits do not wait for it.
+_UNLOADING_SECONDS, _HOPELESS_SECONDS = 2.0, 20.0
 
 
 class Training(NamedTuple):
@@ -106,30 +108,76 @@ class Fit:
         return self.result
 
 
+class FitAheadError(Exception):
+    """The operation has changed nothing. It may end a warm-up, and is to run in the `FitQueue`."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+
 class FitQueue:
+    """One that finds no room in the budget runs alone, since samples cannot be refused for it."""
+
     def __init__(self, budget: MemoryBudget, config: StreamOptions) -> None:
         self._budget, self._config = budget, config
-        self._turns = asyncio.Semaphore(AT_ONCE)
-        self._shares = (f"/fit {number}" for number in itertools.count())  # no stream's name
+        self._pool = ThreadPoolExecutor(AT_ONCE, "fit")
+        self._own = threading.local()
+        self._admission, self._ended = threading.Lock(), threading.Condition()
+        self._running, self._hopeless_until = 0, 0.0
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False)
+
+    @property
+    def has_turn(self) -> bool:
+        """Whether this thread may fit."""
+        return hasattr(self._own, "share")
+
+    def submit(self, size: int, work: Callable[[], None]) -> Future[None]:
+        """`work` takes up to so many bytes."""
+        return self._pool.submit(self._in_turn, size, work)
 
     async def run(self, fit: Fit) -> None:
-        assert fit.order is not None
-        order, share = fit.order, next(self._shares)
-        async with self._turns:
-            try:
-                history = await asyncio.to_thread(history_for, order, self._config)
-                needed = history.most * len(order.names) * _BYTES_A_VALUE
-                await self._reserve(share, min(needed, self._config.max_loaded_memory // 2))
-                fit.result = await asyncio.to_thread(fitted, order, history)
-            except DetectorError as error:
-                fit.result = error
-            finally:
-                self._budget.release(share)
+        order = fit.order
+        assert order is not None
 
-    async def _reserve(self, share: str, size: int) -> None:
-        """Idle streams are unloaded meanwhile."""
-        for _ in range(_WAITS_FOR_MEMORY):
-            with suppress(ProblemError):
-                return self._budget.reserve(share, size)
-            await asyncio.sleep(_WAIT_SECONDS)
-        return self._budget.reserve(share, size)
+        def work() -> None:
+            fit.result = fitted(order, history)
+
+        try:
+            history = await asyncio.to_thread(history_for, order, self._config)
+            size = history.most * len(order.names) * _BYTES_A_VALUE
+            await asyncio.wrap_future(self.submit(size, work))
+        except DetectorError as error:
+            fit.result = error
+
+    def _in_turn(self, size: int, work: Callable[[], None]) -> None:
+        self._own.share = f"/fit {threading.get_ident()}"  # no stream's name
+        with self._admission:
+            reserved = self._make_room(size)
+            with self._ended:
+                self._running += 1
+            if not reserved:
+                return self._run(work)
+        return self._run(work)
+
+    def _make_room(self, size: int) -> bool:
+        given_up = time.monotonic() + _UNLOADING_SECONDS
+        with self._ended:
+            while not self._budget.reserve_spare(self._own.share, size):
+                now = time.monotonic()
+                if not self._running and (now < self._hopeless_until or now > given_up):
+                    if now >= self._hopeless_until:
+                        self._hopeless_until = now + _HOPELESS_SECONDS
+                    return False
+                self._ended.wait(0.1)
+        return True
+
+    def _run(self, work: Callable[[], None]) -> None:
+        try:
+            work()
+        finally:
+            self._budget.release(self._own.share)
+            with self._ended:
+                self._running -= 1
+                self._ended.notify_all()

@@ -97,21 +97,26 @@ def _in_present_order(stretch: Stretch, profile: Profile) -> Stretch:
 
 
 def position_at(store: Store, row: StreamRow, time: int) -> int:
-    """Of the first held sample at or after this time, by bisection: it takes times to rise."""
-    low, high = 0, row.next_offset
+    """Of the first held sample at or after this time."""
+    return first_from(store, row.key, read_record(row)[0].run_of_time(time, row.next_offset), time)
+
+
+def first_from(store: Store, key: int, among: range, time: int) -> int:
+    """The same by bisection, among positions whose times rise."""
+    low, high = among.start, among.stop
     while low < high:
         middle = (low + high) // 2
-        if (batch := store.next_batch(row.key, middle)) is None:
+        if (batch := store.next_batch(key, middle)) is None or batch.first_index >= high:
             high = middle
             continue
         earlier = int((batch.timing().spelled_out(batch.length) < time).sum())
         if earlier == batch.length:
             low = batch.first_index + batch.length
         elif earlier:
-            return batch.first_index + earlier
+            return max(batch.first_index + earlier, among.start)
         else:
             high = middle
-    return min(low, row.next_offset)
+    return min(low, among.stop)
 
 
 def trace(

@@ -52,14 +52,14 @@ class InProcessStreams:
         self, store: Store, config: StreamOptions, owns: Callable[[str], bool] = lambda name: True
     ) -> None:
         budget, compiled = MemoryBudget(config.max_loaded_memory), threading.Event()
+        self._fits = FitQueue(budget, config)
         self._resources = Resources(
-            store, config, budget, compiled, time.time_ns(), Silences(store)
+            store, config, budget, compiled, time.time_ns(), Silences(store), self._fits
         )
         # The silences at the last look; None while streams may still wait for the end of one.
         self._silence_ids: set[int] | None = None
         self._looked_at: set[int] | None = None
         self._owns = owns
-        self._fits = FitQueue(budget, config)
         self._mailboxes: dict[str, Mailbox] = {}
         self._closing: dict[str, asyncio.Task[None]] = {}
         self._stopping = False
@@ -90,6 +90,7 @@ class InProcessStreams:
         await self._unload(list(self._mailboxes))
         await asyncio.to_thread(self._committer.close)
         self._pool.shutdown(wait=False)
+        self._fits.close()
 
     async def why_not_ready(self) -> str | None:
         return self._why_cold or await asyncio.to_thread(self._committer.why_failing)
@@ -231,11 +232,7 @@ class InProcessStreams:
     async def _on_existing(
         self, name: str, act: Callable[[LoadedStream], Outcome], *, unloads: bool = False
     ) -> Reply:
-        def operation(stream: LoadedStream | None) -> Step:
-            if stream is None:
-                raise stream_not_found(name)
-            return stream, act(stream)
-
+        operation = _existing(name, act)
         mailbox = self._mailboxes.get(name) if unloads else None
         return await (mailbox or self._mailbox(name)).submit(operation, unloads=unloads)
 
@@ -322,13 +319,11 @@ class InProcessStreams:
             await asyncio.gather(*map(visit, names[start : start + _UPKEEP_GROUP]))
 
 
-def _existing(
-    name: str, act: Callable[[LoadedStream, Fit], Outcome]
-) -> Callable[[LoadedStream | None, Fit], Step]:
-    def operation(stream: LoadedStream | None, fit: Fit) -> Step:
+def _existing(name: str, act: Callable[..., Outcome]) -> Callable[..., Step]:
+    def operation(stream: LoadedStream | None, *more: Fit) -> Step:
         if stream is None:
             raise stream_not_found(name)
-        return stream, act(stream, fit)
+        return stream, act(stream, *more)
 
     return operation
 

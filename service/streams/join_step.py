@@ -3,17 +3,22 @@
 import time
 from collections import Counter
 
+import numpy as np
+
 from detector_core.inputs.timestamps import NO_TIME
 from service.formats.batch import join_batches
 from service.formats.errors import FormatError, listed
-from service.formats.join.joiner import Joiner, Reading, Tally, each_reading, lateness_in
+from service.formats.join.joiner import Joiner, Recalled, Tally, each_reading, lateness_in
+from service.formats.join.lane import Reading
 from service.formats.join.outset import Outset
 from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.changes import NewEvent
+from service.store.event_fields import iso_time
 from service.store.warnings import stream_warning
 from service.streams.loaded import Fed, LoadedStream, Outcome
 from service.streams.reading_names import name_readings
+from service.streams.repeats import recall
 
 # Sparse readings make far more values than they are. The rest close in the steps that follow.
 _VALUES_A_STEP = 2**20
@@ -36,6 +41,7 @@ _WARNINGS = {
     "keeps changing; name that in channel_column",
     "channel_added": "{} has begun to report, and is being learned",
     "unknown_channels": "readings of {} are left out, since the stream's channels do not list that",
+    "too_many_channels": "readings of {} are left out, since the stream can take no more channels",
     "readings_held": "readings of {} wait, since the settings do not fit them",
     "rows_closed_early": "rows close early without {}, since the server's max_waiting is reached",
 }
@@ -43,7 +49,7 @@ _WARNINGS = {
 
 def take_readings(stream: LoadedStream, readings: Readings, request: str | None = None) -> Outcome:
     """Join these, which may be none, and feed the rows that close to the detector."""
-    step = _Step(stream)
+    step = _Step(stream, readings.from_feed)
     named = step.admit(readings)
     try:
         return step.run(named, request)
@@ -53,7 +59,8 @@ def take_readings(stream: LoadedStream, readings: Readings, request: str | None 
 
 
 class _Step:
-    def __init__(self, stream: LoadedStream) -> None:
+    def __init__(self, stream: LoadedStream, from_feed: bool) -> None:
+        self._from_feed = from_feed
         self._stream, self._config = stream, stream.resources.config
         self._now, self._since = time.time_ns(), stream.resources.started
         self._settings = stream.detector.settings
@@ -81,11 +88,17 @@ class _Step:
                 + (f". So far they have come from {listed(taken)}" if taken else ""),
                 {"reason": "unknown_channel"},
             )
-        self._check_room(len(readings), set(filter(None, naming.channels)).difference(known))
+        surplus = self._surplus(set(filter(None, naming.channels)).difference(known))
+        naming.channels[:] = [None if name in surplus else name for name in naming.channels]
+        self._check_room(readings)
         named = zip(naming.channels, readings.paths, strict=True) if readings.units else ()
         units = {name: readings.units[p] for name, p in named if name and p in readings.units}
         self._reshaped |= stream.profile.note_stated(units, readings.vocabulary)
         self._warn("unknown_channels", naming.strangers)
+        self._warn("too_many_channels", sorted(surplus))
+        for code, message in readings.warnings.items():
+            if joining.due_a_warning(code, [""], self._now):
+                self._events.append(stream_warning(code, message, stream.next_offset, self._now))
         if stream.turns.do_senders_take_turns(readings.senders):
             self._warn("sensors_merged", list(filter(None, naming.channels)))
         if naming.sources:
@@ -110,19 +123,30 @@ class _Step:
         numbered = self._stream.next_offset and not isinstance(self._settings.channels, tuple)
         return self._stream.profile.lists_channels or bool(numbered)
 
-    def _check_room(self, arriving: int, newcomers: set[str]) -> None:
+    def _surplus(self, newcomers: set[str]) -> set[str]:
+        """Those of a feed's new channels for which there is no room."""
         stage, most = self._joining.stage, self._config.max_channels
-        heard = stage.names if isinstance(stage, Outset) else ()
-        if newcomers and (width := len({*self._known_names(), *heard, *newcomers})) > most:
+        held = {*self._known_names(), *(stage.names if isinstance(stage, Outset) else ())}
+        surplus = sorted(newcomers - held)[max(most - len(held), 0) :]
+        if surplus and not self._from_feed:
             raise ProblemError(
                 "over_limit",
-                f"expected at most {most} channels, got {width} (the server's max_channels)",
+                f"expected at most {most} channels, got {len(held | newcomers)} "
+                "(the server's max_channels)",
             )
-        if arriving and len(stage) > self._config.max_waiting:
+        return set(surplus)
+
+    def _check_room(self, readings: Readings) -> None:
+        stage = self._joining.stage
+        if len(readings) and len(stage) > self._config.max_waiting:
             raise ProblemError(
                 "overloaded", "the waiting readings fill the server's max_waiting; try again"
             )
-        self._reserve(len(stage) + arriving)
+        self._reserve(self._joining.size + len(readings))
+        # A row takes a reading of its fastest sensor, unless all report on change.
+        waiting = max(map(len, stage.lanes.values())) if isinstance(stage, Joiner) else len(stage)
+        arriving = int(np.bincount(readings.channels).max()) if len(readings) else 0
+        self._stream.await_turn_to_fit(waiting + arriving, len(readings.paths))
 
     def _reserve(self, readings: int) -> None:
         budget = self._stream.resources.budget
@@ -130,14 +154,21 @@ class _Step:
 
     def run(self, readings: list[Reading], request: str | None) -> Outcome:
         stream, joining = self._stream, self._joining
-        if isinstance(joining.stage, Joiner):
-            self._welcome(sorted({each.channel for each in readings} - joining.stage.lanes.keys()))
-        tally = joining.add(readings, self._now)
+        recalled: Recalled = {}
+        if isinstance(joiner := joining.stage, Joiner):
+            if newcomers := sorted({each.channel for each in readings} - joiner.lanes.keys()):
+                self._welcome(newcomers)
+                readings = [each for each in readings if each.channel in joiner.lanes]
+            recalled = recall(stream, joiner, readings)
+        tally = joining.add(readings, self._now, recalled)
         if isinstance(joining.stage, Outset):
             self._settle(joining.stage, tally)
         fed, first = Fed([], [], False), stream.next_offset
         if isinstance(joiner := joining.stage, Joiner):
             fed = self._close_rows(joiner, len(readings))
+            if joining.due != self._now and self._turn_back(joiner, tally):
+                more = self._close_rows(joiner, len(joiner))
+                fed = Fed(fed.events + more.events, fed.rows + more.rows, True)
         for verdict, code in _LOSSES.items():
             self._warn(code, sorted(name for kind, name in tally if kind == verdict))
         counts = Counter[str]()
@@ -145,7 +176,7 @@ class _Step:
             counts[verdict] += count
         if counts["accepted"]:
             stream.postpone_silence(self._now)
-        self._reserve(len(joining.stage))
+        self._reserve(joining.size)
         reply = {
             "accepted": counts["accepted"],
             "repeated": counts["repeated"] + counts["conflicting"],
@@ -157,9 +188,38 @@ class _Step:
         return stream.reply_to(whole, reply, self._notes, request)
 
     def _welcome(self, newcomers: list[str]) -> None:
-        if newcomers:
+        try:
             self._reshape(channels=(*self._known_names(), *newcomers))
+        except ProblemError as problem:
+            if not self._from_feed or problem.retry_after:
+                raise
+            self._warn("too_many_channels", newcomers, f": {problem}")
+        else:
             self._warn("channel_added", newcomers)
+
+    def _turn_back(self, joiner: Joiner, tally: Tally) -> bool:
+        """Follow the sensors, if most of their clocks have gone back."""
+        stream, last = self._stream, self._stream.activity.last_time
+        if (again := joiner.turn_back(self._now, self._since)) is None:
+            return False
+        # Of this step's readings, those that were overdue have now been taken after all.
+        for verdict, name in list(tally):
+            if verdict in ("late", "repeated") and (room := again["accepted", name]):
+                tally["accepted", name] += (taken := min(tally[verdict, name], room))
+                tally[verdict, name] -= taken
+        tally += Tally({key: count for key, count in again.items() if key[0] == "wild"})
+        first = min((lane.oldest for lane in joiner.lanes.values() if lane), default=NO_TIME)
+        stream.profile.note_setback(stream.next_offset, first - round(1e9 / joiner.rate))
+        self._joining.note_reshaped()
+        message = (
+            f"most sensors' times have gone back from {iso_time(last)}, and the stream follows "
+            "them; if their clocks are on local time, send UTC or give time_zone"
+        )
+        self._notes.append(message)
+        self._events.append(
+            stream_warning("clock_set_back", message, stream.next_offset, self._now)
+        )
+        return True
 
     def _reshape(self, **found: object) -> None:
         self._events += self._stream.adopt_findings(found)
@@ -226,6 +286,9 @@ class _Step:
             batch = join_batches([batch, joiner.close(most - len(batch), waiting=limit)])
             slowest = min(joiner.lanes, key=lambda name: joiner.lanes[name].newest)
             self._warn("rows_closed_early", [slowest])
+        if outrun := joiner.drop_outrun():
+            self._warn("wild_timestamps", outrun)
+            self._joining.note_reshaped()
         self._joining.note_rows(len(batch))
         due = joiner.deadline(self._now, self._since)
         self._joining.due = self._now if len(batch) == most else due

@@ -7,7 +7,8 @@ from typing import Any, Self
 import orjson
 
 from detector_core import Settings
-from service.formats.join.joiner import Joiner, Reading, Tally, lateness_in, saved_readings
+from service.formats.join.joiner import Joiner, Recalled, Tally, lateness_in, saved_readings
+from service.formats.join.lane import Reading
 from service.formats.join.outset import Outset
 from service.store.changes import JournalEntry
 from service.store.database import CorruptError
@@ -33,11 +34,22 @@ class Joining:
         self._needs_state = True
         self._quiet_until: dict[tuple[str, str], int] = {}
 
-    def add(self, readings: list[Reading], now: int) -> Tally:
+    @property
+    def size(self) -> int:
+        """How many readings it holds."""
         stage = self.stage
-        tally = stage.add(readings, now) if isinstance(stage, Joiner) else stage.add(readings)
+        return len(stage) + (len(stage.setback) if isinstance(stage, Joiner) else 0)
+
+    def add(self, readings: list[Reading], now: int, recalled: Recalled) -> Tally:
+        stage = self.stage
+        if isinstance(stage, Joiner):
+            tally = stage.add(readings, now, recalled)
+        else:
+            tally = stage.add(readings)
         self.late += sum(count for (verdict, _), count in tally.items() if verdict == "late")
         self._unstored = {"now": now, "readings": readings, "rows": 0}
+        if recalled:
+            self._unstored["recalled"] = list(recalled.items())
         return tally
 
     def note_rows(self, count: int) -> None:
@@ -82,11 +94,7 @@ class Joining:
             return None
         self._logged += _ENTRY_COST + len(step["readings"] if step else ())
         lanes = len(stage.lanes) if isinstance(stage, Joiner) else 0
-        if (
-            step is None
-            or self._needs_state
-            or self._logged > len(stage) + _LANE_COST * (lanes + 4)
-        ):
+        if step is None or self._needs_state or self._logged > self.size + _LANE_COST * (lanes + 4):
             self._entries, self._logged, self._needs_state = 0, 0, False
             step = {"joiner" if isinstance(stage, Joiner) else "outset": stage.state()}
             step |= {"sources": self.sources, "late": self.late}
@@ -107,7 +115,8 @@ class Joining:
             else:
                 joining.stage = Outset.from_state(state["outset"])
             for step in steps:
-                joining.add(saved_readings(step["readings"]), step["now"])
+                recalled = {tuple(key): novelty for key, novelty in step.get("recalled", ())}
+                joining.add(saved_readings(step["readings"]), step["now"], recalled)
                 if isinstance(joining.stage, Joiner):
                     joining.stage.close(step["rows"], before=FOR_EVER)
         except (zlib.error, ValueError, LookupError, TypeError) as error:

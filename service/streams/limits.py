@@ -85,6 +85,16 @@ class MemoryBudget:
             self._shares[name] = size
             self._used += growth
 
+    def reserve_spare(self, name: str, size: int) -> bool:
+        """Up to half the limit, and only if that leaves the streams room to grow."""
+        size = min(size, self._limit // 2)
+        try:
+            self.reserve(name, size + self._limit // 20)
+        except ProblemError:
+            return False
+        self.reserve(name, size)
+        return True
+
     @contextmanager
     def resizing(self, name: str, size: int) -> Iterator[None]:
         """Hold the larger of two shares while a change is tried, and then the one that applies."""

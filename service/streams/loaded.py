@@ -31,7 +31,7 @@ from service.streams.channels import (
     with_settled_channels,
 )
 from service.streams.feeding import PartlyFedError, feed
-from service.streams.fitting import Fit
+from service.streams.fitting import Fit, FitAheadError, FitQueue
 from service.streams.joining import Joining
 from service.streams.limits import MemoryBudget, check_limits, memory_for
 from service.streams.options import StreamOptions
@@ -57,6 +57,7 @@ class Resources(NamedTuple):
     kernels_compiled: threading.Event
     started: int  # before which no reading could arrive
     silences: silencing.Silences
+    fits: FitQueue
 
 
 class Fed(NamedTuple):
@@ -199,12 +200,21 @@ class LoadedStream:
         if skip >= len(values):
             reply = {"accepted": 0, "next_offset": first_index, "state": self.state}
             return Outcome(reply | ({"notes": notes} if notes else {}))
+        self.await_turn_to_fit(len(values) - skip, values.shape[1])
         fed = self._feed(batch, values[skip:], skip)
         if self.turns.is_separate(batch, values):
             notes.append(turn_taking.MESSAGE)
             if self.turns.is_due_a_warning(time.time_ns()):
                 fed.events.extend(self._warning("separate_readings", turn_taking.MESSAGE))
         return self.reply_to(fed, {"accepted": len(values) - skip}, notes, request)
+
+    def await_turn_to_fit(self, rows: int, width: int) -> None:
+        """Raises FitAheadError if so many rows could end a warm-up, and it is not their turn."""
+        if self.resources.fits.has_turn:
+            return
+        width = len(self.detector.channel_names or ()) or width
+        if size := self.detector.memory_to_fit(rows, width):
+            raise FitAheadError(size)
 
     def feed_rows(self, batch: Batch) -> Fed:
         """Rows that have been joined, with the channels in the stream's order."""

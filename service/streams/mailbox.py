@@ -15,6 +15,7 @@ from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.database import CorruptError
 from service.streams.committer import Committer, Pending, as_problem
+from service.streams.fitting import FitAheadError
 from service.streams.loaded import LoadedStream, Outcome, Resources
 from service.streams.protocol import Reply, resolve
 
@@ -83,7 +84,11 @@ class Mailbox:
             self._pool.submit(self._run, job)
 
     def _run(self, job: _Job) -> None:
-        stream, outcome = self._attempt(job)
+        try:
+            stream, outcome = self._attempt(job)
+        except FitAheadError as fit:
+            self._resources.fits.submit(fit.size, partial(self._run, job))
+            return
         # Until a new stream is stored, a failure would leave later jobs building on nothing.
         holds = job.batch is None or (outcome.change is not None and not outcome.change.builds_on)
         self._committer.submit(Pending(stream, outcome, partial(self._settle, job, holds)))
@@ -99,6 +104,8 @@ class Mailbox:
             self._stream, outcome = job.operation(self._stream)
             if self._stream is not None:
                 outcome = self._stream.with_recovery_stored(outcome)
+        except FitAheadError:
+            raise
         except ProblemError as refusal:
             return None, Outcome(refusal)
         except Exception as error:

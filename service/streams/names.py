@@ -1,21 +1,45 @@
 """What a stream may be called, and patterns of such names."""
 
-import fnmatch
-import re
 from collections.abc import Iterable
-from functools import lru_cache
 
 MAX_NAME_LENGTH = 200
 
 
-def matches(name: str, patterns: Iterable[str]) -> bool:
+class NamePatterns:
     """In a pattern, * stands for any text and every other character for itself."""
-    return any(_compiled(pattern).match(name) for pattern in patterns)
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        self._exact: set[str] = set()
+        # By the text before the first star and after the last, so that few need trying.
+        self._middles: dict[tuple[str, str], list[list[str]]] = {}
+        for pattern in patterns:
+            if "*" in pattern:
+                head, *middle, tail = pattern.split("*")
+                self._middles.setdefault((head, tail), []).append(middle)
+            else:
+                self._exact.add(pattern)
+        self._ends = {(len(head), len(tail)) for head, tail in self._middles}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._exact or any(
+            _holds_in_order(name[head : len(name) - tail], middle)
+            for head, tail in self._ends
+            if head + tail <= len(name)
+            for middle in self._middles.get((name[:head], name[len(name) - tail :]), ())
+        )
 
 
-@lru_cache(maxsize=4096)
-def _compiled(pattern: str) -> re.Pattern[str]:
-    return re.compile(fnmatch.translate(re.sub(r"[\[?]", r"[\g<0>]", pattern)))
+def _holds_in_order(text: str, parts: list[str]) -> bool:
+    start = 0
+    for part in parts:
+        if (found := text.find(part, start)) < 0:
+            return False
+        start = found + len(part)
+    return True
+
+
+def matches(name: str, patterns: Iterable[str]) -> bool:
+    return name in NamePatterns(patterns)
 
 
 def check_stream_name(name: str) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
+from typing import Any
 
 from service.store.database import StoreError
 
@@ -29,9 +30,9 @@ def repeat(work: Callable[[], Awaitable[None]], seconds: float) -> asyncio.Task[
     return asyncio.create_task(loop())
 
 
-async def cancel(tasks: Iterable[asyncio.Task[None]]) -> None:
-    """Cancel tasks and wait until they have ended."""
+async def cancel(tasks: Iterable[asyncio.Task[Any]], again_after: float | None = None) -> None:
+    """Cancel tasks and wait until they have ended. Some swallow it, and must be asked again."""
     tasks = list(tasks)
-    for task in tasks:
-        task.cancel()
+    while running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running, timeout=again_after)
     await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,7 +1,8 @@
 """Which of a stream's channels each sensor's readings belong to."""
 
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from service.formats.readings import Path, Readings, name_of
@@ -31,11 +32,13 @@ def name_readings(
     """
     names, held = readings.names, set(known)
     channel_of = {source: channel for channel, source in sources.items()}
+    free = _Abbreviations(each for each in known if each not in sources)
+    gone, removed = _Abbreviations(removed), set(removed)
     wanted: list[str | None] = []
     for path, name in zip(readings.paths, names, strict=True):
         channel = channel_of.get(name) or (name if name in held and name not in sources else None)
         if channel is None and listed:
-            channel = _abbreviation(path, [each for each in known if each not in sources])
+            channel = free.of(path)
         wanted.append(channel)
     claims = Counter(channel for channel, _ in set(zip(wanted, names, strict=True)))
     naming = Naming([], [], {})
@@ -46,7 +49,7 @@ def name_readings(
         if channel is None and not is_unwanted:
             if not listed:
                 channel = name
-            elif not _abbreviation(path, removed):
+            elif not gone.of(path):
                 naming.strangers.append(name)
         if listed and channel is not None and channel not in sources:
             naming.sources[channel] = name
@@ -54,14 +57,28 @@ def name_readings(
     return naming
 
 
-def _abbreviation(path: Path, names: Collection[str]) -> str | None:
-    """The longest name whose parts are among the path's, in order, and end with any field."""
-    if len(path) < 2:
-        return None
-    parts = name_of(path).split(".")
+class _Abbreviations:
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = names
 
-    def fits(name: str) -> bool:
-        own, remaining = name.split("."), iter(parts)
-        return (not path[-1] or own[-1] == parts[-1]) and all(part in remaining for part in own)
+    @cached_property
+    def _by_rarest_part(self) -> dict[str, list[tuple[int, list[str]]]]:
+        split = [name.split(".") for name in self._names]
+        counts = Counter(part for parts in split for part in parts)
+        index = defaultdict(list)
+        for place, parts in enumerate(split):
+            index[min(parts, key=counts.__getitem__)].append((place, parts))
+        return index
 
-    return max(filter(fits, names), key=lambda name: name.count("."), default=None)
+    def of(self, path: Path) -> str | None:
+        """The longest name whose parts are among the path's, in order, and end with any field."""
+        parts = name_of(path).split(".")
+
+        def fits(own: list[str]) -> bool:
+            remaining = iter(parts)
+            return (not path[-1] or own[-1] == parts[-1]) and all(p in remaining for p in own)
+
+        index = self._by_rarest_part if len(path) > 1 else {}
+        candidates = sorted(each for part in set(parts) for each in index.get(part, ()))
+        best = max((own for _, own in candidates if fits(own)), key=len, default=None)
+        return None if best is None else ".".join(best)

@@ -25,7 +25,7 @@ Condition = Literal[
 
 # The weight of the newest pause in the running averages behind `rate`.
 _SMOOTHING = 0.1
-_REMOVED_KEPT = 1000
+_REMOVED_KEPT = _SETBACKS_KEPT = 1000
 _WORDS_KEPT, _LONGEST_WORD = 256, 64
 _UNSOUND = ("missing", "flat", "faded", "learning")
 
@@ -52,6 +52,8 @@ class Profile:
     baseline: int = 0
     baselines: int = 0
     set_aside: bool = False  # that baseline left by a change of settings, which may be undone
+    # The position and the time of each row with which the sensors' clocks had gone back.
+    setbacks: list[tuple[int, int]] = field(default_factory=list)
 
     @property
     def labels(self) -> dict[str, str]:
@@ -85,6 +87,18 @@ class Profile:
         ]
         if index > (self.layouts[-1][0] if self.layouts else 0):
             self.layouts.append((index, places))
+
+    def note_setback(self, index: int, time: int) -> None:
+        self.setbacks = [*self.setbacks[1 - _SETBACKS_KEPT :], (index, time)]
+
+    def run_of_time(self, time: int, next_offset: int) -> range:
+        """The latest run of positions whose times rise, and begin no later than this."""
+        stop = next_offset
+        for start, first in reversed(self.setbacks):
+            if first <= time:
+                return range(start, stop)
+            stop = start
+        return range(stop)
 
     def note_removals(self, before: tuple[str, ...], after: tuple[str, ...]) -> None:
         """Of the channels that are gone, and not merely renamed."""

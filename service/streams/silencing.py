@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 from service.store.changes import NewEvent
@@ -10,16 +11,35 @@ from service.store.event_fields import SILENCE_ENDED, UNREVIEWED, iso_time
 from service.store.silences import Silence, read_silences
 from service.store.store import Store
 from service.store.warnings import stream_warning
-from service.streams.names import matches
+from service.streams.names import NamePatterns
 from service.streams.record import Activity
 
 _UNHEALTHY = {"flat": "channel_flat", "faded": "channel_faded"}
 
 
-def silenced_until(name: str, silences: Iterable[Silence], now: int) -> int | None:
-    """The latest end among the silences that cover this stream now."""
-    active = (each for each in silences if each.starts <= now < each.ends)
-    return max((each.ends for each in active if matches(name, each.streams)), default=None)
+class Cover:
+    """The silences that are in force at one moment."""
+
+    def __init__(self, silences: Iterable[Silence], now: int) -> None:
+        silences = list(silences)
+        self._active = [each for each in silences if each.starts <= now < each.ends]
+        self._names = NamePatterns(name for each in self._active for name in each.streams)
+        moments = (moment for each in silences for moment in (each.starts, each.ends))
+        self.lasts = range(now, min((each for each in moments if each > now), default=2**63))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._names
+
+    @cached_property
+    def _latest_first(self) -> list[tuple[int, NamePatterns]]:
+        ordered = sorted(self._active, key=lambda each: -each.ends)
+        return [(each.ends, NamePatterns(each.streams)) for each in ordered]
+
+    def until(self, name: str) -> int | None:
+        """The latest end among those that cover this stream."""
+        if name not in self:
+            return None
+        return next(ends for ends, names in self._latest_first if name in names)
 
 
 class Silences:
@@ -28,16 +48,20 @@ class Silences:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._known: list[Silence] = []
+        self._cover = Cover((), 0)
         self._reading = threading.Lock()
 
     def refresh(self) -> set[int]:
         """Blocks. Gives the ids of those that have not ended."""
         with self._reading:
-            self._known = read_silences(self._store.database, time.time_ns())
-            return {each.id for each in self._known}
+            known = read_silences(self._store.database, now := time.time_ns())
+            if known != self._known or now not in self._cover.lasts:
+                self._known, self._cover = known, Cover(known, now)
+            return {each.id for each in known}
 
     def cover(self, name: str) -> bool:
-        return bool(self._known) and silenced_until(name, self._known, time.time_ns()) is not None
+        cover, now = self._cover, time.time_ns()
+        return name in (cover if now in cover.lasts else Cover(self._known, now))
 
 
 def mark(events: Sequence[NewEvent], covered: bool, activity: Activity) -> None:

@@ -12,7 +12,7 @@ from detector_core import DetectorError, Event, Ready, SensorWarning, Settings
 from detector_core.settings import Part, invalidated
 from service.store import baselines
 from service.store.baselines import Entry, Listed, Mark, Retired, Version, compressed
-from service.store.database import CorruptError
+from service.store.database import CorruptError, Reader
 from service.store.event_fields import iso_time
 from service.store.store import Store
 from service.streams.feeding import Completed
@@ -38,6 +38,23 @@ def ready(detector: "Detector", version: Listed) -> Ready:
     assert design is not None
     samples = version.description["samples"] or 0
     return Ready(0, None, samples, design.window, design.drift, design.threshold)
+
+
+def suiting_baseline(
+    database: Reader, key: int, profile: Profile, new: "Detector"
+) -> tuple[baselines.Listed, "Detector"] | None:
+    """The latest kept baseline of the same rows that suits this detector's settings."""
+    kept = baselines.listed(database, key)
+    last = next((each for each in kept if each.number == profile.baseline), None)
+    for version in reversed(kept):
+        if last and version.rows_of == last.rows_of and (version is not last or profile.set_aside):
+            with suppress(ValueError, CorruptError):
+                snapshot = baselines.detector(database, key, version.number)
+                earlier = detector_core.Detector.restore(snapshot or b"")
+                earlier.retune(**new.settings.as_changes())
+                if has_baseline(earlier) and earlier.channel_names == new.channel_names:
+                    return version, earlier
+    return None
 
 
 class Versions:
@@ -161,25 +178,19 @@ class Versions:
     def _replace_baseline(self, old: "Detector", new: "Detector", fit: Fit | None) -> list[Event]:
         """By a kept one of the same rows that suits the new settings, or else by a refit."""
         profile, settings, names = self._profile, new.settings, new.channel_names or ()
-        kept = self.listed()
-        last = next((each for each in kept if each.number == profile.baseline), None)
-        for version in reversed(kept):
-            is_kin = last and version.rows_of == last.rows_of
-            if is_kin and (version is not last or profile.set_aside):
-                with suppress(ValueError, CorruptError):
-                    earlier = self.restored(version.number)
-                    earlier.retune(**settings.as_changes())
-                    if has_baseline(earlier) and earlier.channel_names == names:
-                        self.leave(old, set_aside=False)
-                        profile.baseline = version.number
-                        self._activity.has_band = False
-                        return new.adopt_baseline(earlier, [ready(earlier, version)])
+        if found := suiting_baseline(self._store.database, self._key, profile, new):
+            version, earlier = found
+            self.leave(old, set_aside=False)
+            profile.baseline = version.number
+            self._activity.has_band = False
+            return new.adopt_baseline(earlier, [ready(earlier, version)])
         if fit is None:
             raise DetectorError("no_rows", "readings have changed the channels or the rate")
         fitted = fit(
             Order(self._key, settings, names, kept_rows(self._store, self._key, profile.baseline))
         )
         self.leave(old, set_aside=False)
+        last = next((each for each in self.listed() if each.number == profile.baseline), None)
         self.add(fitted, last, source="refit")
         self._activity.has_band = False
         return new.adopt_baseline(fitted.detector, fitted.events)

@@ -24,7 +24,8 @@ pytestmark = [pytest.mark.timeout(900), *map(pytest.mark.filterwarnings, RAY_WAR
 
 
 def test_training_goes_through_the_actors(start_front_end):
-    go_through_training(start_front_end(*KEEP_ONE))
+    go_through_training(front_end := start_front_end(*KEEP_ONE))
+    assert front_end.stop() == 0  # a kill would leave its actors to the next test
 
 
 @pytest.mark.parametrize(

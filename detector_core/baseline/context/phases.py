@@ -18,7 +18,7 @@ def times_or_positions(
     """The samples' times. One without gets the time since the stream began, by the sample rate."""
     if times is not None and (times != NO_TIME).all():
         return times
-    elapsed = (position + np.arange(count)) * (1e9 / (sample_rate or 1.0)) % 2.0**62
+    elapsed = np.fmod((position + np.arange(count)) * (1e9 / (sample_rate or 1.0)), 2.0**62)
     counted = elapsed.astype(np.int64)
     return counted if times is None else np.where(times == NO_TIME, counted, times)
 

@@ -1,5 +1,6 @@
 """`subspace-cusum backup`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,3 +27,20 @@ def backup(
     source = config.data_dir
     back_up(source, destination)
     note(f"copied {source} to {destination}")
+    for name, cause in _damaged_streams(destination):
+        note(f"warning: stream {name!r} is damaged, in the copy too: {cause}; keep older backups")
+
+
+def _damaged_streams(directory: Path) -> Iterator[tuple[str, str]]:
+    from detector_core.errors import SnapshotError
+    from detector_core.snapshot import codec
+    from service.store.sqlite import FILE_NAME, read_only
+
+    with read_only(directory / FILE_NAME) as rows:
+        for key, name in rows("SELECT key, name FROM streams WHERE name IS NOT NULL ORDER BY name"):
+            try:
+                codec.unpack(rows("SELECT detector FROM snapshots WHERE stream = ?", key)[0][0])
+            except SnapshotError as error:
+                yield name, str(error)
+            except IndexError:
+                yield name, "its snapshot is missing"

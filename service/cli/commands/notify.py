@@ -19,13 +19,14 @@ def notify(**flags: Any) -> None:
     import asyncio
 
     config = config_from(flags)
-    if not (count := len(config.notify) + len(config.alertmanager)):
+    if not (config.notify or config.alertmanager):
         raise CommandError("expected a --config file with [[notify]] or [[alertmanager]]")
-    if failed := asyncio.run(_send_tests(config)):
+    failed, count = asyncio.run(_send_tests(config))
+    if failed:
         raise CommandError(f"{failed} of {count} test messages could not be sent")
 
 
-async def _send_tests(config: "ServerConfig") -> int:
+async def _send_tests(config: "ServerConfig") -> tuple[int, int]:
     import asyncio
 
     from service.connectors.alertmanager import AlertmanagerSender
@@ -37,13 +38,13 @@ async def _send_tests(config: "ServerConfig") -> int:
         (each, AlertmanagerSender(each, dashboard)) for each in config.alertmanager
     ]
     for each in config.notify:
-        from service.connectors.notify import AppriseSender
+        from service.connectors.notify import senders_for
 
-        senders.append((each, AppriseSender(each, dashboard)))
+        senders += [(each, sender) for sender in senders_for(each, dashboard).values()]
     failed = 0
     for table, sender in senders:
         failure = await attempt(sender.send_test, table.timeout)
         await sender.close()
         failed += failure is not None
         say(f"{table.name}: {f'failed: {failure}' if failure else 'sent'}")
-    return failed
+    return failed, len(senders)

@@ -82,7 +82,7 @@ class MessageWriter:
             return batch
         channel = rule.channel_for(message.topic)
         readings = await self._intake.decode_readings(
-            *body, rule.options, arrival.clock, has_sensor_name=channel is not None
+            *body, rule.options, arrival.clock, has_sensor_name=channel is not None, from_feed=True
         )
         if channel is not None:
             if rule.value is not None and len(readings.paths) == 1:
@@ -92,7 +92,7 @@ class MessageWriter:
             readings.check_names()
         except FormatError as error:
             raise samples_problem(error) from error
-        return replace(readings, from_feed=True)
+        return readings
 
     async def _write(self, name: str, first: Arrival, run: list[Payload]) -> AsyncIterator[Verdict]:
         """A run shares one commit, so a stream's rate is not bound by the disk's flushes."""

@@ -3,18 +3,22 @@
 import asyncio
 import logging
 import time
+from collections.abc import AsyncIterator
 from contextlib import aclosing
 from fnmatch import fnmatchcase
 from functools import partial
 from urllib.parse import urlsplit
 
-from seedlink_client import AsyncSeedLink, Protocol, SeedLinkError, SeedLinkPacket
+from seedlink_client import Protocol, SeedLinkError, SeedLinkPacket
 
 from service.connectors.metrics import ConnectorMetrics
 from service.connectors.pacing import Backoff, SparseLog, ask_store
 from service.connectors.patience import create_if_absent, patiently
 from service.connectors.seedlink.config import SeedLinkConfig
+from service.connectors.seedlink.places import Place, Places, ResumingClient, span_of
+from service.formats.errors import listed
 from service.problems import ProblemError
+from service.store.event_fields import iso_time
 from service.store.store import Store
 from service.streams.intake import Intake
 from service.streams.periodic import cancel
@@ -26,7 +30,6 @@ _RECORDS_AT_ONCE = 64
 _CONNECT_SECONDS = 30.0
 _KEEPALIVE_SECONDS = 60.0
 _LONGEST_PAUSE_SECONDS = 10.0
-_LAST_OF_VERSION_3 = 0xFFFFFF  # after which its sequence numbers begin again
 
 
 class SeedLinkFeed:
@@ -35,8 +38,10 @@ class SeedLinkFeed:
     ) -> None:
         self._config, self._intake, self._store = config, intake, store
         self._url = urlsplit(config.url.get_secret_value())
-        # Sequence numbers mean nothing to another server.
-        self._prefix = f"seedlink/{self._url.netloc}/{config.stream}/"
+        self._places = Places(store, self._url.netloc, config.stream)
+        self._reached: dict[str, Place] = {}
+        # When each station's next sample is due, until its first record on this connection.
+        self._awaited: dict[str, int] = {}
         self._about = {"address": self._url.netloc, "stream": config.stream}
         self._connected = metrics.seedlink_connected
         self._counts = metrics.seedlink_records
@@ -66,7 +71,7 @@ class SeedLinkFeed:
     async def _listen(self, backoff: Backoff) -> None:
         config, url = self._config, self._url
         assert url.hostname is not None
-        client = AsyncSeedLink(
+        client = ResumingClient(
             url.hostname,
             url.port or _PORTS[url.scheme],
             timeout=_CONNECT_SECONDS,
@@ -76,19 +81,28 @@ class SeedLinkFeed:
             idle_timeout=config.timeout,
             clientname="subspace-cusum",
         )
-        reached = await ask_store(self._store.cursors_at, self._prefix)
+        reached = self._reached = await ask_store(self._places.read)
+        self._awaited = {station: place.due for station, place in reached.items() if place.due}
         async with client:
             for station, selectors in self._stations(list(reached)).items():
-                last = reached.get(station)
-                wraps = client.protocol is Protocol.V3 and last == _LAST_OF_VERSION_3
-                client.add_stream(station, selectors, seqnum=-1 if wraps else last)
+                client.ask_for(station, selectors, reached.get(station))
             await client.negotiate()
             log.info("connected to SeedLink", extra=self._about)
             with self._connected.track_inprogress():
                 async with aclosing(client.collect(reconnect=False)) as packets:
-                    async for packet in packets:
+                    while (packet := await self._next_of(packets)) is not None:
                         await self._packets.put(packet)
                         backoff.reset()
+
+    async def _next_of(self, packets: AsyncIterator[SeedLinkPacket]) -> SeedLinkPacket | None:
+        """The library has no timeout within a record, and may swallow a cancellation."""
+        arrival = asyncio.create_task(_first_of(packets))
+        try:
+            if not (await asyncio.wait([arrival], timeout=self._config.timeout))[0]:
+                raise SeedLinkError(f"no record within {self._config.timeout:g} s")
+            return arrival.result()
+        finally:
+            await cancel([arrival], again_after=0.05)
 
     def _stations(self, heard: list[str]) -> dict[str, list[str]]:
         """Each station has numbers of its own, so those that a wildcard has found go by name."""
@@ -107,14 +121,30 @@ class SeedLinkFeed:
             while len(packets) < _RECORDS_AT_ONCE and not self._packets.empty():
                 packets.append(self._packets.get_nowait())
             await self._store_records([each for each in packets if each.payload_format in "23"])
-            reached = {
-                self._prefix + each.station_id: each.seqnum
-                for each in packets
-                if each.seqnum is not None and each.seqnum < 2**63
-            }
-            await ask_store(self._store.save_cursors, reached)
+            await self._warn_of_gaps(packets)
+            for each in packets:
+                if each.seqnum is not None and each.seqnum < 2**63:
+                    before = self._reached.get(each.station_id, Place(0))
+                    self._reached[each.station_id] = before.after(each)
+            heard = self._reached.keys() & {each.station_id for each in packets}
+            await ask_store(self._places.save, {name: self._reached[name] for name in heard})
             for _ in packets:
                 self._packets.task_done()
+
+    async def _warn_of_gaps(self, packets: list[SeedLinkPacket]) -> None:
+        gaps = {}
+        for each in packets if self._awaited else ():
+            start, _, period = span_of(each)
+            if start and 0 < (due := self._awaited.pop(each.station_id, 0)) < start - period:
+                gaps[each.station_id] = due, start
+        if gaps:
+            dues, starts = zip(*gaps.values(), strict=True)
+            message = (
+                f"the SeedLink server has no records of {listed(sorted(gaps))} from "
+                f"{iso_time(min(dues))} to {iso_time(max(starts))}, while the feed was away"
+            )
+            self._warnings.warn("records are missing", cause=message, **self._about)
+            await ask_store(self._store.warn, self._config.stream, "feed_gap", message)
 
     async def _store_records(self, packets: list[SeedLinkPacket]) -> None:
         if not packets:
@@ -133,8 +163,9 @@ class SeedLinkFeed:
     async def _join(self, packets: list[SeedLinkPacket]) -> None:
         records = b"".join(each.payload for each in packets)
         config, intake, received = self._config, self._intake, time.perf_counter()
-        readings = await intake.decode_readings(records, None, config.read, time.time_ns())
-        readings.from_feed = True
+        readings = await intake.decode_readings(
+            records, None, config.read, time.time_ns(), from_feed=True
+        )
         await create_if_absent(intake.streams, self._store, config.stream, config.stream_settings)
         await intake.join(config.stream, readings, received)
         self._counts["stored"].inc(len(packets) - readings.damaged_records)
@@ -144,3 +175,7 @@ class SeedLinkFeed:
     def _note_refused(self, records: int, cause: str, code: str = "") -> None:
         self._counts["refused"].inc(records)
         self._warnings.warn("record refused", code=code, cause=cause, **self._about)
+
+
+async def _first_of(packets: AsyncIterator[SeedLinkPacket]) -> SeedLinkPacket | None:
+    return await anext(packets, None)

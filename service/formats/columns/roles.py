@@ -9,7 +9,6 @@ import numpy as np
 from detector_core.numerics.arrays import Floats
 from service.formats.batch import ENOUGH_ROWS
 from service.formats.column_names import (
-    calendar_columns,
     hint_of,
     is_bare_id,
     names_a_date,
@@ -18,6 +17,7 @@ from service.formats.column_names import (
     value_column,
     words_of,
 )
+from service.formats.columns.calendar import find_calendar
 from service.formats.numbers import is_missing, is_number, is_word
 from service.formats.times.column import epoch_unit
 from service.formats.times.date_spellings import Spelling, spelling_of
@@ -35,10 +35,17 @@ Role = Literal[
     "ramp",  # a time by its values
     "row number",
     "fraction",  # of a second
+    "bookkeeping",  # of the program that wrote it
+    "quality",
     "words",
     "blank",
     "excluded",
 ]
+
+
+def may_be_stamp(name: str) -> bool:
+    """As "minute_ts" and "updated_at" may say when something else happened."""
+    return len(words := words_of(name)) > 1 and words[-1] in ("ts", "at") and not hint_of(name)
 
 
 def rises_evenly(numbers: Floats, tolerance: float = 0.25) -> bool:
@@ -58,7 +65,9 @@ class Survey:
         self._cells_of = cells_of
         self._guess = guess
         self._named = named
-        self._calendar = calendar_columns(names)
+        self.calendar = find_calendar(names, cells_of if guess or named else None)
+        # InfluxDB's queries number their results and tables.
+        self._is_flux = "_time" in names and {"result", "table"} <= set(names[:3])
         self._has_date = False
         self._value = value_column(names)
 
@@ -67,8 +76,10 @@ class Survey:
         name, cells = self._names[place], self._cells_of(place)
         first = next((cell for cell in cells if not is_missing(cell)), None)
         hint = hint_of(name)
-        if place in self._calendar:
+        if self.calendar and place in (*self.calendar.places, *self.calendar.spare):
             return "calendar"
+        if self._is_flux and name in ("result", "table"):
+            return "bookkeeping"
         if place == self._value:
             return None
         if first is None and names_a_sensor(name):
@@ -80,6 +91,9 @@ class Survey:
             return "blank" if blank else ("named time" if hint == "time" else None)
         if not is_number(first):
             return self._role_of_text(name, first, cells, hint)
+        numbers = self._numbers(place) if may_be_stamp(name) and self._value is None else None
+        if numbers is not None and epoch_unit(numbers[0]) and not self._guess:
+            return "bookkeeping"
         if names_a_sensor(name, numbered=True) and not all(map(is_number, cells)):
             return None if all(is_number(cell) or is_missing(cell) for cell in cells) else "words"
         # A serial number in quotes may have no letter by chance, and a tag is text by definition.

@@ -8,7 +8,6 @@ import numpy as np
 
 from detector_core.numerics.arrays import Floats
 from service.formats.batch import ENOUGH_ROWS, Batch, join_batches
-from service.formats.column_names import calendar_columns
 from service.formats.columns.roles import CellsOf
 from service.formats.columns.selection import Origin, plan_columns
 from service.formats.context import DecodeContext
@@ -26,6 +25,7 @@ from service.formats.times.column import Stamps, TimeColumn
 
 # How many rows of the first block decide what each column is.
 SURVEYED_ROWS = 500
+_LATE_NUMBERS = 4
 
 Locate = Callable[[int], str]
 
@@ -55,9 +55,7 @@ class RowReader:
         # The channels that have had no number yet.
         self._empty = set(self.plan.channels if self._is_table and names else ())
         self._labels = list(map(shown, names)) if names else list(map(str, range(width)))
-        self._by_calendar = self.plan.time == calendar_columns(
-            [each.strip() for each in names or ()]
-        )
+        self._column_of = {place: column for column, place in enumerate(self.plan.channels)}
 
     def read(self, cells_of: CellsOf, locate: Locate) -> Batch:
         """A block, from the cells of each column. `locate` says where one of its rows stands."""
@@ -135,6 +133,9 @@ class RowReader:
             self.plan.names or (), self.plan.own_times.items(), strict=False
         ):
             values, times = cells_of(place), cells_of(clock)
+            for flag in (each for each in self.plan.flags if place in each.governed):
+                bad = set(flag.bad_rows(cells_of(flag.place)))
+                values = [None if row in bad else cell for row, cell in enumerate(values)]
             rows = [row for row, time in enumerate(times) if not is_missing(time)]
             self._reading.admit(len(rows), 1)
             try:
@@ -156,8 +157,13 @@ class RowReader:
         if len(parts) == 1:
             stamps = self._clock.read(parts[0])
         elif parts:
-            join = _calendar_text if self._by_calendar else _joined_text
+            join = self.plan.calendar.text if self.plan.calendar else _joined_text
             stamps = self._clock.read([join(row) for row in zip(*parts, strict=True)])
+        for flag in self.plan.flags:
+            columns = [self._column_of[each] for each in flag.governed if each in self._column_of]
+            values[np.ix_(flag.bad_rows(cells_of(flag.place)), columns)] = np.nan
+        for place in self.plan.remarks if self._count + len(values) > SURVEYED_ROWS else ():
+            self._refuse_late_numbers(place, cells_of(place))
         batch = Batch(values, self.plan.names, stamps.times, elapsed=stamps.elapsed)
         batch.labels = {name: cells_of(place) for name, place in self.plan.labels.items()}
         batch.excluded = self.plan.excluded
@@ -167,6 +173,18 @@ class RowReader:
             self._empty -= set(compress(self.plan.channels, heard))
         return batch
 
+    def _refuse_late_numbers(self, place: int, cells: Sequence[Any]) -> None:
+        """A sensor that was dead at the top of its file must not pass for remarks."""
+        some = cells[:: max(len(cells) // 64, 1)]
+        numbers = [cell for cell in some if is_number(cell) and not cell.strip(" -").isdigit()]
+        if len(numbers) >= _LATE_NUMBERS and not self._reading.worded:
+            raise FormatError(
+                "ambiguous",
+                f"column {self._labels[place]} begins with words, and later has numbers such as "
+                f"{shown(numbers[0])}; name the words in {option('missing')}, or the column in "
+                f"{option('exclude')}",
+            )
+
 
 def _without_states(cells: Sequence[Any]) -> list[Any]:
     return [None if is_state(cell) else cell for cell in cells]
@@ -174,8 +192,3 @@ def _without_states(cells: Sequence[Any]) -> list[Any]:
 
 def _joined_text(parts: Sequence[Any]) -> str:
     return " ".join(str(part).strip() for part in parts)
-
-
-def _calendar_text(parts: Sequence[Any]) -> str:
-    texts = [str(part).strip().removesuffix(".0") for part in parts]
-    return "{}-{}-{} {}:{}:{}".format(*texts, *["0"] * 6)

@@ -1,5 +1,6 @@
 """Which columns are sensors, which one tells the time, and which are neither."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any, Literal
 
 from service.formats.column_names import (
     LONGEST_NAME,
-    calendar_columns,
+    as_named,
     hint_of,
     is_bare_id,
     names_a_sensor,
@@ -16,14 +17,18 @@ from service.formats.column_names import (
     value_column,
     words_of,
 )
+from service.formats.columns.calendar import Calendar
 from service.formats.columns.roles import CellsOf, Role, Survey
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option, shown
+from service.formats.numbers import as_switch, is_number
+from service.formats.quality import Flag, find_flags
 from service.formats.times.column import epoch_unit
 
 # A table may hold a time or a row number that only its values betray. Arrays and records come
 # from programs, which mean every number they send, the more so when they declare the channels.
 Origin = Literal["table", "program", "declared"]
+_TIME_AS_EXPORTED = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3,9}Z")
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,10 @@ class ColumnPlan:
     own_times: dict[int, int]
     # Columns of words that were left out, and that have no name to stand under in `labels`.
     nameless_words: list[int]
+    calendar: Calendar | None
+    flags: list[Flag]
+    # Columns that were left out for their words alone, which later numbers would prove wrong.
+    remarks: list[int]
 
 
 def plan_columns(
@@ -57,7 +66,9 @@ def plan_columns(
 ) -> ColumnPlan:
     """Sort the columns by their names and first cells."""
     options = context.options
+    names = names and [as_named(name) if origin == "table" else name for name in names]
     given = [tidy_name(name) for name in names] if names is not None else [""] * width
+    cells_of = _without_missing(cells_of, options.missing or ())
     labels = [name or str(place) for place, name in enumerate(given)]
     excluded = set(select(options.exclude or (), labels, must_exist=False))
     may_be_long = bool(options.channel_column) or any(map(names_a_sensor, given))
@@ -76,6 +87,16 @@ def plan_columns(
     forced = set(select(exact, labels, must_exist=False))
     if origin == "declared":
         forced |= {place for place, name in enumerate(given) if hint_of(name) != "time"}
+    exported = _exported_channels(given, cells_of) if origin == "table" else set()
+    kept = (
+        forced
+        | exported
+        | excluded
+        | {p for p in range(width) if given[p] in (context.worded or ())}
+    )
+    flags = find_flags(tuple(given), cells_of, context.is_file)
+    flags = [flag for flag in flags if flag.place not in kept]
+    flagged = {flag.place for flag in flags}
     timeless = (options.time_column or "").casefold() == "none"
 
     survey = Survey(given, cells_of, guess=origin == "table", named=names is not None)
@@ -83,6 +104,9 @@ def plan_columns(
     for place in range(width):
         leading = len(roles) == place
         role = survey.role(place, leading) if place not in excluded else "excluded"
+        role = "quality" if place in flagged else role
+        if place in exported and role != "excluded":
+            role = None
         if place in forced and role not in ("dated", "date", "clock", "excluded"):
             role = None
         if role is None and labels[place] in (options.channel_column or ()):
@@ -90,7 +114,7 @@ def plan_columns(
         if role is not None and not (timeless and role in ("named time", "ramp")):
             roles[place] = role
 
-    time = [] if timeless else _choose_time(roles, given, cells_of)
+    time = [] if timeless else _choose_time(roles, given, cells_of, survey.calendar)
     if options.time_column and not timeless:
         time = select(options.time_column.split(","), labels, must_exist=True)
     if time:
@@ -120,14 +144,14 @@ def plan_columns(
         for place in range(width)
         if place not in channels and place not in time and names is not None
         if place in keys
-        or roles.get(place) == "words"
+        or roles.get(place) in ("words", "quality")
         or names_a_sensor(given[place], numbered=True)
         or is_bare_id(given[place])
         or (place in excluded and survey.role(place, False) == "words")
     ]
     for place in wanted or range(width):
         if place not in time and labels[place] not in (context.worded or ()):
-            _note_role(roles.get(place), labels[place], context)
+            _note_role(roles.get(place), labels[place], cells_of, place, context)
     if time and not options.time_column and roles[time[0]] == "ramp":
         context.note(
             f"took column {shown(labels[time[0]])} as the time; "
@@ -141,7 +165,7 @@ def plan_columns(
         channels,
         chosen,
         time,
-        labels[time[0]] if time else "",
+        " ".join(labels[place] for place in time),
         blank,
         {labels[place]: place for place in aside if labels[place] not in (chosen or ())},
         frozenset(labels[p] for p in aside if p in excluded or (wanted and p not in wanted)),
@@ -149,11 +173,46 @@ def plan_columns(
         value_column(given),
         own_times,
         words if names is None and context.keeps_words else [],
+        survey.calendar if survey.calendar and survey.calendar.places == time else None,
+        flags,
+        [p for p in words if origin == "table" and not (wanted or may_be_long) and given[p]],
     )
 
 
-def _note_role(role: Role | None, label: str, context: DecodeContext) -> None:
-    if role == "words":
+def _without_missing(cells_of: CellsOf, spellings: Sequence[str]) -> CellsOf:
+    """With nothing in place of the words that the user has called missing."""
+    if not (words := {each.lower() for each in spellings if not is_number(each)}):
+        return cells_of
+    return lambda place: ["" if str(c).strip().lower() in words else c for c in cells_of(place)]
+
+
+def _exported_channels(names: list[str], cells_of: CellsOf) -> set[int]:
+    """In this project's own exports, every number after the time is a channel's, by any name."""
+    time = int(names[:2] == ["index", "time"])
+    if not (time or (names[0] == "time" and "time" in names[1:])):
+        return set()
+    if not _TIME_AS_EXPORTED.fullmatch(str(cells_of(time)[0])):
+        return set()
+    later = range(time + 1, len(names))
+    return {p for p in later if names[p] and all(is_number(c) or not c for c in cells_of(p)[:8])}
+
+
+def _note_role(
+    role: Role | None, label: str, cells_of: CellsOf, place: int, context: DecodeContext
+) -> None:
+    if role == "quality":
+        context.note(
+            f"left out column {shown(label)}, which flags the values' quality, and took bad ones "
+            f"as missing; if it is a sensor, list it in {option('columns')}"
+        )
+    elif role == "bookkeeping":
+        context.note(f"left out column {shown(label)}, which is the writer's bookkeeping")
+    elif role == "words" and (on := as_switch(cells_of(place))) is not None and (on >= 0).any():
+        context.note(
+            f"left out column {shown(label)}, which holds true and false; "
+            f"to take them as 1 and 0, list it in {option('columns')}"
+        )
+    elif role == "words":
         context.note(
             f"left out column {shown(label)}, which holds words; "
             f"if they name sensors, say so with {option('channel_column')}, and if they are modes, "
@@ -189,7 +248,9 @@ def distinct_names(names: list[str], context: DecodeContext) -> tuple[str, ...]:
     return tuple(distinct)
 
 
-def _choose_time(roles: dict[int, Role], names: list[str], cells_of: CellsOf) -> list[int]:
+def _choose_time(
+    roles: dict[int, Role], names: list[str], cells_of: CellsOf, calendar: Calendar | None
+) -> list[int]:
     """Of several, one that moves, and that tells the date; then by its name, and then the first."""
     first: dict[str, int] = {}
     for place, role in roles.items():
@@ -199,8 +260,8 @@ def _choose_time(roles: dict[int, Role], names: list[str], cells_of: CellsOf) ->
         choices += [
             [first["date"], first["clock"], *([first["suffix"]] if "suffix" in first else [])]
         ]
-    if "calendar" in first:
-        choices += [calendar_columns(names)]
+    if calendar and "calendar" in first:
+        choices += [calendar.places]
     counted = [place for place, role in roles.items() if role in ("named time", "ramp")]
     choices += [[place] for place in counted if _is_epoch(cells_of(place)[0])]
     dated = len(choices)

@@ -23,6 +23,7 @@ from service.formats.column_names import (
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.numbers import as_switch
+from service.formats.quality import flag_named
 from service.formats.readings import Path, Readings, gather_readings
 from service.formats.words import coded
 
@@ -47,11 +48,16 @@ class _Column:
         self.is_sensor_id = is_bare_id(name) and not unique and len(self.texts[0]) < _LONGEST_ID
 
 
+def _describes(name: str) -> bool:
+    named = flag_named(name)
+    return is_annotation(name) or (named is not None and named[0] != "q")
+
+
 def _candidates(batch: Batch, named: Sequence[str] = ()) -> list[_Column]:
     columns = [
         _Column(name, cells, numbered=False)
         for name, cells in batch.labels.items()
-        if name in named or not (is_annotation(name) or as_switch(cells) is not None)
+        if name in named or not (_describes(name) or as_switch(cells) is not None)
     ]
     names, clock = batch.names or (), _clock(batch)
     if len(names) < 2:
@@ -120,10 +126,8 @@ def _combined(columns: Sequence[_Column], rows: int) -> Integers:
 
 
 def _clock(batch: Batch) -> Integers | None:
-    if batch.times is not None:
-        return batch.times.astype("datetime64[ns]").view(np.int64)
-    if batch.elapsed is None:
-        return None
+    if batch.times is not None or batch.elapsed is None:
+        return batch.nanoseconds
     return np.rint(np.clip(batch.elapsed * 1e9, -LATEST, LATEST)).astype(np.int64)
 
 
@@ -241,7 +245,7 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
         clock = batch.start_time.astype("datetime64[ns]").astype(np.int64) + steps
     times = np.full(len(batch), NO_TIME) if clock is None else clock
     for name, values in fields.items():
-        if bare is not None and name != bare and is_annotation(name):
+        if bare is not None and name != bare and _describes(name):
             continue
         field = "" if name == bare else field_of(name) if keys or len(fields) == 1 else name
         # An empty cell is no reading, unless it is the row's only one: then it says "missing".
@@ -276,6 +280,7 @@ def readings_of(batch: Batch, context: DecodeContext) -> Readings:
     rank = {sensors[group]: row for group, row in enumerate(firsts.tolist())}
     readings = readings.only(sorted(readings.paths, key=lambda path: rank[path[:-1]]))
     # It was noted as left out before the other rows showed what it is. The stream notes a switch.
+    switches = {name: cells for name, cells in switches.items() if not flag_named(name)}
     used_up = [*keys, *of_units, *(switches if context.worded is None else ())]
     context.notes[:] = [
         note

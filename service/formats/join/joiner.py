@@ -4,10 +4,11 @@ It reads no clock. Every time, the data's or the server's, is given in nanosecon
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
+from operator import itemgetter
 from statistics import median_low
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,27 +16,20 @@ from detector_core.inputs.timestamps import NO_TIME
 from detector_core.settings import parse_duration
 from service.formats.batch import Batch
 from service.formats.join.grid import Grid
-from service.formats.join.lane import Lane, as_number, verdict_on_repeat
+from service.formats.join.lane import ROWS_OF_PROOF, Lane, Reading, as_number, verdict_on_repeat
+from service.formats.join.setback import Novelty, Setback
 from service.formats.readings import Readings
 
 _LEAST_LATENESS = 5 * 10**9
 _LATENESS_PERIODS = 3
-# A jump in time is believed on the word of one sensor after so many rows.
-_ROWS_OF_PROOF = 8
 # A clock that is further than this ahead of the server's is wrong.
 _CLOCK_ERROR = 600 * 10**9
 _SAVED = ("reach", "reached_at", "due", "in_step_from", "disordered", "_latest", "_lull")
 
-
-class Reading(NamedTuple):
-    time: int
-    channel: str
-    value: float
-    arrival: int
-
-
 # How many readings of each channel were accepted, repeated, conflicting, late or wild.
 Tally = Counter[tuple[str, str]]
+# By time and channel, what the stream's stored rows say of readings whose rows have closed.
+Recalled = Mapping[tuple[int, str], Novelty]
 
 
 def each_reading(readings: Readings, names: Sequence[str | None], arrival: int) -> list[Reading]:
@@ -72,6 +66,7 @@ class Joiner:
         self.lanes = {name: Lane(self._grid.period) for name in names}
         # Readings beyond a jump in time that nothing bears out yet.
         self._strays: list[Reading] = []
+        self.setback = Setback()
         # The latest time that is believed, and when it came.
         self.reach, self.reached_at = NO_TIME, 0
         self.due = NO_TIME  # rows up to this time wait no longer
@@ -91,6 +86,7 @@ class Joiner:
             name: Lane(self._grid.period) if lane is None else lane for name, lane in kept.items()
         }
         self._strays = [each for each in self._strays if each.channel in self.lanes]
+        self.setback.forget(self.lanes, self._leap)
         if rate != self.rate:
             self._grid.lift()
             self.rate, self._grid.period = rate, 1e9 / rate
@@ -98,11 +94,16 @@ class Joiner:
                 lane.period = self._grid.period
                 lane.judge_rhythm()
 
-    def add(self, readings: list[Reading], now: int, *, trusted: bool = False) -> Tally:
+    def add(
+        self,
+        readings: list[Reading],
+        now: int,
+        recalled: Recalled | None = None,
+        *,
+        trusted: bool = False,
+    ) -> Tally:
         """Take readings in any order. `trusted` ones are believed, whatever their times."""
         tally = Tally()
-        if self._clocks_were_set_back(readings, now):
-            self._begin(list(self.lanes), NO_TIME)
         if readings and not self._grid.anchored:
             self.disordered |= min(readings).time < self._latest
             self._latest = max(self._latest, max(readings).time)
@@ -111,19 +112,21 @@ class Joiner:
         for each in readings if held else ():
             if (value := held.get((each.time, each.channel))) is not None:
                 tally[verdict_on_repeat(value, each.value), each.channel] += 1
-        waiting = sorted([*self._strays, *(each for each in readings if each[:2] not in held)])
+        waiting = [*self._strays, *(each for each in readings if each[:2] not in held)]
+        waiting.sort(key=itemgetter(0, 1))  # of two values for one time, the first stays first
         runs, self._strays = [waiting] if trusted else list(self._runs(waiting)), []
-        if len(runs) > _ROWS_OF_PROOF:
+        if len(runs) > ROWS_OF_PROOF:
             self._lull = min(median_low(b[0].time - a[-1].time for a, b in pairwise(runs)), 2**58)
         for place, run in enumerate(runs):
-            if trusted or len(runs) - place > _ROWS_OF_PROOF or self._is_credible(run, now):
-                self._admit(run, before, tally)
+            if trusted or len(runs) - place > ROWS_OF_PROOF or self._is_credible(run, now):
+                self._admit(run, before, tally, recalled or {})
             else:
                 self._strays += run
                 tally.update(("accepted", each.channel) for each in run)
         if held:  # they were counted when they came
             tally -= Tally(("accepted", channel) for _, channel in held)
         self._drop_wild(now, tally)
+        self.setback.forget(self.lanes, self._leap)
         return tally
 
     @property
@@ -141,22 +144,31 @@ class Joiner:
     def _is_credible(self, run: list[Reading], now: int) -> bool:
         """One wild timestamp must not take the stream with it."""
         first, begun = run[0], self.reach != NO_TIME
-        passed = max(first.arrival - self.reached_at, _ROWS_OF_PROOF * self._lull, 0)
+        passed = max(first.arrival - self.reached_at, ROWS_OF_PROOF * self._lull, 0)
         if begun and first.time <= self.reach + self._leap + passed:
             oldest = min((lane.oldest for lane in self.lanes.values() if lane), default=self.reach)
             if self._grid.anchored or run[-1].time >= oldest - self._leap:
                 return True
         counts = Counter(channel for _, channel in {each[:2] for each in run})
         rows = max(counts.values())
-        if rows >= _ROWS_OF_PROOF or (2 * len(counts) > len(self.lanes) and rows > begun):
+        if rows >= ROWS_OF_PROOF or (2 * len(counts) > len(self.lanes) and rows > begun):
             return True
         waited = now - max(each.arrival for each in run) >= self.lateness
         return waited and (rows >= 3 or not (begun or first.time > now + _CLOCK_ERROR))
 
-    def _admit(self, run: list[Reading], reach: int, tally: Tally) -> None:
+    def _admit(self, run: list[Reading], reach: int, tally: Tally, recalled: Recalled) -> None:
         closed_until, behind = self._grid.closed_until, reach - self.lateness - self._grid.period
-        for time, channel, value, arrival in run:
-            lane = self.lanes[channel]
+        far_back, set_back = closed_until - self._leap, list[tuple[Reading, Novelty]]()
+        for each in run:
+            time, channel, value, arrival = each
+            lane, novelty = self.lanes[channel], recalled.get(each[:2]) if recalled else None
+            if time < far_back:
+                set_back.append((each, novelty or ("new" if lane.lacks(time) else "unknown")))
+            elif novelty != "same":
+                lane.trailed = max(lane.trailed, arrival)
+            if novelty:
+                tally["late" if novelty == "new" else "repeated", channel] += 1
+                continue
             verdict = lane.add(time, value, closed_until)
             tally[verdict, channel] += 1
             if verdict != "accepted":
@@ -171,6 +183,7 @@ class Joiner:
                 self.reach, self.reached_at = time, arrival
             elif time < behind:
                 self.in_step_from = arrival + self.lateness
+        self.setback.keep(set_back, len(self.lanes))
 
     def _drop_wild(self, now: int, tally: Tally) -> None:
         """A stray is wild once its own sensor has gone on in the stream's time."""
@@ -184,11 +197,21 @@ class Joiner:
             else:
                 self._strays.append(each)
 
-    def _clocks_were_set_back(self, readings: list[Reading], now: int) -> bool:
-        """From a time in the future, where the stream would otherwise wait for them for ever."""
-        stuck = self._grid.began > now + _CLOCK_ERROR and now - self.reached_at > self.lateness
-        idle = stuck and not any(self.lanes.values())
-        return idle and any(abs(each.time - now) < _CLOCK_ERROR for each in readings)
+    def _turns_back_at(self, since: int) -> int | None:
+        at = self.setback.followed_from(self.lanes, self._grid.closed_until, self._leap)
+        return None if at is None else max(at, since + self._leap)
+
+    def turn_back(self, now: int, since: int = 0) -> Tally | None:
+        """Begin again from the earlier times that most sensors now send, if they do.
+
+        The tally has the readings that were kept of those, and the waiting ones as wild.
+        """
+        if (at := self._turns_back_at(since)) is None or now < at:
+            return None
+        left = {name for name, lane in self.lanes.items() if lane} | {r[1] for r in self._strays}
+        kept = self.setback.since_the_step()
+        self._begin(list(self.lanes), NO_TIME)
+        return self.add(kept, now) + Tally(("wild", name) for name in left)
 
     def expire(self, now: int, since: int = 0) -> list[str]:
         """Stop waiting where `lateness` has passed. Nothing could arrive before `since`.
@@ -211,12 +234,25 @@ class Joiner:
             self.due = max(self.due, most - self.lateness - round(self._grid.period))
         return sorted(ahead)
 
+    def drop_outrun(self) -> list[str]:
+        """After `close`. Returns the channels whose waiting readings have proved wild."""
+        names = [
+            name for name, lane in self.lanes.items() if lane.drop_outrun(self.due, self._leap)
+        ]
+        if names:
+            self.reach = max(lane.newest for lane in self.lanes.values())
+        return names
+
     def _overdue(self, lane: Lane, arrival: int, time: int, now: int) -> int:
         """The time up to which a reading that has waited closes rows. A fast clock closes none."""
-        far = time - self._leap
-        behind = sum(each.heard > arrival and each.newest < far for each in self.lanes.values())
-        lane.runs_ahead = time > now and (lane.runs_ahead or behind > 0)
-        if 2 * behind > len(self.lanes):
+        far, lanes = time - self._leap, self.lanes.values()
+        since = [each.newest for each in lanes if each.trailed > arrival and each is not lane]
+        is_alone = 2 * sum(each.newest >= far for each in lanes) <= len(lanes)
+        runs_ahead = lane.runs_ahead or any(newest < far for newest in since)
+        lane.runs_ahead = runs_ahead and is_alone and time > now
+        if 2 * sum(newest < time - self._grid.period / 2 for newest in since) > len(lanes):
+            if not lane.marks and any(newest >= far - self._leap for newest in since):
+                lane.marks.append((now, time))  # in case they fall silent
             return NO_TIME
         return now - self.lateness if lane.runs_ahead else time - round(lane.phase)
 
@@ -224,7 +260,8 @@ class Joiner:
         """When `expire` and `close` will next have something to do, if nothing comes."""
         arrivals = [max(lane.marks[0][0], since) for lane in self.lanes.values() if lane.marks]
         arrivals += [each.arrival for each in self._strays if each.arrival + self.lateness > now]
-        return min(arrivals) + self.lateness if arrivals else None
+        moments = [min(arrivals) + self.lateness if arrivals else None, self._turns_back_at(since)]
+        return min(filter(None, moments), default=None)
 
     def close(self, most: int, *, before: int = NO_TIME, waiting: int | None = None) -> Batch:
         """At most so many rows that are complete or overdue.
@@ -239,7 +276,7 @@ class Joiner:
             forced = waiting is not None and len(self) > waiting
             # Out of order, the first readings to come may be those of two rows.
             doubtful = not grid.anchored and not grid.lay(lanes) and self.disordered
-            doubtful = doubtful and min(map(len, lanes)) < _ROWS_OF_PROOF
+            doubtful = doubtful and min(map(len, lanes)) < ROWS_OF_PROOF
             if grid.is_gap(lanes):
                 if (
                     not forced
@@ -263,6 +300,7 @@ class Joiner:
             "grid": self._grid.state(),
             "lanes": [(name, lane.state()) for name, lane in self.lanes.items()],
             "strays": list(map(tuple, self._strays)),
+            "setback": [(tuple(each), novelty) for each, novelty in self.setback.entries],
             **{name: getattr(self, name) for name in _SAVED},
         }
 
@@ -273,6 +311,9 @@ class Joiner:
         period = joiner._grid.period
         joiner.lanes = {name: Lane.from_state(lane, period) for name, lane in state["lanes"]}
         joiner._strays = saved_readings(state["strays"])
+        kept = state.get("setback", ())
+        readings = saved_readings(each for each, _ in kept)
+        joiner.setback.keep(zip(readings, (n for _, n in kept), strict=True), len(joiner.lanes))
         for name in _SAVED:
             setattr(joiner, name, state[name])
         return joiner

@@ -6,17 +6,26 @@ from bisect import bisect_left
 from collections import deque
 from enum import Enum
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.inputs.words import is_code
 
 Verdict = Literal["accepted", "repeated", "conflicting", "late"]
 
+# A jump in time is believed on the word of one sensor after so many rows.
+ROWS_OF_PROOF = 8
 _MEMORY = 32  # readings over which the rhythm and the phase are followed
 _FIRST_PHASE = 4  # readings that the array's common phase counts for, since one may be far out
 _HOLES_KEPT = 64
 _SAVED = ("last", "held", "count", "phase", "phased", "heard", "runs_ahead")
+
+
+class Reading(NamedTuple):
+    time: int
+    channel: str
+    value: float
+    arrival: int
 
 
 class Rhythm(Enum):
@@ -36,8 +45,10 @@ class Lane:
         self.last, self.held, self.count = NO_TIME, math.nan, 0
         # How long after a row's time its reading is usually taken, and from how many that is known.
         self.phase, self.phased = 0.0, 0
-        # By the server's clock: its last reading, and how far each delivery took it.
-        self.heard = 0
+        # By the server's clock: its last reading that was accepted, the last that was at worst a
+        # little late, and how far each delivery took it.
+        self.heard = self.trailed = 0
+        self.latest = NO_TIME  # the time of the reading that came last, repeats aside
         self.marks: deque[tuple[int, int]] = deque()
         self.runs_ahead = False
         self._intervals: deque[int] = deque(maxlen=_MEMORY)
@@ -72,26 +83,40 @@ class Lane:
             return verdict_on_repeat(held, value)
         times.insert(place, time)
         self._values.insert(place, value)
+        self.latest = time
         return "accepted"
+
+    def drop_outrun(self, due: int, leap: int) -> bool:
+        """Drop what has waited in vain from a clock that ran ahead, once that has come back."""
+        if self.latest == NO_TIME or self.newest - self.latest <= leap or not len(self):
+            return False
+        if self.newest <= due + leap or (self.marks and self.marks[-1][1] >= self.newest):
+            return False
+        place = bisect_left(self._times, self.latest + 1, self._head)
+        del self._times[place:], self._values[place:]
+        self.runs_ahead = False
+        return True
+
+    def lacks(self, time: int) -> bool:
+        """Whether it is sure that no row has taken a reading of this time."""
+        return time > self.last or any(start < time < stop for start, stop in self._holes)
 
     def _judge_overdue(self, time: int, value: float, closed_until: int) -> Verdict:
         if time <= self.last:
-            holes = self._holes
-            forgotten = len(holes) == _HOLES_KEPT and time < holes[0][0]
-            missed = forgotten or any(start < time < stop for start, stop in holes)
-            return "late" if missed else "repeated"
+            forgotten = len(self._holes) == _HOLES_KEPT and time < self._holes[0][0]
+            return "late" if forgotten or self.lacks(time) else "repeated"
         # One more for the row just closed: until now, nothing showed that the sensor is so fast.
         surplus = self.last >= closed_until + round(self.phase - self.period)
         # Its row is gone, but it is the sensor's state from now on.
         self._note(time)
-        self.held = value
+        self.held, self.latest = value, time
         return "repeated" if surplus else "late"
 
     def is_ready(self, end: int) -> bool:
         """Whether it has nothing more to give to a row that ends here."""
         times, rhythm = self._times, self.rhythm
         stop = bisect_left(times, end + round(self.phase), self._head)
-        if stop > self._head and not self._crowds:
+        if stop > self._head and not self.crowds:
             return True
         if rhythm is Rhythm.SLOW and end + round(self.phase) < self.last + self._soonest:
             return True
@@ -100,7 +125,7 @@ class Lane:
         if rhythm is Rhythm.ON_CHANGE or rhythm is Rhythm.UNKNOWN:
             return stop > self._head
         # A later reading settles it, if there is no room for another before that.
-        longest = self._interval * (1.75 if self._crowds else 1.25)
+        longest = self.interval * (1.75 if self.crowds else 1.25)
         run = pairwise([self.last, *times[self._head : stop + 1]])
         return all(after - before < longest for before, after in run)
 
@@ -109,7 +134,7 @@ class Lane:
         times, start = self._times, self._head
         stop = self._head = bisect_left(times, end + round(self.phase), start)
         if stop == start:
-            in_time = self.rhythm is Rhythm.SLOW and time - self.last < 1.5 * self._interval
+            in_time = self.rhythm is Rhythm.SLOW and time - self.last < 1.5 * self.interval
             holds = in_time or self.rhythm in (Rhythm.ON_CHANGE, Rhythm.UNKNOWN)
             return self.held if holds else math.nan
         value = self.held = self._values[stop - 1]
@@ -152,11 +177,11 @@ class Lane:
 
     def judge_rhythm(self) -> None:
         intervals = sorted(self._intervals) or [0]
-        usual = self._interval = intervals[(len(intervals) - 1) // 2]
+        usual = self.interval = intervals[(len(intervals) - 1) // 2]
         alike = [each for each in intervals if 0.4 * usual < each < 1.6 * usual]
         # A sensor that loses a reading now and then is regular; one that loses a third is not.
         regular = len(alike) >= 0.7 * len(intervals)
-        self._crowds = 0 < intervals[len(intervals) // 4] < 0.6 * self.period
+        self.crowds = 0 < intervals[len(intervals) // 4] < 0.6 * self.period
         self._soonest = 0.0
         if regular and usual < 1.3 * self.period:
             self.rhythm = Rhythm.FAST if usual < 0.7 * self.period else Rhythm.STEADY
@@ -171,12 +196,13 @@ class Lane:
     def state(self) -> dict[str, Any]:
         return {
             **{name: getattr(self, name) for name in _SAVED},
+            "clock": [self.trailed, self.latest],
             "times": self._times[self._head :].tolist(),
             "values": self._values[self._head :].tolist(),
             "marks": list(self.marks),
             "intervals": list(self._intervals),
             "holes": list(self._holes),
-            "rhythm": [self.rhythm.name, self._interval, self._crowds, self._soonest],
+            "rhythm": [self.rhythm.name, self.interval, self.crowds, self._soonest],
         }
 
     @classmethod
@@ -184,12 +210,13 @@ class Lane:
         lane = cls(period)
         for name in _SAVED:
             setattr(lane, name, as_number(state[name]))
+        lane.trailed, lane.latest = state.get("clock", (lane.heard, NO_TIME))
         lane._times.extend(state["times"])
         lane._values.extend(map(as_number, state["values"]))
         lane.marks.extend(map(tuple, state["marks"]))
         lane._intervals.extend(state["intervals"])
         lane._holes.extend(map(tuple, state["holes"]))
-        rhythm, lane._interval, lane._crowds, lane._soonest = state["rhythm"]
+        rhythm, lane.interval, lane.crowds, lane._soonest = state["rhythm"]
         lane.rhythm = Rhythm[rhythm]
         return lane
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from detector_core.inputs.timestamps import NO_TIME
-from service.formats.join.joiner import Reading, Tally, default_lateness, saved_readings
-from service.formats.join.lane import verdict_on_repeat
+from service.formats.join.joiner import Tally, default_lateness, saved_readings
+from service.formats.join.lane import Reading, verdict_on_repeat
 from service.formats.times.sample_rate import common_rate
 
 # With jitter, fewer intervals than this give a rate that would slip every few rows.

@@ -9,6 +9,7 @@ from itertools import compress
 import numpy as np
 
 from detector_core.inputs.timestamps import NO_TIME
+from detector_core.inputs.words import is_code
 from service.formats.batch import Batch
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option
@@ -25,6 +26,7 @@ _SECOND = 10**9
 def join_whole(readings: Readings, context: DecodeContext) -> Iterator[Batch]:
     """Rows from all the readings that there are, so that none is late."""
     readings = _with_numbers_only(_with_named_words(readings, context), context)
+    readings = _with_means_at_repeated_times(readings, context)
     names = _short_names(readings) if context.is_file else readings.names
     named = zip(names, readings.paths, strict=True)
     context.units |= {name: readings.units[path] for name, path in named if path in readings.units}
@@ -81,8 +83,11 @@ def join_live(parts: Iterable[Readings], context: DecodeContext) -> Iterator[Bat
         if strangers := sorted({each.channel for each in readings} - joiner.lanes.keys()):
             context.note(f"left out {listed(strangers)}, which began after the other channels")
         _note_losses(joiner.add([r for r in readings if r.channel in joiner.lanes], now), context)
+        if joiner.turn_back(now) is not None:
+            context.note("the sensors' clocks went back, and the rows follow them")
         joiner.expire(now)
         yield from (replace(rows, sample_rate=rate) for rows in _rows(joiner, NO_TIME, context))
+        _note_losses(Tally(("wild", name) for name in joiner.drop_outrun()), context)
     if joiner is not None:
         yield from _rows(joiner, 2**63, context)
     elif outset:
@@ -123,6 +128,27 @@ def _with_numbers_only(readings: Readings, context: DecodeContext) -> Readings:
     readings = readings.only(kept)
     readings.check_names()
     return readings
+
+
+def _with_means_at_repeated_times(readings: Readings, context: DecodeContext) -> Readings:
+    """As when times are cut to whole seconds. Of words, the last stands."""
+    order = np.lexsort((readings.times, readings.channels))
+    times, channels = readings.times[order], readings.channels[order]
+    again = (times[1:] == times[:-1]) & (channels[1:] == channels[:-1]) & (times[1:] != NO_TIME)
+    if not again.any():
+        return readings
+    values, starts = readings.values[order], np.flatnonzero(np.r_[True, ~again])
+    present, sizes = ~np.isnan(values), np.diff(starts, append=len(values))
+    counts = np.repeat(np.maximum(np.add.reduceat(present, starts, dtype=int), 1), sizes)
+    means = np.add.reduceat(np.where(present, values, 0) / counts, starts)
+    lowest, highest = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    last = values[np.maximum.reduceat(np.where(present, np.arange(len(values)), 0), starts)]
+    means = np.where(np.logical_or.reduceat(is_code(values), starts), last, means)
+    if (differ := lowest < highest).any():
+        names = [readings.names[place] for place in np.unique(channels[starts][differ])[:12]]
+        context.note(f"took the mean where readings of {listed(names)} share a time")
+    values = np.where(differ, means, lowest)
+    return replace(readings, channels=channels[starts], times=times[starts], values=values)
 
 
 def _short_names(readings: Readings) -> list[str]:

@@ -17,6 +17,7 @@ SAMPLE_KEYS = ("values", "value", "sample", "data", "readings")
 _SPARE_KEYS = 64
 _LONGEST_VECTOR = 16
 _LONGEST_OF_AN_AXIS = 4
+_PERIODS = {"minute", "hour", "day", "hourly", "daily", "history"}
 _RATE_WORDS = {"rate", "fs", "dt", "hz", "samplerate", "odr"}
 
 
@@ -136,6 +137,8 @@ class JsonRows:
                 flat |= {str(place): item for place, item in enumerate(value)}
             elif not isinstance(value, list):
                 flat[prefix + key] = value
+            elif not _PERIODS.isdisjoint(words_of(key)):
+                self._reading.note(f"left out {shown(prefix + key)}, which lists earlier values")
             elif _is_short_vector(value, record):
                 flat |= {f"{prefix}{key[:300]}.{place}": item for place, item in enumerate(value)}
             elif not ({str, bool}.issuperset(map(type, value)) or self._is_unwanted(prefix + key)):

@@ -27,6 +27,7 @@ _SUMMARY = re.compile(
 )
 _REMARK = re.compile(r"\W*(?:end\b|eof\b|\d+ (?:rows|records)\b|[^\W\d]+:? \w)", re.IGNORECASE)
 _UNFINISHED = re.compile(r'\s*(?:"[^"]*|[-+]?[\d.,]+[eE][-+]?)')
+_CLEARED = re.compile(r"((?:[^\n]*+\n){0,40}?)((?:[,;\t| ]*+\n){200,}+)")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _COMMENT_MARKS = ("#", "%", "//", "```", "~~~")
 _LONGEST_PREAMBLE = 1000
@@ -38,7 +39,7 @@ def read_table(texts: Iterable[str], context: DecodeContext) -> Iterator[Batch]:
     head, rows, layout = Block(1, ""), [], None
     for block in blocks:
         head = Block(head.first_line if head.text else block.first_line, head.text + block.text)
-        head = head if head.text.strip() else Block(1, "")
+        head = _without_cleared_rows(head) if head.text.strip() else Block(1, "")
         delimiter = find_delimiter(head, context)
         top = Block(head.first_line, "\n".join(head.text.split("\n", 2000)[:2000]))
         rows = rows_of(top, delimiter, context)
@@ -66,6 +67,13 @@ def read_table(texts: Iterable[str], context: DecodeContext) -> Iterator[Batch]:
     for block in blocks:
         if (batch := table.read(block)) is not None:
             yield batch
+
+
+def _without_cleared_rows(head: Block) -> Block:
+    """A spreadsheet leaves the delimiters of emptied rows. Lines below keep their numbers."""
+    if (found := _CLEARED.match(head.text)) is None:
+        return head
+    return Block(head.first_line + found[2].count("\n"), found[1] + head.text[found.end() :])
 
 
 class _Table:
@@ -112,7 +120,8 @@ class _Table:
             return None
         # Never as integers: NumPy's parser for those misreads, or crashes on, non-ASCII text.
         types = dict.fromkeys(plan.channels, "f8")
-        types |= dict.fromkeys(plan.labels.values(), "O")
+        types |= dict.fromkeys((*plan.labels.values(), *(f.place for f in plan.flags)), "O")
+        types |= dict.fromkeys(plan.remarks, "O")
         types |= dict.fromkeys(plan.time, f"U{LONGEST_TIME + 1}")
         try:
             table = np.loadtxt(
@@ -180,8 +189,12 @@ class _Table:
             if len(cells) == width - 1 and self._layout.names and not self._layout.names[-1]:
                 cells.append("")
             if len(cells) != width:
+                at_top = not (self._count or self._layout.names) and len(samples) < 3
                 raise FormatError(
-                    "wrong_width", f"line {row.line}: expected {width} cells, got {len(cells)}"
+                    "wrong_width",
+                    f"line {row.line}: expected {width} cells, got {len(cells)}"
+                    + f"; if the samples begin there, say {option('skip_lines', str(row.line - 1))}"
+                    * (at_top and self._reading.is_file),
                 )
             samples.append(row)
         return samples

@@ -12,6 +12,7 @@ from service.formats.table.decoder import read_table
 
 _RIGOL = re.compile(r"X,([^\n]+),Start,Increment,?\nSequence,[^\n]*,([1-9][\d.]*[eE][-+]\d\d),?\n")
 _COMTRADE = re.compile(r" *1, *0(?:, *-?\d+)+\n *2, *[1-9]\d+(?:, *-?\d+)+\n *3,")
+UFF = "a Universal File (UFF); export its time records as CSV or WAV"
 _REFUSED = {
     re.compile(r"\(*(?:c[\w.]+\n\w+\n|[dl])p0\n"): "a pickle, which is never loaded",
     re.compile(r'(?:#[^\n]*\n)*[A-Za-z_:][\w:]*\{\w+="'): (
@@ -23,6 +24,7 @@ _REFUSED = {
     re.compile(r'"?Record Length"?,[^,\n]*,[^,\n]*, *[-+\d]'): (
         "an oscilloscope's CSV with settings beside the samples; keep only its last two columns"
     ),
+    re.compile(r" {4}-1 *\n +\d{2,4} *\n[^A-Za-z]{0,400}[A-Za-z]{3}"): UFF,
     re.compile(r"\s*<(?:\?xml|!DOCTYPE|html)", re.IGNORECASE): "XML or HTML; export it as CSV",
 }
 

@@ -30,6 +30,7 @@ ZONE_HOURS = {
     **{"west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3, "msk": 3},
     **{"jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
     **{"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
+    **{"akdt": -8, "akst": -9, "hst": -10},
 }
 
 _NAME = rf"(?P<month_name>{'|'.join(MONTH_NUMBERS)})\.?"
@@ -40,6 +41,7 @@ _DATES = [
     r"(?P<year>0000)(?P<month>00)(?P<day>00)",
     r"(?P<year>0000)-(?P<day_of_year>000)",
     r"(?P<first>00?)(?P<mark>[-/.]) ?(?P<middle>00?)(?P=mark) ?(?P<last>0000|00)",
+    r"(?P<first>00)(?P<mark> )(?P<middle>00) (?P<last>0000)",
     rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?(?P<year>0000|00)",
     rf"{_WEEKDAY}{_NAME}[-/ ]+{_DAY},?[-/ ](?P<year>0000|00)",
     rf"(?P<year>0000)[-/ ]{_NAME}[-/ ]{_DAY}",

@@ -27,6 +27,9 @@ _OFFSET_IN_NAME = re.compile(
     r"(?P<hours>[01]?[0-9])(?::?(?P<minutes>[0-5][0-9]))?\b"
 )
 
+_ORDER_IN_NAME = re.compile(r"(?:(?P<mdy>mm\Wdd)|(?P<dmy>dd\Wmm))\Wyy", re.IGNORECASE)
+_DOUBTFUL_ZONE = re.compile(r"(?<![A-Za-z])[ABCIL]ST(?![A-Za-z])")
+
 Texts = NDArray[np.str_]
 
 
@@ -44,9 +47,17 @@ class DateReader:
 
     def __init__(self, context: DecodeContext, name: str = "") -> None:
         self._reading = context
-        self._order: str | None = context.options.date_order
+        stated = _ORDER_IN_NAME.search(name)
+        self._order: str | None = context.options.date_order or (
+            stated.lastgroup if stated else None
+        )
         zone = context.options.time_zone
         self._zone = ZoneInfo(zone) if zone else _zone_in(name)
+        if self._zone is None and (doubtful := _DOUBTFUL_ZONE.search(name)):
+            context.note(
+                f"took the times as UTC, since {doubtful[0]} names several zones; "
+                f"say which with {option('time_zone')}"
+            )
         self._previous_repeated: int | None = None
         self._second_pass = False
         self.dated: bool | None = None

@@ -150,5 +150,5 @@ class Archive:
             within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
             times = np.repeat(starts, counts) + np.rint(within * 1e9 / trace.rate).astype(np.int64)
             channels = np.zeros(len(times), np.int64)
-            parts.append(Readings(((trace.name,),), channels, times, self.samples(records)))
+            parts.append(Readings(((trace.name, ""),), channels, times, self.samples(records)))
         return gather_readings(parts).chosen(self._reading.options)

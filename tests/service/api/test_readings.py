@@ -6,6 +6,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import httpx
 import numpy as np
 import pytest
 from influxdb import InfluxDBClient as InfluxDB1
@@ -261,3 +262,79 @@ def test_the_file_may_add_and_remove_channels_and_leave_the_rate_to_the_readings
         10,
     )
     assert [each["health"] for each in detail["channels"]] == ["ok", "ok", "learning", "learning"]
+
+
+ODD_LINES = {
+    "a zero byte": b'log text="a\0b" 1700000001',
+    "Latin-1": b'log text="20 \xb0C" 1700000001',
+    "a long text": b'log text="' + b'a \\"line\\"\n' * 50 + b'" 1700000001',
+    "an endless text": b'log text="never closed 1700000001',
+    "a long name": b"m" * 300 + b" value=1 1700000001",
+    "infinity": b"x value=1e999 1700000001",
+    "no time": b"x value=1 99999999999999",
+    "garbage": b"\xff\xfe what",
+}
+
+
+@pytest.mark.parametrize("kind", ODD_LINES)
+@pytest.mark.parametrize("path", ["/write?db={}&", "/streams/{}/readings?"])
+def test_an_odd_line_from_telegraf_costs_no_other(server, kind, path):
+    name = f"odd-{kind}-{len(path)}"
+    server.create(name, channels=["x"], sample_rate=1, noise_power=1)
+    lines = [b"x value=%d %d" % (row, START + row) for row in range(20)]
+    body = b"\n".join([*lines[:9], ODD_LINES[kind], *lines[9:], b"newcomer value=1 1700000001"])
+    headers = {"user-agent": "Telegraf/1.34.1 Go/1.24.2"}
+    response = server.http.post(path.format(name) + "precision=s", content=body, headers=headers)
+    assert response.is_success, response.text
+    assert stored(server, name).ravel().tolist() == list(range(20))
+    warned = codes(server.events(name, "warning"))
+    assert ("lines_skipped" in warned) == (kind not in ("Latin-1", "a long text"))
+    assert "unknown_channels" in warned
+
+
+def test_a_feeds_sensors_beyond_the_limit_stop_no_others_and_old_clients_sign_in(start_server):
+    server = start_server("--max-channels", 2, "--token", "a+b", token="a+b")
+    server.create("s", sample_rate=1, max_lateness="0.1s")
+    assert httpx.get(f"{server.url}/ping", trust_env=False).status_code == 204
+
+    def write(names, rows, password):
+        body = "\n".join(f"{name} value={row} {START + row}" for row in rows for name in names)
+        query = {"db": "s", "u": "any", "p": password}
+        return httpx.post(f"{server.url}/write", params=query, content=body, trust_env=False)
+
+    assert write("xy", range(10), "wrong").status_code == 401
+    assert write("xy", range(10), "a+b").status_code == 204
+    wait_until(lambda: len(stored(server, "s")) == 10, "the rows")
+    assert write("xz", range(10, 20), "a+b").status_code == 204
+    wait_until(lambda: len(stored(server, "s")) == 20, "the rows")
+    assert "too_many_channels" in codes(server.events("s"))
+    assert httpx.get(f"{server.url}/streams", params={"p": "a+b"}, trust_env=False).is_error
+
+
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [
+        ({"quality": "Good"}, {"quality": "Bad"}),
+        ({"quality": 192}, {"quality": 0}),
+        ({"Quality": "Uncertain"}, {"Quality": 24}),
+        ({"status": "Good"}, {"status": "BadSensorFailure"}),
+        ({"StatusCode": 0}, {"StatusCode": 0x808C0000}),
+        ({"validity": 1}, {"validity": 0}),
+        ({"valid": True}, {"valid": False}),
+        ({"q": True}, {"q": False}),
+    ],
+)
+def test_a_reading_of_bad_quality_is_missing(server, good, bad):
+    name = f"quality-{bad}"
+    server.create(name, sample_rate=1, max_lateness="0.1s")
+    for row, flag in enumerate([good, good, bad, good]):
+        send(server, name, {"channel": "flow", "time": START + row, "value": row, **flag})
+    wait_until(lambda: len(stored(server, name)) == 4, "the rows")
+    np.testing.assert_array_equal(stored(server, name), [[0], [1], [np.nan], [3]])
+
+
+def test_a_station_may_be_named_by_its_code_alone(server):
+    server.create("codes", channels=["UH1", "UH2.SHZ"], sample_rate=50, noise_power=1)
+    body = b"".join(mseed(f"BW.UH{n}..SHZ", np.arange(100) * n, 50, 0) for n in (2, 1))
+    assert server.http.post("/streams/codes/readings", content=body).json()["rows"] == 100
+    assert stored(server, "codes")[-1].tolist() == [99, 198]

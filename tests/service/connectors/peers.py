@@ -178,7 +178,10 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         receiver = self.server.receiver
-        body = self.rfile.read(int(self.headers.get("content-length", 0)))
+        body = self.rfile.read(length := int(self.headers.get("content-length", 0)))
+        if len(body) < length:  # the sender was killed between its headers and its body
+            self.close_connection = True
+            return
         answer = receiver.script.popleft() if receiver.script else receiver.answer
         headers = {name.lower(): value for name, value in self.headers.items()}
         receiver.requests.append(Received(self.path, headers, body, time.monotonic()))

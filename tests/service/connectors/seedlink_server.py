@@ -14,7 +14,11 @@ RECORD_BYTES = 512
 
 
 class SeedLinkServer(ThreadingTCPServer):
-    """Each station numbers its records from `first`. A client with no number gets them all."""
+    """Each station numbers its records from `first`. A client with no number gets them all.
+
+    As with ringserver, a number that has left the ring gets only what is new, unless a time comes
+    with it.
+    """
 
     daemon_threads = True
 
@@ -24,6 +28,7 @@ class SeedLinkServer(ThreadingTCPServer):
         self.records, self.commands, self.sent = [], [], 0
         self.changed = threading.Condition()
         self.clients = set()
+        self.oldest, self.stalls_at = 0, None  # among the records
         self._first, self._counts = first, {}
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -87,12 +92,17 @@ class _Session(BaseRequestHandler):
         elif verb == "DATA":
             base = 16 if self.version == 3 else 10
             self.wanted[-1]["from"] = int(arguments[0], base) if arguments else None
+            self.wanted[-1]["timed"] = len(arguments) > 1
         elif verb != "USERAGENT":
             return "ERROR"
         return "OK"
 
     def _stream(self):
-        server, done, begun = self.server, 0, set()
+        server, done = self.server, self.server.oldest
+        gone = {(station, number) for station, _, number, _ in server.records[:done]}
+        stale = [rule for rule in self.wanted if (rule["station"], rule["from"]) in gone]
+        begun = {rule["station"] for rule in stale}
+        done = len(server.records) if any(not rule["timed"] for rule in stale) else done
         while self.request in server.clients:
             with server.changed:
                 server.changed.wait_for(
@@ -106,6 +116,11 @@ class _Session(BaseRequestHandler):
                 if rule is not None and rule["from"] in (None, number):
                     begun.add(station)
                 if station in begun and any(fnmatchcase(channel, s) for s in rule["select"] or "*"):
+                    if server.sent == server.stalls_at:
+                        server.stalls_at = None
+                        self.request.sendall(self._header(station, number) + record[:100])
+                        self.request.recv(1)  # until the client gives up
+                        return
                     self.request.sendall(self._header(station, number) + record)
                     server.sent += 1
 

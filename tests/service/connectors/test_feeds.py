@@ -1,13 +1,19 @@
 """The recipes for sensors that report separately, against Mosquitto and a SeedLink server."""
 
+import asyncio
 import re
 from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from obspy.clients.seedlink.client.seedlinkconnection import SeedLinkConnection
+from prometheus_client import CollectorRegistry
 
+from service.connectors.metrics import ConnectorMetrics
+from service.connectors.seedlink.config import SeedLinkConfig
+from service.connectors.seedlink.feed import SeedLinkFeed
 from service.runtime.config import ServerConfig
 from tests.readings import NAMES, START, codes, readings_of, stored
 from tests.servers import wait_until
@@ -122,6 +128,62 @@ def test_seedlink_resumes_after_a_lost_connection_and_a_kill(
     assert "late_readings" not in codes(server.events())
     assert ("SLPROTO 4.0" in source.commands) == (version == 4)
     assert sum(command.startswith("DATA ") for command in source.commands) == 6
+
+
+def follow(serve, source, more=""):
+    recipe = SEEDLINK_RECIPE.replace("18000", str(source.port))
+    declared = f"[streams.valley]\nchannels = {STATIONS}\nsample_rate = 20\nmax_lateness = '1h'\n"
+    return serve(f"{recipe}{more}\n{declared}")
+
+
+def test_seedlink_connects_again_when_a_record_stops_halfway(serve, start_seedlink):
+    source = start_seedlink(4)
+    source.stalls_at = 4
+    record(source, 0, 700)
+    server = follow(serve, source, "timeout = 1")
+    wait_until(lambda: len(stored(server, "valley")) == 700, "the rows")
+    np.testing.assert_array_equal(stored(server, "valley"), COUNTS[:700])
+    assert "feed_gap" not in codes(server.events())
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_seedlink_gets_what_the_ring_still_holds_and_tells_of_the_rest(
+    serve, start_seedlink, version
+):
+    record(source := start_seedlink(version), 0, 500)
+    server = follow(serve, source)
+    wait_until(lambda: len(stored(server, "valley")) == 500, "the first rows")
+    source.drop_clients()  # the feed asks again only once its places are stored
+    wait_until(lambda: any(each.startswith("DATA ") for each in source.commands), "the feed")
+    server.stop()
+    record(source, 500, 1000)
+    source.oldest = len(source.records)
+    record(source, 1000, 2000)
+    server.start()
+    wait_until(lambda: len(stored(server, "valley")) == 1500, "the rows that the ring holds")
+    gaps = wait_until(lambda: [e for e in server.events() if e.get("code") == "feed_gap"], "a gap")
+    assert ":25.000Z to " in gaps[0]["message"]
+
+
+def test_seedlink_stops_in_the_middle_of_a_backlog(start_seedlink):
+    """In this process, since one stop in three hung and a server's start takes long."""
+    source = start_seedlink(4)
+    record(source, 0, 2000)
+    source.records *= 200
+    config = SeedLinkConfig(url=f"seedlink://127.0.0.1:{source.port}", stream="s", stations="XX_*")
+
+    async def stop_after(count):
+        store = SimpleNamespace(cursors_at=lambda prefix: {})
+        feed = SeedLinkFeed(config, None, store, ConnectorMetrics(CollectorRegistry()))
+        receiving = asyncio.create_task(feed._receive())
+        for _ in range(count):
+            await feed._packets.get()
+        receiving.cancel()
+        await asyncio.wait([receiving], timeout=30)
+        assert receiving.cancelled()
+
+    for count in range(1, 25):
+        asyncio.run(stop_after(count))
 
 
 def test_seedlink_creates_its_stream_from_the_stations_that_report(serve, start_seedlink):

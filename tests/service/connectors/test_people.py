@@ -1,5 +1,6 @@
 """Messages to people: a real SMTP server, HTTP receivers and Alertmanager, all on loopback."""
 
+import asyncio
 import email
 import email.policy
 import json
@@ -12,12 +13,15 @@ from aiosmtpd.controller import Controller
 from hypothesis import given
 from hypothesis import strategies as st
 
-from service.connectors.messages import inert
+from service.connectors.apprise_urls import recipients_at
+from service.connectors.config import NotifyConfig
+from service.connectors.messages import Digest, inert
+from service.connectors.notify import AppriseSender
 from service.store.event_fields import UNREVIEWED, as_raised
 from tests.commands import command
 from tests.postgres import free_port
 from tests.servers import ServerExitedError, require_programs, wait_until
-from tests.signals import KNOWN_NOISE, episodes
+from tests.signals import KNOWN_NOISE, episodes, library_events
 
 NASTY = "@everyone <!channel> *b* _i_ [a](b) `c` #d"
 
@@ -236,3 +240,92 @@ def test_an_alert_has_the_streams_labels_and_the_explanation(serve, alertmanager
     assert (alert["labels"]["site"], alert["labels"]["stream"]) == (NASTY, "pump")
     assert f"{inert(NASTY)} is expected" in alert["annotations"]["description"]
     assert "@" not in "".join(alert["annotations"].values())
+
+
+def raise_alarm(server, name):
+    server.create(name, **KNOWN_NOISE)
+    server.post(name, episodes()[:450])
+
+
+@pytest.mark.parametrize("reply", ["550 no such user", "451 try later"])
+def test_a_dead_address_neither_delays_nor_repeats_the_others_mail(serve, mailbox, reply):
+    async def refuse_one(server, session, envelope, address, options):
+        envelope.rcpt_tos += [address] * (address != "gone@example.org")
+        return reply if address == "gone@example.org" else "250 OK"
+
+    mailbox.handle_RCPT = refuse_one
+    mailbox.start()
+    server = serve(notify(mailbox.url + ",gone@example.org,shift@example.org"))
+
+    def readers_of(text):
+        mails = zip(mailbox.recipients, mailbox.messages, strict=False)
+        return sorted(to for to, mail in mails if text in mail["subject"] + str(mail.get_body()))
+
+    raise_alarm(server, "first")
+    wait_until(lambda: deliveries(server, "failed") >= 4, "the retries")
+    raise_alarm(server, "second")
+    wait_until(lambda: len(readers_of("Alarm on second")) == 2, "the second alarm")
+    assert readers_of("Alarm on first") == ["ops@example.org", "shift@example.org"]
+    if reply < "5":
+        return
+    wait_until(lambda: len(readers_of("could not be delivered")) >= 2, "word of the dead address")
+
+
+def deliveries(server, outcome):
+    lines = server.http.get("/metrics").text.splitlines()
+    return sum(float(line.split()[-1]) for line in lines if f'outcome="{outcome}"' in line)
+
+
+@pytest.mark.parametrize("status", [400, 500])
+def test_a_message_that_a_receiver_never_takes_blocks_no_later_one(serve, receiver, status):
+    def answer(handler):
+        handler.send_response(status if b"poison" in receiver.requests[-1].body else 204)
+        handler.end_headers()
+
+    receiver.answer = answer
+    server = serve(notify(as_json_url(receiver), "warnings = []"))
+    raise_alarm(server, "poison")
+    receiver.wait_for(1)
+    raise_alarm(server, "pump")
+    (warning,) = wait_until(lambda: server.events("poison", "warning"), "the warning")
+    assert (warning["code"], "alarm 1" in warning["message"]) == ("undeliverable", True)
+    raise_alarm(server, "fan")
+    wait_until(lambda: "Alarm on fan" in str(receiver.events()), "the last alarm")
+    assert str(receiver.events()).count("Alarm on pump") == 1
+
+
+@pytest.mark.parametrize("alarms", [1, 6, 40])
+@pytest.mark.parametrize(
+    "url",
+    [
+        "pagerduty://key@api",
+        f"pover://{'u' * 30}@{'t' * 30}",
+        f"discord://1/{'t' * 64}",
+        f"twilio://AC{'a' * 32}:{'b' * 32}@15550001111/15550002222",
+        "tgram://123456789:abcdefg_hijklmnop/100",
+    ],
+)
+def test_a_message_fits_its_service(url, alarms):
+    """Apprise prepares each for a hosted service, and it is caught before it would leave."""
+    config, sent, digest = NotifyConfig(url=url), [], Digest()
+    (service,) = recipients_at(config.url).values()
+    service[0].send = lambda body, title="", **_: sent.append((title, body)) or True
+    alarm = next(
+        each for each in library_events(KNOWN_NOISE, episodes()) if each["type"] == "alarm"
+    )
+    when = dict.fromkeys(("time", "onset_time"), "2026-03-02T08:00:04.000Z")
+    for number in range(alarms):
+        explanation = "the winding is too warm. " * 50
+        digest.add(
+            alarm | when | {"id": number + 1, "stream": f"p{number}", "explanation": explanation}
+        )
+
+    async def send():
+        (address := asyncio.get_running_loop().create_future()).set_result("https://example.org")
+        await AppriseSender(config, service, address).send_digest(digest)
+
+    asyncio.run(send())
+    ((title, body),) = sent
+    assert len(body) <= service[0].body_maxlen
+    assert "https://example.org/#/" in body
+    assert all(f"p{number}" in title + body for number in range(min(alarms, 2)))

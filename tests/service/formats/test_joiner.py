@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import orjson
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from service.formats.join.joiner import Joiner, Reading
@@ -23,6 +23,7 @@ class Bench:
     def __init__(self, names=NAMES, lateness=5, restores=False):
         self.joiner = Joiner(names, 1.0, round(lateness * SECOND))
         self.counts, self.batches, self._restores = Counter(), [], restores
+        self.turns = 0
 
     def at(self, now, *readings):
         now = START + round(now * SECOND)
@@ -32,8 +33,10 @@ class Bench:
         ]
         for (verdict, _), count in self.joiner.add(given, now).items():
             self.counts[verdict] += count
+        self.turns += self.joiner.turn_back(now) is not None
         self.joiner.expire(now)
         self.batches.append(self.joiner.close(10**6))
+        self.joiner.drop_outrun()
         if self._restores:
             self.joiner = Joiner.from_state(orjson.loads(orjson.dumps(self.joiner.state())))
         return self
@@ -146,6 +149,52 @@ def test_a_clock_that_runs_an_hour_ahead_closes_no_rows_even_when_the_others_pau
 def test_clocks_that_are_set_back_from_the_future_begin_a_new_grid():
     bench = Bench().at(0, *readings_of(VALUES[:5], 7200))
     np.testing.assert_array_equal(bench.live(readings_of(VALUES[5:10], 20)).rows, VALUES[:10])
+
+
+LEAPS = st.sampled_from([0, 0, 3, -3, 30, -30, 300, -3600, 3600, 3e7, -3e7, 3e8])
+
+
+@given(
+    spells=st.lists(
+        st.tuples(st.tuples(*[LEAPS | st.none()] * 4), st.integers(1, 12), st.sampled_from([0, 7])),
+        max_size=4,
+    ),
+    together=st.booleans(),
+    final=LEAPS,
+    stray=LEAPS | st.none(),
+    restores=st.booleans(),
+)
+@settings(max_examples=150)
+def test_whatever_times_came_before_it_follows_what_most_sensors_send(
+    spells, together, final, stray, restores
+):
+    """In each spell a sensor's clock is off by so much, or it is silent. A pause may follow."""
+    bench, now = Bench(restores=restores), 0
+    for offsets, rows, pause in [((0,) * 4, 10, 0), *spells, ((final,) * 3 + (stray,), 40, 0)]:
+        offsets = offsets[:1] * 4 if together and rows < 40 else offsets
+        for _ in range(rows):
+            clocks = zip(NAMES, offsets, strict=True)
+            bench.at(now, *((now + off, name, now) for name, off in clocks if off is not None))
+            now += 1
+        for _ in range(pause):
+            bench.at(now := now + 1)
+    recent = np.arange(now - 20, now - 8)  # from four times the lateness on
+    followed = np.isin(bench.times, recent + final) & np.isin(bench.rows[:, 0], recent)
+    np.testing.assert_array_equal(bench.rows[followed, :3], np.c_[recent, recent, recent])
+
+
+def test_a_backlog_beside_live_readings_and_a_lone_slow_clock_turn_nothing_back():
+    bench = Bench()
+    for now in range(40):
+        bench.at(now, *((now - 3600 * (name == "a" and now > 9), name, 1.0) for name in NAMES))
+        if now == 20:
+            bench.at(20.5, *readings_of(VALUES[:100], -500))
+    assert (bench.at(99).turns, bench.times.tolist()) == (0, list(range(40)))
+
+
+def test_of_two_values_for_one_time_the_first_stands():
+    bench = Bench("a").at(0, (0, "a", 5), (0, "a", 1), (1, "a", 2)).at(9)
+    assert (bench.rows.tolist(), bench.counts["conflicting"]) == ([[5], [2]], 1)
 
 
 def test_an_outage_is_a_gap_and_sensors_may_return_at_another_phase():

@@ -252,16 +252,22 @@ def test_a_live_pipe_gives_its_rows_before_it_ends():
     assert (lines[0], lines[20][24:]) == ("time,m.a,m.b\n", ",19.0,19.0\n")
 
 
-def test_the_shared_exports_are_read_rightly_or_refused():
-    folder = recording("exports")
+ADVICE = {"time_record.uff": "UFF", "station_line_above_numbers.dat": "--skip-lines 2"}
+
+
+@pytest.mark.parametrize("kind", ["exports", "plant-exports"])
+def test_the_shared_exports_are_read_rightly_or_refused(kind):
+    folder = recording(kind)
     for name, right in json.loads((folder / "expected.json").read_text()).items():
-        if right["may_be_refused"] and (outcome := command("read", folder / name)).status:
-            outcome.assert_failure(name)
+        given = folder / name, *right.get("options", ())
+        if right["may_be_refused"] and (outcome := command("read", *given)).status:
+            outcome.assert_failure(name, ADVICE.get(name, ""))
             continue
-        found, width = understood(folder / name), len(right["first_row"])
+        found, width = understood(*given), len(right["first_row"])
         # Its notes allow a last row with no values, and the constant columns.
         assert len(found.values) - (name == "hobo_logged_events.csv") == right["rows"], name
-        assert found.values[0].tolist() == right["first_row"] + [0, 0] * ("repeated_names" in name)
+        first_row = right["first_row"] + [0, 0] * ("repeated_names" in name)
+        assert found.values[0].tolist() == pytest.approx(first_row, rel=1e-15, abs=0), name
         assert list(found.names[:width]) == (right["channels"] or list(found.names)), name
         first = None if found.times is None else f"{found.times[0].astype('datetime64[s]')}Z"
         assert first == right["first_time"], name
