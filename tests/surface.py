@@ -172,7 +172,7 @@ def real_replies(server):
     yield ask("POST /api/v2/write", params={"bucket": "bridge"}, content="no line protocol")
     yield ask("POST /write", params={"db": "bridge"}, content="no line protocol")
     yield ask("POST /query", data={"q": "CREATE DATABASE bridge"})
-    yield from map(ask, ("GET /healthz", "GET /readyz", "GET /access"))
+    yield from map(ask, ("GET /healthz", "GET /readyz", "GET /access", "GET /ping"))
 
 
 def _fields(path, value):

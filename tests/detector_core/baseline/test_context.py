@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from detector_core import Detector, DetectorError, Settings
 from detector_core.baseline.context.additive import fit_curves, predict
+from detector_core.monitoring import warmup_phase
 from tests.detector_core.signals import codes, of_type, white
 
 
@@ -71,6 +72,23 @@ def test_a_day_and_a_week_add_up():
 def test_the_default_warmup_holds_the_longest_cycle_four_times():
     detector = Detector(channels=2, cycles=["1d"], sample_rate=1 / 60)
     assert detector.status()["warmup"]["needed"] == 4 * 1440
+
+
+@pytest.mark.parametrize("settings", [{"sample_rate": 1}, {}])
+def test_cycles_that_take_more_rows_than_fit_are_still_learned(monkeypatch, settings, any_seed):
+    monkeypatch.setattr(warmup_phase, "_DEFAULT_VALUES", 20_000)
+    seconds = np.arange(72_000)
+    values = (
+        white(len(seconds), 2, seed=any_seed) + 3 * np.sin(2 * np.pi * seconds / 14_400)[:, None]
+    )
+    values[-500:] += 3
+    detector, events = Detector(cycles=["4h"], arl=1e7, **settings), []
+    for part in np.array_split(seconds, 7):
+        events += detector.update(values[part], times=1.7e9 + part).events
+        detector = Detector.restore(detector.snapshot())
+    ready, alarm = (event for event in events if event.type != "warning")
+    assert 57_000 < ready.index < 57_600
+    assert alarm.index >= 71_500
 
 
 def test_cycles_need_a_clock():

@@ -42,7 +42,7 @@ def test_each_role_can_do_just_its_part_of_every_route(start_server):
     for method, template in routes:
         needed = "read" if method == "GET" else "admin"
         needed = "ingest" if method == "POST" and template in SENDING else needed
-        public = template in ("/healthz", "/readyz", "/access")
+        public = template in ("/healthz", "/readyz", "/access", "/ping")
         for role, token in [*TOKENS.items(), (None, None), (None, "admin-secre")]:
             path = template.format(id="pump", event=1, number=1)
             status = server.http.request(method, path, headers=bearer(token)).status_code
