@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNNING := .venv/has-plot,mseed,mqtt,notify,seedlink
+TESTING := .venv/has-test
 LONG := tests/test_packaging.py $(addprefix tests/detector_core/,test_scorecard.py test_situations.py)
 LONG += tests/detector_core/design/test_against_simulation.py tests/benchmarks tests/test_tutorial.py
 LONG += tests/service/test_durability.py tests/service/api/test_fuzz.py tests/service/dashboard
@@ -12,13 +14,13 @@ run: install
 demo: install
 	$(BIN)/subspace-cusum demo $(ARGS)
 
-install: .venv/has-plot,mseed,mqtt,notify,seedlink
+install: $(RUNNING)
 
 # Many tests wait for a server or a browser, so two cores keep three workers busy.
-test: install .venv/has-test
+test: install $(TESTING)
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(addprefix --ignore=,tests/cluster $(LONG)) $(ARGS)
 
-test-long: .venv/has-test
+test-long: $(TESTING)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(LONG) $(ARGS)
 
 # Ray runs only in a network namespace that has nothing but loopback.
@@ -38,9 +40,9 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or newer: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 
-# Installs the extras in the target's name.
+# Installs the extras in the target's name. The extra dev holds those for running and testing.
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@echo "Compiling the kernels; this happens once."
 	$(BIN)/python -c 'import detector_core; detector_core.compile_kernels()'
-	@touch $@
+	@touch $@ $(if $(filter dev,$*),$(TESTING) $(RUNNING))

@@ -115,8 +115,8 @@ def _names(server):
 
     server.create("pump", channels=_CHANNELS, noise_power=1)
     usual = min(cost(), cost())
-    for number in range(10):
-        names = [f"fan-{number}-{each}{'*' * (each % 2)}" for each in range(1000)]
+    for number in range(100):
+        names = [f"fan-{number}-{each}{'*' * (each % 2)}" for each in range(100)]
         server.http.post("/silences", json={"streams": names, "duration": "1h"}).raise_for_status()
     print(f"With 10,000 names in silences, a batch costs {cost() / usual:.2f} times as much.")
     growth = first_readings(1600) / first_readings(400)

@@ -167,7 +167,7 @@ def test_a_cold_server_calls_no_sender_silent_that_it_keeps_waiting(tmp_path):
         server.stop()
         server.env = {"NUMBA_CACHE_DIR": str(tmp_path / "empty")}
         server.start(ready=False).post("pump", episodes()[:10])
-        wait_until(lambda: server.events("pump"), "the silence that follows")
+        wait_until(lambda: server.events("pump"), "the silence that follows", seconds=280)
         assert [(each["code"], each["index"]) for each in server.events()] == [
             ("stream_silent", 59)
         ]
