@@ -49,19 +49,34 @@ else:
 MAX_ARL = 1e15
 MOST_CHANNELS = 16384
 _FINEST_BAND = 1e-7  # of the sample rate; below it, rounding makes the filter unstable
-_SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
-_SECONDS["y"] = 365.25 * 86400
-_DURATION = re.compile(r"\s*(\d+(?:\.\d*)?)\s*(ms|min|[smhdwy])\s*")
+_UNITS = {
+    "ms msec millisecond": 1e-3,
+    "s sec second": 1,
+    "m min minute": 60,
+    "h hr hour": 3600,
+    "d day": 86400,
+    "w wk week": 604800,
+    "mo month": 365.25 * 86400 / 12,
+    "y yr year": 365.25 * 86400,
+}
+_SECONDS = {
+    spelling: seconds
+    for names, seconds in _UNITS.items()
+    for name in names.split()
+    for spelling in (name, name + "s" * (len(name) > 1))
+}
+_PART = re.compile(r"(\d++(?:\.\d*+)?)\s*+([a-zA-Z]++)[\s,]*+(?:and\s++)?")
 
 
 def parse_duration(text: str) -> float:
-    """Seconds in a duration such as "90s", "12h" or "1d"."""
-    match = _DURATION.fullmatch(text)
-    if not match:
+    """Seconds in a duration such as "90s", "1h30m" or "30 days"."""
+    parts = _PART.findall(text) if re.fullmatch(rf"\s*+(?:{_PART.pattern})++", text) else []
+    # A capital M could as well be a month.
+    if not parts or any(unit == "M" or unit.lower() not in _SECONDS for _, unit in parts):
         raise ValueError(
-            f"expected a duration such as '90s', '15m', '12h', '1d', '2w' or '1y', got {text!r}"
+            f"expected a duration such as '90s', '15m', '1h30m' or '30 days', got {text!r:.60}"
         )
-    return float(match[1]) * _SECONDS[match[2]]
+    return sum(float(amount) * _SECONDS[unit.lower()] for amount, unit in parts)
 
 
 def _in_seconds(given: Any) -> Any:

@@ -28,6 +28,7 @@ CATALOGUE: dict[str, tuple[int, str]] = {
     "stream_damaged": (409, "The stream's stored state is damaged"),
     "too_many_streams": (409, "The server holds as many streams as it may"),
     "too_many_silences": (409, "The server holds as many silences as it may"),
+    "too_many_notes": (409, "The alarm has as many notes as it may"),
     "cursor_expired": (410, "Events after the cursor have left retention"),
     "too_large": (413, "The request is over a size limit"),
     "invalid_stream_name": (422, "The stream name is not allowed"),
@@ -88,6 +89,8 @@ def explain(error: ValueError, *, quote_input: bool = True) -> str:
         # Pydantic adds the branch of a union, such as "tuple[...]", to the location.
         steps = [str(step) for step in fault["loc"] if "[" not in str(step)]
         place = ".".join(step for step in steps if not step.startswith("constrained-"))
+        if fault["loc"] and isinstance(last := fault["loc"][-1], int):
+            place = f"{place.rpartition('.')[0]}, item {last + 1}".removeprefix(", ")
         message = fault["msg"].removeprefix("Value error, ")
         if quote_input and fault["type"] != "value_error":
             message += f", got {fault['input']!r:.60}"

@@ -49,9 +49,9 @@ def cause_note(event: Event) -> str:
 def duration(seconds: float) -> str:
     """A length of time in the unit that suits it."""
     units = [("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)]
-    for unit, size in units:
-        if seconds >= 2 * size:
-            count = seconds / size
+    for unit, length in units:
+        if seconds >= 2 * length:
+            count = seconds / length
             return f"{count:.3g} {unit}" if count < 999 else f"{count:,.0f} {unit}"
     return f"{seconds:.3g} s"
 
@@ -79,3 +79,20 @@ def baseline_origin(baseline: Event) -> str:
 def episode_length(clear: Event) -> str:
     seconds = clear.get("duration_seconds")
     return f"{clear['duration']} samples" if seconds is None else duration(seconds)
+
+
+def size(count: int) -> str:
+    """A number of bytes in the unit that suits it."""
+    for unit, power in (("GiB", 30), ("MiB", 20), ("KiB", 10)):
+        if count >= 2**power:
+            return f"{count / 2**power:.4g} {unit}"
+    return f"{count} bytes"
+
+
+def names_in(text: str) -> list[str]:
+    """A list as people type it: with commas between, or else semicolons, and perhaps one more."""
+    return [name for part in text.split("," if "," in text else ";") if (name := part.strip())]
+
+
+def shortened_warmup(length: int) -> str:
+    return f"the recording is short, so its first third ({length:,} samples) is taken as normal"

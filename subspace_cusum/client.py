@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from subspace_cusum.connection import Address, Connection, stream_path
 from subspace_cusum.errors import ClientError
 from subspace_cusum.producer import Producer
-from subspace_cusum.replies import Backtest, Event, Reviewed, Sent, Silence, Verdict
+from subspace_cusum.replies import AuditEntry, Backtest, Event, Reviewed, Sent, Silence, Verdict
 from subspace_cusum.rows import Rows
 from subspace_cusum.subscription import follow
 
@@ -177,13 +177,25 @@ class Client:
         start: Moment | None = None,
         stop: Moment | None = None,
         verdict: Verdict | Literal["none"] | None = None,
+        acknowledged: bool | None = None,
         newest_first: bool = False,
     ) -> Iterator[Event]:
         """Those that are stored. `types` is any of alarm, clear, ready and warning; or all."""
-        query = _filters(stream, types, start, stop, verdict) | {
-            "order": "newest" if newest_first else None
-        }
+        query = _filters(stream, types, start, stop, verdict, acknowledged)
+        query["order"] = "newest" if newest_first else None
         return self._pages("/alarms", "events", "before" if newest_first else "since", query)
+
+    def audit(
+        self,
+        stream: str | None = None,
+        *,
+        user: str | None = None,
+        start: Moment | None = None,
+        stop: Moment | None = None,
+    ) -> Iterator[AuditEntry]:
+        """Who changed what, newest first."""
+        query = {"stream": stream, "user": user, "from": _text(start), "to": _text(stop)}
+        return self._pages("/audit", "entries", "before", query)
 
     def event(self, event_id: int) -> Event:
         """One stored event."""
@@ -316,11 +328,11 @@ class Client:
         start: Moment | None = None,
         stop: Moment | None = None,
         verdict: Verdict | Literal["none"] | None = None,
+        acknowledged: bool | None = None,
     ) -> None:
         """Write `events` as CSV that is safe to open in a spreadsheet."""
-        self._download(
-            "/alarms", _filters(stream, types, start, stop, verdict) | {"format": "csv"}, file
-        )
+        query = _filters(stream, types, start, stop, verdict, acknowledged)
+        self._download("/alarms", query | {"format": "csv"}, file)
 
     def report(
         self,
@@ -386,10 +398,16 @@ def _text(place: Place | None) -> str | None:
 
 
 def _filters(
-    stream: str | None, types: str, start: Moment | None, stop: Moment | None, verdict: str | None
+    stream: str | None,
+    types: str,
+    start: Moment | None,
+    stop: Moment | None,
+    verdict: str | None,
+    acknowledged: bool | None,
 ) -> dict[str, Any]:
     span = {"from": _text(start), "to": _text(stop)}
-    return {"stream": stream, "types": types.replace(" ", ""), "verdict": verdict, **span}
+    said = {"verdict": verdict, "acknowledged": acknowledged}
+    return {"stream": stream, "types": types.replace(" ", ""), **said, **span}
 
 
 def _format_of(file: Destination) -> str:

@@ -18,9 +18,13 @@ class ChannelShare(TypedDict, total=False):
     onset_time: str | None
 
 
-class Event(TypedDict, total=False):
-    """Which fields it has depends on its `type`. One from a backtest has no `id`."""
+class Note(TypedDict):
+    author: str | None
+    time: str | None
+    text: str
 
+
+class _EventFields(TypedDict, total=False):
     id: int
     stream: Required[str]
     type: Required[Literal["alarm", "clear", "ready", "warning"]]
@@ -41,6 +45,9 @@ class Event(TypedDict, total=False):
     frequency_range: list[float] | None
     silenced: bool
     acknowledged: bool
+    acknowledged_by: str | None
+    acknowledged_at: str | None
+    remembered_as: str
     verdict: Verdict | None
     note: str | None
     alarm: int
@@ -57,9 +64,27 @@ class Event(TypedDict, total=False):
     supported_arl: float | None
 
 
-class Reviewed(Event):
-    notes: list[str]  # why the stream has learned nothing, if it has not
+class Event(_EventFields, total=False):
+    """Which fields it has depends on its `type`. One from a backtest has no `id`."""
+
+    notes: list[Note]
+
+
+class Reviewed(_EventFields):
+    notes: list[str]  # remarks on what the stream has learned from this
+    thread: list[Note]  # what an Event has as its `notes`
     events: list[Event]
+
+
+class AuditEntry(TypedDict):
+    id: int
+    time: str
+    user: str
+    action: str
+    stream: str | None
+    subject: int | None  # the id of the alarm or the silence
+    before: dict[str, Any] | None
+    after: dict[str, Any] | None
 
 
 class Sent(TypedDict):
@@ -76,6 +101,8 @@ class Silence(TypedDict):
     end: str
     reason: str | None
     active: bool
+    created_by: str | None
+    unmatched: list[str]
 
 
 Backtest = TypedDict(

@@ -31,6 +31,7 @@ def library_events(settings, values, **times):
 def as_the_library_gives(events, *, times=False):
     """Events without what the service adds."""
     added = {"id", "stream", "alarm", "silenced", "acknowledged", "verdict", "note"}
+    added |= {"acknowledged_by", "acknowledged_at", "notes"}
     added |= set() if times else {"time", "onset_time"}
     return [{name: value for name, value in event.items() if name not in added} for event in events]
 

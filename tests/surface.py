@@ -146,6 +146,7 @@ def real_replies(server):
     yield ask("GET /streams")
     yield ask("GET /streams/{id}/trace", params={"channels": True, "points": 5})
     yield ask("GET /alarms", params={"types": "all"})
+    yield ask("GET /alarms", params={"acknowledged": False, "order": "worst"})
     yield ask("GET /alarms", params={"since": 10**6})
     yield ask("GET /streams/{id}/alarms", params={"types": "all"})
     yield ask("GET /alarms/{event}", event=alarm)
@@ -172,7 +173,7 @@ def real_replies(server):
     yield ask("POST /api/v2/write", params={"bucket": "bridge"}, content="no line protocol")
     yield ask("POST /write", params={"db": "bridge"}, content="no line protocol")
     yield ask("POST /query", data={"q": "CREATE DATABASE bridge"})
-    yield from map(ask, ("GET /healthz", "GET /readyz", "GET /access", "GET /ping"))
+    yield from map(ask, ("GET /healthz", "GET /readyz", "GET /access", "GET /audit"))
 
 
 def _fields(path, value):

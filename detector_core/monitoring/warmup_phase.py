@@ -44,6 +44,17 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     return length, min(stride, max(1, length // FEWEST_KEPT))
 
 
+def warmup_within(settings: Settings, width: int, rows: int) -> int | None:
+    """For a recording of which the default warm-up would take over half: a third of it.
+
+    None where the default stands, as it must for cycles and spectra.
+    """
+    if settings.warmup or settings.noise_power or settings.cycles or settings.by_frequency:
+        return None
+    is_short = 2 * plan_warmup(settings, width)[0] > rows
+    return rows // 3 if is_short and rows // 3 >= max(FEWEST_KEPT, 2 * width) else None
+
+
 def memory_to_fit(settings: Settings, channels: int, rows: int) -> int:
     """The bytes that learning from so many rows takes at its peak; empirical."""
     return rows * ((270 if settings.by_frequency else 190) * channels + 500) + 64 * channels**2

@@ -1,4 +1,4 @@
-"""Who may do what: tokens and their roles, and the hosts and origins that browsers may use."""
+"""Who may do what: users and their roles, and the hosts and origins that browsers may use."""
 
 import base64
 import hashlib
@@ -12,60 +12,93 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal, Self
+from typing import NamedTuple, Self
 
-from service.api.options import ApiOptions
+from pydantic import SecretStr
+
+from service.api.options import ANONYMOUS, UNNAMED, ApiOptions, Role, checked_user_name
 from service.problems import ProblemError
 
 log = logging.getLogger(__name__)
 
-Role = Literal["admin", "ingest", "read"]
 TOKEN_FILE = "token"
 # Browsers cannot set headers on a socket, but they can offer subprotocols.
 SUBPROTOCOL = "subspace-cusum"
 _TOKEN_SUBPROTOCOL = "bearer."
 
 
+class Caller(NamedTuple):
+    name: str
+    role: Role
+
+    def may(self, needed: Role) -> bool:
+        return self.role in ("admin", needed) or (self.role, needed) == ("operator", "read")
+
+
 class Access:
-    def __init__(self, config: ApiOptions, tokens: Iterable[tuple[str, Role]]) -> None:
+    def __init__(self, config: ApiOptions, tokens: Iterable[tuple[str, Caller]]) -> None:
         # Digests are all one length, so comparing them reveals not even a token's length.
-        self._digests = [(_digest(token.encode()), role) for token, role in tokens]
+        self._digests = [(_digest(token.encode()), caller) for token, caller in tokens]
+        self._config = config
+        self._proxies = [ipaddress.ip_network(each) for each in config.trusted_proxies]
+        self.user_header = config.user_header.lower().encode() if config.user_header else None
         self._hosts = {_host_name(host) for host in config.allowed_hosts}
         self._origins = {origin.lower().rstrip("/") for origin in config.allowed_origins}
-        # A page that rebinds its name to this address still has no token.
-        self._any_host = "*" in self._hosts or (self.needs_token and not self._hosts)
+        # A page that rebinds its name to this address still has no token, but it can set a header.
+        by_token_alone = self.needs_token and not self.user_header
+        self._any_host = "*" in self._hosts or (by_token_alone and not self._hosts)
         self._hosts |= {"localhost", socket.gethostname().lower(), config.host.lower()}
 
     @classmethod
     def for_server(cls, config: ApiOptions, data_dir: Path, *, exposed: bool) -> Self:
-        given: dict[Role, Iterable[str]] = {
-            "read": [token.get_secret_value() for token in config.read_token],
-            "ingest": [token.get_secret_value() for token in config.ingest_token],
-            "admin": [token.get_secret_value() for token in config.token],
+        given: dict[Role, Iterable[SecretStr]] = {
+            "read": config.read_token,
+            "ingest": config.ingest_token,
+            "admin": config.token,
         }
-        tokens = [(token, role) for role, texts in given.items() for token in texts]
+        held = [(token, Caller(UNNAMED[role], role)) for role in given for token in given[role]]
+        held += [(own.token, Caller(n, own.role)) for n, own in config.users.items() if own.token]
+        tokens = [(token.get_secret_value(), caller) for token, caller in held]
         if len(dict(tokens)) < len(set(tokens)):
-            raise ValueError("one token is given for two roles; give each role its own")
+            raise ValueError("one token is given for two roles or users; give each its own")
+        has_admin = config.token or any(user.role == "admin" for user in config.users.values())
         if exposed and config.allow_anonymous:
             log.warning("anyone who can reach this address has full control")
-        elif (exposed or config.has_tokens) and not config.token:
+        elif (exposed or config.has_tokens) and not has_admin:
             path = data_dir / TOKEN_FILE
-            tokens.append((_kept_token(path), "admin"))
+            tokens.append((_kept_token(path), Caller(UNNAMED["admin"], "admin")))
             log.warning("requests need a token; the admin's is in a file", extra={"file": path})
         return cls(config, tokens)
 
     @property
     def needs_token(self) -> bool:
-        return bool(self._digests)
+        return bool(self._digests or self.user_header)
 
-    def role_of(self, token: bytes | None) -> Role | None:
-        if not self._digests:
-            return "admin"
+    def caller_with(self, token: bytes | None) -> Caller | None:
+        if not self.needs_token:
+            return Caller(ANONYMOUS, "admin")
         found, digest = None, _digest(token or b"")
-        for known, role in self._digests:
+        for known, caller in self._digests:
             if hmac.compare_digest(known, digest):
-                found = role
+                found = caller
         return found
+
+    def behind_proxy(self, by_token: Caller | None, names: list[bytes], peer: str) -> Caller | None:
+        """`names` are the values of the user header. A token's role, and its user, come first."""
+        address = ipaddress.ip_address(peer)
+        address = getattr(address, "ipv4_mapped", None) or address
+        if not (any(names) and any(address in network for network in self._proxies)):
+            return by_token
+        try:
+            if len(names) > 1:
+                raise ValueError("it came twice; the proxy must replace it, not add to it")
+            name = checked_user_name(names[0].decode())
+        except ValueError as error:
+            raise ProblemError("invalid_request", f"{self._config.user_header}: {error}") from error
+        users = self._config.users
+        if by_token is not None:
+            return by_token if by_token.name in users else by_token._replace(name=name)
+        return Caller(name, users[name].role if name in users else self._config.proxy_role)
 
     def check_host(self, host: str) -> None:
         """DNS rebinding needs a name, so addresses pass, and names only if they are known."""

@@ -17,7 +17,6 @@ from fastapi import (
     WebSocketDisconnect,
 )
 from pydantic import BaseModel, ConfigDict, Field, model_validator
-from starlette.responses import StreamingResponse
 
 from detector_core.events import EventType
 from service.api import openapi
@@ -30,8 +29,9 @@ from service.api.bodies import (
     refuse_unknown_parameters,
 )
 from service.api.errors import problem_text
-from service.api.files import events_as_csv
-from service.api.places import Moment
+from service.api.files import csv_response, events_as_csv
+from service.api.gate import require_role
+from service.api.places import Listing
 from service.api.schemas import Event, EventHistory, ReviewedAlarm, Spectrogram
 from service.api.sockets import accept, send_text, until_either_ends
 from service.problems import ProblemError
@@ -65,31 +65,35 @@ class Subscription(BaseModel):
         return Selection(stream, None if "all" in types else types)
 
 
-class HistoryQuery(Subscription):
-    limit: int = Field(100, ge=1, le=1000)
-    order: Literal["oldest", "newest"] = Field(
-        "oldest", description="Pass `next` as `since` for oldest first, as `before` for newest."
+class HistoryQuery(Listing, Subscription):
+    order: Literal["oldest", "newest", "worst"] = Field(
+        "oldest",
+        description="Pass `next` as `since` for oldest first, as `before` for newest. `worst` is "
+        "one page of alarms: the open ones first, and then by SNR.",
     )
-    before: int | None = Field(None, ge=0, lt=NO_LIMIT, description="Only events before this id.")
-    start: Moment = Field(None, alias="from", description="Only events at or after this time.")
-    stop: Moment = Field(None, alias="to", description="Only events before this time.")
     verdict: Literal["real", "normal", "none"] | None = Field(
         None, description="Only alarms with this verdict; none is for those not yet judged."
     )
-    form: Literal["json", "csv"] = Field(
-        "json", alias="format", description="csv gives every page, unless `limit` is given."
+    acknowledged: bool | None = Field(
+        None, description="Only alarms that someone has seen, or only those that wait for someone."
     )
 
     def selection(self, stream: str | None) -> Selection:
-        times = self.start[0] if self.start else -NO_LIMIT, self.stop[0] if self.stop else NO_LIMIT
-        if times[0] > times[1]:
-            raise ProblemError("invalid_parameter", "from lies after to; swap them")
-        timed = times if self.start or self.stop else None
-        return super().selection(stream)._replace(times=timed, verdict=self.verdict)
+        asked = super().selection(stream)
+        return asked._replace(
+            types=frozenset(("alarm",)) if self.order == "worst" else asked.types,
+            times=self.times,
+            verdict=self.verdict,
+            acknowledged=self.acknowledged,
+        )
 
 
 class AllStreamsQuery(HistoryQuery):
     stream: str | None = Field(None, description="Only this stream's events.")
+    search: str = Field("", max_length=200, description="Only of streams whose names hold this.")
+
+    def selection(self, stream: str | None) -> Selection:
+        return super().selection(stream)._replace(search=self.search)
 
 
 class ReviewRequest(BaseModel):
@@ -99,7 +103,9 @@ class ReviewRequest(BaseModel):
 
     acknowledged: bool = False
     verdict: Literal["real", "normal"] | None = None
-    note: str | None = Field(None, max_length=4000)
+    note: str | None = Field(
+        None, max_length=4000, description="Joins the alarm's notes. null only empties `note`."
+    )
     remember: str | None = Field(
         None, min_length=1, max_length=256, description="A name for the pattern; implies `real`."
     )
@@ -163,6 +169,8 @@ async def one_event(request: Request, event_id: EventId) -> Response:
 async def review_alarm(request: Request, event_id: EventId) -> Response:
     """The verdict `normal` teaches the stream this pattern. Any other, or null, undoes that."""
     backend, review = backend_of(request), await read_model(request, ReviewRequest)
+    if review.remember:
+        require_role(request.scope, "admin", "remembering a pattern changes the settings, so it")
     event, _ = await asyncio.to_thread(stored_event, backend.store, event_id)
     if event.type != "alarm":
         raise ProblemError("event_not_found", f"event {event_id} is a {event.type}, not an alarm")
@@ -192,8 +200,11 @@ async def alarm_spectrogram(request: Request, event_id: EventId) -> Response:
 async def _history(request: Request, query: HistoryQuery, stream: str | None) -> Response:
     selection, newest_first = query.selection(stream), query.order == "newest"
     after, before = query.since or 0, NO_LIMIT if query.before is None else query.before
-    read = partial(backend_of(request).store.events, selection, newest_first=newest_first)
+    store, worst_first = backend_of(request).store, query.order == "worst"
+    read = partial(store.events, selection, newest_first=newest_first, worst_first=worst_first)
     whole = query.form == "csv" and "limit" not in request.query_params
+    if whole and worst_first:
+        raise ProblemError("invalid_parameter", "the order worst is one page; give a limit")
     limit = _CSV_PAGE if whole else query.limit
     page = await asyncio.to_thread(read, after=after, before=before, limit=limit)
     check_cursor(after, page)
@@ -207,15 +218,16 @@ async def _history(request: Request, query: HistoryQuery, stream: str | None) ->
             yield current.events
 
     if query.form == "csv":
-        headers = {"Content-Disposition": 'attachment; filename="events.csv"'}
-        return StreamingResponse(events_as_csv(pages(page)), 200, headers, "text/csv")
-    return json_response(
-        {
-            "events": [orjson.Fragment(event.body) for event in page.events],
-            "next": page.events[-1].id if page.more else None,
-            "last_id": page.last_id,
-        }
-    )
+        return csv_response("events", events_as_csv(pages(page), query.time_zone))
+    reply = {
+        "events": [orjson.Fragment(event.body) for event in page.events],
+        "next": page.events[-1].id if page.more and not worst_first else None,
+        "last_id": page.last_id,
+        "last_change": page.last_change,
+    }
+    if query.acknowledged is not None:
+        reply["count"], reply["open"] = await asyncio.to_thread(store.count_events, selection)
+    return json_response(reply)
 
 
 async def _subscribe(socket: WebSocket, query: Subscription, stream: str | None) -> None:

@@ -8,6 +8,7 @@ from starlette.types import ASGIApp
 
 from service.api import (
     alarms,
+    audit,
     backtests,
     exports,
     openapi,
@@ -50,7 +51,7 @@ def build_app(backend: Backend, access: Access) -> ASGIApp:
     )
     app.state.access = access
     live = samples, readings, streams, alarms, silences
-    for module in (*live, training, exports, backtests, reports, probes):
+    for module in (*live, training, exports, backtests, reports, audit, probes):
         app.include_router(module.router)
     install_dashboard(app)
     install_error_handlers(app)

@@ -44,6 +44,7 @@ from service.streams.record import read_record
 from service.streams.rerun import Rerun
 from service.streams.timing import batch_timing
 from service.streams.training import stored_rows
+from service.wording import shortened_warmup
 
 router = APIRouter(tags=["backtests"])
 
@@ -167,6 +168,8 @@ async def detect(request: Request) -> Response:
         raise ProblemError("invalid_settings", f"settings: expected an object, got {given!r:.60}")
 
     def prepare() -> tuple[Replay, Callable[[], dict[str, Any]]]:
+        from detector_core.monitoring.warmup_phase import warmup_within  # which needs Numba
+
         if not len(batch):
             raise ProblemError(
                 "invalid_samples", "the file holds no samples", {"reason": "no_samples"}
@@ -181,6 +184,9 @@ async def detect(request: Request) -> Response:
             "sample_rate": infer_sample_rate(rows),
         }
         settings, options = templates.combined(found, given), backend.stream_options
+        if length := warmup_within(settings, rows.values.shape[1], len(rows)):
+            settings = settings.changed(warmup=length)
+            rows.notes = (*rows.notes, shortened_warmup(length))
         replay = Replay(settings, 0, options, lambda n: rows.units.get(n) or unit_after_name(n))
         return replay, lambda: _detected(replay, rows)
 

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
 
+from service import wording
 from service.api.backend import Backend
 from service.formats import FormatError, load_json
 from service.problems import ProblemError, explain
@@ -98,8 +99,8 @@ async def read_body(request: Request, claim: Claim) -> bytes:
         if max(size, expected) > max_body:
             raise ProblemError(
                 "too_large",
-                f"expected a body of at most {max_body} bytes (the server's max_body), got "
-                f"{max(size, expected)} or more; send smaller batches",
+                f"expected at most {wording.size(max_body)} at once (the server's max_body), got "
+                f"{wording.size(max(size, expected))} or more; send smaller batches",
             )
         # Only what has come is claimed, since a promised length costs the sender nothing.
         if not chunks:

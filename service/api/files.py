@@ -1,14 +1,17 @@
-"""Samples and events as files, written piece by piece. Every generator blocks."""
+"""Samples, events and the audit record as files, written piece by piece. Every generator blocks."""
 
 import csv
 import io
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import Any, Literal
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import orjson
 from starlette.requests import Request
+from starlette.responses import StreamingResponse
 
 from service.formats.column_names import inert_in_spreadsheet
 from service.store.batches import Stretch
@@ -23,8 +26,9 @@ _EVENT_COLUMNS = (
     *("id", "stream", "type", "time", "index", "onset_time", "onset_index", "alarm"),
     *("duration", "duration_seconds", "snr", "statistic", "threshold", "cause", "pattern"),
     *("frequency", "channels", "code", "message", "silenced", "acknowledged", "verdict", "note"),
-    *("explanation", "labels"),
+    *("explanation", "labels", "acknowledged_by", "acknowledged_at", "notes"),
 )
+_AUDIT_COLUMNS = ("id", "time", "user", "action", "stream", "subject", "before", "after")
 _CHANNELS_LISTED = 5
 
 
@@ -115,7 +119,12 @@ def samples_as_npy(shape: tuple[int, int], stretches: Iterable[Stretch]) -> Iter
         raise SamplesLostError
 
 
-def events_as_csv(pages: Iterable[list[StoredEvent]]) -> Iterator[bytes]:
+def csv_response(name: str, pieces: Iterator[bytes]) -> StreamingResponse:
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    return StreamingResponse(pieces, 200, headers, "text/csv")
+
+
+def events_as_csv(pages: Iterable[list[StoredEvent]], zone: ZoneInfo | None) -> Iterator[bytes]:
     yield (_BYTE_ORDER_MARK + ",".join(_EVENT_COLUMNS) + "\r\n").encode()
     for page in pages:
         rows = []
@@ -125,8 +134,32 @@ def events_as_csv(pages: Iterable[list[StoredEvent]]) -> Iterator[bytes]:
                 (names or event.get("channel_names", []))[:_CHANNELS_LISTED]
             )
             event["labels"] = ", ".join(map("=".join, event.get("labels", {}).items()))
+            event["notes"] = "\n".join(
+                f"{note['author']}, {_in_zone(note['time'], zone)}: {note['text']}"
+                if note["author"]
+                else note["text"]
+                for note in event.get("notes", ())
+            )
+            for column in ("time", "onset_time", "acknowledged_at"):
+                event[column] = _in_zone(event.get(column), zone)
             rows.append([event.get(column) for column in _EVENT_COLUMNS])
         yield _quoted(rows, csv.QUOTE_NONNUMERIC).encode()
+
+
+def audit_as_csv(pages: Iterable[list[str]], zone: ZoneInfo | None) -> Iterator[bytes]:
+    yield (_BYTE_ORDER_MARK + ",".join(_AUDIT_COLUMNS) + "\r\n").encode()
+    for page in pages:
+        rows = []
+        for entry in map(orjson.loads, page):
+            entry["time"] = _in_zone(entry["time"], zone)
+            for side in ("before", "after"):
+                entry[side] = orjson.dumps(entry[side]).decode() if entry[side] else None
+            rows.append([entry[column] for column in _AUDIT_COLUMNS])
+        yield _quoted(rows, csv.QUOTE_NONNUMERIC).encode()
+
+
+def _in_zone(time: str | None, zone: ZoneInfo | None) -> str | None:
+    return datetime.fromisoformat(time).astimezone(zone).isoformat() if time and zone else time
 
 
 def _quoted(rows: Iterable[Sequence[Any]], quoting: Any) -> str:

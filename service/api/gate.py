@@ -6,10 +6,12 @@ from urllib.parse import parse_qsl
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from service.api.access import Access, Role, presented_token
+from service.api.access import Access, presented_token
 from service.api.backend import Backend
 from service.api.errors import refuse
+from service.api.options import ANONYMOUS, Role
 from service.problems import ProblemError
+from service.store.audit import acting
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,7 @@ _PUBLIC = re.compile(
 _STREAM = re.compile(r"/streams/([^/]+)")
 _SAMPLES = re.compile(r"/streams/[^/]+/samples")
 _READINGS = re.compile(r"/streams/[^/]+/readings|/api/v2/write|/write|/query")
+_OPERATING = re.compile(r"PATCH /alarms/[^/]+|POST /silences|DELETE /silences/[^/]+")
 _INFLUX_1 = ("/write", "/query")  # whose clients may give the password in the address
 
 
@@ -71,15 +74,26 @@ class Gate:
         if token is None and scope["path"].removeprefix(self._prefix) in _INFLUX_1:
             password = dict(parse_qsl(scope["query_string"].decode("latin-1"))).get("p")
             token = password.encode() if password else None
-        role = scope["role"] = self._access.role_of(token)
-        if needed is None or role in ("admin", needed):
-            return
-        if role is None:
+        caller = self._access.caller_with(token)
+        if (header := self._access.user_header) and scope.get("client"):
+            names = [value for name, value in scope["headers"] if name == header]
+            caller = self._access.behind_proxy(caller, names, scope["client"][0])
+        scope["caller"] = caller
+        acting.set(caller.name if caller else ANONYMOUS)
+        if needed is not None and caller is None:
             came = "none" if token is None else "one that the server does not know"
             raise ProblemError(
                 "unauthorized", f"expected the header 'Authorization: Bearer TOKEN', got {came}"
             )
-        raise ProblemError("forbidden", f"this needs the role {needed}, but the token's is {role}")
+        if needed is not None:
+            require_role(scope, needed)
+
+
+def require_role(scope: Scope, needed: Role, what: str = "this") -> None:
+    if not (caller := scope["caller"]).may(needed):
+        raise ProblemError(
+            "forbidden", f"{what} needs the role {needed}, and yours is {caller.role}"
+        )
 
 
 def _role_needed(method: str, path: str) -> Role | None:
@@ -88,4 +102,6 @@ def _role_needed(method: str, path: str) -> Role | None:
         return "ingest" if _SAMPLES.fullmatch(path.rstrip("\n")) else "read"
     if method in ("GET", "HEAD"):
         return None if _PUBLIC.fullmatch(path) else "read"
+    if _OPERATING.fullmatch(f"{method} {path}"):
+        return "operator"
     return "ingest" if method == "POST" and _READINGS.fullmatch(path) else "admin"

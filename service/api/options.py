@@ -2,12 +2,49 @@
 
 import re
 import socket
+from ipaddress import ip_network
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field, SecretStr, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
 from service.options import Count, Names, Seconds, Tokens, option
+from service.secret import Secret
+from service.store.audit import CONFIGURATION
+
+Role = Literal["admin", "operator", "ingest", "read"]
+ANONYMOUS = "anonymous"
+# What the record calls those who have no name.
+UNNAMED = {"admin": "admin token", "ingest": "ingest token", "read": "read token"}
+
+
+def checked_user_name(name: str) -> str:
+    if not (name.isprintable() and 0 < len(name) <= 200 and name == name.strip()):
+        raise ValueError(f"expected a user's name of 1 to 200 printable characters: {name!r:.60}")
+    if name in (ANONYMOUS, CONFIGURATION, *UNNAMED.values()):
+        raise ValueError(f"the audit record uses the name {name!r} itself; choose another")
+    return name
+
+
+def _checked_token(token: SecretStr) -> SecretStr:
+    if not (text := token.get_secret_value()) or not all("!" <= c <= "~" for c in text):
+        raise ValueError("a token must be printable ASCII without spaces, and not empty")
+    return token
+
+
+class User(BaseModel):
+    model_config = ConfigDict(extra="forbid", hide_input_in_errors=True)
+
+    role: Role
+    token: Annotated[Secret, AfterValidator(_checked_token)] | None = None
 
 
 class ApiOptions(BaseModel):
@@ -16,6 +53,10 @@ class ApiOptions(BaseModel):
     token: Tokens = option((), "Admin tokens, with commas between. Prefer the variable.")
     ingest_token: Tokens = option((), "Tokens that can only send samples.")
     read_token: Tokens = option((), "Tokens that can only read.")
+    users: dict[Annotated[str, AfterValidator(checked_user_name)], User] = Field({})
+    user_header: str | None = option(None, "The header in which a sign-in proxy names the user.")
+    trusted_proxies: Names = option((), "The addresses or networks from which that is believed.")
+    proxy_role: Role = option("read", "The role of a user whom only the proxy knows.")
     allow_anonymous: bool = option(False, "Need no token even when listening beyond loopback.")
     allowed_hosts: Names = option((), "Host names that the server answers to, with commas.")
     allowed_origins: Names = option((), "Other web origins whose pages may call the server.")
@@ -46,10 +87,21 @@ class ApiOptions(BaseModel):
     @field_validator("token", "ingest_token", "read_token")
     @classmethod
     def _check_tokens(cls, tokens: tuple[SecretStr, ...]) -> tuple[SecretStr, ...]:
-        for token in tokens:
-            if not (text := token.get_secret_value()) or not all("!" <= c <= "~" for c in text):
-                raise ValueError("a token must be printable ASCII without spaces, and not empty")
-        return tokens
+        return tuple(map(_checked_token, tokens))
+
+    @field_validator("user_header")
+    @classmethod
+    def _check_user_header(cls, name: str | None) -> str | None:
+        if name is not None and not re.fullmatch(
+            r"(?!authorization$|cookie$)[\w-]+", name.lower(), re.A
+        ):
+            raise ValueError(f"expected a header such as X-Forwarded-User, got {name!r:.60}")
+        return name
+
+    @field_validator("trusted_proxies")
+    @classmethod
+    def _check_proxies(cls, networks: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(str(ip_network(each, strict=False)) for each in networks)
 
     @field_validator("root_path")
     @classmethod
@@ -65,6 +117,11 @@ class ApiOptions(BaseModel):
             raise ValueError("tls_key needs tls_cert")
         if self.allow_anonymous and self.has_tokens:
             raise ValueError("allow_anonymous contradicts the tokens; drop one of the two")
+        if bool(self.user_header) != bool(self.trusted_proxies):
+            raise ValueError("user_header and trusted_proxies need each other; give both")
+        for name, user in self.users.items():
+            if user.token is None and not self.user_header:
+                raise ValueError(f"the user {name!r} needs a token, since there is no user_header")
         return self
 
     def url_at(self, host: str, port: int) -> str:
@@ -78,4 +135,4 @@ class ApiOptions(BaseModel):
 
     @property
     def has_tokens(self) -> bool:
-        return bool(self.token or self.ingest_token or self.read_token)
+        return any((self.token, self.ingest_token, self.read_token, self.users, self.user_header))

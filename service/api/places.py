@@ -1,12 +1,14 @@
 """Moments and spans that a request names: by a time, a sample's position, or how long ago."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
+from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
+from service.formats import ReadOptions
 from service.moments import nanoseconds_of
 from service.problems import ProblemError
-from service.store.store import Store, StreamRow
+from service.store.store import NO_LIMIT, Store, StreamRow
 from service.streams import history
 from service.streams.in_process import require_stream_name, stream_not_found
 from service.streams.record import Profile, read_record
@@ -35,6 +37,33 @@ def _place(given: Any) -> int | Instant | None:
 
 Moment = Annotated[Any, PlainValidator(_instant), WithJsonSchema({"type": "string"})]
 Place = Annotated[Any, PlainValidator(_place), WithJsonSchema({"type": ["string", "integer"]})]
+
+
+def _zone(given: Any) -> ZoneInfo:
+    return ZoneInfo(ReadOptions.check_time_zone(str(given)) or "UTC")
+
+
+Zone = Annotated[Any, PlainValidator(_zone), WithJsonSchema({"type": "string"})]
+
+
+class Listing(BaseModel):
+    """What the lists of events and of audit entries are both asked with."""
+
+    limit: int = Field(100, ge=1, le=1000)
+    before: int | None = Field(None, ge=0, lt=NO_LIMIT, description="Only those before this id.")
+    start: Moment = Field(None, alias="from", description="Only those at or after this time.")
+    stop: Moment = Field(None, alias="to", description="Only those before this time.")
+    form: Literal["json", "csv"] = Field(
+        "json", alias="format", description="csv gives every page, unless `limit` is given."
+    )
+    time_zone: Zone = Field(None, description="Of the times in csv, such as Europe/Berlin.")
+
+    @property
+    def times(self) -> tuple[int, int] | None:
+        times = self.start[0] if self.start else -NO_LIMIT, self.stop[0] if self.stop else NO_LIMIT
+        if times[0] > times[1]:
+            raise ProblemError("invalid_parameter", "from lies after to; swap them")
+        return times if self.start or self.stop else None
 
 
 class Span(BaseModel):

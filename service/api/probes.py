@@ -4,6 +4,7 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from service.api.bodies import backend_of, json_response
+from service.api.options import ANONYMOUS, UNNAMED
 from service.api.schemas import AccessReply, Status
 from service.problems import ProblemError
 
@@ -39,5 +40,8 @@ async def metrics(request: Request) -> Response:
 @router.get("/access", summary="What may this token do?", response_model=AccessReply)
 async def access(request: Request) -> Response:
     """Answers without a token too, with the role null if one is needed."""
-    needed = request.app.state.access.needs_token
-    return json_response({"role": request.scope["role"], "token_required": needed})
+    needed, caller = request.app.state.access.needs_token, request.scope["caller"]
+    reply = {"role": caller and caller.role, "token_required": needed}
+    if caller and caller.name not in (ANONYMOUS, *UNNAMED.values()):
+        reply["user"] = caller.name
+    return json_response(reply)

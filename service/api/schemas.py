@@ -6,6 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from detector_core import Design, Settings
 from detector_core.events import Change, EventType, StreamState
+from service.api.options import Role
+from service.store.audit import Action
 from service.store.event_fields import UNREVIEWED
 from service.streams.record import Condition
 
@@ -107,6 +109,12 @@ class Finding(BaseModel):
     )
 
 
+class Note(BaseModel):
+    author: str | None = Field(description="Null, as is the time, if an earlier release stored it.")
+    time: str | None
+    text: str
+
+
 class Event(Finding):
     """An event in the log."""
 
@@ -120,12 +128,33 @@ class Event(Finding):
     silenced: bool | None = Field(None, description="True if a silence kept it from paging anyone.")
     acknowledged: bool | None = Field(None, description="alarm: someone has seen it.")
     verdict: Literal["real", "normal"] | None = None
-    note: str | None = None
+    note: str | None = Field(None, description="alarm: the latest of its notes.")
+    acknowledged_by: str | None = None
+    acknowledged_at: str | None = None
+    notes: list[Note] = Field([], description="alarm: oldest first.")
+    remembered_as: str | None = Field(None, description="alarm: the name given to its pattern.")
 
 
 class ReviewedAlarm(Event):
-    notes: list[str] = Field(description="Why the stream has learned nothing, if it has not.")
+    notes: list[str] = Field(description="Remarks on what the stream has learned from this.")  # type: ignore[assignment]
+    thread: list[Note] = Field(description="What `notes` holds elsewhere.")
     events: list[Event] = Field(description="Events that this request raised.")
+
+
+class AuditEntry(BaseModel):
+    id: int
+    time: str
+    user: str
+    action: Action
+    stream: str | None
+    subject: int | None = Field(description="The id of the alarm or the silence.")
+    before: dict[str, Any] | None = Field(description="Only what changed; null is the default.")
+    after: dict[str, Any] | None
+
+
+class AuditPage(BaseModel):
+    entries: list[AuditEntry]
+    next: int | None = Field(description="Pass as `before`; null on the last page.")
 
 
 class SilenceReply(BaseModel):
@@ -135,6 +164,8 @@ class SilenceReply(BaseModel):
     end: str
     reason: str | None
     active: bool = Field(description="False until its start.")
+    created_by: str | None
+    unmatched: list[str] = Field(description="Those of `streams` that match no stream at present.")
 
 
 class SilenceList(BaseModel):
@@ -275,10 +306,7 @@ class StreamDetail(StreamSummary):
     warmup: Warmup | None
     channels: list[Channel]
     events: list[Event] = Field(description="Events that this request raised.")
-
-
-class Trained(StreamDetail):
-    notes: list[str]
+    notes: list[str] = Field([], description="Of a change: what one might not expect of it.")
 
 
 class Baseline(BaseModel):
@@ -308,6 +336,11 @@ class EventHistory(BaseModel):
     events: list[Event]
     next: int | None = Field(description="The cursor of the next page; null on the last.")
     last_id: int = Field(description="The newest event of any kind: where to poll from next.")
+    last_change: int = Field(
+        description="The newest audit entry. Until it rises, no event changes."
+    )
+    count: int | None = Field(None, description="With `acknowledged`: the alarms on all pages.")
+    open: list[int] = Field([], description="The same: the ids of those that have not cleared.")
 
 
 class ChannelRange(BaseModel):
@@ -400,5 +433,6 @@ class Status(BaseModel):
 
 
 class AccessReply(BaseModel):
-    role: Literal["admin", "ingest", "read"] | None
+    role: Role | None
+    user: str | None = Field(None, description="Only for someone who has a name.")
     token_required: bool

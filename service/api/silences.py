@@ -13,10 +13,9 @@ from service.api.places import Moment
 from service.api.schemas import SilenceList, SilenceReply
 from service.options import Seconds
 from service.problems import ProblemError
-from service.store.event_fields import iso_time
 from service.store.silences import Silence, add_silence, end_silence, read_silences
-from service.store.store import NO_LIMIT
-from service.streams.names import check_stream_name
+from service.store.store import NO_LIMIT, Store
+from service.streams.names import NamePatterns, check_stream_name
 
 router = APIRouter(
     prefix="/silences", tags=["silences"], dependencies=[Depends(refuse_unknown_parameters)]
@@ -70,15 +69,17 @@ async def create_silence(request: Request) -> Response:
         )
     silence = await asyncio.to_thread(add_silence, database, silence, now)
     await backend.streams.reload_silences()
-    return json_response(_described(silence, now), 201)
+    return json_response(
+        (await asyncio.to_thread(_described, backend.store, [silence], now))[0], 201
+    )
 
 
 @router.get("", summary="List silences", response_model=SilenceList)
 async def list_silences(request: Request) -> Response:
     """Those that are in force or still to come."""
-    now = time.time_ns()
-    silences = await asyncio.to_thread(read_silences, backend_of(request).store.database, now)
-    return json_response({"silences": [_described(each, now) for each in silences]})
+    now, store = time.time_ns(), backend_of(request).store
+    silences = await asyncio.to_thread(read_silences, store.database, now)
+    return json_response({"silences": await asyncio.to_thread(_described, store, silences, now)})
 
 
 @router.delete(
@@ -96,12 +97,18 @@ async def delete_silence(
     return Response(status_code=204)
 
 
-def _described(silence: Silence, now: int) -> dict[str, Any]:
-    return {
-        "id": silence.id,
-        "streams": silence.streams,
-        "start": iso_time(silence.starts),
-        "end": iso_time(silence.ends),
-        "reason": silence.reason,
-        "active": silence.starts <= now,
-    }
+def _described(store: Store, silences: list[Silence], now: int) -> list[dict[str, Any]]:
+    """Blocks."""
+    patterns = NamePatterns(pattern for silence in silences for pattern in silence.streams)
+    names = store.stream_names() if silences else []
+    matched = {pattern for name in names for pattern in patterns.matching(name)}
+    return [
+        {
+            "id": silence.id,
+            **silence.described(),
+            "active": silence.starts <= now,
+            "created_by": silence.created_by,
+            "unmatched": [pattern for pattern in silence.streams if pattern not in matched],
+        }
+        for silence in silences
+    ]

@@ -123,10 +123,15 @@ async def describe_stream(request: Request, name: StreamName) -> Response:
     responses=_CHANGES | openapi.problems(408, 413),
     openapi_extra=openapi.RETUNE_REQUEST,
 )
-async def retune_stream(request: Request, name: StreamName) -> Response:
+async def retune_stream(
+    request: Request,
+    name: StreamName,
+    dry_run: Annotated[bool, Query(description="Only say in `notes` what it would do.")] = False,
+) -> Response:
     """Keeps the history, and the baseline where it still applies. null restores a default."""
-    changes = await read_object(request)
-    return await detail(request, await backend_of(request).streams.retune(name, changes))
+    changes, streams = await read_object(request), backend_of(request).streams
+    act = streams.foresee if dry_run else streams.retune
+    return await detail(request, await act(name, changes))
 
 
 @router.post("/{id}/rearm", summary="Re-arm", response_model=StreamDetail, responses=_CHANGES)

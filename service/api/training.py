@@ -19,7 +19,7 @@ from service.api.bodies import (
 )
 from service.api.places import Instant, Place, Span, position_of, stored_stream
 from service.api.samples import instructions_in
-from service.api.schemas import BaselineList, StreamDetail, Trained
+from service.api.schemas import BaselineList, StreamDetail
 from service.api.streams import detail
 from service.formats import Batch, FormatError, load_json
 from service.moments import nanoseconds_of
@@ -89,7 +89,7 @@ def _between(start: Any, stop: Any, position: Callable[[Any], int], end: int) ->
 @router.post(
     "/{id}/train",
     summary="Train from history",
-    response_model=Trained,
+    response_model=StreamDetail,
     responses=_REFUSALS | openapi.problems(408, 413),
     openapi_extra=openapi.train_request(TrainRequest),
 )

@@ -15,6 +15,7 @@ from detector_core.settings import Settings, parse_duration
 from service.cli.failure import CommandError
 from service.cli.named_flags import NAMED_FLAGS, read_named
 from service.formats.options import ReadOptions
+from service.wording import names_in
 
 Command = Callable[..., None]
 
@@ -63,6 +64,7 @@ LeadFlag = Annotated[
         "with only one time, and none for the others]",
     ),
 ]
+_GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 DEFAULT_URL = "http://127.0.0.1:8000"
 
 
@@ -170,17 +172,17 @@ def _parse(name: str, given: str | list[str], parts: list[Any]) -> Any:
     if isinstance(given, str):
         return _number(name, given) if {int, float} & set(parts) else given
     if str in parts:
-        names = [each.strip() for each in ",".join(given).split(",")]
+        names = [name for text in given for name in names_in(text)]
         return int(names[0]) if int in parts and len(names) == 1 and names[0].isdecimal() else names
     # JSON's brackets may stand around a list, and between the vectors of a list of lists.
     texts = [each for text in given for each in re.split(r";|\]\s*,\s*\[", text)]
-    vectors = [[_number(name, each) for each in text.strip("[] ").split(",")] for text in texts]
+    vectors = [[_number(name, each) for each in text.strip("[], ").split(",")] for text in texts]
     return vectors if parts.count(tuple) > 1 else vectors[-1]
 
 
 def _number(name: str, text: str) -> float:
     try:
-        number = float(text)
+        number = float(text.replace(",", "") if _GROUPED.fullmatch(text) else text)
     except ValueError:
         flag = name.replace("_", "-")
         raise CommandError(f"--{flag}: expected a number, got {text!r}") from None

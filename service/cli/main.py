@@ -27,6 +27,7 @@ COMMANDS = (
     "events",
     "review",
     "silence",
+    "audit",
     "export",
     "backtest",
     "report",

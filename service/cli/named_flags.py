@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from service.cli.failure import CommandError
 from service.cli.pattern_files import load_patterns
+from service.wording import names_in
 
 _FIELD = re.compile(r"(?:^|[,\s]+)(\w+)\s*=")
 _CHANNEL = re.compile(r"(.+?):\s*(\w+\s*=.*)", re.DOTALL)
@@ -35,7 +36,7 @@ def _sensor(text: str) -> dict[str, Any]:
     name, equals, channels = text.partition("=")
     if not equals:
         raise _expected("sensors", "a name and its channels, as in pump=x,y", text)
-    return {name.strip(): [channel.strip() for channel in channels.split(",")]}
+    return {name.strip(): names_in(channels)}
 
 
 def _pairs(text: str) -> dict[str, str]:
@@ -72,7 +73,7 @@ def _condition(text: str) -> dict[str, Any]:
     if found[2] in "<>":
         test: dict[str, Any] = {"above" if found[2] == ">" else "below": _number_or_text(found[3])}
     else:
-        test = {"equals": list(map(_number_or_text, found[3].split(",")))}
+        test = {"equals": list(map(_number_or_text, names_in(found[3])))}
     return {"channel": found[1].strip(), **test}
 
 

@@ -12,6 +12,7 @@ from service.cli.recording import Recording, count_active
 from service.formats.batch import Batch, match_channels
 from service.formats.errors import FormatError, listed
 from service.formats.options import ReadOptions
+from service.wording import shortened_warmup
 
 
 def detector_for(
@@ -19,7 +20,17 @@ def detector_for(
 ) -> "detector_core.Detector":
     if train:
         return _trained_detector(Recording(train, options, given), recording)
-    return detector_core.Detector(Settings(**recording.settings))
+    from detector_core.monitoring.warmup_phase import plan_warmup, warmup_within  # needs Numba
+
+    settings, width = Settings(**recording.settings), recording.width
+    is_learned = not (settings.warmup or settings.noise_power)
+    whole = is_learned and recording.if_shorter_than(2 * plan_warmup(settings, width)[0])
+    if whole and (
+        length := warmup_within(settings, width, count_active(whole, recording.settings))
+    ):
+        note(f"note: {shortened_warmup(length)}")
+        settings = settings.changed(warmup=length)
+    return detector_core.Detector(settings)
 
 
 def _trained_detector(training: Recording, recording: Recording) -> "detector_core.Detector":

@@ -110,6 +110,20 @@ class Recording:
             names = [self.names[place] if self.names else str(place) for place in empty]
             self._tell(f"there is no value at all for {listed(names)}")
 
+    def if_shorter_than(self, rows: int) -> list[Batch] | None:
+        """All its batches, which stay to be read. None for a pipe, which may never end."""
+        if not self.files.are_regular or self._ahead is None:
+            return None
+        read, rows = [], rows - len(self.first)
+        while rows > 0 and (batch := next(self._ahead, None)) is not None:
+            read.append(batch)
+            rows -= len(batch)
+        self._ahead = chain(read, self._ahead)
+        return [self._as_read(batch) for batch in (self.first, *read)] if rows > 0 else None
+
+    def _as_read(self, batch: Batch) -> Batch:
+        return Batch(self._in_order(batch), self.names, batch.times)
+
     def _tell(self, message: str) -> None:
         if message not in self._reported:
             self._reported.add(message)

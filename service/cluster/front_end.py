@@ -66,6 +66,9 @@ class RemoteStreams:
     async def retune(self, name: str, changes: dict[str, Any]) -> Reply:
         return Reply(*await self._call("retune", name, changes))
 
+    async def foresee(self, name: str, changes: dict[str, Any]) -> Reply:
+        return Reply(*await self._call("foresee", name, changes))
+
     async def inherit(self, name: str) -> Reply:
         return Reply(*await self._call("inherit", name))
 

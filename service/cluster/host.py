@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from service.cluster.options import ClusterOptions
 from service.cluster.plan import SHARED_OPTIONS, owner
 from service.problems import ProblemError
+from service.store.audit import CONFIGURATION, acting
 from service.store.database import StoreError
 from service.store.postgres.database import PostgresDatabase
 from service.store.store import Store
@@ -24,6 +25,7 @@ class Call(NamedTuple):
     method: str
     stream: str  # empty for a method that takes none
     arguments: tuple[Any, ...]
+    user: str = CONFIGURATION
 
 
 class Parcel(NamedTuple):
@@ -101,6 +103,7 @@ class Host:
         return self._streams
 
     async def _result(self, call: Call) -> Any:
+        acting.set(call.user)
         try:
             stream = [call.stream] if call.stream else []
             return await getattr(self._streams, call.method)(*stream, *call.arguments)

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from service.cluster.host import Call, Health, Parcel, unavailable
 from service.problems import ProblemError
+from service.store.audit import acting
 from service.store.changes import RECEIPT_SECONDS
 from service.store.database import StoreError
 from service.store.store import Store
@@ -82,7 +83,7 @@ class Link:
             raise unavailable(self._why_away, stored=False)
         future = asyncio.get_running_loop().create_future()
         size = _SHARED_STREAM_BYTES if size is None else size
-        lane = lane or call.stream
+        lane, call = lane or call.stream, call._replace(user=acting.get())
         self._queues.setdefault(lane, []).append(_Waiting(call, size, request, lane, future))
         self._has_work.set()
         return future

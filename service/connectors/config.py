@@ -21,12 +21,12 @@ from pydantic import (
     model_validator,
 )
 
-from service.connectors.credentials import Secret
 from service.connectors.mqtt.config import MqttConfig
 from service.connectors.seedlink.config import SeedLinkConfig
 from service.connectors.tables import OutletConfig, Peer, as_list, split_url
 from service.options import Seconds
 from service.problems import explain
+from service.secret import Secret
 
 _PATH_KEYS = ("file", "ca_file", "cert_file", "key_file")
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)

@@ -16,8 +16,9 @@ from pydantic import (
 )
 
 from detector_core.events import EventType
-from service.connectors.credentials import Secret, tls_context
+from service.connectors.tls import tls_context
 from service.options import Seconds
+from service.secret import Secret
 
 
 def as_list(given: Any) -> Any:

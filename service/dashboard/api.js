@@ -24,11 +24,17 @@ export const LONG_WAIT = 900_000;
 const GATEWAY_FAILURES = [502, 503, 504];
 // The Date header is good to a second, so a smaller difference is no sign of a wrong clock.
 const LEAST_SKEW = 5000;
+const WITHOUT_ROWS = { csv: /^.*\r\n$/, json: /,"samples":\[\]/, npy: /^.{0,80}'shape': \(0,/s };
 let skew = 0;
 
 /** The time by the server's clock, which the arrival times come from. */
 export function serverNow() {
   return Date.now() + skew;
+}
+
+/** Whether the visitor may acknowledge, judge, write notes and silence. */
+export function operates({ role }) {
+  return role === "admin" || role === "operator";
 }
 
 export function streamPath(name) {
@@ -70,7 +76,11 @@ export async function request(path, options = {}) {
 
 /** Saves a reply as a file. A plain link could not carry the token. */
 export async function download(path, query, name) {
-  const href = URL.createObjectURL(await request(path, { query, file: true, patience: LONG_WAIT }));
+  const file = await request(path, { query, file: true, patience: LONG_WAIT });
+  if (WITHOUT_ROWS[query.format]?.test(await file.slice(0, 2 ** 21).text())) {
+    throw new Error("nothing is stored that matches, so no file was saved");
+  }
+  const href = URL.createObjectURL(file);
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }

@@ -10,24 +10,27 @@ export class EventHistory {
   /** Newest first. */
   events = [];
   hasOlder = false;
+  #lastChange = null;
   #path;
   #filters;
   #signal;
 
-  /** `filters` are the route's: `types`, and perhaps `from`, `to` and `verdict`. */
+  /** `filters` are the route's: `types`, and perhaps `from`, `verdict` and the like. */
   constructor({ stream = null, signal, ...filters }) {
     this.#path = stream === null ? "alarms" : `${streamPath(stream)}/alarms`;
     [this.#filters, this.#signal] = [filters, signal];
   }
 
-  /** Reads the newest page again, and keeps older events if they join up with it. */
+  /** Reads the newest page again, and keeps older events if they join up and nobody has changed any. */
   async refresh() {
     const page = await this.#read(null);
     const oldest = page.events.at(-1);
     const joint = this.events.findIndex(
       ({ id, time }) => id === oldest?.id && time === oldest.time,
     );
-    const older = page.next === null || joint < 0 ? [] : this.events.slice(joint + 1);
+    const isCurrent = joint >= 0 && page.last_change === this.#lastChange;
+    const older = page.next !== null && isCurrent ? this.events.slice(joint + 1) : [];
+    this.#lastChange = page.last_change;
     const kept = older.slice(0, MOST);
     this.hasOlder = older.length ? this.hasOlder || kept.length < older.length : page.next !== null;
     this.events = [...page.events, ...kept];

@@ -3,7 +3,10 @@
 import { openSocket, Problem, request, Unreachable } from "./api.js";
 import { pause } from "./polling.js";
 
-/** Fires "event" for each one, in `detail`, and "resumed" when anything may have changed unseen. */
+/**
+ * Fires "event" for each one, in `detail`; "changed" when somebody has changed something; and
+ * "resumed" when anything may have changed unseen.
+ */
 export const feed = new EventTarget();
 
 const MISSED_ALARMS = 1000;
@@ -22,7 +25,7 @@ export async function followEvents(signal, onBreak) {
   while (!signal.aborted) {
     try {
       const limit = cursor === null ? 1 : MISSED_ALARMS;
-      const query = { since: cursor, order: "newest", types: "alarm", limit };
+      const query = { since: cursor, order: "newest", types: "alarm,warning", limit };
       const missed = await request("alarms", { query, signal });
       if (cursor !== null) missed.events.reverse().forEach(deliver);
       cursor = missed.last_id;

@@ -2,10 +2,11 @@
 
 import { element, fill } from "./dom.js";
 import { icon } from "./icons.js";
-import { changes, setPreference, showsUtc, switchTheme, theme } from "./preferences.js";
+import { changes, preference, setPreference, showsUtc, switchTheme, theme } from "./preferences.js";
 import { count, timeOfDay } from "./wording.js";
 
 const byId = (id) => document.getElementById(id);
+const ROLES = { read: "Read-only", operator: "Operator" };
 const tab = { page: "", alarms: 0, lost: false };
 
 export function setUpHeader(onSignOut) {
@@ -28,20 +29,29 @@ function showPreferences() {
 
 /** null while nobody is signed in. */
 export function showAccess(access) {
-  byId("role").hidden = access?.role !== "read";
-  byId("sign-out").hidden = !access?.token_required;
+  const who = [access?.user, ROLES[access?.role]].filter(Boolean);
+  byId("role").hidden = !who.length;
+  fill(byId("role"), element("bdi", who.join(", ")));
+  // Whoever a proxy has signed in signs out there.
+  byId("sign-out").hidden = !access?.token_required || preference("token") === null;
   if (access) return;
   showAlarmCount(0);
+  showQueueCount(0);
   showConnection(null);
   fill(byId("connection"));
 }
 
 export function showPage(page, title) {
-  byId("nav-events").ariaCurrent = page === "events" ? "page" : null;
-  byId("nav-silences").ariaCurrent = page === "silences" ? "page" : null;
-  byId("nav-streams").ariaCurrent = page === "" ? "page" : null;
+  for (const link of document.querySelectorAll(".top nav a")) {
+    link.ariaCurrent = link.getAttribute("href") === `#/${page}` ? "page" : null;
+  }
   tab.page = title;
   showInTab();
+}
+
+export function showQueueCount(waiting) {
+  byId("queue-count").hidden = !waiting;
+  fill(byId("queue-count"), count(waiting));
 }
 
 export function showAlarmCount(alarms) {

@@ -6,11 +6,13 @@ import { setUpHeader, showAccess, showConnection, showPage } from "./header.js";
 import { currentPlace } from "./links.js";
 import { missingPage } from "./parts.js";
 import { pause, poll } from "./polling.js";
-import { changes, preference, setPreference } from "./preferences.js";
+import { changes, onSignOut, preference } from "./preferences.js";
 import { showAlarm } from "./views/alarm.js";
+import { showAudit } from "./views/audit.js";
 import { showEvents } from "./views/events.js";
 import { showFile, takeDroppedFiles } from "./views/file.js";
 import { showOverview } from "./views/overview.js";
+import { showQueue } from "./views/queue.js";
 import { signIn } from "./views/sign-in.js";
 import { showSilences } from "./views/silences.js";
 import { showStream } from "./views/stream.js";
@@ -18,7 +20,9 @@ import { watchServer } from "./watch.js";
 
 const VIEWS = new Map([
   ["", showOverview],
+  ["queue", showQueue],
   ["events", showEvents],
+  ["audit", showAudit],
   ["streams", showStream],
   ["alarms", showAlarm],
   ["silences", showSilences],
@@ -35,7 +39,7 @@ async function start() {
   showAccess(null);
   let access = await askForAccess(signal);
   if (signal.aborted) return;
-  if (access.role !== "admin" && access.role !== "read") {
+  if (!access.role || access.role === "ingest") {
     showAccess(null);
     showPage(null, "Sign in");
     access = await signIn(root, { refused: preference("token") !== null });
@@ -92,6 +96,7 @@ function pageFor(place, access, signal) {
       const soon = poll(refresh, { every, signal, onProblem });
       feed.addEventListener("event", ({ detail }) => concerns(detail) && soon(), { signal });
       feed.addEventListener("resumed", soon, { signal });
+      feed.addEventListener("changed", soon, { signal });
       changes.addEventListener("change", soon, { signal });
       return soon;
     },
@@ -103,8 +108,13 @@ function showNothing(page) {
   root.append(missingPage("No such page", "The dashboard has nothing at this address."));
 }
 
-setUpHeader(() => {
-  setPreference("token", null);
-  start();
-});
+/** The second click would undo the first, or land on whatever has moved into its place. */
+function ignoreDoubleClick(event) {
+  if (event.detail < 2 || !event.target.closest("button, a") || event.target.closest("[data-repeats]")) return;
+  event.preventDefault();
+  event.stopPropagation();
+}
+
+document.addEventListener("click", ignoreDoubleClick, { capture: true });
+setUpHeader(onSignOut(start));
 start();

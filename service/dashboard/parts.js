@@ -1,9 +1,11 @@
 // Small pieces that several pages share.
 
+import { Unreachable } from "./api.js";
 import { element, fill } from "./dom.js";
+import { feed } from "./feed.js";
 import { icon } from "./icons.js";
 import { showsUtc } from "./preferences.js";
-import { capitalised, count, fullTime } from "./wording.js";
+import { capitalised, count, dateAndTime, fullTime } from "./wording.js";
 
 export function badge(tone, shape, text) {
   return element(`span.badge.${tone}`, icon(shape), text);
@@ -34,13 +36,17 @@ export function labelLinks(labels) {
 }
 
 /** What a silence, or people, have made of an event. */
-export function reviewBadges({ silenced, acknowledged, verdict }) {
+export function reviewBadges({ silenced, acknowledged, acknowledged_by: by, verdict }) {
   return [
     silenced && badge("plain", "silenced", "Silenced"),
-    acknowledged && badge("plain", "clear", "Acknowledged"),
+    acknowledged && badge("plain", "clear", ["Acknowledged", byWhom(by)]),
     verdict === "real" && badge("warning", "warning", "Real"),
     verdict === "normal" && badge("monitoring", "monitoring", "Normal"),
   ].filter(Boolean);
+}
+
+export function byWhom(user) {
+  return user && user !== "anonymous" ? [" by ", userText(user)] : null;
 }
 
 export function field(label, input, hint) {
@@ -56,10 +62,17 @@ export function choices(attributes, texts) {
 export function timeInput(attributes = {}) {
   const node = element("input", { type: "datetime-local", step: 1, ...attributes });
   const moment = () => {
+    // The browser gives out nothing of a date without its time.
+    if (node.validity.badInput) throw new Error(`${labelOf(node)}: give a whole date and a time of day`);
     const time = Date.parse(node.value + (showsUtc() ? "Z" : ""));
     return Number.isFinite(time) ? new Date(time).toISOString() : null;
   };
-  return Object.assign(node, { moment });
+  const show = (time) => (node.value = Date.parse(time) ? dateAndTime(time).replace(" ", "T") : "");
+  return Object.assign(node, { moment, show });
+}
+
+function labelOf(input) {
+  return input.ariaLabel ?? input.closest("label").firstChild.textContent;
 }
 
 /** A name from the data, kept from turning the text around it right to left. */
@@ -85,9 +98,26 @@ export function facts(pairs) {
 /** A place for what went wrong, read out when it changes. */
 export function problemLine() {
   const node = element("div.problem", { role: "alert" });
-  const show = (error) =>
-    fill(node, error ? [icon("warning"), element("span", capitalised(error.message))] : []);
+  let shown = null;
+
+  function show(error) {
+    shown = error;
+    const text = error && capitalised(inFieldNames(error.message, node.closest("form")));
+    fill(node, error ? [icon("warning"), element("span", text)] : []);
+    if (error instanceof Unreachable || error?.status >= 500) {
+      feed.addEventListener("resumed", () => shown === error && show(null), { once: true });
+    }
+  }
+
   return { node, show };
+}
+
+/** The server names a setting as programs do, and a form has its own name for it. */
+export function inFieldNames(message, form) {
+  return message.replace(/(?<!['\w])[a-z]+(?:_[a-z]+)+\b|^[a-z]+(?=:|, item)/g, (name) => {
+    const input = form?.querySelector(`label > [name="${name}"]`);
+    return input ? `“${labelOf(input)}”` : name;
+  });
 }
 
 export function breadcrumbs(...links) {

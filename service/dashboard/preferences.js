@@ -27,6 +27,20 @@ export function setPreference(name, value, { lasting = true } = {}) {
   changes.dispatchEvent(new Event("change"));
 }
 
+const otherTabs = new BroadcastChannel(keyOf("sign-out"));
+
+/** Gives the function that signs out here. `then` runs in every tab of this dashboard. */
+export function onSignOut(then) {
+  otherTabs.onmessage = () => {
+    setPreference("token", null);
+    then();
+  };
+  return () => {
+    otherTabs.postMessage(null);
+    otherTabs.onmessage();
+  };
+}
+
 /** A browser that blocks site data throws at any use of storage. */
 function ifAllowed(useStorage) {
   try {

@@ -3,24 +3,32 @@
 import { request, trouble, Unreachable } from "./api.js";
 import { element, fill } from "./dom.js";
 import { feed, followEvents, reconnect } from "./feed.js";
-import { showAlarmCount, showConnection } from "./header.js";
+import { showAlarmCount, showConnection, showQueueCount } from "./header.js";
 import { icon } from "./icons.js";
 import { alarmLink, currentPlace } from "./links.js";
 import { userText } from "./parts.js";
 import { poll } from "./polling.js";
-import { count, explanation, timeOfDay } from "./wording.js";
+import { changes } from "./preferences.js";
+import { capitalised, count, explanation, timeOfDay } from "./wording.js";
 
 const PULSE = { every: 2000, patience: 8000 };
 
 export function watchServer(signal) {
   let lastAnswer = null;
   let lost = false;
+  let lastChange = null;
 
   async function takePulse() {
     try {
-      const query = { state: "alarm", limit: 1 };
-      const page = await request("streams", { query, signal, patience: PULSE.patience });
+      const read = (path, query) => request(path, { query, signal, patience: PULSE.patience });
+      const [page, queue] = await Promise.all([
+        read("streams", { state: "alarm", limit: 1 }),
+        read("alarms", { acknowledged: false, types: "all", before: 0 }),
+      ]);
       showAlarmCount(page.total);
+      showQueueCount(queue.count);
+      if (lastChange !== queue.last_change) feed.dispatchEvent(new Event("changed"));
+      lastChange = queue.last_change;
       showConnection(null);
       if (lost) feed.dispatchEvent(new Event("resumed"));
       [lastAnswer, lost] = [Date.now(), false];
@@ -37,6 +45,7 @@ export function watchServer(signal) {
   trouble.addEventListener("unreachable", check, { signal });
   feed.addEventListener("event", check, { signal });
   feed.addEventListener("resumed", check, { signal });
+  feed.addEventListener("changed", check, { signal });
   window.addEventListener("online", soon, { signal });
   announceAlarms(signal);
   followEvents(signal, check);
@@ -49,6 +58,7 @@ function announceAlarms(signal) {
   const attributes = { type: "button", "aria-label": "Dismiss", onclick: dismiss };
   const close = element("button.quiet", attributes, icon("close"));
   let unseen = 0;
+  let newest = null;
 
   function dismiss() {
     unseen = 0;
@@ -58,15 +68,23 @@ function announceAlarms(signal) {
   function announce({ detail: event }) {
     const { page, subject } = currentPlace();
     // A stream's own page shows the alarm anyway.
-    if (page === "streams" && subject === event.stream) return;
-    if (event.type !== "alarm" || event.silenced) return;
-    const link = element("a", { href: alarmLink(event.id) }, "Alarm on ", userText(event.stream));
-    const others = unseen > 0 && [", and ", element("a", { href: "#/events" }, more(unseen))];
-    const why = element("div", userText(explanation(event) ?? ""));
-    fill(text, link, why, element("div.muted", `at ${timeOfDay(event.time)}`, others));
+    const isNews = event.type === "alarm" && !(page === "streams" && subject === event.stream);
+    if (event.silenced || !(isNews || event.code === "silence_ended")) return;
+    newest = event;
     if (!unseen++) place.append(icon("alarm"), text, close);
+    draw();
   }
 
+  function draw() {
+    if (!unseen) return;
+    const href = alarmLink(newest.alarm ?? newest.id);
+    const link = element("a", { href }, "Alarm on ", userText(newest.stream));
+    const others = unseen > 1 && [", and ", element("a", { href: "#/queue" }, more(unseen - 1))];
+    const why = element("div", userText(explanation(newest) ?? capitalised(newest.message ?? "")));
+    fill(text, link, why, element("div.muted", `at ${timeOfDay(newest.time)}`, others));
+  }
+
+  changes.addEventListener("change", draw, { signal });
   text.addEventListener("click", ({ target }) => target.closest("a") && setTimeout(dismiss));
   feed.addEventListener("event", announce, { signal });
   signal.addEventListener("abort", dismiss);

@@ -127,6 +127,21 @@ export function explanation({ explanation: text, onset_time: onset }) {
   });
 }
 
+/** A server's sentence, with its times in the zone on show. */
+export function inZone(text) {
+  return text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, (time) => dateAndTime(time));
+}
+
+/** The name of the zone on show, for the server to write a file in. */
+export function shownZone() {
+  return showsUtc() ? null : Intl.DateTimeFormat().resolvedOptions().timeZone;
+}
+
+/** A list as people type it: with commas between, or else semicolons, and perhaps one more. */
+export function namesIn(text) {
+  return text.split(text.includes(",") ? "," : ";").map((name) => name.trim()).filter(Boolean);
+}
+
 /** A code such as "channel_flat" as "Channel flat". */
 export function fromCode(code) {
   return capitalised(code.replaceAll("_", " "));

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from service.formats.errors import FormatError
+from service.wording import names_in, size
 
 _DELIMITER_NAMES = {
     "comma": ",",
@@ -76,8 +77,7 @@ class ReadOptions(BaseModel):
         parts = [given] if isinstance(given, str) else given
         if not isinstance(parts, list | tuple):
             return given
-        names = [name.strip() for part in parts for name in str(part).split(",")]
-        return tuple(name for name in names if name) or None
+        return tuple(name for part in parts for name in names_in(str(part))) or None
 
     @field_validator("decimal", mode="before")
     @classmethod
@@ -106,7 +106,7 @@ class ReadOptions(BaseModel):
 
     @field_validator("time_zone")
     @classmethod
-    def _check_time_zone(cls, given: str | None) -> str | None:
+    def check_time_zone(cls, given: str | None) -> str | None:
         try:
             if given is not None:
                 ZoneInfo(given)
@@ -137,7 +137,7 @@ class DecodeLimits:
     def check_bytes(self, count: int, what: str = "the body is") -> None:
         if count > self.max_bytes:
             raise FormatError(
-                "too_large", f"{what} more than {self.max_bytes} bytes; send it in smaller batches"
+                "too_large", f"{what} more than {size(self.max_bytes)}; send it in smaller batches"
             )
 
     def check_shape(self, rows: int, channels: int) -> None:

@@ -9,16 +9,13 @@ import orjson
 
 import detector_core
 from detector_core import Settings
-from detector_core.settings import Part, invalidated
 from service.problems import ProblemError, explain
 from service.runtime.config import ServerConfig
-from service.store import baselines
 from service.store.sqlite import FILE_NAME, read_only
 from service.streams import configured, templates
-from service.streams.channels import with_settled_channels
+from service.streams.consequences import fate_of_baseline
 from service.streams.limits import check_limits
 from service.streams.record import Profile
-from service.streams.versions import suiting_baseline
 
 Query = Callable[..., list[tuple[Any, ...]]]
 
@@ -41,8 +38,10 @@ def check(config: ServerConfig) -> Iterator[tuple[str, bool]]:
                 profile = Profile(**orjson.loads(text))
                 changes = _changes(name, profile, wanted, config)
                 if differences := changes and _differences(profile, changes):
-                    outcome = _outcome(rows, key, state, profile, changes, config)
-                    yield f"{name}: {differences}; {outcome}", False
+                    ((saved,),) = rows("SELECT detector FROM snapshots WHERE stream = ?", key)
+                    stream = key, state, profile, detector_core.Detector.restore(saved)
+                    fate = fate_of_baseline(_Reader(rows), *stream, changes, config)
+                    yield f"{name}: {differences}; {fate}", False
             except (ProblemError, ValueError, TypeError) as error:
                 yield f"{name}: cannot be changed so: {_cause(error)}", True
     for name, settings in declared.items():
@@ -76,9 +75,7 @@ def _changes(
         return {}
     else:
         changes = wanted.as_changes()
-    if profile.rate_inferred and changes.get("sample_rate") is None:
-        changes.pop("sample_rate", None)
-    return changes
+    return configured.keeping_inferred_rate(profile, changes)
 
 
 def _differences(profile: Profile, changes: dict[str, Any]) -> str:
@@ -89,36 +86,3 @@ def _differences(profile: Profile, changes: dict[str, Any]) -> str:
         for name in before
         if before[name] != after[name] and not (name == "arl" and after["false_alarm_every"])
     )
-
-
-def _outcome(
-    rows: Query,
-    key: int,
-    state: str,
-    profile: Profile,
-    changes: dict[str, Any],
-    config: ServerConfig,
-) -> str:
-    detector = detector_core.Detector.restore(
-        rows("SELECT detector FROM snapshots WHERE stream = ?", key)[0][0]
-    )
-    before, was_learning = detector.settings, detector.state == "learning"
-    detector.retune(
-        **{name: v for name, v in changes.items() if name != "channels" or v is not None}
-    )
-    check_limits(with_settled_channels(detector.settings, profile.channel_names), config)
-    if detector.settings.noise_power is not None:
-        return "it needs no baseline"
-    if state == "learning" and not profile.set_aside:
-        return "its warm-up goes on"
-    stays = not was_learning or invalidated(before, detector.settings) < Part.BASELINE
-    if detector.state != "learning" or (was_learning and stays and state != "learning"):
-        return "it keeps its baseline"
-    if profile.baseline:
-        reader = _Reader(rows)
-        if found := suiting_baseline(reader, key, profile, detector):
-            return f"baseline {found[0].number} would be put back in force"
-        kept = baselines.listed(reader, key)
-        if any(each.number == profile.baseline and each.kept_bytes for each in kept):
-            return f"baseline {profile.baseline} would be refitted from its rows"
-    return "it would be UNWATCHED during a new warm-up, since it keeps no rows to refit from"

@@ -3,9 +3,11 @@
 import difflib
 import os
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
+import orjson
 from pydantic_settings import (
     BaseSettings,
     InitSettingsSource,
@@ -21,6 +23,7 @@ from service.store.options import RETENTION_OPTIONS
 from service.text_files import read_text
 
 ENV_PREFIX = "SUBSPACE_CUSUM_"
+_OF_ONE_SERVER = ("host", "port", "data_dir", "database", "ray", "tls_cert", "tls_key")
 
 
 class _ProcessOptions(BaseSettings):
@@ -40,6 +43,11 @@ class ServerConfig(ConnectorOptions, ClusterOptions, ApiOptions, _ProcessOptions
         env_prefix=ENV_PREFIX, env_ignore_empty=True, extra="forbid", hide_input_in_errors=True
     )
 
+    def for_the_record(self) -> dict[str, Any]:
+        """What was given, without secrets, and without what differs between a cluster's servers."""
+        own = {*_ProcessOptions.model_fields, *_OF_ONE_SERVER}
+        return dict(_leaves(self.model_dump(exclude_unset=True, exclude=own), ""))
+
     @classmethod
     def settings_customise_sources(
         cls,
@@ -52,6 +60,22 @@ class ServerConfig(ConnectorOptions, ClusterOptions, ApiOptions, _ProcessOptions
         path = init_settings().get("config") or os.environ.get(f"{ENV_PREFIX}CONFIG")
         from_file = _read_file(Path(path)) if path else {}
         return init_settings, env_settings, InitSettingsSource(settings_cls, from_file)
+
+
+def _leaves(value: Any, place: str) -> Iterator[tuple[str, Any]]:
+    """By places such as users.ada.role."""
+    if isinstance(value, tuple | list) and any(isinstance(each, dict) for each in value):
+        value = dict(enumerate(value, 1))
+    if isinstance(value, dict) and value:
+        for name, inner in value.items():
+            yield from _leaves(inner, f"{place}.{name}".removeprefix("."))
+    elif place:
+        yield place, orjson.loads(orjson.dumps(value, _in_public))
+
+
+def _in_public(value: Any) -> Any:
+    """A secret's text is a row of stars."""
+    return sorted(value) if isinstance(value, set | frozenset) else str(value)
 
 
 def _read_file(path: Path) -> dict[str, Any]:
@@ -69,6 +93,8 @@ def _read_file(path: Path) -> dict[str, Any]:
         options[name] = str(options[name])
     for name in options.keys() & ConnectorOptions.model_fields.keys():
         options[name] = with_paths_from(path.parent, options[name])
+    if isinstance(users := options.get("users"), dict):
+        options["users"] = {name: with_paths_from(path.parent, own) for name, own in users.items()}
     for name in ("data_dir", "tls_cert", "tls_key"):
         if isinstance(options.get(name), str):
             options[name] = path.parent / Path(options[name]).expanduser()

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 from service.problems import ProblemError
 from service.runtime.config import ServerConfig
+from service.store.audit import record_configuration
+from service.store.database import StoreError
 from service.store.store import Store
 from service.streams.protocol import Streams
 from service.streams.record import read_record
@@ -17,6 +19,10 @@ _PAGE = 1000
 
 
 async def declare_streams(streams: Streams, store: Store, config: ServerConfig) -> None:
+    try:
+        await asyncio.to_thread(record_configuration, store.database, config.for_the_record())
+    except StoreError as error:
+        log.error("cannot record the configuration", extra={"cause": str(error)})
     if config.ray and config.streams:
         log.info("waiting for the actors, to declare the configured streams")
         while await streams.why_not_ready():

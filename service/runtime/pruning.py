@@ -18,6 +18,7 @@ class Pruning:
             config.keep_events,
             config.keep_events_size,
             config.keep_training_size,
+            config.keep_audit,
         )
         self._store = store
         self.forget_failures()

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from service.store import baselines, days
+from service.store import audit, baselines, days
 from service.store.baselines import Entry
 from service.store.batches import BatchRow
 from service.store.database import Session
 from service.store.days import Day
-from service.store.event_fields import SILENCE_ENDED, time_of
+from service.store.event_fields import SILENCE_ENDED, snr_of, time_of
 from service.store.schema import add_to_counter, counter
 
 # Roughly what an event costs beyond its body, in columns and index entries.
@@ -59,9 +59,10 @@ class JournalEntry(NamedTuple):
 class Review(NamedTuple):
     """An alarm with what people have said of it."""
 
-    event: int
     body: str
     verdict: str | None
+    acknowledged: int
+    event: int
 
 
 class Receipt(NamedTuple):
@@ -91,6 +92,7 @@ class Change:
     bands: Sequence[tuple[int, bytes]] = ()  # each with the index from which it holds
     baselines: Sequence[Entry] = ()
     days: Sequence[Day] = ()
+    act: audit.Act | None = None
 
 
 def write_changes(session: Session, changes: Sequence[Change]) -> list[list[StoredEvent]]:
@@ -122,6 +124,7 @@ def write_changes(session: Session, changes: Sequence[Change]) -> list[list[Stor
     created = [change for change in changes if change.builds_on is None]
     add_to_counter(session, "streams", len(created) - len(freed))
     add_to_counter(session, "training_bytes", training_bytes)
+    audit.record(session, [change.act for change in changes if change.act])
     return events
 
 
@@ -201,7 +204,9 @@ def _write_band(session: Session, key: int, index: int, body: bytes) -> None:
 def _write_review(session: Session, review: Review) -> int:
     """Gives the bytes by which the event has grown."""
     lengths = session.rows("SELECT length(body) FROM events WHERE id = ?", (review.event,))
-    session.execute("UPDATE events SET verdict = ?, body = ? WHERE id = ?", review[::-1])
+    session.execute(
+        "UPDATE events SET body = ?, verdict = ?, acknowledged = ? WHERE id = ?", review
+    )
     return sum(len(review.body) - length for (length,) in lengths)
 
 
@@ -218,7 +223,7 @@ def append_events(
     event_id = counter(session, "last_event") - count
     now = time.time_ns()
     newest_alarm: dict[str, int | None] = {}
-    rows = []
+    rows, cleared = [], []
     for (name, events), numbered in zip(raised, stored, strict=True):
         for fields, keep in events:
             event_id += 1
@@ -231,9 +236,19 @@ def append_events(
             body = orjson.dumps(event).decode()
             numbered.append(StoredEvent(event_id, name, kind, body))
             moment = time_of(fields) if "time" in fields else now
-            rows.append((*numbered[-1], fields["index"], now, moment, *(keep or (None, None))))
+            place = fields["index"], now, moment, *(keep or (None, None))
+            queued = (0, 1, snr_of(fields)) if kind == "alarm" else (None, 0, 0.0)
+            rows.append((*numbered[-1], *place, *queued))
+            if kind == "clear":
+                cleared.append((snr_of(fields), snr_of(fields), name, event_id))
     columns = "id, stream, type, body, sample_index, stored_at, time, keep_from, keep_to"
-    session.insert("events", columns, rows)
+    session.insert("events", f"{columns}, acknowledged, is_open, snr", rows)
+    if cleared:
+        session.execute_many(
+            "UPDATE events SET is_open = 0, snr = CASE WHEN snr > ? THEN snr ELSE ? END"
+            " WHERE is_open = 1 AND stream = ? AND id < ?",
+            cleared,
+        )
     session.announce_events()
     return stored
 

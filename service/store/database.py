@@ -1,10 +1,14 @@
 """What the store needs from a database engine. Statements are portable SQL with `?` markers."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from itertools import accumulate
 from typing import Any, Protocol
 
 MOST_PARAMETERS = 999  # in one statement
+# A page ends with the row that takes it past this, since a wide array's alarms are long.
+PAGE_BYTES = 2**21
 
 
 class StoreError(Exception):
@@ -72,3 +76,14 @@ class Database(Protocol):
 
     def close(self) -> None:
         """Release every connection."""
+
+
+def storable(text: str) -> str:
+    """With what no engine takes as text replaced by a character that no stream's name holds."""
+    return re.sub("[\\x00\\ud800-\\udfff]", "\ufffd", text)
+
+
+def page_length(lengths: Sequence[tuple[int]], limit: int, max_bytes: int = PAGE_BYTES) -> int:
+    """How many of the rows with these lengths go on a page."""
+    starts = accumulate((length for (length,) in lengths[:-1]), initial=0)
+    return min(limit, len(lengths), sum(start < max_bytes for start in starts))

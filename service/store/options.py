@@ -13,6 +13,7 @@ RETENTION_OPTIONS = (
     "keep_events",
     "keep_events_size",
     "keep_training_size",
+    "keep_audit",
 )
 
 
@@ -31,6 +32,7 @@ class StoreOptions(BaseModel):
     keep_training_size: Size = option(
         "5GiB", "The most space for the rows that baselines were fitted on."
     )
+    keep_audit: Seconds = option("5y", "How long the record of who changed what is kept.")
 
     @field_validator(*RETENTION_OPTIONS, mode="before")
     @classmethod

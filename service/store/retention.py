@@ -28,6 +28,7 @@ class Retention(NamedTuple):
     event_seconds: float
     event_bytes: int
     training_bytes: int = NO_LIMIT
+    audit_seconds: float | None = None
 
 
 class _Row(NamedTuple):
@@ -82,7 +83,9 @@ def prune_step(store: Store, retention: Retention, now: int) -> bool:
             _release_kept_samples(turn),
             _expire_samples(turn, sample_cutoff, sample_bytes - retention.sample_bytes),
             _expire_events(turn, event_cutoff, event_bytes - retention.event_bytes),
-            _expire_receipts(turn, now),
+            _expire(turn, "receipts", "request", "expires_at", now),
+            retention.audit_seconds is not None
+            and _expire(turn, "audit", "id", "time", now - round(retention.audit_seconds * 1e9)),
             _expire_training_rows(turn, retention.training_bytes),
         )
     except _OvertakenError:
@@ -230,13 +233,13 @@ def _sweep_deleted_streams(turn: _Turn) -> bool:
     return True
 
 
-def _expire_receipts(turn: _Turn, now: int) -> bool:
-    expired = "SELECT request FROM receipts WHERE expires_at < ? LIMIT ?"
-    if not turn.rows(expired, (now, 1)):
+def _expire(turn: _Turn, table: str, key: str, time: str, cutoff: int) -> bool:
+    expired = f"SELECT {key} FROM {table} WHERE {time} < ? LIMIT ?"
+    if not turn.rows(expired, (cutoff, 1)):
         return False
     with turn.write() as session:
-        removal = f"DELETE FROM receipts WHERE request IN ({expired})"
-        return session.execute(removal, (now, _STEP_ROWS)) == _STEP_ROWS
+        removal = f"DELETE FROM {table} WHERE {key} IN ({expired})"
+        return session.execute(removal, (cutoff, _STEP_ROWS)) == _STEP_ROWS
 
 
 def _expire_training_rows(turn: _Turn, most: int) -> bool:

@@ -1,32 +1,66 @@
 """The tables, as one list of statements a version. Released versions are never edited."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
 
 import orjson
 
 from service.store.database import CannotOpenError, Database, Session
-from service.store.event_fields import UNREVIEWED, time_of
+from service.store.event_fields import snr_of, time_of
 
 _EVENTS_AT_ONCE = 2000
 
 
-def _complete_events(session: Session) -> None:
-    """Give every stored event its column `time`, and every alarm the fields of its review."""
+def _pages_of_events(session: Session) -> Iterator[list[tuple[Any, ...]]]:
     last = 0
     page = "SELECT id, type, stored_at, body FROM events WHERE id > ? ORDER BY id LIMIT ?"
     while rows := session.rows(page, (last, _EVENTS_AT_ONCE)):
+        yield rows
+        last = rows[-1][0]
+
+
+def _extended(body: str, added: dict[str, Any]) -> str:
+    return f"{body[:-1]},{orjson.dumps(added).decode()[1:]}"
+
+
+def _complete_events(session: Session) -> None:
+    """Give every stored event its column `time`, and every alarm the fields of its review."""
+    unreviewed = {"silenced": False, "acknowledged": False, "verdict": None, "note": None}
+    for rows in _pages_of_events(session):
         updates, growth = [], 0
         for event_id, kind, stored_at, body in rows:
             try:
-                time, added = time_of(orjson.loads(body)), UNREVIEWED if kind == "alarm" else None
+                time, added = time_of(orjson.loads(body)), unreviewed if kind == "alarm" else None
             except (ValueError, LookupError, TypeError):  # a damaged event must not bar the rest
                 time, added = stored_at, None
-            whole = f"{body[:-1]},{orjson.dumps(added).decode()[1:]}" if added else body
+            whole = _extended(body, added) if added else body
             updates.append((time, whole, event_id))
             growth += len(whole) - len(body)
         session.execute_many("UPDATE events SET time = ?, body = ? WHERE id = ?", updates)
         add_to_counter(session, "event_bytes", growth)
-        last = rows[-1][0]
+
+
+def _queue_alarms(session: Session) -> None:
+    """Give every alarm the columns of the queue, and its note as a thread with no known author."""
+    for rows in _pages_of_events(session):
+        alarms, clears, growth = [], [], 0
+        for event_id, kind, _, body in rows:
+            with suppress(ValueError, LookupError, TypeError):
+                event = orjson.loads(body)
+                if kind == "clear":
+                    clears.append((snr_of(event), event["alarm"], snr_of(event)))
+                elif kind == "alarm":
+                    notes = [{"author": None, "time": None, "text": event["note"]}]
+                    unsigned: dict[str, Any] = {"acknowledged_by": None, "acknowledged_at": None}
+                    whole = _extended(body, unsigned | {"notes": notes * bool(event["note"])})
+                    alarms.append((int(event["acknowledged"]), snr_of(event), whole, event_id))
+                    growth += len(whole) - len(body)
+        session.execute_many(
+            "UPDATE events SET acknowledged = ?, snr = ?, body = ? WHERE id = ?", alarms
+        )
+        session.execute_many("UPDATE events SET snr = ? WHERE id = ? AND snr < ?", clears)
+        add_to_counter(session, "event_bytes", growth)
 
 
 # Times are nanoseconds since 1970. {blob} is the engine's type for bytes, and {text} its type for
@@ -166,6 +200,31 @@ MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
             peak BIGINT NOT NULL,
             PRIMARY KEY (stream, day)
         )""",
+        # These three are an alarm's. Its `snr` is its clear's, if that is higher.
+        "ALTER TABLE events ADD COLUMN acknowledged BIGINT",
+        "ALTER TABLE events ADD COLUMN is_open BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE events ADD COLUMN snr DOUBLE PRECISION NOT NULL DEFAULT 0",
+        _queue_alarms,
+        """UPDATE events SET is_open = 1 WHERE id IN (
+            SELECT (SELECT max(id) FROM events WHERE stream = name AND type = 'alarm')
+            FROM streams WHERE state = 'alarm'
+        )""",
+        "CREATE INDEX events_waiting ON events (is_open, snr, id) WHERE acknowledged = 0",
+        "CREATE INDEX events_open ON events (stream) WHERE is_open = 1",
+        # See `audit.py` for these two. The bodies are JSON.
+        """CREATE TABLE audit (
+            id BIGINT PRIMARY KEY,
+            time BIGINT NOT NULL,
+            person {text} NOT NULL,
+            action {text} NOT NULL,
+            stream {text},
+            body TEXT NOT NULL
+        )""",
+        "CREATE INDEX audit_by_time ON audit (time)",
+        "CREATE INDEX audit_by_stream ON audit (stream, id)",
+        "CREATE TABLE configuration (body TEXT NOT NULL)",
+        "INSERT INTO configuration VALUES ('{{}}')",
+        "INSERT INTO counters VALUES ('last_audit', 0)",
     ),
 )
 VERSION = len(MIGRATIONS)
@@ -189,6 +248,8 @@ TABLES = (
     "training_rows",
     "marks",
     "days",
+    "audit",
+    "configuration",
 )
 
 

@@ -1,11 +1,13 @@
 """The spans of time in which some streams page nobody. Every function blocks."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import orjson
 
+from service.store import audit
 from service.store.database import Database
+from service.store.event_fields import iso_time
 from service.store.schema import add_to_counter, counter
 
 
@@ -15,6 +17,11 @@ class Silence(NamedTuple):
     ends: int
     streams: Sequence[str]
     reason: str | None
+    created_by: str | None = None
+
+    def described(self) -> dict[str, Any]:
+        span = {"start": iso_time(self.starts), "end": iso_time(self.ends)}
+        return {"streams": self.streams, **span, "reason": self.reason}
 
 
 def read_silences(database: Database, now: int) -> list[Silence]:
@@ -26,17 +33,28 @@ def read_silences(database: Database, now: int) -> list[Silence]:
 
 def add_silence(database: Database, silence: Silence, now: int) -> Silence:
     """Gives it its id."""
-    body = orjson.dumps({"streams": silence.streams, "reason": silence.reason}).decode()
+    user = audit.acting.get()
+    body = orjson.dumps({"streams": silence.streams, "reason": silence.reason, "created_by": user})
     with database.write() as session:
         add_to_counter(session, "last_silence", 1)
-        silence = silence._replace(id=counter(session, "last_silence"))
+        silence = silence._replace(id=counter(session, "last_silence"), created_by=user)
         session.execute("DELETE FROM silences WHERE ends <= ?", (now,))
-        session.execute("INSERT INTO silences VALUES (?, ?, ?, ?)", (*silence[:3], body))
+        session.execute("INSERT INTO silences VALUES (?, ?, ?, ?)", (*silence[:3], body.decode()))
+        act = audit.Act(user, "silence", _only_name(silence), None, silence.described(), silence.id)
+        audit.record(session, [act])
     return silence
 
 
 def end_silence(database: Database, silence_id: int, now: int) -> bool:
     """False if there is no such silence, or it has ended already."""
+    found = next((each for each in read_silences(database, now) if each.id == silence_id), None)
     with database.write() as session:
-        removal = "DELETE FROM silences WHERE id = ? AND ends > ?"
-        return bool(session.execute(removal, (silence_id, now)))
+        if not (found and session.execute("DELETE FROM silences WHERE id = ?", (silence_id,))):
+            return False
+        what = _only_name(found), found.described(), None, silence_id
+        audit.record(session, [audit.Act(audit.acting.get(), "end_silence", *what)])
+    return True
+
+
+def _only_name(silence: Silence) -> str | None:
+    return silence.streams[0] if len(silence.streams) == 1 else None

@@ -4,25 +4,29 @@ import re
 import time
 import zlib
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 from service.store.batches import BatchRow
 from service.store.changes import Change, StoredEvent, insert_receipts, write_changes
-from service.store.database import MOST_PARAMETERS, CorruptError, Database
+from service.store.database import (
+    MOST_PARAMETERS,
+    PAGE_BYTES,
+    CorruptError,
+    Database,
+    page_length,
+    storable,
+)
 from service.store.rewinds import Rewinds
 from service.store.schema import counter
 from service.store.warnings import warn_streams
 
 NO_LIMIT = 2**63 - 1
-# A page ends with the event that takes it past this, since a wide array's alarms are long.
-_PAGE_BYTES = 2**21
 _STREAM_COLUMNS = (
     "key, name, revision, next_offset, snapshot_offset, state, silent_at, activity, profile"
 )
 _NAMED_STREAMS = "streams LEFT JOIN snapshots ON stream = key WHERE name IS NOT NULL"
 _EVENT_COLUMNS = "id, stream, type, body"
-_UNSTORABLE = re.compile("[\\x00\\ud800-\\udfff]")
+_WORST_FIRST = "is_open DESC, snr DESC, id DESC"
 # Far longer than a receipt lasts, since the process that holds the request may be frozen.
 _BARRED_NANOSECONDS = 7 * 86400 * 10**9
 
@@ -47,9 +51,30 @@ class Selection(NamedTuple):
     # These narrow the history alone. The verdict "none" is that of an alarm not yet judged.
     times: tuple[int, int] | None = None
     verdict: str | None = None
+    acknowledged: bool | None = None
+    search: str = ""  # a part of the stream's name
 
     def admits(self, event: StoredEvent) -> bool:
         return self.stream in (None, event.stream) and (not self.types or event.type in self.types)
+
+    def as_sql(self) -> tuple[str, list[Any]]:
+        """A condition on `events`, and its parameters."""
+        tests: dict[str, Sequence[Any]] = {"1 = 1": ()}
+        if self.stream is not None:
+            tests["stream = ?"] = [storable(self.stream)]
+        if self.search:
+            tests["lower(stream) LIKE ? ESCAPE '!'"] = [_holding(self.search)]
+        if self.types:
+            tests[f"type IN ({', '.join('?' * len(self.types))})"] = sorted(self.types)
+        if self.times:
+            tests["time >= ? AND time < ?"] = self.times
+        if self.verdict == "none":
+            tests["type = 'alarm' AND verdict IS NULL"] = ()
+        elif self.verdict:
+            tests["verdict = ?"] = [self.verdict]
+        if self.acknowledged is not None:
+            tests[f"acknowledged = {self.acknowledged:d}"] = ()
+        return " AND ".join(tests), [each for values in tests.values() for each in values]
 
 
 class EventPage(NamedTuple):
@@ -57,6 +82,7 @@ class EventPage(NamedTuple):
     last_id: int  # of the whole log, as the page was read
     expired_through: int  # the newest event of the selected streams that retention has removed
     more: bool
+    last_change: int  # of the audit record, likewise
 
 
 class Totals(NamedTuple):
@@ -86,7 +112,7 @@ class Store:
 
     def stream(self, name: str) -> StreamRow | None:
         rows = self._rows(
-            f"SELECT {_STREAM_COLUMNS} FROM {_NAMED_STREAMS} AND name = ?", _storable(name)
+            f"SELECT {_STREAM_COLUMNS} FROM {_NAMED_STREAMS} AND name = ?", storable(name)
         )
         return StreamRow(*rows[0]) if rows else None
 
@@ -94,17 +120,18 @@ class Store:
         self, *, after: str = "", limit: int, search: str = "", state: str | None = None
     ) -> tuple[list[StreamRow], int]:
         """A page of streams by name, and how many match in all."""
-        # Only ASCII letters are folded, which is all that every engine does alike.
-        pattern = re.sub("[!%_]", r"!\g<0>", _storable(search).encode().lower().decode())
         matching = f"{_NAMED_STREAMS} AND lower(name) LIKE ? ESCAPE '!' AND state LIKE ?"
-        filters = (f"%{pattern}%", state or "%")
+        filters = (_holding(search), state or "%")
         with self.database.read() as session:
             total = session.rows(f"SELECT count(*) FROM {matching}", filters)[0][0]
             rows = session.rows(
                 f"SELECT {_STREAM_COLUMNS} FROM {matching} AND name > ? ORDER BY name LIMIT ?",
-                (*filters, _storable(after), limit),
+                (*filters, storable(after), limit),
             )
         return [StreamRow(*row) for row in rows], total
+
+    def stream_names(self) -> list[str]:
+        return [name for (name,) in self._rows("SELECT name FROM streams WHERE name IS NOT NULL")]
 
     def stream_count(self) -> int:
         return counter(self.database, "streams")
@@ -208,42 +235,36 @@ class Store:
         before: int = NO_LIMIT,
         limit: int,
         newest_first: bool = False,
-        max_bytes: int = _PAGE_BYTES,
+        worst_first: bool = False,
+        max_bytes: int = PAGE_BYTES,
     ) -> EventPage:
-        where = "id > ? AND id < ?"
-        parameters: list[Any] = [after, before]
-        if selection.stream is not None:
-            where += " AND stream = ?"
-            parameters.append(_storable(selection.stream))
-        if selection.types:
-            where += f" AND type IN ({', '.join('?' * len(selection.types))})"
-            parameters += sorted(selection.types)
-        if selection.times:
-            where += " AND time >= ? AND time < ?"
-            parameters += selection.times
-        if selection.verdict == "none":
-            where += " AND type = 'alarm' AND verdict IS NULL"
-        elif selection.verdict:
-            where += " AND verdict = ?"
-            parameters.append(selection.verdict)
-        order = "DESC" if newest_first else "ASC"
+        where, parameters = selection.as_sql()
+        parameters += [after, before]
+        order = _WORST_FIRST if worst_first else "id DESC" if newest_first else "id"
         with self.database.read() as session:
-            matching = f"FROM events WHERE {where} ORDER BY id {order} LIMIT ?"
+            matching = f"FROM events WHERE {where} AND id > ? AND id < ? ORDER BY {order} LIMIT ?"
             lengths = session.rows(f"SELECT length(body) {matching}", (*parameters, limit + 1))
-            starts = accumulate((length for (length,) in lengths[:-1]), initial=0)
-            count = min(limit, len(lengths), sum(start < max_bytes for start in starts))
+            count = page_length(lengths, limit, max_bytes)
             rows = session.rows(f"SELECT {_EVENT_COLUMNS} {matching}", (*parameters, count))
             if selection.stream is None:
                 expired = counter(session, "expired_event")
             else:
                 expired = session.rows(
                     "SELECT coalesce(max(expired_event), 0) FROM streams WHERE name = ?",
-                    (_storable(selection.stream),),
+                    (storable(selection.stream),),
                 )[0][0]
             last_id = self._rewinds.note(counter(session, "last_event"))
-        return EventPage(
-            [StoredEvent(*row) for row in rows], last_id, expired, count < len(lengths)
-        )
+            last_change = counter(session, "last_audit")
+        events = [StoredEvent(*row) for row in rows]
+        return EventPage(events, last_id, expired, count < len(lengths), last_change)
+
+    def count_events(self, selection: Selection) -> tuple[int, list[int]]:
+        """How many there are, and the ids of those alarms among them that have not cleared."""
+        where, parameters = selection.as_sql()
+        with self.database.read() as session:
+            count = session.rows(f"SELECT count(*) FROM events WHERE {where}", parameters)[0][0]
+            rows = session.rows(f"SELECT id FROM events WHERE is_open = 1 AND {where}", parameters)
+        return count, sorted(event_id for (event_id,) in rows)
 
     def skip_ids_if_restored(self, now: int) -> bool:
         """For a server that starts. True if the database is a copy that has not been served yet."""
@@ -255,7 +276,7 @@ class Store:
     def warn(self, name: str, code: str, message: str) -> None:
         self.notice_rewind()
         with self.database.write() as session:
-            warn_streams(session, code, _storable(message), name)
+            warn_streams(session, code, storable(message), name)
 
     def last_event_id(self) -> int:
         return self._rewinds.note(counter(self.database, "last_event"))
@@ -308,7 +329,7 @@ class Store:
 
     def cursor(self, name: str) -> int | None:
         """The last event that a durable reader, such as a webhook, has dealt with."""
-        rows = self._rows("SELECT event FROM cursors WHERE name = ?", _storable(name))
+        rows = self._rows("SELECT event FROM cursors WHERE name = ?", storable(name))
         return rows[0][0] if rows else None
 
     def save_cursor(self, name: str, event_id: int) -> None:
@@ -319,7 +340,7 @@ class Store:
             session.execute_many(
                 "INSERT INTO cursors (name, event) VALUES (?, ?)"
                 " ON CONFLICT (name) DO UPDATE SET event = excluded.event",
-                sorted((_storable(name), place) for name, place in places.items()),
+                sorted((storable(name), place) for name, place in places.items()),
             )
 
     def cursors(self, prefix: str) -> list[str]:
@@ -333,7 +354,7 @@ class Store:
 
     def delete_cursor(self, name: str) -> None:
         with self.database.write() as session:
-            session.execute("DELETE FROM cursors WHERE name = ?", (_storable(name),))
+            session.execute("DELETE FROM cursors WHERE name = ?", (storable(name),))
 
     def probe(self) -> None:
         """Raise StoreError unless a write of an ordinary batch's size succeeds."""
@@ -357,6 +378,6 @@ class Store:
         return self.database.rows(sql, parameters)
 
 
-def _storable(text: str) -> str:
-    """With what no engine takes as text replaced by a character that no stream's name holds."""
-    return _UNSTORABLE.sub("\ufffd", text)
+def _holding(text: str) -> str:
+    """A pattern for LIKE. Only ASCII letters are folded, which is all that engines do alike."""
+    return "%" + re.sub("[!%_]", r"!\g<0>", storable(text).encode().lower().decode()) + "%"

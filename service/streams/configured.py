@@ -26,3 +26,10 @@ def inherited_changes(profile: Profile, now: Mapping[str, Any]) -> dict[str, Any
     ]
     changed = {name: value for name, value in now.items() if before.get(name) != value}
     return dict.fromkeys(dropped) | changed
+
+
+def keeping_inferred_rate(profile: Profile, changes: dict[str, Any]) -> dict[str, Any]:
+    """A sample rate that readings have shown has no default to go back to."""
+    if profile.rate_inferred and changes.get("sample_rate") is None:
+        return {name: value for name, value in changes.items() if name != "sample_rate"}
+    return changes

@@ -15,10 +15,13 @@ from detector_core import Settings
 from service.formats import Batch
 from service.formats.readings import Readings
 from service.problems import ProblemError
+from service.store.audit import Action, acting
 from service.store.database import StoreError
 from service.store.store import Store
 from service.streams import training
+from service.streams.auditing import Step, audited
 from service.streams.committer import Committer
+from service.streams.consequences import foresee, retune_notes
 from service.streams.fitting import Fit, FitQueue, FitWantedError, Training
 from service.streams.join_step import take_readings
 from service.streams.limits import MemoryBudget
@@ -42,7 +45,6 @@ _DEADLINE_CHECK_SECONDS = 0.1
 _PAUSE_AFTER_REFUSAL_SECONDS = 5.0
 _SILENCE_CHECK_SECONDS = 0.5
 _FITS_TRIED = 4
-Step = tuple[LoadedStream | None, Outcome]
 
 
 class InProcessStreams:
@@ -106,7 +108,7 @@ class InProcessStreams:
                 stream = LoadedStream.new(self._resources, name, settings)
             return stream, stream.ingest(batch, request)
 
-        return await self._mailbox(name).submit(operation, batch=batch)
+        return await self._mailbox(name).submit(audited("create", operation), batch=batch)
 
     async def join(self, name: str, readings: Readings, request: str | None = None) -> Reply:
         def operation(stream: LoadedStream | None) -> Step:
@@ -118,7 +120,7 @@ class InProcessStreams:
             )
             return stream, take_readings(stream, readings, request)
 
-        return await self._mailbox(name).submit(operation, batch=readings)
+        return await self._mailbox(name).submit(audited("create", operation), batch=readings)
 
     async def create(self, name: str, settings: Settings) -> tuple[bool, Reply]:
         created = False
@@ -132,11 +134,11 @@ class InProcessStreams:
             if not stream.has_settings(wanted):
                 raise ProblemError(
                     "stream_exists",
-                    f"stream {name!r} exists with other settings; PATCH it, or DELETE it first",
+                    f"stream {name!r} exists with other settings; retune it, or delete it first",
                 )
             return stream, stream.describe()
 
-        reply = await self._mailbox(name).submit(operation)
+        reply = await self._mailbox(name).submit(audited("create", operation))
         return created, reply
 
     async def declare(self, name: str, settings: Settings) -> Reply:
@@ -153,13 +155,20 @@ class InProcessStreams:
             log.warning("retuned to match the configuration", extra=details)
             return stream, outcome
 
-        return await self._with_fits(name, operation)
+        return await self._with_fits(name, "retune", operation)
 
     async def retune(self, name: str, changes: dict[str, Any]) -> Reply:
-        return await self._with_fits(name, _existing(name, lambda s, fit: s.retune(changes, fit)))
+        def act(stream: LoadedStream, fit: Fit) -> Outcome:
+            before = stream.settings
+            return stream.retune(changes, fit).with_notes(retune_notes(before, stream.settings))
+
+        return await self._with_fits(name, "retune", _existing(name, act))
+
+    async def foresee(self, name: str, changes: dict[str, Any]) -> Reply:
+        return await self._on_existing(name, lambda stream: foresee(stream, changes))
 
     async def inherit(self, name: str) -> Reply:
-        return await self._with_fits(name, _existing(name, LoadedStream.inherit))
+        return await self._with_fits(name, "retune", _existing(name, LoadedStream.inherit))
 
     async def train(self, name: str, asked: Training) -> Reply:
         def operation(stream: LoadedStream | None, fit: Fit) -> Step:
@@ -171,23 +180,24 @@ class InProcessStreams:
                 stream = LoadedStream.new(self._resources, name, settings)
             return stream, training.train(stream, asked, fit)
 
-        return await self._with_fits(name, operation)
+        return await self._with_fits(name, "train", operation)
 
     async def activate(self, name: str, number: int) -> Reply:
-        return await self._on_existing(name, lambda stream: training.activate(stream, number))
+        return await self._change(name, "activate", lambda s: training.activate(s, number))
 
     async def review(self, name: str, event_id: int, changes: dict[str, Any]) -> Reply:
-        return await self._on_existing(name, lambda stream: review_alarm(stream, event_id, changes))
+        user = acting.get()
+        return await self._on_existing(name, lambda s: review_alarm(s, event_id, changes, user))
 
     async def reload_silences(self) -> None:
         self._silence_ids = self._looked_at = None
         await asyncio.to_thread(self._resources.silences.refresh)
 
     async def rearm(self, name: str) -> Reply:
-        return await self._on_existing(name, LoadedStream.rearm)
+        return await self._change(name, "rearm", LoadedStream.rearm)
 
     async def relearn(self, name: str) -> Reply:
-        return await self._on_existing(name, LoadedStream.relearn)
+        return await self._change(name, "relearn", LoadedStream.relearn)
 
     async def describe(self, name: str) -> Reply:
         return await self._on_existing(name, LoadedStream.describe)
@@ -196,13 +206,19 @@ class InProcessStreams:
         return await self._on_existing(name, lambda stream: stream.spectrogram(alarm))
 
     async def delete(self, name: str) -> None:
-        await self._on_existing(name, LoadedStream.delete, unloads=True)
+        await self._change(name, "delete", LoadedStream.delete)
+
+    async def _change(
+        self, name: str, action: Action, act: Callable[[LoadedStream], Outcome]
+    ) -> Reply:
+        operation = audited(action, _existing(name, act))
+        return await self._submit(name, operation, unloads=action == "delete")
 
     async def _with_fits(
-        self, name: str, operation: Callable[[LoadedStream | None, Fit], Step]
+        self, name: str, action: Action, operation: Callable[[LoadedStream | None, Fit], Step]
     ) -> Reply:
         """An operation that wants a fit is run again after it. Samples go on meanwhile."""
-        fit = Fit()
+        fit, operation = Fit(), audited(action, operation)
 
         def attempt(stream: LoadedStream | None) -> Step:
             try:
@@ -232,7 +248,9 @@ class InProcessStreams:
     async def _on_existing(
         self, name: str, act: Callable[[LoadedStream], Outcome], *, unloads: bool = False
     ) -> Reply:
-        operation = _existing(name, act)
+        return await self._submit(name, _existing(name, act), unloads=unloads)
+
+    async def _submit(self, name: str, operation: Callable[..., Step], *, unloads: bool) -> Reply:
         mailbox = self._mailboxes.get(name) if unloads else None
         return await (mailbox or self._mailbox(name)).submit(operation, unloads=unloads)
 
@@ -337,7 +355,7 @@ def require_stream_name(name: str) -> None:
 
 def stream_not_found(name: str) -> ProblemError:
     return ProblemError(
-        "stream_not_found", f"there is no stream {name!r}; PUT its settings or POST samples first"
+        "stream_not_found", f"there is no stream {name!r}; create it, or send it samples"
     )
 
 

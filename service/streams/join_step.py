@@ -84,7 +84,7 @@ class _Step:
             raise ProblemError(
                 "invalid_samples",
                 f"expected the channels {listed(list(known))}, got {listed(naming.strangers)}; "
-                "rename those, leave them out with exclude, or PATCH the stream's channels"
+                "rename those, leave them out with exclude, or add them to the stream's channels"
                 + (f". So far they have come from {listed(taken)}" if taken else ""),
                 {"reason": "unknown_channel"},
             )

@@ -74,6 +74,10 @@ class Outcome(NamedTuple):
     answer: dict[str, Any] | ProblemError
     change: Change | None = None
 
+    def with_notes(self, notes: Sequence[str]) -> "Outcome":
+        assert isinstance(self.answer, dict)
+        return self._replace(answer=self.answer | {"notes": notes})
+
 
 class LoadedStream:
     """Not thread-safe. An operation that raises ProblemError has changed nothing."""
@@ -314,8 +318,7 @@ class LoadedStream:
 
     def retune(self, changes: dict[str, Any], fit: Fit) -> Outcome:
         profile, before = self.profile, self.detector.channel_names or ()
-        if profile.rate_inferred and changes.get("sample_rate") is None:
-            changes = {name: value for name, value in changes.items() if name != "sample_rate"}
+        changes = configured.keeping_inferred_rate(profile, changes)
         events = self.change_settings(changes, fit)
         if self.activity.readings is not None and "channels" in changes:
             if changes["channels"] is None:
@@ -390,7 +393,8 @@ class LoadedStream:
             self.joining.follow(self.detector.settings, self.detector.channel_names or (), places)
 
     def rearm(self) -> Outcome:
-        return self.save(self.detector.rearm())
+        idle = ["the stream is still warming up, so there was nothing to re-arm"]
+        return self.save(self.detector.rearm()).with_notes(idle * (self.state == "learning"))
 
     def relearn(self) -> Outcome:
         try:
@@ -465,9 +469,9 @@ class LoadedStream:
 
     def report_damage(self, cause: str) -> Outcome:
         """Refuse the request, and the first time also tell the subscribers."""
-        mend = "restore a backup, or DELETE the stream and create it again"
+        mend = "restore a backup, or delete the stream and create it again"
         if self.profile.created:
-            mend = f"POST to its /relearn to start afresh with the history kept, or {mend}"
+            mend = f"relearn it to start afresh with the history kept, or {mend}"
         message = f"stream {self.name!r} is damaged: {cause}; {mend}"
         problem = ProblemError("stream_damaged", message)
         if self.activity.damaged:

@@ -1,6 +1,6 @@
 """What a stream may be called, and patterns of such names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 MAX_NAME_LENGTH = 200
 
@@ -12,7 +12,7 @@ class NamePatterns:
         self._exact: set[str] = set()
         # By the text before the first star and after the last, so that few need trying.
         self._middles: dict[tuple[str, str], list[list[str]]] = {}
-        for pattern in patterns:
+        for pattern in set(patterns):
             if "*" in pattern:
                 head, *middle, tail = pattern.split("*")
                 self._middles.setdefault((head, tail), []).append(middle)
@@ -21,12 +21,16 @@ class NamePatterns:
         self._ends = {(len(head), len(tail)) for head, tail in self._middles}
 
     def __contains__(self, name: str) -> bool:
-        return name in self._exact or any(
-            _holds_in_order(name[head : len(name) - tail], middle)
-            for head, tail in self._ends
-            if head + tail <= len(name)
-            for middle in self._middles.get((name[:head], name[len(name) - tail :]), ())
-        )
+        return any(self.matching(name))
+
+    def matching(self, name: str) -> Iterator[str]:
+        if name in self._exact:
+            yield name
+        for head, tail in self._ends:
+            first, last = name[:head], name[len(name) - tail :]
+            for middle in self._middles.get((first, last), ()) if head + tail <= len(name) else ():
+                if _holds_in_order(name[head : len(name) - tail], middle):
+                    yield "*".join((first, *middle, last))
 
 
 def _holds_in_order(text: str, parts: list[str]) -> bool:

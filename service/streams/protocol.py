@@ -40,7 +40,10 @@ def resolve(future: asyncio.Future[Any], result: object) -> None:
 
 
 class Streams(Protocol):
-    """Calls on one stream apply in the order in which they start. Refusals are ProblemError."""
+    """Calls on one stream apply in the order in which they start. Refusals are ProblemError.
+
+    A change is recorded as that of whoever is `audit.acting`.
+    """
 
     async def start(self) -> None:
         """Begin the background work."""
@@ -64,6 +67,9 @@ class Streams(Protocol):
         """Create the stream, or retune it to exactly these settings."""
 
     async def retune(self, name: str, changes: dict[str, Any]) -> Reply: ...
+
+    async def foresee(self, name: str, changes: dict[str, Any]) -> Reply:
+        """Its description, with notes on what retuning it so would do."""
 
     async def inherit(self, name: str) -> Reply:
         """Retune it by what has changed in the configuration's patterns."""

@@ -1,5 +1,6 @@
 """Stores what people say of an alarm, and teaches its stream in the same step. It blocks."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from detector_core.baseline.context.phases import times_or_positions
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Floats, Integers
 from service.problems import ProblemError
+from service.store.audit import Act, differing
 from service.store.changes import Review
+from service.store.event_fields import iso_time
 from service.store.store import Selection
 from service.streams import history
 from service.streams.episode import episode_span, neighbours, stored_alarm
@@ -19,17 +22,21 @@ from service.streams.loaded import LoadedStream, Outcome
 # Kept samples on either side of an episode, which show the noise and where its level ends.
 _BEFORE, _AFTER = 256, 64
 _MOST_VALUES = 2**20
+_MOST_NOTES = 200
+_AUDITED = ("acknowledged", "verdict", "note", "remembered_as")
 
 
-def review_alarm(stream: LoadedStream, event_id: int, changes: dict[str, Any]) -> Outcome:
+def review_alarm(
+    stream: LoadedStream, event_id: int, changes: dict[str, Any], user: str
+) -> Outcome:
     """`changes` are the fields of `PATCH /alarms/{event}`."""
-    alarm = orjson.loads(stored_alarm(stream.resources.store, event_id)[0].body)
-    name, before = changes.get("remember"), alarm["verdict"]
-    alarm |= {field: value for field, value in changes.items() if field != "remember"}
+    earlier = orjson.loads(stored_alarm(stream.resources.store, event_id)[0].body)
+    name, before = changes.get("remember"), earlier["verdict"]
+    alarm = _signed(earlier, changes, user)
     events: list[Event] = []
     notes: list[str] = []
     if name is not None:
-        alarm["verdict"] = "real"
+        alarm |= {"verdict": "real", "remembered_as": name}
         events += _remember(stream, alarm, name)
         instead = ", and the alarm is now judged real instead of normal" * (before == "normal")
         notes.append(f"the pattern is remembered as {name!r}{instead}")
@@ -44,14 +51,38 @@ def review_alarm(stream: LoadedStream, event_id: int, changes: dict[str, Any]) -
             notes.append(f"the verdict is stored, but the stream has not learned it: {error}")
     elif teaches and str(event_id) in stream.detector.accepted:
         stream.detector.retract(str(event_id))
+    patterns = stream.profile.settings.get("patterns") or ()
+    for known in {alarm.get("pattern"), alarm.get("remembered_as")}.intersection(patterns):
+        if changes.get("verdict") == "normal":
+            notes.append(
+                f"its repeats still raise alarms, until the pattern {known!r} is forgotten"
+            )
     counts = stream.activity.verdicts
     for judged, step in ((before, -1), (verdict, 1)):
         if judged is not None:
             counts[judged] = counts.get(judged, 0) + step
     change = stream.save(events).change if teaches else stream.unchanged()
     assert change is not None
-    change.review = Review(event_id, orjson.dumps(alarm).decode(), verdict)
-    return Outcome(alarm | {"notes": notes}, change)
+    body = orjson.dumps(alarm).decode()
+    change.review = Review(body, verdict, int(alarm["acknowledged"]), event_id)
+    if alarm != earlier or name is not None:
+        said = ({field: each.get(field) for field in _AUDITED} for each in (earlier, alarm))
+        change.act = Act(user, "review", stream.name, *differing(*said), event_id)
+    return Outcome(alarm | {"notes": notes, "thread": alarm["notes"]}, change)
+
+
+def _signed(alarm: dict[str, Any], changes: dict[str, Any], user: str) -> dict[str, Any]:
+    """The same request again changes nothing more, and the first to acknowledge stays named."""
+    now, thread = iso_time(time.time_ns()), alarm["notes"]
+    signed = alarm | {field: value for field, value in changes.items() if field != "remember"}
+    if (seen := signed["acknowledged"]) != alarm["acknowledged"]:
+        signed["acknowledged_by"], signed["acknowledged_at"] = (user, now) if seen else (None, None)
+    text = changes.get("note")
+    if text and not (thread and (thread[-1]["author"], thread[-1]["text"]) == (user, text)):
+        if len(thread) >= _MOST_NOTES:
+            raise ProblemError("too_many_notes", f"this alarm has {_MOST_NOTES} notes already")
+        signed["notes"] = [*thread, {"author": user, "time": now, "text": text}]
+    return signed
 
 
 def _accept(stream: LoadedStream, alarm: dict[str, Any]) -> list[Event]:

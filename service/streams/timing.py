@@ -39,7 +39,7 @@ def batch_timing(
         if rate is None:
             raise ProblemError(
                 "invalid_samples",
-                "start_time needs the stream's sample_rate; PUT or PATCH it, or send times",
+                "start_time needs the stream's sample_rate; set that, or send times",
             )
         start = int(batch.start_time.astype("datetime64[ns]").astype(np.int64))
         whole = _checked(Timing(TimeSource.STARTED, start, 1e9 / rate), len(batch))

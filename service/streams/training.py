@@ -64,8 +64,7 @@ def train(stream: LoadedStream, asked: Training, fit: Fit) -> Outcome:
     if used < fitted.offered:
         excluded = f", of which {fitted.excluded:,} were excluded" * bool(fitted.excluded)
         notes.append(f"used {used:,} of {fitted.offered:,} samples{excluded}")
-    assert isinstance(outcome.answer, dict)
-    return outcome._replace(answer=outcome.answer | {"notes": notes})
+    return outcome.with_notes(notes)
 
 
 def stored_rows(

@@ -1,7 +1,7 @@
 """`subspace-cusum events`."""
 
 import sys
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -20,6 +20,12 @@ def events(
         Literal["real", "normal", "none"] | None,
         typer.Option(help="Only alarms with this verdict; none is for those not yet judged."),
     ] = None,
+    acknowledged: Annotated[
+        bool | None,
+        typer.Option(
+            "--acknowledged/--unacknowledged", help="Only alarms that someone has seen, or not."
+        ),
+    ] = None,
     types: TypesFlag = "alarm,clear",
     as_json: JsonFlag = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print a table for a spreadsheet.")] = False,
@@ -28,14 +34,14 @@ def events(
     """Print a server's stored events, oldest first."""
     if as_json and as_csv:
         raise CommandError("--json and --csv both say how to print; give one")
+    filters: dict[str, Any] = {"types": types, "start": start, "stop": stop}
+    filters |= {"verdict": verdict, "acknowledged": acknowledged}
     with connected(url, stream=stream) as client:
         if as_csv:
-            client.export_events(
-                sys.stdout.buffer, stream, types=types, start=start, stop=stop, verdict=verdict
-            )
+            client.export_events(sys.stdout.buffer, stream, **filters)
             return
         event = None
-        for event in client.events(stream, types=types, start=start, stop=stop, verdict=verdict):
+        for event in client.events(stream, **filters):
             print_event(event, as_json)
         if event is None:
             note("no events match")

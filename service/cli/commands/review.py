@@ -22,7 +22,7 @@ def review(
         typer.Option(help="normal teaches the stream this pattern; none takes a verdict back."),
     ] = None,
     note: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="An empty one removes it.")
+        str | None, typer.Option(metavar="TEXT", help="Joins the alarm's notes.")
     ] = None,
     remember: Annotated[
         str | None, typer.Option(metavar="NAME", help="It is real; give its repeats this name.")
@@ -40,7 +40,8 @@ def review(
     }
     with connected(url) as client:
         reviewed = client.review(alarm, **changes)
-    own = {name: value for name, value in reviewed.items() if name not in ("events", "notes")}
+    own = {name: value for name, value in reviewed.items() if name not in ("events", "thread")}
+    own["notes"] = reviewed["thread"]
     for event in (own, *reviewed["events"]):
         print_event(event, as_json)
     for remark in reviewed["notes"]:

@@ -10,7 +10,6 @@ from service.cli.failure import CommandError
 from service.cli.flags import DEFAULT_URL, UrlFlag
 from service.cli.output.terminal import note, say
 from service.cli.remote import connected
-from service.streams.names import matches
 
 
 def silence(
@@ -44,8 +43,8 @@ def silence(
             return
         if streams and duration:
             listed = [client.silence(streams, parse_duration(duration), start=start, reason=reason)]
-            if not any(matches(each["id"], streams) for each in client.streams()):
-                note("note: no stream has such a name yet")
+            for pattern in listed[0]["unmatched"]:
+                note(f"note: no stream has such a name yet: {pattern}")
         elif not (listed := client.silences()):
             note("nothing is silenced")
     for each in listed:

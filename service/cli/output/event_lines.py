@@ -38,6 +38,8 @@ def _why(event: Event) -> str:
 def _review(alarm: Event) -> str:
     marks = [f"id {alarm['id']}"] if "id" in alarm else []
     marks += [mark for mark in ("silenced", "acknowledged") if alarm.get(mark)]
+    if alarm.get("acknowledged_by") not in (None, "anonymous"):
+        marks[-1] += f" by {alarm['acknowledged_by']}"
     marks += [f"judged {alarm['verdict']}"] if alarm.get("verdict") else []
     marks += [f"note: {alarm['note']}"] if alarm.get("note") else []
     return f" [{', '.join(marks)}]" if marks else ""

@@ -14,7 +14,6 @@ from pydantic import (
 )
 
 from detector_core.settings import Settings
-from service.connectors.credentials import Secret
 from service.connectors.mqtt import topics
 from service.connectors.tables import (
     OutletConfig,
@@ -26,6 +25,7 @@ from service.connectors.tables import (
 )
 from service.formats import ReadOptions
 from service.options import Seconds
+from service.secret import Secret
 from service.streams.names import check_stream_name
 
 

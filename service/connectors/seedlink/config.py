@@ -13,10 +13,10 @@ from pydantic import (
 )
 
 from detector_core.settings import Settings
-from service.connectors.credentials import Secret
 from service.connectors.tables import Table, as_list, is_host_and_port, split_url
 from service.formats import ReadOptions
 from service.options import Seconds
+from service.secret import Secret
 from service.streams.names import check_stream_name
 
 # A station sends a record once it is full, which at 20 Hz takes up to half a minute.

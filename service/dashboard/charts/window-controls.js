@@ -36,7 +36,7 @@ export class WindowControls {
   #earlier = this.#step("Earlier", "earlier", -1);
   #later = this.#step("Later", "later", 1);
   #toggle = element("button.toggle", { type: "button", onclick: () => this.#toggled() });
-  node = element("div.controls", this.#spans, this.#earlier, this.#later, this.#toggle);
+  node = element("div.controls", { "data-repeats": true }, this.#spans, this.#earlier, this.#later, this.#toggle);
 
   constructor(home, start, onChange) {
     this.#home = home;

@@ -35,6 +35,7 @@ import {
 } from "../wording.js";
 import { measuredAndExpected } from "./channel-health.js";
 import { episodeLength } from "./event-list.js";
+import { nextAlarmLink } from "./queue.js";
 import { reviewCard } from "./review.js";
 
 const NEIGHBOURS = 40;
@@ -141,7 +142,7 @@ function layOut(alarm, top, problem, page, refresh) {
   const parts = {
     chart: new TraceChart({ title, stream: alarm.stream, controls, signal, refresh }),
     spectrogram: alarm.frequency_range && new Spectrogram(alarm, signal),
-    review: reviewCard(alarm.id, page, refresh),
+    review: reviewCard(alarm.id, page),
     state: element("span.badges", { role: "status" }),
     explanation: element("div.explanation"),
     figures: element("dl.figures"),
@@ -156,6 +157,7 @@ function layOut(alarm, top, problem, page, refresh) {
     "div.buttons",
     element("a.button", { href: streamLink(alarm.stream, wider) }, "Show in stream"),
     element("button", { type: "button", onclick }, icon("download"), "Download CSV"),
+    nextAlarmLink(page, alarm.id),
   );
   top.append(
     breadcrumbs([streamLink(alarm.stream), alarm.stream]),
@@ -168,9 +170,9 @@ function layOut(alarm, top, problem, page, refresh) {
     problem.node,
     parts.explanation,
     parts.figures,
+    parts.review.node,
     ...(parts.spectrogram ? [parts.spectrogram.node] : []),
     parts.chart.node,
-    parts.review.node,
     element(
       "div.columns",
       card("Channels that carry it", parts.shares),

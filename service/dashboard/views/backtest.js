@@ -41,6 +41,7 @@ export function backtestPreview(detail, asked, form, pageSignal, title) {
       result.replaceChildren();
       problem.show(error);
     }
+    node.scrollIntoView({ block: "nearest" });
   }
 
   for (const node of [form, span]) node.addEventListener("input", reset);

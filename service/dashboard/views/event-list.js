@@ -4,12 +4,12 @@ import { arrange, element } from "../dom.js";
 import { alarmLink, streamLink } from "../links.js";
 import { badge, moment, reviewBadges, userText } from "../parts.js";
 import { showsUtc } from "../preferences.js";
-import { capitalised, count, dateAndTime, duration, explanation, frequency, number, percent } from "../wording.js";
+import { capitalised, count, dateAndTime, duration, explanation, frequency, inZone, number, percent } from "../wording.js";
 
 const KINDS = {
   alarm: { tone: "alarm", shape: "alarm", summary: alarmSummary },
   clear: { tone: "plain", shape: "clear", summary: clearSummary },
-  warning: { tone: "warning", shape: "warning", summary: (event) => capitalised(event.message) },
+  warning: { tone: "warning", shape: "warning", summary: (event) => capitalised(inZone(event.message)) },
   ready: {
     tone: "monitoring",
     shape: "monitoring",
@@ -32,8 +32,8 @@ export function eventList({ step, namesStreams, refresh, empty = "Nothing has ha
   async function show(history) {
     await history.holdAtLeast(wanted);
     const entries = history.events.slice(0, wanted).map((event) => {
-      const { id, time, acknowledged, verdict, note } = event;
-      const key = [id, time, showsUtc(), acknowledged, verdict, note].join(" ");
+      const { id, time, acknowledged, acknowledged_by: by, verdict, note } = event;
+      const key = [id, time, showsUtc(), acknowledged, by, verdict, note].join(" ");
       return [key, rows.get(key) ?? row(event, namesStreams)];
     });
     rows = new Map(entries);
@@ -46,15 +46,18 @@ export function eventList({ step, namesStreams, refresh, empty = "Nothing has ha
 }
 
 function row(event, namesStreams) {
-  const { tone, shape, summary } = KINDS[event.type];
-  return element(
-    "li",
-    badge(tone, shape, capitalised(event.type)),
+  const { tone, shape } = KINDS[event.type];
+  return element("li", badge(tone, shape, capitalised(event.type)), eventCells(event, namesStreams));
+}
+
+export function eventCells(event, namesStreams) {
+  const { summary } = KINDS[event.type];
+  return [
     moment(event.time, dateAndTime(event.time)),
     namesStreams && element("a.stream", { href: streamLink(event.stream) }, userText(event.stream)),
     element("span.summary", summary(event), event.note && element("q", userText(event.note))),
     element("span.badges", reviewBadges(event)),
-  );
+  ];
 }
 
 function alarmSummary(event) {

@@ -3,54 +3,54 @@
 import { download } from "../api.js";
 import { element } from "../dom.js";
 import { EventHistory } from "../event-history.js";
+import { filterCard, streamInput, withStreamResolved } from "../filters.js";
 import { icon } from "../icons.js";
-import { choices, field, problemLine, timeInput } from "../parts.js";
+import { choices, problemLine, timeInput } from "../parts.js";
+import { shownZone } from "../wording.js";
 import { eventList } from "./event-list.js";
 
 const KINDS = { all: "All events", "alarm,clear": "Alarms", warning: "Warnings" };
 const VERDICTS = { "": "Any", none: "Not judged", real: "Real", normal: "Normal" };
 
 export function showEvents(page) {
-  const problem = problemLine();
-  const kind = choices({ "aria-label": "Kind of event" }, KINDS);
-  const stream = element("input", { placeholder: "Any, or an exact name", value: page.query.get("stream") });
-  const verdict = choices({}, VERDICTS);
-  const [from, to] = [timeInput(), timeInput()];
-  const refreshSoon = () => soon();
-  const list = eventList({ step: 50, namesStreams: true, refresh: refreshSoon, empty: "Nothing has happened yet that matches." });
-  const filters = () => ({
-    types: kind.value,
-    stream: stream.value || null,
-    verdict: verdict.value || null,
-    from: from.moment(),
-    to: to.moment(),
-  });
-  const newHistory = () => new EventHistory({ ...filters(), signal: page.signal });
-  let history = newHistory();
+  const { signal } = page;
+  const [problem, refusal] = [problemLine(), problemLine()];
+  const fields = {
+    types: ["Kind", choices({ "aria-label": "Kind of event" }, KINDS)],
+    stream: ["Stream", streamInput(signal)],
+    verdict: ["Verdict", choices({}, VERDICTS)],
+    from: ["From", timeInput()],
+    to: ["To", timeInput()],
+  };
+  const filters = filterCard(page, fields, refusal, () => soon());
+  const empty = "Nothing has happened yet that matches.";
+  const list = eventList({ step: 50, namesStreams: true, refresh: () => soon(), empty });
+  let [history, historyOf] = [null, null];
 
-  function onchange() {
-    history = newHistory();
-    soon();
-  }
-
-  function save() {
-    download("alarms", { ...filters(), format: "csv" }, "events.csv").catch(problem.show);
+  async function save() {
+    const query = await withStreamResolved(filters.values(), signal);
+    await download("alarms", { ...query, format: "csv", time_zone: shownZone() }, "events.csv");
+    refusal.show(null);
   }
 
   async function refresh() {
-    const reading = history;
-    await reading.refresh();
-    await list.show(reading);
+    const asked = filters.values();
+    if (historyOf !== JSON.stringify(asked)) {
+      history = new EventHistory({ ...(await withStreamResolved(asked, signal)), signal });
+      historyOf = JSON.stringify(asked);
+    }
+    await history.refresh();
+    await list.show(history);
     problem.show(null);
   }
 
-  const saving = element("button", { type: "button", onclick: save }, icon("download"), "Download CSV");
-  const fields = { Kind: kind, Stream: stream, Verdict: verdict, From: from, To: to };
-  const labelled = Object.entries(fields).map(([label, input]) => field(label, input));
+  const onclick = () => save().catch(refusal.show);
+  const saving = element("button", { type: "button", onclick }, icon("download"), "Download CSV");
   page.setTitle("Events");
   page.root.append(
     element("div.heading", element("h1", "Events"), saving),
-    element("div.card.fields", { role: "search", onchange }, labelled),
+    filters.node,
+    refusal.node,
     problem.node,
     element("div.card", list.nodes),
   );

@@ -4,11 +4,12 @@ import { LONG_WAIT, request } from "../api.js";
 import { buildFigure } from "../charts/figure.js";
 import { loadPlotly, PLOT_OPTIONS } from "../charts/plotly.js";
 import { legend } from "../charts/trace-chart.js";
-import { element } from "../dom.js";
-import { breadcrumbs, card, field, missingPage, problemLine, userText } from "../parts.js";
+import { element, fill } from "../dom.js";
+import { breadcrumbs, card, field, inFieldNames, missingPage, problemLine, userText } from "../parts.js";
 import { changes } from "../preferences.js";
-import { capitalised, count, dateAndTime, length, number } from "../wording.js";
+import { capitalised, count, dateAndTime, inZone, length, number, percent } from "../wording.js";
 import { episodeLength, inWords } from "./event-list.js";
+import { readOptions } from "./read-options.js";
 import { settingsForm } from "./settings-form.js";
 
 const MOST_LISTED = 200;
@@ -37,8 +38,10 @@ export function showFile(page) {
     return;
   }
   const problem = problemLine();
-  const picker = element("input", { type: "file", onchange: pick });
-  const exclude = element("input", { placeholder: "None", autocomplete: "off" });
+  const picker = element("input", { type: "file", onchange: pick, onclick: () => (picker.value = "") });
+  const options = readOptions();
+  const question = element("div.question", { hidden: true }, options.asked, element("button.primary", "Run with this"));
+  const episodes = element("div");
   const form = settingsForm({});
   const result = element("div");
   const plot = element("div.plot", { role: "img", "aria-label": "The channels and the statistic" });
@@ -62,19 +65,25 @@ export function showFile(page) {
     found = null;
     result.replaceChildren(card(chosen.name, element("p.muted", "Reading…")));
     try {
-      const query = { settings: JSON.stringify(form.changes()), exclude: exclude.value.trim() || null };
-      const options = { method: "POST", query, body: chosen, signal, patience: LONG_WAIT };
-      found = await request("detect", options);
-      result.replaceChildren(card(chosen.name, summary(found), frame, key), card("Episodes", listing(found)));
+      // A browser refuses to read a file that has changed since it was chosen.
+      await chosen.slice(0, 1).arrayBuffer().catch(() => {
+        throw new Error("the file has changed on disk since it was chosen; choose it again");
+      });
+      const query = { settings: JSON.stringify(form.changes()), ...options.values() };
+      found = await request("detect", { method: "POST", query, body: chosen, signal, patience: LONG_WAIT });
+      question.hidden = !options.askAbout(found.notes.join(" "));
+      result.replaceChildren(card(chosen.name, summary(found, whole), frame, key), card("Episodes", episodes));
       await draw();
     } catch (error) {
       if (signal.aborted) return;
       result.replaceChildren();
+      question.hidden = !options.askAbout(error.message);
       problem.show(error);
     }
   }
 
   async function draw() {
+    if (found) fill(episodes, listing(found));
     const plotly = await loadPlotly();
     if (!found || !frame.isConnected) return;
     const { data, layout, ...drawn } = buildFigure({
@@ -95,14 +104,15 @@ export function showFile(page) {
     "details",
     element("summary", "Settings"),
     form.node,
-    element("div.fields", field("Columns to leave out", exclude, "Such as label, anomaly")),
+    element("h2", "How to read the file"),
+    options.node,
     element("button.primary", "Run again"),
   );
+  const whole = element("form.card", { onsubmit: run }, field("A recording", picker, hint), problem.node, question, settings);
   page.root.append(
     breadcrumbs(),
     element("div.heading", element("h1", "Try a file")),
-    element("form.card", { onsubmit: run }, field("A recording", picker, hint), settings),
-    problem.node,
+    whole,
     result,
   );
   const { signal } = page;
@@ -138,7 +148,7 @@ function episodesOf({ events, samples }) {
   });
 }
 
-function summary({ samples, channels, sample_rate: rate, monitored, events, notes }) {
+function summary({ samples, channels, sample_rate: rate, monitored, events, notes }, form) {
   const alarms = events.filter(({ type }) => type === "alarm").length;
   const extent = `${count(samples, "sample")} of ${count(channels.length, "channel")}`;
   const clock = rate ? ` (${length(samples, rate)} at ${number(rate)} Hz)` : "";
@@ -147,17 +157,21 @@ function summary({ samples, channels, sample_rate: rate, monitored, events, note
   const remarks = [...new Set([...notes, ...warnings])].slice(0, 8);
   return [
     element("p.promise", `${outcome} in ${extent}${clock}.`),
-    remarks.map((remark) => element("p.muted", userText(`${capitalised(remark)}.`))),
+    remarks.map((remark) => element("p.muted", userText(`${capitalised(inFieldNames(inZone(remark), form))}.`))),
   ];
 }
 
 function listing(found) {
   const episodes = episodesOf(found);
   const rows = episodes.slice(0, MOST_LISTED).map(({ id, alarm, clear }) => {
-    const when = alarm.time ? dateAndTime(alarm.time, 2) : `sample ${count(alarm.index)}`;
-    const words = inWords({ ...alarm, ...(clear?.channels.length && clear), explanation: alarm.explanation });
+    const at = (time, index) => (time ? dateAndTime(time, 2) : `sample ${count(index)}`);
+    const whole = { ...alarm, ...(clear?.channels.length && clear), explanation: alarm.explanation, onset_time: alarm.onset_time };
     const lasted = clear && `; lasted ${episodeLength(clear)}`;
-    return element("li", element("b", id), element("time", when), element("span.summary", words, lasted));
+    const carriers = whole.channels.filter(({ share }, place) => !place || share >= 0.05);
+    const shares = carriers.map(({ name, share }) => `${name} (${percent(share)})`).join(", ");
+    const details = element("div.muted", `Detected at ${at(alarm.time, alarm.index)}, on `, userText(shares));
+    const began = element("time", `Began ${at(alarm.onset_time, alarm.onset_index)}`);
+    return element("li", element("b", id), began, element("span.summary", inWords(whole), lasted, details));
   });
   const more = episodes.length - rows.length;
   const rest = !episodes.length ? "None." : more > 0 && `And ${count(more)} more.`;

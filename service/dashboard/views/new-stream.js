@@ -4,12 +4,13 @@ import { request, streamPath } from "../api.js";
 import { element } from "../dom.js";
 import { streamLink } from "../links.js";
 import { field } from "../parts.js";
+import { namesIn } from "../wording.js";
 import { openDialog } from "./dialog.js";
 import { settingsForm } from "./settings-form.js";
 
 export function askForStream(signal) {
   const name = element("input", { required: true, maxlength: 200, autocomplete: "off" });
-  const channels = element("input", { placeholder: "From the first sample", autocomplete: "off" });
+  const channels = element("input", { name: "channels", placeholder: "From the first sample", autocomplete: "off" });
   const form = settingsForm({});
   const own = [field("Name", name), field("Channels", channels, "A count, or names such as x, y, z")];
   openDialog({
@@ -22,7 +23,7 @@ export function askForStream(signal) {
       // A browser would take these for steps in the path.
       if (/^\.{0,2}$|\//.test(id)) throw new Error("Name: expected one without /, other than . or ..");
       const body = form.changes();
-      if (listed) body.channels = /^\d+$/.test(listed) ? Number(listed) : listed.split(/\s*,\s*/);
+      if (listed) body.channels = /^\d+$/.test(listed) ? Number(listed) : namesIn(listed);
       await request(streamPath(id), { method: "PUT", body });
       if (!signal.aborted) location.hash = streamLink(id);
     },

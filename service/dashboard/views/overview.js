@@ -1,11 +1,13 @@
 // Every stream, with those that need someone first. The server ranks and filters them.
 
-import { address, request } from "../api.js";
+import { request } from "../api.js";
 import { element, fill } from "../dom.js";
 import { icon } from "../icons.js";
 import { problemLine } from "../parts.js";
 import { count } from "../wording.js";
+import { firstSampleCommand } from "./first-sample.js";
 import { askForStream } from "./new-stream.js";
+import { queueCard } from "./queue.js";
 import { askForReport } from "./report.js";
 import { streamTable } from "./stream-table.js";
 
@@ -47,7 +49,8 @@ export function showOverview(page) {
     element("div.card.flush", table.node, element("footer", tally, more)),
   );
   const firstSteps = firstStepsCard(page.access);
-  let [filter, wanted] = [FILTERS[0], ROWS];
+  let filter = FILTERS.find(({ conditions }) => conditions[0] === page.query.get("state")) ?? FILTERS[0];
+  let wanted = ROWS;
 
   /** `texts` are pairs of a value and its words. What is chosen stays on offer. */
   function offer(select, none, texts, chosen = select.value) {
@@ -59,20 +62,22 @@ export function showOverview(page) {
   }
 
   function chosenFilters() {
-    const all = { search: search.value.trim(), label: label.value, group: group.value };
+    const all = { search: search.value.trim(), label: label.value, group: group.value, state: filter.conditions[0] };
     return Object.fromEntries(Object.entries(all).filter(([, value]) => value));
   }
 
-  function narrowed() {
+  function narrowed(event) {
     const query = String(new URLSearchParams(chosenFilters()));
-    history.replaceState(null, "", `#/${query && `?${query}`}`);
+    const place = `#/${query && `?${query}`}`;
+    // Back is not to go through a search letter by letter.
+    if (place !== location.hash) history[event?.type === "input" ? "replaceState" : "pushState"](null, "", place);
     wanted = ROWS;
     soon();
   }
 
   function choose(chosen) {
-    [filter, wanted] = [chosen, ROWS];
-    soon();
+    filter = chosen;
+    narrowed();
   }
 
   function grow() {
@@ -92,7 +97,7 @@ export function showOverview(page) {
 
   async function refresh() {
     const asked = chosenFilters();
-    const found = await readStreams({ ...asked, condition: filter.conditions }, wanted, page.signal);
+    const found = await readStreams({ ...asked, state: null, condition: filter.conditions }, wanted, page.signal);
     const names = Object.keys(found.labels);
     const pairs = names.flatMap((name) => found.labels[name].map((value) => [name, value]));
     offer(label, "All labels", pairs.map((pair) => [pair.join("="), pair.join(": ")]));
@@ -122,7 +127,7 @@ export function showOverview(page) {
   ];
   const report = element("button", { type: "button", onclick: () => askForReport(label.value, page.signal) }, "Report");
   const heading = element("div.heading", element("h1", "Streams"), element("div.buttons", search, label, group, report, adding));
-  page.root.append(heading, problem.node, listing, firstSteps);
+  page.root.append(heading, problem.node, queueCard(page), listing, firstSteps);
   document.addEventListener("keydown", focusSearch, { signal: page.signal });
   const soon = page.keepFresh(refresh, { every: 1000, onProblem: problem.show });
 }
@@ -145,14 +150,12 @@ function tallyOf(shown, matching) {
 }
 
 function firstStepsCard(access) {
-  const header = access.token_required ? ` -H "Authorization: Bearer $SUBSPACE_CUSUM_TOKEN"` : "";
-  const command = `curl${header} -d '[1, 2, 3]' ${address("streams/my-array")}`;
   return element(
     "div.card.first-steps",
     { hidden: true },
     element("h2", "No streams yet"),
     element("p", "A stream begins with its first sample. This sends one, with three channels:"),
-    element("pre", { tabindex: 0 }, element("code", command)),
+    firstSampleCommand("my-array", 3, access),
     element(
       "p.muted",
       "It appears here at once, learns what is normal, and then starts to watch. To see an alarm " +

@@ -1,12 +1,13 @@
-// What people have said of an alarm, and an admin's means of saying it.
+// What people have said of an alarm, and an operator's means of saying it.
 
-import { request } from "../api.js";
+import { operates, request } from "../api.js";
 import { element, fill } from "../dom.js";
-import { card, field, problemLine, userText } from "../parts.js";
-import { capitalised } from "../wording.js";
+import { feed } from "../feed.js";
+import { byWhom, card, field, moment, problemLine, userText } from "../parts.js";
+import { capitalised, dateAndTime } from "../wording.js";
 import { openDialog } from "./dialog.js";
 
-export function reviewCard(id, { access, signal }, refresh) {
+export function reviewCard(id, { access, signal }) {
   const problem = problemLine();
   const [said, remarks] = [element("div"), element("div.problem", { role: "status" })];
   const button = (text, onclick) => element("button", { type: "button", onclick }, text);
@@ -23,24 +24,23 @@ export function reviewCard(id, { access, signal }, refresh) {
   const buttons = [
     ...toggles.map(({ node }) => node),
     button("Note…", writeNote),
-    button("Remember…", remember),
+    access.role === "admin" && button("Remember…", remember),
   ];
-  const isAdmin = access.role === "admin";
-  const controls = isAdmin && element("div.buttons", buttons);
+  const controls = operates(access) && element("div.buttons", buttons);
   const node = card("Review", controls, said, problem.node, remarks);
-  let alarm = null;
+  let [alarm, patterns] = [null, {}];
 
   async function send(body) {
     const reply = await request(`alarms/${id}`, { method: "PATCH", body });
     problem.show(null);
     fill(remarks, [...reply.notes, ...reply.events.map((event) => event.message)].filter(Boolean).map(sentence));
-    refresh();
+    feed.dispatchEvent(new Event("changed"));
   }
 
   function writeNote() {
-    const input = element("textarea", { rows: 4, maxlength: 4000 }, alarm.note);
-    const submit = () => send({ note: input.value.trim() || null });
-    openDialog({ title: "Note", content: field("Text", input), action: "Save", signal, submit });
+    const input = element("textarea", { rows: 4, maxlength: 4000, required: true });
+    const submit = () => send({ note: input.value.trim() || alarm.note });
+    openDialog({ title: "Add a note", content: field("Text", input), action: "Save", signal, submit });
   }
 
   function remember() {
@@ -50,30 +50,46 @@ export function reviewCard(id, { access, signal }, refresh) {
       content: field("Name", input, "Weaker repeats are then found, and carry this name."),
       action: "Remember",
       signal,
+      doubts() {
+        const name = input.value.trim();
+        return Object.hasOwn(patterns, name) ? [`this would replace the pattern that is remembered as “${name}”`] : [];
+      },
       submit: () => send({ remember: input.value.trim() }),
     });
   }
 
   function show(latest, detail) {
-    alarm = latest;
+    [alarm, patterns] = [latest, detail.settings?.patterns ?? {}];
     for (const each of toggles) each.show();
-    const meaning = explanation(alarm, detail.accepted?.includes(String(id)), isAdmin);
-    fill(said, element("p.muted", meaning), alarm.note && element("p.note", userText(alarm.note)));
+    const known = [alarm.pattern, alarm.remembered_as].find((name) => name && Object.hasOwn(patterns, name));
+    const meaning = explanation(alarm, detail.accepted?.includes(String(id)), known, operates(access));
+    const seen = alarm.acknowledged_at && ["Acknowledged", byWhom(alarm.acknowledged_by), " at ", at(alarm.acknowledged_at), "."];
+    fill(said, seen && element("p", seen), element("p.muted", meaning), alarm.notes.map(noteOf));
   }
 
   return { node, show };
+}
+
+function at(time) {
+  return moment(time, dateAndTime(time));
+}
+
+function noteOf({ author, time, text }) {
+  return element("div", time && element("small.muted", at(time), byWhom(author)), element("p.note", userText(text)));
 }
 
 function sentence(text) {
   return element("span", `${capitalised(text)}.`);
 }
 
-function explanation({ verdict }, isLearned, isAdmin) {
-  const undo = isAdmin ? " Press Normal again to undo that." : "";
+function explanation({ verdict }, isLearned, known, mayJudge) {
+  const undo = mayJudge ? " Press Normal again to undo that." : "";
+  const judged = verdict ? `Judged ${verdict}. ` : "";
+  if (known) return `${judged}Repeats raise alarms for as long as the stream remembers the pattern “${known}”.`;
   if (isLearned) return `This pattern, up to about this strength, no longer raises an alarm.${undo}`;
   if (verdict === "normal") return "Judged normal, but the present baseline has not learned it.";
   if (verdict === "real") return "Judged real.";
-  return isAdmin
+  return mayJudge
     ? "Judging it normal teaches the stream to pass over this pattern, up to about this strength."
     : "Nobody has judged it yet.";
 }

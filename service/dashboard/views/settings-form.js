@@ -3,7 +3,7 @@
 import { element } from "../dom.js";
 import { METHODS } from "../methods.js";
 import { choices, field as labelledField } from "../parts.js";
-import { count } from "../wording.js";
+import { count, namesIn } from "../wording.js";
 import { channelForm } from "./channel-form.js";
 import { AFTER_ALARM, conditionText } from "./design-words.js";
 
@@ -12,13 +12,22 @@ const MAIN = [
   {
     name: "false_alarm_every",
     label: "One false alarm every",
-    hint: "A duration such as 12h or 30d, or a count such as 1,000,000 samples",
+    hint: "A duration such as 12h or 30 days, or a count such as 1,000,000 samples",
     text: (settings) => settings.false_alarm_every ?? falseAlarmText(settings),
     read: readFalseAlarmRate,
   },
   { name: "sample_rate", label: "Sample rate (Hz)", blank: "Unknown" },
   { name: "snr", label: "Weakest change (SNR)", hint: "Signal power over noise power" },
   { name: "method", label: "Method", choices: METHODS },
+  {
+    name: "direction",
+    label: "Direction",
+    blank: "Needed",
+    hint: "A weight for each channel, such as 1, 1, 0",
+    method: "exact",
+    text: (settings) => settings.direction?.join(", "),
+    read: (text, field) => ({ direction: text ? namesIn(text).map((each) => readNumber(each, field)) : null }),
+  },
   { name: "after_alarm", label: "After an alarm", choices: AFTER_ALARM },
 ];
 const FURTHER = [
@@ -84,7 +93,7 @@ const FURTHER = [
 
 function listField(name, label, hint) {
   const text = (settings) => settings[name]?.join(", ");
-  const read = (given) => ({ [name]: given ? given.split(/\s*,\s*/) : null });
+  const read = (given) => ({ [name]: given ? namesIn(given) : null });
   return { name, label, hint, blank: "None", text, read };
 }
 
@@ -101,15 +110,23 @@ export function settingsForm(settings, channelNames = []) {
     return labelledField(field.label, input, field.hint);
   }
 
+  const applies = ({ method }) => !method || method === node.querySelector("[name=method]").value;
+
+  function showThoseThatApply() {
+    for (const [field, { input }] of inputs) input.parentNode.hidden = !applies(field);
+  }
+
   function changes() {
     const edits = [...inputs]
-      .filter(([, { input, held }]) => input.value.trim() !== held)
-      .map(([field, { input }]) => (field.read ?? readSetting)(input.value.trim(), field));
+      .map(([field, { input, held }]) => [field, applies(field) ? input.value.trim() : "", held])
+      .filter(([, text, held]) => text !== held)
+      .map(([field, text]) => (field.read ?? readSetting)(text, field));
     return Object.assign(channels.changes(), ...edits);
   }
 
   const node = element(
     "div.settings",
+    { onchange: showThoseThatApply },
     element("div.fields", MAIN.map(labelled)),
     element(
       "details",
@@ -118,6 +135,7 @@ export function settingsForm(settings, channelNames = []) {
     ),
     channels.node,
   );
+  showThoseThatApply();
   return { node, changes };
 }
 
@@ -153,24 +171,25 @@ function readCondition(text, field) {
   const limits = test?.match(/^(?:>\s*([^\s=]+))?\s*(?:and\s*)?(?:<\s*([^\s=]+))?$/);
   const limit = (given) => (given ? readNumber(given, field) : null);
   if (limits) return { channel, above: limit(limits[1]), below: limit(limits[2]) };
-  const words = test?.match(/^==?\s*(.+)$/)?.[1].split(/\s*,\s*/).filter(Boolean);
-  if (words) return { channel, equals: words.map((word) => (Number.isFinite(+word) ? +word : word)) };
+  const words = namesIn(test?.match(/^==?\s*(.+)$/)?.[1] ?? "");
+  if (words.length) return { channel, equals: words.map((word) => (Number.isFinite(+word) ? +word : word)) };
   throw new Error(`${field.label}: expected a test such as running > 0.5, got “${text}”`);
 }
 
 function readLabels(text, { label }) {
-  const pairs = text.split(/\s*,\s*(?=\w+\s*=)/).map((each) => each.match(/^([^=]+?)\s*=\s*(.+)$/));
+  const pairs = text.replace(/[\s,;]+$/, "").split(/\s*[,;]\s*(?=\w+\s*=)/).map((each) => each.match(/^([^=]+?)\s*=\s*(.+)$/));
   if (pairs.every(Boolean)) return Object.fromEntries(pairs.map(([, name, value]) => [name, value]));
   throw new Error(`${label}: expected a name and a value such as site=north, got “${text}”`);
 }
 
 function readBand(text, field) {
-  const edges = text.split(/\s*[,;]\s*|\s+/);
+  const edges = text.split(/[,;\s]+/).filter(Boolean);
   if (edges.length === 2) return edges.map((edge) => readNumber(edge, field));
   throw new Error(`${field.label}: expected two numbers such as 0.5, 3, got “${text}”`);
 }
 
 function readNumber(text, { label }) {
-  if (text && Number.isFinite(Number(text))) return Number(text);
+  const plain = /^-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$/.test(text) ? text.replaceAll(",", "") : text;
+  if (text && Number.isFinite(Number(plain))) return Number(plain);
   throw new Error(`${label}: expected a number such as 2 or 0.5, got “${text}”`);
 }

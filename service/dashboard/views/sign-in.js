@@ -20,7 +20,7 @@ export function signIn(root, { refused }) {
     element("h1", "Sign in"),
     element(
       "p.muted",
-      "This server needs an admin or read-only token. If none was configured, it wrote one to the file ",
+      "This server needs your token. If none was configured, it wrote one to the file ",
       element("code", "token"),
       " in its data directory.",
     ),

@@ -1,6 +1,6 @@
-// What can be done to a stream. All but exporting needs an admin.
+// What can be done to a stream. An operator may silence it, and anyone may export.
 
-import { download, LONG_WAIT, request, streamPath } from "../api.js";
+import { download, LONG_WAIT, operates, request, streamPath } from "../api.js";
 import { element, fill } from "../dom.js";
 import { icon } from "../icons.js";
 import { choices, field, problemLine, timeInput, userText } from "../parts.js";
@@ -30,11 +30,11 @@ export function streamActions({ subject: name, access, signal }, refresh, train)
   let fading;
 
   async function act(route, options, outcome) {
-    await request(route, options);
+    const { notes = [] } = await request(route, options);
     problem.show(null);
-    fill(note, icon("clear"), outcome);
+    fill(note, notes.length ? [icon("warning"), `Stored, but ${notes.join("; ")}.`] : [icon("clear"), outcome]);
     clearTimeout(fading);
-    fading = setTimeout(() => fill(note), NOTE_LASTS);
+    if (!notes.length) fading = setTimeout(() => fill(note), NOTE_LASTS);
     refresh();
   }
 
@@ -48,6 +48,10 @@ export function streamActions({ subject: name, access, signal }, refresh, train)
       content: [element("p.muted", kept), form.node, preview.node],
       action: "Apply",
       signal,
+      async doubts() {
+        const options = { method: "PATCH", query: { dry_run: true }, body: form.changes(), patience: LONG_WAIT };
+        return (await request(path, options)).notes;
+      },
       async submit() {
         const body = form.changes();
         if (Object.keys(body).length) await act(path, { method: "PATCH", body, patience: LONG_WAIT }, "Retuned.");
@@ -87,6 +91,7 @@ export function streamActions({ subject: name, access, signal }, refresh, train)
         "p",
         "Whatever the sensors show next is taken as normal, and no alarm is raised until the " +
           "warm-up is over. Train leaves no such gap. The history is kept, and so is this baseline.",
+        described?.silenced_until && element("b", " Nothing is learned until its silence has ended."),
       ),
       action: "Relearn",
       tone: "danger",
@@ -116,12 +121,14 @@ export function streamActions({ subject: name, access, signal }, refresh, train)
   /** null for a damaged stream, which can only be relearned or deleted. */
   function show(detail) {
     described = detail;
-    buttons.retune.hidden = buttons.rearm.hidden = !detail;
+    buttons.retune.hidden = !detail;
+    buttons.rearm.hidden = !detail || detail.state === "learning";
     buttons.relearn.hidden = Boolean(detail?.settings.noise_power);
     buttons.train.hidden = !detail?.next_offset || buttons.relearn.hidden;
     buttons.remove.hidden = buttons.silence.hidden = exporting.hidden = false;
   }
 
-  const node = element("div.buttons", exporting, access.role === "admin" && Object.values(buttons));
+  const allowed = access.role === "admin" ? Object.values(buttons) : operates(access) && buttons.silence;
+  const node = element("div.buttons", exporting, allowed);
   return { node, outcome: [problem.node, note], show };
 }

@@ -23,6 +23,8 @@ import { count, dateAndTime, explanation, length, NOTHING, number, when } from "
 import { channelHealth } from "./channel-health.js";
 import { designInWords } from "./design-words.js";
 import { eventList } from "./event-list.js";
+import { firstSampleCommand } from "./first-sample.js";
+import { patternCard } from "./patterns.js";
 import { streamActions } from "./stream-actions.js";
 import { arrivalRate, lastSample, shownDeviation } from "./stream-table.js";
 import { baselineList, trainingPanel } from "./training.js";
@@ -30,10 +32,11 @@ import { baselineList, trainingPanel } from "./training.js";
 export function showStream(page) {
   const { subject: name, signal } = page;
   const refreshSoon = () => soon();
-  const problem = problemLine();
+  const [problem, refusal] = [problemLine(), problemLine()];
   const training = trainingPanel(page, refreshSoon);
   const baselines = baselineList(page, refreshSoon);
   const baselineCard = card("Baselines", baselines.node);
+  const patterns = patternCard(page, refreshSoon);
   const actions = streamActions(page, refreshSoon, training.open);
   const events = eventList({ step: 8, namesStreams: false, refresh: refreshSoon });
   const history = new EventHistory({ stream: name, types: "all", signal });
@@ -49,11 +52,12 @@ export function showStream(page) {
     { hidden: true },
     figures,
     notices,
+    refusal.node,
     chartPlace,
     training.node,
     element(
       "div.columns",
-      element("div", card("Design", design), card("Channel health", channels), baselineCard),
+      element("div", card("Design", design), card("Channel health", channels), baselineCard, patterns.node),
       card("Events", events.nodes),
     ),
   );
@@ -76,7 +80,9 @@ export function showStream(page) {
     fill(state, stateBadges(detail));
     fill(figures, keyFigures(detail));
     fill(labels, labelLinks(detail.labels));
-    fill(notices, alarmNotice(detail), silenceNotice(detail), detail.warmup && warmUpProgress(detail));
+    const start = detail.next_offset ? detail.warmup && warmUpProgress(detail) : howToSend(detail, page.access);
+    fill(notices, alarmNotice(detail), silenceNotice(detail), start);
+    patterns.show(detail);
     fill(design, designInWords(detail));
     fill(channels, channelHealth(detail));
     const version = [detail.created, detail.state, detail.last_alarm?.id].join();
@@ -111,9 +117,11 @@ export function showStream(page) {
       window.history.replaceState(null, "", streamLink(name, end ? { last, end } : { last }));
       soon();
     });
-    const date = timeInput({ "aria-label": "Go to a date", onchange: () => jump().catch(problem.show) });
+    const date = timeInput({ "aria-label": "Go to a date", onchange: () => jump().catch(refusal.show) });
+    date.addEventListener("blur", () => date.validity.badInput && jump().catch(refusal.show));
 
     async function jump() {
+      refusal.show(null);
       if (!date.moment()) return;
       const query = { time: date.moment() };
       const { index } = await request(`${streamPath(name)}/position`, { query, signal });
@@ -148,7 +156,7 @@ export function showStream(page) {
   feed.addEventListener("event", ({ detail }) => concerns(detail) && (historyOf = null), {
     signal,
   });
-  feed.addEventListener("resumed", () => (historyOf = null), { signal });
+  for (const news of ["resumed", "changed"]) feed.addEventListener(news, () => (historyOf = null), { signal });
   page.setTitle(name);
   page.root.append(content);
   const soon = page.keepFresh(refresh, { every: 300, onProblem, concerns });
@@ -207,10 +215,21 @@ function silenceNotice({ silenced_until: until }) {
   return until && element("p.card", link, ". Nobody is paged, and nothing is learned as normal.");
 }
 
-function warmUpProgress({ warmup: { seen, needed }, sample_rate: rate }) {
+function howToSend({ id, channel_count: width, settings }, access) {
+  const named = Array.isArray(settings.channels) ? settings.channels.length : settings.channels;
+  return card(
+    "Waiting for the first sample",
+    element("p", "This sends one, as a number for each channel:"),
+    firstSampleCommand(id, width ?? named ?? 3, access),
+    element("p.muted", "To send a file, use ", element("code", "subspace-cusum send"), "."),
+  );
+}
+
+function warmUpProgress({ warmup: { seen, needed }, sample_rate: rate, silenced_until: silenced }) {
   const title = "Learning the baseline";
-  if (!needed) return card(title, element("p.muted", "Waiting for the first sample."));
-  const left = rate && seen < needed ? `, about ${length(needed - seen, rate)} to go` : "";
+  if (!needed) return null;
+  const toGo = rate && seen < needed ? `, about ${length(needed - seen, rate)} to go` : "";
+  const left = silenced ? ", and paused until the silence ends" : toGo;
   return card(
     title,
     element("progress", { max: needed, value: seen, "aria-label": "Warm-up" }),

@@ -19,7 +19,7 @@ _TABLE_NAMES = (
     "SELECT relname::text FROM pg_class WHERE relkind IN ('r', 'p')"
     " AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())"
 )
-_TYPE_NAMES: dict[type, str] = {int: "int8", str: "text", bytes: "bytea"}
+_TYPE_NAMES: dict[type, str] = {int: "int8", float: "float8", str: "text", bytes: "bytea"}
 _ONLY_HERE = (
     # One row: this database's identity, and what the servers that now use it have agreed on.
     "CREATE TABLE deployment (id TEXT NOT NULL, terms TEXT NOT NULL)",

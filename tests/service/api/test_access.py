@@ -1,13 +1,17 @@
 import base64
+import pkgutil
 import ssl
 import stat
 import subprocess
+from importlib import import_module
 
 import httpx
 import pytest
 import trustme
+from starlette.routing import WebSocketRoute
 from websockets.exceptions import InvalidStatus
 
+from service import api
 from tests.servers import Server, ServerExitedError, receive, require_namespaces
 from tests.signals import KNOWN_NOISE, assert_problem, episodes
 
@@ -18,8 +22,20 @@ ENVIRONMENT = {
     "SUBSPACE_CUSUM_READ_TOKEN": TOKENS["read"],
 }
 SENDING = ("/streams/{id}", "/streams/{id}/readings", "/api/v2/write", "/write", "/query")
+OPERATING = {("PATCH", "/alarms/{event}"), ("POST", "/silences"), ("DELETE", "/silences/{id}")}
 # The machine's only address in here is loopback, so listening on all of them exposes nothing.
 OWN_NETWORK = ("unshare", "--map-root-user", "--net")
+
+
+def may(role, needed):
+    return role in ("admin", needed) or (role, needed) == ("operator", "read")
+
+
+def routes_of_sockets():
+    """OpenAPI cannot list them."""
+    for module in pkgutil.iter_modules(api.__path__, "service.api."):
+        routes = getattr(getattr(import_module(module.name), "router", None), "routes", ())
+        yield from (route for route in routes if isinstance(route, WebSocketRoute))
 
 
 def bearer(token):
@@ -34,30 +50,31 @@ def handshake_status(server, path, **options):
         return refusal.response.status_code
 
 
-def test_each_role_can_do_just_its_part_of_every_route(start_server):
-    server = start_server("--log-level", "debug", env=ENVIRONMENT)
+def test_each_role_can_do_just_its_part_of_every_route(start_server, tmp_path):
+    (config := tmp_path / "c.toml").write_text('[users.ada]\nrole = "operator"\ntoken = "a-secret"')
+    server = start_server("--log-level", "debug", "--config", config, env=ENVIRONMENT)
+    holders = [*TOKENS.items(), ("operator", "a-secret"), (None, None)]
     paths = server.http.get("/openapi.json").json()["paths"]
     routes = [(method.upper(), path) for path, methods in paths.items() for method in methods]
     assert len(routes) > 15
     for method, template in routes:
         needed = "read" if method == "GET" else "admin"
         needed = "ingest" if method == "POST" and template in SENDING else needed
+        needed = "operator" if (method, template) in OPERATING else needed
         public = template in ("/healthz", "/readyz", "/access", "/ping")
-        for role, token in [*TOKENS.items(), (None, None), (None, "admin-secre")]:
+        for role, token in [*holders, (None, "admin-secre")]:
             path = template.format(id="pump", event=1, number=1)
             status = server.http.request(method, path, headers=bearer(token)).status_code
-            allowed = public or role in ("admin", needed)
+            allowed = public or may(role, needed)
             assert status not in (401, 403) if allowed else status == (403 if role else 401)
 
-    for path, needed in [
-        ("/alarms", "read"),
-        ("/streams/pump/alarms", "read"),
-        ("/streams/pump/samples", "ingest"),
-        ("/streams/pump/samples%0A", "ingest"),
-    ]:
-        for role, token in [*TOKENS.items(), (None, None)]:
+    sockets = [route.path for route in routes_of_sockets()]
+    assert len(sockets) >= 3
+    for template in [*sockets, "/streams/{id}/samples%0A"]:
+        path, needed = template.format(id="pump"), "ingest" if "samples" in template else "read"
+        for role, token in holders:
             status = handshake_status(server, path, additional_headers=bearer(token))
-            if role not in ("admin", needed):
+            if not may(role, needed):
                 assert status == (403 if role else 401)
             elif "%" not in path:
                 assert status == 101

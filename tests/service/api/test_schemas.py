@@ -42,6 +42,7 @@ def test_real_replies_have_only_declared_fields(server):
         "DELETE /streams/{id}",
         "DELETE /silences/{id}",
         "GET /metrics",
+        "GET /ping",
         "GET /report",
     }
     assert {event["type"] for event in server.events()} == {"alarm", "clear", "ready", "warning"}

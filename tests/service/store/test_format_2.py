@@ -18,6 +18,20 @@ def test_streams_keep_their_episodes_patterns_verdicts_silences_and_readings(tmp
         said = json.loads(archive.read("server.json"))
     with Server(tmp_path, *KEEP_FOR_EVER) as server:
         assert_holds(server.events()[: len(said["events"])], said["events"])
+        alarms = [event for event in said["events"] if event["type"] == "alarm"]
+        queue = server.http.get("/alarms?acknowledged=false&order=worst").json()
+        assert queue["count"] == sum(not alarm["acknowledged"] for alarm in alarms)
+        assert len(queue["open"]) == sum(
+            each["state"] == "alarm" for each in said["streams"].values()
+        )
+        noted = next(alarm for alarm in alarms if alarm["note"])
+        thread = server.http.patch(f"/alarms/{noted['id']}", json={"note": "later"}).json()[
+            "thread"
+        ]
+        assert [(note["author"], note["text"]) for note in thread] == [
+            (None, noted["note"]),
+            ("anonymous", "later"),
+        ]
         assert [each["reason"] for each in said["silences"]["silences"]] == ["new seals"]
         silences = server.http.get("/silences").json()["silences"]
         assert [each["id"] for each in silences] == [
