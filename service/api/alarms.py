@@ -219,7 +219,7 @@ async def _history(request: Request, query: HistoryQuery, stream: str | None) ->
 
     if query.form == "csv":
         return csv_response("events", events_as_csv(pages(page), query.time_zone))
-    reply = {
+    reply: dict[str, object] = {
         "events": [orjson.Fragment(event.body) for event in page.events],
         "next": page.events[-1].id if page.more and not worst_first else None,
         "last_id": page.last_id,

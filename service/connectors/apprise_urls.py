@@ -9,6 +9,7 @@ from pydantic import SecretStr
 
 # Its records may quote a URL or a reply. A failure's cause comes with the result instead.
 logging.getLogger("apprise").propagate = False
+logging.getLogger("apprise").setLevel(logging.DEBUG)  # where it gives a mail server's reply
 logging.getLogger("apprise").addHandler(logging.NullHandler())
 
 

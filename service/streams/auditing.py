@@ -16,7 +16,7 @@ def audited(action: Action, operation: Callable[..., Step]) -> Callable[..., Ste
     def run(stream: LoadedStream | None, *more: Any) -> Step:
         if stream is not None and action == "create":  # as for nearly every batch
             return operation(stream, *more)
-        before = stream and _standing(stream)
+        before = None if stream is None else _standing(stream)
         stream, outcome = operation(stream, *more)
         if stream is None or outcome.change is None or not isinstance(outcome.answer, dict):
             return stream, outcome

@@ -91,6 +91,14 @@ def test_cycles_that_take_more_rows_than_fit_are_still_learned(monkeypatch, sett
     assert alarm.index >= 71_500
 
 
+def test_a_gap_at_the_same_time_in_every_cycle_is_not_learned_as_a_dip(any_seed):
+    minutes = np.arange(6 * 1440)
+    values = white(len(minutes), 2, seed=any_seed) + 9 * np.cos(2 * np.pi * minutes / 1440)[:, None]
+    values[(minutes % 1440 // 15 == 2) & (minutes < 4 * 1440)] = np.nan
+    events = Detector(cycles=["1d"], sample_rate=1 / 60, arl=1e7).update(values).events
+    assert [event.type for event in events if event.type != "warning"] == ["ready"]
+
+
 def test_cycles_need_a_clock():
     detector = Detector(cycles=["1d"])
     with pytest.raises(DetectorError, match="times, or sample_rate"):

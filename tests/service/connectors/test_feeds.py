@@ -130,10 +130,10 @@ def test_seedlink_resumes_after_a_lost_connection_and_a_kill(
     assert sum(command.startswith("DATA ") for command in source.commands) == 6
 
 
-def follow(serve, source, more=""):
+def follow(serve, source, more="", lateness="1h"):
     recipe = SEEDLINK_RECIPE.replace("18000", str(source.port))
-    declared = f"[streams.valley]\nchannels = {STATIONS}\nsample_rate = 20\nmax_lateness = '1h'\n"
-    return serve(f"{recipe}{more}\n{declared}")
+    declared = f"[streams.valley]\nchannels = {STATIONS}\nsample_rate = 20\n"
+    return serve(f"{recipe}{more}\n{declared}max_lateness = '{lateness}'\n")
 
 
 def test_seedlink_connects_again_when_a_record_stops_halfway(serve, start_seedlink):
@@ -151,7 +151,7 @@ def test_seedlink_gets_what_the_ring_still_holds_and_tells_of_the_rest(
     serve, start_seedlink, version
 ):
     record(source := start_seedlink(version), 0, 500)
-    server = follow(serve, source)
+    server = follow(serve, source, lateness="5s")  # for which the rows after a gap wait
     wait_until(lambda: len(stored(server, "valley")) == 500, "the first rows")
     source.drop_clients()  # the feed asks again only once its places are stored
     wait_until(lambda: any(each.startswith("DATA ") for each in source.commands), "the feed")
