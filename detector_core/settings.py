@@ -537,7 +537,9 @@ class Settings(BaseModel):
         if self.false_alarm_every is None:
             return
         if self.sample_rate is None:
-            raise ValueError("false_alarm_every needs sample_rate; give it, or use arl instead")
+            raise ValueError(
+                "false_alarm_every needs sample_rate; give it, or a count of samples (arl)"
+            )
         arl = parse_duration(self.false_alarm_every) * self.sample_rate
         if not 10 <= arl <= MAX_ARL:
             raise ValueError(

@@ -1,5 +1,6 @@
 """The one catalogue of errors that the service reports, as RFC 9457 problem documents."""
 
+import re
 from typing import Any, Self
 
 from pydantic import ValidationError
@@ -87,10 +88,12 @@ def explain(error: ValueError, *, quote_input: bool = True) -> str:
     faults = []
     for fault in error.errors()[:5]:
         # Pydantic adds the branch of a union, such as "tuple[...]", to the location.
-        steps = [str(step) for step in fault["loc"] if "[" not in str(step)]
-        place = ".".join(step for step in steps if not step.startswith("constrained-"))
-        if fault["loc"] and isinstance(last := fault["loc"][-1], int):
-            place = f"{place.rpartition('.')[0]}, item {last + 1}".removeprefix(", ")
+        steps = [
+            f", item {step + 1}" if isinstance(step, int) else f".{step}"
+            for step in fault["loc"]
+            if "[" not in str(step) and not str(step).startswith("constrained-")
+        ]
+        place = re.sub(r"(, item \d+)\.", r"\1, ", "".join(steps)).lstrip("., ")
         message = fault["msg"].removeprefix("Value error, ")
         if quote_input and fault["type"] != "value_error":
             message += f", got {fault['input']!r:.60}"

@@ -46,6 +46,7 @@ def server(start_server):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--firefox", action="store_true", help="test the dashboard in Firefox")
     parser.addoption("--seeds", type=int, default=1, help="for the tests that take `any_seed`")
 
 

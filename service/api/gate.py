@@ -11,7 +11,7 @@ from service.api.backend import Backend
 from service.api.errors import refuse
 from service.api.options import ANONYMOUS, Role
 from service.problems import ProblemError
-from service.store.audit import acting
+from service.store.acting import acting
 
 log = logging.getLogger(__name__)
 

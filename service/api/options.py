@@ -18,7 +18,7 @@ from pydantic import (
 
 from service.options import Count, Names, Seconds, Tokens, option
 from service.secret import Secret
-from service.store.audit import CONFIGURATION
+from service.store.acting import CONFIGURATION
 
 Role = Literal["admin", "operator", "ingest", "read"]
 ANONYMOUS = "anonymous"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from service.cluster.options import ClusterOptions
 from service.cluster.plan import SHARED_OPTIONS, owner
 from service.problems import ProblemError
-from service.store.audit import CONFIGURATION, acting
+from service.store.acting import CONFIGURATION, acting
 from service.store.database import StoreError
 from service.store.postgres.database import PostgresDatabase
 from service.store.store import Store

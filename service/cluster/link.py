@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from service.cluster.host import Call, Health, Parcel, unavailable
 from service.problems import ProblemError
-from service.store.audit import acting
+from service.store.acting import acting
 from service.store.changes import RECEIPT_SECONDS
 from service.store.database import StoreError
 from service.store.store import Store

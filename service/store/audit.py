@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple
 
 import orjson
 
+from service.store.acting import CONFIGURATION
 from service.store.database import Database, Session, page_length, storable
 from service.store.event_fields import iso_time
 from service.store.schema import add_to_counter, counter
@@ -24,9 +24,6 @@ Action = Literal[
     "end_silence",
     "configure",
 ]
-CONFIGURATION = "configuration"
-# For whom the present task works. Each request sets it, so no route can forget to.
-acting: ContextVar[str] = ContextVar("acting", default=CONFIGURATION)
 
 
 class Act(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from service.store import audit
+from service.store.acting import acting
 from service.store.database import Database
 from service.store.event_fields import iso_time
 from service.store.schema import add_to_counter, counter
@@ -33,7 +34,7 @@ def read_silences(database: Database, now: int) -> list[Silence]:
 
 def add_silence(database: Database, silence: Silence, now: int) -> Silence:
     """Gives it its id."""
-    user = audit.acting.get()
+    user = acting.get()
     body = orjson.dumps({"streams": silence.streams, "reason": silence.reason, "created_by": user})
     with database.write() as session:
         add_to_counter(session, "last_silence", 1)
@@ -52,7 +53,7 @@ def end_silence(database: Database, silence_id: int, now: int) -> bool:
         if not (found and session.execute("DELETE FROM silences WHERE id = ?", (silence_id,))):
             return False
         what = _only_name(found), found.described(), None, silence_id
-        audit.record(session, [audit.Act(audit.acting.get(), "end_silence", *what)])
+        audit.record(session, [audit.Act(acting.get(), "end_silence", *what)])
     return True
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from service.store.audit import Act, Action, acting, differing
+from service.store.acting import acting
+from service.store.audit import Act, Action, differing
 from service.streams.loaded import LoadedStream, Outcome
 
 Step = tuple[LoadedStream | None, Outcome]

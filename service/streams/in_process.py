@@ -15,7 +15,8 @@ from detector_core import Settings
 from service.formats import Batch
 from service.formats.readings import Readings
 from service.problems import ProblemError
-from service.store.audit import Action, acting
+from service.store.acting import acting
+from service.store.audit import Action
 from service.store.database import StoreError
 from service.store.store import Store
 from service.streams import training

@@ -21,7 +21,7 @@ class NamePatterns:
         self._ends = {(len(head), len(tail)) for head, tail in self._middles}
 
     def __contains__(self, name: str) -> bool:
-        return any(self.matching(name))
+        return next(self.matching(name), None) is not None
 
     def matching(self, name: str) -> Iterator[str]:
         if name in self._exact:

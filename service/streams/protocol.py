@@ -42,7 +42,7 @@ def resolve(future: asyncio.Future[Any], result: object) -> None:
 class Streams(Protocol):
     """Calls on one stream apply in the order in which they start. Refusals are ProblemError.
 
-    A change is recorded as that of whoever is `audit.acting`.
+    A change is recorded as that of whoever is `acting`.
     """
 
     async def start(self) -> None:

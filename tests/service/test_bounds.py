@@ -39,7 +39,9 @@ def test_a_body_over_the_limit_is_refused_before_it_is_read(start_server):
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
     row = b"[1, 2, 3]\n"
     for body in (row * 1001, iter([row * 600] * 2), gzip.compress(row * 100_000)):
-        assert_problem(server.http.post("/streams/big", content=body), 413, "too_large", "10000")
+        assert_problem(
+            server.http.post("/streams/big", content=body), 413, "too_large", "9.766 KiB"
+        )
     assert server.http.post("/streams/big", content=row * 1000).json()["next_offset"] == 1000
     with server.socket("/streams/big/samples") as sender:
         sender.send(row * 1001)

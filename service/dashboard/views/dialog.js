@@ -14,7 +14,7 @@ export function openDialog({ title, content, action, tone = "primary", doubts, s
   const confirm = element(`button.${tone}`, action);
   const buttons = element("div.buttons", cancel, confirm);
   const heading = element("h2", { id: "dialog-title" }, title);
-  const warnings = element("div.doubts", { role: "alert" });
+  const warnings = element("div.doubts", { role: "status" });
   const form = element("form", { onsubmit, oninput: () => warn([]) }, heading, content, warnings, problem.node, buttons);
   const dialog = element("dialog", { "aria-labelledby": "dialog-title" }, form);
 

@@ -9,7 +9,7 @@ import { breadcrumbs, card, field, inFieldNames, missingPage, problemLine, userT
 import { changes } from "../preferences.js";
 import { capitalised, count, dateAndTime, inZone, length, number, percent } from "../wording.js";
 import { episodeLength, inWords } from "./event-list.js";
-import { readOptions } from "./read-options.js";
+import { readOptions } from "./file-options.js";
 import { settingsForm } from "./settings-form.js";
 
 const MOST_LISTED = 200;
@@ -67,6 +67,7 @@ export function showFile(page) {
     try {
       // A browser refuses to read a file that has changed since it was chosen.
       await chosen.slice(0, 1).arrayBuffer().catch(() => {
+        picker.value = "";
         throw new Error("the file has changed on disk since it was chosen; choose it again");
       });
       const query = { settings: JSON.stringify(form.changes()), ...options.values() };

@@ -117,7 +117,9 @@ def test_a_change_that_cannot_be_recorded_is_not_made(server):
 
 
 def test_the_configuration_is_recorded_without_its_secrets(configured, tmp_path):
-    hook = '[[webhooks]]\nurl = "http://me:secret@127.0.0.1:1/secret"\nstreams = "none"\n'
+    hook = (
+        '[[webhooks]]\nname = "a"\nurl = "http://me:secret@127.0.0.1:1/secret"\nstreams = "none"\n'
+    )
     text = f'{USERS}{hook}types = "all"\n[streams.pump]\nchannels = 3\nsnr = 2\n'
     server = configured(text)
     server.stop()
@@ -188,7 +190,7 @@ def test_a_proxy_names_the_user_only_from_its_own_address(configured, trusted):
     assert access("configuration") == access("ada", ("x-user", "root")) == (None, "invalid_request")
     assert access("root", ("host", "rebound.example")) == (None, "host_refused")
     server.http.put("/streams/pump", headers={"x-user": "Zoë".encode()}).raise_for_status()
-    assert entries(server)[-1]["user"] == "Zoë"
+    assert server.http.get("/audit", headers=ADA).json()["entries"][0]["user"] == "Zoë"
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ def test_put_is_repeatable_and_refuses_other_settings(server):
         assert (response.status_code, response.json()["next_offset"]) == (200, 1000)
     for other in ({"arl": 1e5}, {"channels": 4}):
         response = server.http.put("/streams/pump", json={"noise_power": 1, "arl": 1e4} | other)
-        assert_problem(response, 409, "stream_exists", "PATCH")
+        assert_problem(response, 409, "stream_exists", "retune")
 
 
 def test_bad_settings_are_refused_with_the_mend(server):

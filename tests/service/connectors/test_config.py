@@ -84,7 +84,7 @@ def test_a_header_may_be_named_as_a_path_is(load):
         ("protocol = 5", 'ca_file = "cusum.toml"', "mqtts://"),
         ('types = "all"', 'ca_file = "cusum.toml"', "expected PEM certificates in .*cusum.toml"),
         ('types = "all"', 'cert_file = "absent.pem"', "absent.pem.*No such file"),
-        ("plant/+/samples", "plant/#/samples", "subscribe.0.*whole last level"),
+        ("plant/+/samples", "plant/#/samples", "subscribe, item 1.*whole last level"),
         ("plant/+/samples", "plant/pump+", "whole level"),
         ("plant/+/samples", "$share/group/+", "shared subscription"),
         ("plant/+/samples", "plant/#", "would come back as samples"),

@@ -1,4 +1,4 @@
-"""The system's Chromium, and pages on which any error or foreign request fails the test."""
+"""The system's Chromium, or with --firefox its Firefox, and pages that fail the test on any error."""
 
 import os
 import shutil
@@ -19,21 +19,38 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
+# Whatever is not for loopback goes to a closed port there.
+PREFERENCES = {"network.proxy.type": 1, "network.proxy.failover_direct": False} | {
+    "network.proxy.socks": "127.0.0.1",
+    "network.proxy.socks_port": 9,
+    "network.proxy.socks5_remote_dns": True,
+}
 PATIENCE = 60_000
 
 
 # Not for the whole session: while Playwright runs, no other test could start an event loop.
 @pytest.fixture(scope="module")
-def browser():
+def browser(request):
+    expect.set_options(timeout=PATIENCE)
+    with sync_playwright() as playwright:
+        launch = firefox if request.config.getoption("firefox") else chromium
+        with launch(playwright) as launched:
+            yield launched
+
+
+def firefox(playwright):
+    if (path := shutil.which("firefox-esr") or shutil.which("firefox")) is None:
+        missing("Firefox is not on PATH")
+    return playwright.firefox.launch(
+        channel="moz-firefox", executable_path=path, firefox_user_prefs=PREFERENCES
+    )
+
+
+def chromium(playwright):
     path = os.environ.get("CHROMIUM") or next(filter(None, map(shutil.which, BROWSERS)), None)
     if path is None:
         missing("Chromium is not on PATH, and the variable CHROMIUM does not name it")
-    expect.set_options(timeout=PATIENCE)
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=path, args=FLAGS) as launched,
-    ):
-        yield launched
+    return playwright.chromium.launch(executable_path=path, args=FLAGS)
 
 
 @pytest.fixture

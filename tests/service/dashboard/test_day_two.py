@@ -110,7 +110,7 @@ def test_a_stream_is_created_and_a_dropped_file_is_searched(server, visit, tmp_p
     page.get_by_label("Channels", exact=False).first.fill(", ".join([*names, "t"]))
     page.get_by_label("One false alarm every").fill("1d")
     button(page, "Create").click()
-    expect(page.locator("dialog .problem")).to_contain_text("needs sample_rate")
+    expect(page.locator("dialog .problem")).to_contain_text("needs “Sample rate (Hz)”")
     page.get_by_label("One false alarm every").fill("10,000,000 samples")
     button(page, "Create").click()
     expect_state(page, "Learning")

@@ -72,7 +72,7 @@ def test_an_episode_is_shown_whole_once_it_has_cleared(server, visit):
     server.create("array", **remembering.settings.model_dump(exclude_defaults=True), sample_rate=10)
     server.post("array", samples[:640])
     page = visit(server)
-    page.get_by_role("link", name="array").click()
+    page.get_by_role("table").get_by_role("link", name="array").click()
     expect(value_of(page, "Remembered")).to_have_text("<b>knock</b>")
     page.get_by_role("link", name="Alarm 1").first.click()
     expect(value_of(page, "Repeat of")).to_have_text("<b>knock</b>")

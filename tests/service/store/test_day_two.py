@@ -46,6 +46,9 @@ def test_a_verdict_teaches_outlives_a_crash_and_can_be_undone(server):
         "acknowledged": True,
         "verdict": "normal",
         "note": "the crane",
+        "acknowledged_by": "anonymous",
+        "acknowledged_at": judged["acknowledged_at"],
+        "notes": [{"author": "anonymous", "time": judged["acknowledged_at"], "text": "the crane"}],
     }
     assert server.post("pump", episodes(seed=2))["events"] == []
     assert types(server.post("pump", episodes(seed=3) * [1, -1, 1])["events"]) == ["alarm", "clear"]

@@ -83,7 +83,7 @@ def test_events_page_under_every_filter(store):
         span = {"after": 3, "before": 18, "limit": 4}
         assert event_ids(store, selection, **span) == wanted[:4]
         assert event_ids(store, selection, **span, newest_first=True) == wanted[::-1][:4]
-    assert store.events(Selection("unknown"), limit=1) == ([], 20, 0, False)
+    assert store.events(Selection("unknown"), limit=1) == ([], 20, 0, False, 0)
     assert store.last_event_id() == 20
     assert store.event(21) is None
     newest = store.newest_events(["one", "other", "unknown"], "alarm")

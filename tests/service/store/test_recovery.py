@@ -190,5 +190,5 @@ def test_a_stream_whose_settings_are_lost_cannot_be_rebuilt(server):
     server.kill()
     server.edit_database("UPDATE snapshots SET profile = 'x'")
     refusal = server.start().http.post("/streams/pump/relearn")
-    assert "relearn" not in assert_problem(refusal, 409, "stream_damaged", "DELETE")["detail"]
+    assert "relearn" not in assert_problem(refusal, 409, "stream_damaged", "delete")["detail"]
     assert_problem(server.http.get("/alarms/1/samples"), 409, "stream_damaged", "backup")
