@@ -6,7 +6,7 @@ LONG := tests/test_packaging.py $(addprefix tests/detector_core/,test_scorecard.
 LONG += tests/detector_core/design/test_against_simulation.py tests/benchmarks tests/test_tutorial.py
 LONG += tests/service/test_durability.py tests/service/api/test_fuzz.py tests/service/dashboard
 
-.PHONY: run demo install test test-long test-cluster lint bench
+.PHONY: run demo install test test-long test-cluster test-firefox lint bench
 
 run: install
 	$(BIN)/subspace-cusum serve $(ARGS)
@@ -26,6 +26,10 @@ test-long: $(TESTING)
 # Ray runs only in a network namespace that has nothing but loopback.
 test-cluster: .venv/has-dev
 	tests/cluster/isolated $(BIN)/pytest tests/cluster $(ARGS)
+
+# Firefox calls home, so it gets the same namespace.
+test-firefox: $(TESTING)
+	tests/cluster/isolated $(BIN)/pytest --firefox -m firefox tests/service/dashboard $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check

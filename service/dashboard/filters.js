@@ -33,10 +33,12 @@ export function filterCard(page, fields, problem, onChange) {
   const read = () => inputs.map(([name, input]) => [name, input.moment ? input.moment() : input.value.trim()]);
   const times = inputs.filter(([, input]) => input.moment);
   const labelled = Object.values(fields).map(([label, input]) => field(label, [input, input.offers]));
+  // While it offers names, Firefox tells of no change at Enter.
+  const onkeyup = ({ key }) => key === "Enter" && edited();
   inputs.forEach(show);
   changes.addEventListener("change", () => times.forEach(show), { signal: page.signal });
   return {
-    node: element("div.card.fields", { role: "search", onchange: edited, onfocusout: edited }, labelled),
+    node: element("div.card.fields", { role: "search", onchange: edited, onfocusout: edited, onkeyup }, labelled),
     values: () => Object.fromEntries(inputs.map(([name]) => [name, chosen.get(name) || initial.get(name) || null])),
   };
 }

@@ -19,12 +19,6 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
-# Whatever is not for loopback goes to a closed port there.
-PREFERENCES = {"network.proxy.type": 1, "network.proxy.failover_direct": False} | {
-    "network.proxy.socks": "127.0.0.1",
-    "network.proxy.socks_port": 9,
-    "network.proxy.socks5_remote_dns": True,
-}
 PATIENCE = 60_000
 
 
@@ -41,9 +35,7 @@ def browser(request):
 def firefox(playwright):
     if (path := shutil.which("firefox-esr") or shutil.which("firefox")) is None:
         missing("Firefox is not on PATH")
-    return playwright.firefox.launch(
-        channel="moz-firefox", executable_path=path, firefox_user_prefs=PREFERENCES
-    )
+    return playwright.firefox.launch(channel="moz-firefox", executable_path=path)
 
 
 def chromium(playwright):

@@ -49,6 +49,14 @@ def button(within, name):
     return within.get_by_role("button", name=name, exact=True)
 
 
+def double_click(target):
+    """Firefox's driver reports each half as a click of its own, so there it is one click."""
+    if target.page.context.browser.browser_type.name == "firefox":
+        target.click()
+    else:
+        target.dblclick(delay=200)
+
+
 def expect_state(page, text):
     expect(page.locator(".title .badges")).to_have_text(text)
 

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.commands import write_csv
-from tests.service.dashboard.pages import button, expect_state, wait_for_feed
+from tests.service.dashboard.pages import button, double_click, expect_state, wait_for_feed
 from tests.service.dashboard.test_day_two import MARKUP, timed_pump
 from tests.signals import KNOWN_NOISE, episodes
 
@@ -17,6 +17,7 @@ def sign_in(page, token):
     page.keyboard.press("Enter")
 
 
+@pytest.mark.firefox
 def test_an_operator_works_through_the_queue_and_signs_out_everywhere(
     start_server, visit, tmp_path
 ):
@@ -30,7 +31,7 @@ def test_an_operator_works_through_the_queue_and_signs_out_everywhere(
     queue = page.get_by_label("Unacknowledged alarms")
     expect(queue.locator("h2")).to_have_text("7 unacknowledged alarms")
     expect(page.locator("#role")).to_have_text(f"{MARKUP}, Operator")
-    button(queue, "Acknowledge").first.dblclick(delay=150)
+    double_click(button(queue, "Acknowledge").first)
     queue.get_by_role("link", name="1 more").click()
     expect(queue.locator("li")).to_have_count(6)
     for place in (0, 1):
@@ -41,7 +42,7 @@ def test_an_operator_works_through_the_queue_and_signs_out_everywhere(
 
     worst = server.http.get("/alarms?acknowledged=false&order=worst").json()["events"]
     queue.locator(".summary a").first.click()
-    button(page, "Acknowledge").dblclick(delay=150)
+    double_click(button(page, "Acknowledge"))
     expect_state(page, f"ClearedAcknowledged by {MARKUP}")
     expect(button(page, "Remember…")).to_have_count(0)
     page.get_by_role("link", name="Next (3 waiting)").click()
@@ -109,11 +110,12 @@ def test_silences_say_what_they_cover_and_announce_what_they_held_back(server, v
     expect(page.locator(".events li > .badge")).to_have_text(["In force", "Covers no stream"])
     expect(page.locator(".events li > b").first).to_have_text("pump, north; fan")
     server.post("pump, north", episodes()[:440])
-    button(page, "End").first.dblclick(delay=300)
+    double_click(button(page, "End").first)
     expect(page.locator("#announcement")).to_contain_text("its last alarm is still open")
     assert len(server.http.get("/silences").json()["silences"]) == 1
 
 
+@pytest.mark.firefox
 def test_nothing_is_replaced_or_ended_without_a_question(server, visit):
     timed_pump(server, 2)
     server.http.patch("/alarms/1", json={"remember": "knock"})
@@ -143,6 +145,7 @@ def test_nothing_is_replaced_or_ended_without_a_question(server, visit):
     assert server.http.get("/streams/pump").json()["settings"]["direction"] == [1, 2, 3]
 
 
+@pytest.mark.firefox
 def test_a_new_stream_shows_how_to_send_and_a_silenced_warm_up_that_it_waits(server, visit):
     server.create("it's new", channels=["x", "y"])
     page = visit(server, "streams/it's%20new")
@@ -153,6 +156,7 @@ def test_a_new_stream_shows_how_to_send_and_a_silenced_warm_up_that_it_waits(ser
     expect(page.get_by_text("paused until the silence ends")).to_be_visible()
 
 
+@pytest.mark.firefox
 def test_an_error_goes_when_the_server_is_back(server, visit):
     timed_pump(server, 1)
     page = visit(
@@ -166,6 +170,7 @@ def test_an_error_goes_when_the_server_is_back(server, visit):
     expect(page.get_by_text("1 alarm not acknowledged")).to_have_count(0)
 
 
+@pytest.mark.firefox
 def test_the_file_page_asks_in_place_and_shows_the_change(server, visit, tmp_path):
     values = np.random.default_rng(0).standard_normal((1440, 30)).round(3)
     values[960:, 24:27] += 5
@@ -186,9 +191,7 @@ def test_the_file_page_asks_in_place_and_shows_the_change(server, visit, tmp_pat
     expect(episode.locator("time")).to_have_text(re.compile("Began 2026-03-02 (15:5|16:0)"))
 
 
-def test_a_file_that_has_changed_on_disk_is_asked_for_again(server, visit, tmp_path, browser):
-    if browser.browser_type.name != "chromium":
-        pytest.skip("only Chromium refuses to read it")
+def test_a_file_that_has_changed_on_disk_is_asked_for_again(server, visit, tmp_path):
     (path := tmp_path / "a.csv").write_text("nothing but words")
     page = visit(server, "file", tolerate=["422"])
     page.get_by_label("A recording").set_input_files(path)

@@ -3,6 +3,7 @@
 import csv
 
 import numpy as np
+import pytest
 from playwright.sync_api import expect
 
 from tests.commands import write_csv
@@ -100,6 +101,7 @@ def test_preview_export_a_date_and_a_silence(server, visit):
     expect(page.get_by_text("Nothing is silenced.")).to_be_visible()
 
 
+@pytest.mark.firefox
 def test_a_stream_is_created_and_a_dropped_file_is_searched(server, visit, tmp_path):
     page = visit(server, tolerate=["422"], viewport={"width": 360, "height": 740})
     button(page, "New stream").click()
@@ -130,6 +132,7 @@ def test_a_stream_is_created_and_a_dropped_file_is_searched(server, visit, tmp_p
     assert server.http.get("/streams").json()["total"] == 1
 
 
+@pytest.mark.firefox
 def test_a_reader_sees_reviews_and_silences_but_no_controls(start_server, visit):
     server = start_server("--token", "admin", "--read-token", "reader", token="admin")
     timed_pump(server, 1)
