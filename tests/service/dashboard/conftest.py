@@ -1,4 +1,4 @@
-"""The system's Chromium, or with --firefox its Firefox, and pages that fail the test on any error."""
+"""The system's browser, and pages on which any error or foreign request fails the test."""
 
 import os
 import shutil
