@@ -190,12 +190,13 @@ class Client:
         stream: str | None = None,
         *,
         user: str | None = None,
+        action: str | None = None,
         start: Moment | None = None,
         stop: Moment | None = None,
     ) -> Iterator[AuditEntry]:
         """Who changed what, newest first."""
         query = {"stream": stream, "user": user, "from": _text(start), "to": _text(stop)}
-        return self._pages("/audit", "entries", "before", query)
+        return self._pages("/audit", "entries", "before", query | {"action": action})
 
     def event(self, event_id: int) -> Event:
         """One stored event."""

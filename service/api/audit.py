@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Annotated
 
 import orjson
@@ -14,7 +15,9 @@ from service.api.files import audit_as_csv, csv_response
 from service.api.places import Listing
 from service.api.schemas import AuditPage
 from service.store import audit
+from service.store.database import MOST_PARAMETERS
 from service.store.store import NO_LIMIT
+from service.streams.names import NamePatterns
 
 router = APIRouter(tags=["server"], dependencies=[Depends(refuse_unknown_parameters)])
 
@@ -33,8 +36,12 @@ class AuditQuery(Listing):
 )
 async def read_audit(request: Request, query: Annotated[AuditQuery, Query()]) -> Response:
     """Every change by a route or by the configuration, newest first."""
-    wanted = audit.Filter(query.user, query.action, query.stream, *(query.times or ()))
-    read = partial(audit.entries, backend_of(request).store.database, wanted)
+    database, names = backend_of(request).store.database, list[str]()
+    if query.stream:
+        patterns = NamePatterns(await asyncio.to_thread(audit.silenced_patterns, database))
+        names = [query.stream, *islice(patterns.matching(query.stream), MOST_PARAMETERS // 2)]
+    wanted = audit.Filter(query.user, query.action, names, *(query.times or ()))
+    read = partial(audit.entries, database, wanted)
     before = NO_LIMIT if query.before is None else query.before
     entries, following = await asyncio.to_thread(read, before, query.limit)
 

@@ -46,6 +46,9 @@ async function start() {
   }
   showAccess(access);
   trouble.addEventListener("unauthorized", start, { signal });
+  // A server that has restarted may give the same token another role.
+  const recheck = async () => (await request("access", { signal })).role === access.role || start();
+  feed.addEventListener("resumed", () => recheck().catch(() => {}), { signal });
   watchServer(signal);
   takeDroppedFiles(signal);
   followAddress(access, signal);

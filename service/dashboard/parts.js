@@ -114,9 +114,11 @@ export function problemLine() {
 
 /** The server names a setting as programs do, and a form has its own name for it. */
 export function inFieldNames(message, form) {
-  return message.replace(/(?<!['\w])[a-z]+(?:_[a-z]+)+\b|^[a-z]+(?=:|, item)/g, (name) => {
+  const named = /(?<!['\w])([a-z]+(?:_[a-z]+)+\b|^[a-z]+(?=:|, item| needs))(?:=(\w+))?/g;
+  return message.replace(named, (whole, name, value) => {
     const input = form?.querySelector(`label > [name="${name}"]`);
-    return input ? `“${labelOf(input)}”` : name;
+    const option = value && input?.querySelector(`[value="${value}"]`);
+    return input ? `“${option?.text ?? labelOf(input)}”${value && !option ? ` ${value}` : ""}` : whole;
   });
 }
 

@@ -40,7 +40,7 @@ class Filter(NamedTuple):
 
     user: str | None = None
     action: str | None = None
-    stream: str | None = None
+    streams: Sequence[str] = ()
     start: int | None = None
     stop: int | None = None
 
@@ -84,13 +84,24 @@ def record_configuration(database: Database, options: Mapping[str, Any]) -> None
             record(session, [Act(CONFIGURATION, "configure", None, before, after)] * bool(after))
 
 
+def silenced_patterns(database: Database) -> list[str]:
+    """The names with a star that silences have had. Blocks."""
+    starred = "SELECT DISTINCT stream FROM audit WHERE action = 'silence' AND stream LIKE ?"
+    return [pattern for (pattern,) in database.rows(starred, ("%*%",))]
+
+
 def entries(
     database: Database, wanted: Filter, before: int, limit: int
 ) -> tuple[list[str], int | None]:
     """A page of JSON, newest first, and the id before which the next page lies. Blocks."""
-    tests = ("person = ?", "action = ?", "stream = ?", "time >= ?", "time < ?")
-    given = {test: value for test, value in zip(tests, wanted, strict=True) if value is not None}
-    parameters = [storable(each) if isinstance(each, str) else each for each in given.values()]
+    tests = ("person = ?", "action = ?", "time >= ?", "time < ?")
+    values = wanted.user and storable(wanted.user), wanted.action, wanted.start, wanted.stop
+    given = {test: [value] for test, value in zip(tests, values, strict=True) if value is not None}
+    if wanted.streams:
+        given[f"stream IN ({', '.join('?' * len(wanted.streams))})"] = [
+            *map(storable, wanted.streams)
+        ]
+    parameters = [each for own in given.values() for each in own]
     matching = f"FROM audit WHERE {' AND '.join([*given, 'id < ?'])} ORDER BY id DESC LIMIT ?"
     with database.read() as session:
         lengths = session.rows(f"SELECT length(body) {matching}", (*parameters, before, limit + 1))

@@ -240,13 +240,12 @@ def append_events(
             queued = (0, 1, snr_of(fields)) if kind == "alarm" else (None, 0, 0.0)
             rows.append((*numbered[-1], *place, *queued))
             if kind == "clear":
-                cleared.append((snr_of(fields), snr_of(fields), name, event_id))
+                cleared.append((name, event_id))
     columns = "id, stream, type, body, sample_index, stored_at, time, keep_from, keep_to"
     session.insert("events", f"{columns}, acknowledged, is_open, snr", rows)
     if cleared:
         session.execute_many(
-            "UPDATE events SET is_open = 0, snr = CASE WHEN snr > ? THEN snr ELSE ? END"
-            " WHERE is_open = 1 AND stream = ? AND id < ?",
+            "UPDATE events SET is_open = 0 WHERE is_open = 1 AND stream = ? AND id < ?",
             cleared,
         )
     session.announce_events()

@@ -44,13 +44,11 @@ def _complete_events(session: Session) -> None:
 def _queue_alarms(session: Session) -> None:
     """Give every alarm the columns of the queue, and its note as a thread with no known author."""
     for rows in _pages_of_events(session):
-        alarms, clears, growth = [], [], 0
+        alarms, growth = [], 0
         for event_id, kind, _, body in rows:
             with suppress(ValueError, LookupError, TypeError):
-                event = orjson.loads(body)
-                if kind == "clear":
-                    clears.append((snr_of(event), event["alarm"], snr_of(event)))
-                elif kind == "alarm":
+                if kind == "alarm":
+                    event = orjson.loads(body)
                     notes = [{"author": None, "time": None, "text": event["note"]}]
                     unsigned: dict[str, Any] = {"acknowledged_by": None, "acknowledged_at": None}
                     whole = _extended(body, unsigned | {"notes": notes * bool(event["note"])})
@@ -59,7 +57,6 @@ def _queue_alarms(session: Session) -> None:
         session.execute_many(
             "UPDATE events SET acknowledged = ?, snr = ?, body = ? WHERE id = ?", alarms
         )
-        session.execute_many("UPDATE events SET snr = ? WHERE id = ? AND snr < ?", clears)
         add_to_counter(session, "event_bytes", growth)
 
 
@@ -200,7 +197,7 @@ MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
             peak BIGINT NOT NULL,
             PRIMARY KEY (stream, day)
         )""",
-        # These three are an alarm's. Its `snr` is its clear's, if that is higher.
+        # These three are an alarm's.
         "ALTER TABLE events ADD COLUMN acknowledged BIGINT",
         "ALTER TABLE events ADD COLUMN is_open BIGINT NOT NULL DEFAULT 0",
         "ALTER TABLE events ADD COLUMN snr DOUBLE PRECISION NOT NULL DEFAULT 0",

@@ -7,7 +7,7 @@ import orjson
 
 from service.store import audit
 from service.store.acting import acting
-from service.store.database import Database
+from service.store.database import Database, Session
 from service.store.event_fields import iso_time
 from service.store.schema import add_to_counter, counter
 
@@ -41,8 +41,7 @@ def add_silence(database: Database, silence: Silence, now: int) -> Silence:
         silence = silence._replace(id=counter(session, "last_silence"), created_by=user)
         session.execute("DELETE FROM silences WHERE ends <= ?", (now,))
         session.execute("INSERT INTO silences VALUES (?, ?, ?, ?)", (*silence[:3], body.decode()))
-        act = audit.Act(user, "silence", _only_name(silence), None, silence.described(), silence.id)
-        audit.record(session, [act])
+        _record(session, silence, ends=False)
     return silence
 
 
@@ -52,10 +51,15 @@ def end_silence(database: Database, silence_id: int, now: int) -> bool:
     with database.write() as session:
         if not (found and session.execute("DELETE FROM silences WHERE id = ?", (silence_id,))):
             return False
-        what = _only_name(found), found.described(), None, silence_id
-        audit.record(session, [audit.Act(acting.get(), "end_silence", *what)])
+        _record(session, found, ends=True)
     return True
 
 
-def _only_name(silence: Silence) -> str | None:
-    return silence.streams[0] if len(silence.streams) == 1 else None
+def _record(session: Session, silence: Silence, *, ends: bool) -> None:
+    """An entry for each name, by which it can be found."""
+    terms = silence.described()
+    del terms["streams"]
+    what: Any = ("end_silence", terms, None) if ends else ("silence", None, terms)
+    names = dict.fromkeys(silence.streams)
+    acts = [audit.Act(acting.get(), what[0], n, what[1], what[2], silence.id) for n in names]
+    audit.record(session, acts)

@@ -1,7 +1,10 @@
 """Gives a stream's change its entry in the audit record."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
+
+import orjson
 
 from service.store.acting import acting
 from service.store.audit import Act, Action, differing
@@ -37,5 +40,10 @@ def audited(action: Action, operation: Callable[..., Step]) -> Callable[..., Ste
 
 def _standing(stream: LoadedStream) -> dict[str, Any]:
     """The settings that are not at their defaults, the state and the baseline's number."""
-    profile = stream.profile
-    return {**profile.settings, "state": stream.state, "baseline": profile.baseline or None}
+    settings = dict(stream.profile.settings)
+    if "false_alarm_every" in settings:
+        settings.pop("arl", None)
+    if "patterns" in settings:  # a signature is long, and says nothing to a reader
+        own = {name: zlib.crc32(orjson.dumps(each)) for name, each in settings["patterns"].items()}
+        settings["patterns"] = [f"{name} ({checksum:08x})" for name, checksum in own.items()]
+    return settings | {"state": stream.state, "baseline": stream.profile.baseline or None}

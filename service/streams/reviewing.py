@@ -66,8 +66,10 @@ def review_alarm(
     body = orjson.dumps(alarm).decode()
     change.review = Review(body, verdict, int(alarm["acknowledged"]), event_id)
     if alarm != earlier or name is not None:
-        said = ({field: each.get(field) for field in _AUDITED} for each in (earlier, alarm))
-        change.act = Act(user, "review", stream.name, *differing(*said), event_id)
+        was, now = ({field: each.get(field) for field in _AUDITED} for each in (earlier, alarm))
+        if alarm["notes"] != earlier["notes"]:
+            was["note"] = None  # it joins the earlier ones, and replaces none
+        change.act = Act(user, "review", stream.name, *differing(was, now), event_id)
     return Outcome(alarm | {"notes": notes, "thread": alarm["notes"]}, change)
 
 

@@ -13,6 +13,7 @@ from service.cli.remote import connected
 def audit(
     stream: Annotated[str | None, typer.Option(metavar="NAME", help="Only this stream's.")] = None,
     user: Annotated[str | None, typer.Option(metavar="NAME", help="Only this user's.")] = None,
+    action: Annotated[str | None, typer.Option(metavar="WORD", help="Such as retune.")] = None,
     start: FromFlag = None,
     stop: ToFlag = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print each as a line of JSON.")] = False,
@@ -21,7 +22,7 @@ def audit(
     """Print who changed what on a server, newest first."""
     entry = None
     with connected(url, stream=stream) as client:
-        for entry in client.audit(stream, user=user, start=start, stop=stop):
+        for entry in client.audit(stream, user=user, action=action, start=start, stop=stop):
             before, after = entry["before"] or {}, entry["after"] or {}
             changes = ", ".join(
                 f"{name} {json.dumps(before.get(name)):.200} -> {json.dumps(after.get(name)):.200}"

@@ -58,6 +58,7 @@ export function showAlarm(page) {
   let described = null;
 
   async function refresh() {
+    if (gone.isConnected) return;
     alarm = await readAlarm(page.subject, signal);
     if (!alarm) return showGone();
     parts ??= layOut(alarm, top, problem, page, soon);

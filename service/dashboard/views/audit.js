@@ -6,7 +6,7 @@ import { filterCard, streamInput } from "../filters.js";
 import { icon } from "../icons.js";
 import { alarmLink } from "../links.js";
 import { choices, moment, problemLine, timeInput, userText } from "../parts.js";
-import { dateAndTime, inZone, NOTHING, shownZone } from "../wording.js";
+import { dateAndTime, inZone, shownZone } from "../wording.js";
 
 const ROWS = 50;
 const LONGEST_VALUE = 300;
@@ -79,8 +79,11 @@ export function showAudit(page) {
 function row({ time, user, action, stream, subject, before, after }) {
   const alarm = action === "review" && [" ", element("a", { href: alarmLink(subject) }, `alarm ${subject}`)];
   const lines = Object.keys({ ...before, ...after }).map((name) => {
-    const sides = [before, after].filter(Boolean).map((side) => valueText(side[name]));
-    return element("div.muted", userText(`${name}: ${sides.join(" → ")}`));
+    const [old, now] = [before?.[name] ?? null, after?.[name] ?? null];
+    const isChange = before && after && (old !== null || action === "retune");
+    const sides = isChange ? [old, now] : [now ?? old].filter((value) => value !== null);
+    const texts = sides.map((value) => (value === null ? (action === "retune" ? "default" : "none") : valueText(value)));
+    return sides.length > 0 && element("div.muted", userText(`${name.replaceAll("_", " ")}: ${texts.join(" → ")}`));
   });
   return element(
     "li",
@@ -92,6 +95,6 @@ function row({ time, user, action, stream, subject, before, after }) {
 }
 
 function valueText(value) {
-  const text = typeof value === "string" ? inZone(value) : value === null ? NOTHING : JSON.stringify(value);
+  const text = typeof value === "string" ? inZone(value) : typeof value === "boolean" ? (value ? "yes" : "no") : JSON.stringify(value);
   return text.length > LONGEST_VALUE ? `${text.slice(0, LONGEST_VALUE)}…` : text;
 }

@@ -7,7 +7,7 @@ import { legend } from "../charts/trace-chart.js";
 import { element, fill } from "../dom.js";
 import { breadcrumbs, card, field, inFieldNames, missingPage, problemLine, userText } from "../parts.js";
 import { changes } from "../preferences.js";
-import { capitalised, count, dateAndTime, inZone, length, number, percent } from "../wording.js";
+import { capitalised, count, dateAndTime, inZone, length, number, percent, zoneName } from "../wording.js";
 import { episodeLength, inWords } from "./event-list.js";
 import { readOptions } from "./file-options.js";
 import { settingsForm } from "./settings-form.js";
@@ -176,5 +176,7 @@ function listing(found) {
   });
   const more = episodes.length - rows.length;
   const rest = !episodes.length ? "None." : more > 0 && `And ${count(more)} more.`;
-  return [element("ol.events", rows), rest && element("p.muted", rest)];
+  const time = episodes[0]?.alarm.time;
+  const zone = time && `Times are shown in ${zoneName(time)}. The file's own count as UTC, unless it or the settings name a zone.`;
+  return [element("ol.events", rows), zone && element("p.muted", zone), rest && element("p.muted", rest)];
 }

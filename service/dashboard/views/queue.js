@@ -14,6 +14,8 @@ const WORST = { acknowledged: false, order: "worst" };
 const ROWS = { overview: 5, queue: 100 };
 // News of an event or a change refreshes it at once.
 const EVERY = 15_000;
+// Of the list that was last on show, which Next goes through.
+let narrowing = {};
 
 export function showQueue(page) {
   const refusal = problemLine();
@@ -78,7 +80,8 @@ function queueList(page, limit, filters) {
   }
 
   async function refresh() {
-    const found = await request("alarms", { query: { ...(await filters?.()), ...WORST, limit }, signal });
+    narrowing = (await filters?.()) ?? {};
+    const found = await request("alarms", { query: { ...narrowing, ...WORST, limit }, signal });
     const entries = found.events.map((alarm) => {
       const isOpen = found.open.includes(alarm.id);
       const key = [alarm.id, isOpen, showsUtc(), alarm.verdict, alarm.note].join(" ");
@@ -88,7 +91,8 @@ function queueList(page, limit, filters) {
     chosen = new Set(shown.filter((id) => chosen.has(id)));
     arrange(list, [...rows.values()]);
     showChoice();
-    fill(title, found.count ? count(found.count, "unacknowledged alarm") : "No alarm waits for anyone");
+    const where = narrowing.stream || narrowing.search ? " on such a stream" : "";
+    fill(title, `${found.count ? count(found.count, "unacknowledged alarm") : "No alarm waits"}${where}`);
     const more = found.count - shown.length;
     const others = `${count(more)} more`;
     fill(rest, more > 0 && (filters ? `${others} follow as these go.` : element("a", { href: "#/queue" }, others)));
@@ -106,7 +110,7 @@ export function nextAlarmLink(page, id) {
   const link = element("a.button", { hidden: true });
 
   async function refresh() {
-    const found = await request("alarms", { query: { ...WORST, limit: ROWS.queue }, signal: page.signal });
+    const found = await request("alarms", { query: { ...narrowing, ...WORST, limit: ROWS.queue }, signal: page.signal });
     const ids = found.events.map((alarm) => alarm.id);
     const next = ids[(ids.indexOf(id) + 1) % ids.length] ?? id;
     link.hidden = next === id;

@@ -11,15 +11,16 @@ export function reviewCard(id, { access, signal }) {
   const problem = problemLine();
   const [said, remarks] = [element("div"), element("div.problem", { role: "status" })];
   const button = (text, onclick) => element("button", { type: "button", onclick }, text);
-  const toggle = (text, name, value, off) => {
-    const change = () => ({ [name]: alarm[name] === value ? off : value });
+  const toggle = (text, value) => {
+    const change = () => ({ verdict: alarm.verdict === value ? null : value });
     const node = button(text, () => send(change()).catch(problem.show));
-    return { node, show: () => (node.ariaPressed = alarm[name] === value) };
+    return { node, show: () => (node.ariaPressed = alarm.verdict === value) };
   };
+  const seen = button("Acknowledge", () => (alarm.acknowledged ? takeBack() : send({ acknowledged: true }).catch(problem.show)));
   const toggles = [
-    toggle("Acknowledge", "acknowledged", true, false),
-    toggle("Real", "verdict", "real", null),
-    toggle("Normal", "verdict", "normal", null),
+    { node: seen, show: () => fill(seen, alarm.acknowledged ? "Unacknowledge…" : "Acknowledge") },
+    toggle("Real", "real"),
+    toggle("Normal", "normal"),
   ];
   const buttons = [
     ...toggles.map(({ node }) => node),
@@ -37,10 +38,18 @@ export function reviewCard(id, { access, signal }) {
     feed.dispatchEvent(new Event("changed"));
   }
 
+  function takeBack() {
+    const content = element("p", "It was acknowledged", byWhom(alarm.acknowledged_by), ". This puts it back in the queue.");
+    const submit = () => send({ acknowledged: false });
+    openDialog({ title: "Take the acknowledgement back?", content, action: "Unacknowledge", tone: "danger", signal, submit });
+  }
+
   function writeNote() {
-    const input = element("textarea", { rows: 4, maxlength: 4000, required: true });
+    const input = element("textarea", { rows: 4, required: true });
     const submit = () => send({ note: input.value.trim() || alarm.note });
-    openDialog({ title: "Add a note", content: field("Text", input), action: "Save", signal, submit });
+    const dialog = openDialog({ title: "Add a note", content: field("Text", input), action: "Save", signal, submit });
+    // A stray Escape must not cost a draft.
+    dialog.addEventListener("cancel", (event) => input.value && event.preventDefault());
   }
 
   function remember() {
@@ -63,8 +72,8 @@ export function reviewCard(id, { access, signal }) {
     for (const each of toggles) each.show();
     const known = [alarm.pattern, alarm.remembered_as].find((name) => name && Object.hasOwn(patterns, name));
     const meaning = explanation(alarm, detail.accepted?.includes(String(id)), known, operates(access));
-    const seen = alarm.acknowledged_at && ["Acknowledged", byWhom(alarm.acknowledged_by), " at ", at(alarm.acknowledged_at), "."];
-    fill(said, seen && element("p", seen), element("p.muted", meaning), alarm.notes.map(noteOf));
+    const by = alarm.acknowledged_at && ["Acknowledged", byWhom(alarm.acknowledged_by), " at ", at(alarm.acknowledged_at), "."];
+    fill(said, by && element("p", by), element("p.muted", meaning), alarm.notes.map(noteOf));
   }
 
   return { node, show };

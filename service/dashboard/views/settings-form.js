@@ -161,6 +161,7 @@ function readFalseAlarmRate(text) {
   if (!text) return { arl: null, false_alarm_every: null };
   const samples = Number(text.replace(/,(?=\d{3})|samples?$/g, ""));
   // A bare number is refused: "30" for "30d" would flood the pager.
+  if (/^[\d,.e ]+$/.test(text)) throw new Error(`One false alarm every: give a unit, as in ${text} samples or 30 days`);
   return /samples?$/.test(text) && Number.isFinite(samples)
     ? { arl: samples, false_alarm_every: null }
     : { false_alarm_every: text };

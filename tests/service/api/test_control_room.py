@@ -55,7 +55,8 @@ def test_notes_are_a_thread_and_the_first_to_acknowledge_stays_named(configured)
     assert (alarm["acknowledged_by"], alarm["note"]) == ("ada", "no, the coupling")
     assert alarm["acknowledged_at"] == alarm["notes"][0]["time"] < alarm["notes"][1]["time"]
     assert (reply["notes"], reply["thread"]) == ([], alarm["notes"])
-    assert [each["user"] for each in entries(server, action="review")] == ["ada", "=Bo Li"]
+    first, second = entries(server, action="review")
+    assert (first["user"], second["user"], second["before"]) == ("ada", "=Bo Li", {"note": None})
 
     refused = server.http.patch("/alarms/1", json={"remember": "x", "note": "y"}, headers=ADA)
     assert_problem(refused, 403, "forbidden", "admin")
@@ -76,7 +77,7 @@ def test_every_change_is_recorded_and_outlives_its_stream(configured):
     server.http.patch("/streams/pump?dry_run=true", json={"threshold": 5})
     for step in ("train", "baselines/1/activate", "rearm", "relearn"):
         server.http.post(f"/streams/pump/{step}").raise_for_status()
-    server.http.post("/silences", json={"streams": ["pump"], "duration": "1h30m"}, headers=ADA)
+    server.http.post("/silences", json={"streams": ["p*", "x"], "duration": "1h30m"}, headers=ADA)
     server.http.delete("/silences/1", headers=BO)
     server.http.delete("/streams/pump")
     server.kill()

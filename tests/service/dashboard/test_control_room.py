@@ -45,6 +45,8 @@ def test_an_operator_works_through_the_queue_and_signs_out_everywhere(
     double_click(button(page, "Acknowledge"))
     expect_state(page, f"ClearedAcknowledged by {MARKUP}")
     expect(button(page, "Remember…")).to_have_count(0)
+    button(page, "Unacknowledge…").click()
+    button(page, "Cancel").click()
     page.get_by_role("link", name="Next (3 waiting)").click()
     expect(page.locator("h1")).to_have_text(f"Alarm {worst[1]['id']}")
     page.get_by_role("link", name="pump").first.click()
