@@ -18,6 +18,7 @@ SPEED = (
     "looking_back",
     "fleet",
     "neighbours",
+    "rotating",
     "training",
     "peers",
     "cluster",

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from detector_core.detector import Detector, Update
     from detector_core.methods import design_for
     from detector_core.resources import compile_kernels, memory_needed
+    from detector_core.watchers.envelope.watcher import EnvelopeSpectrum
     from detector_core.watchers.spectral.spectrogram import Spectrogram
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Design",
     "Detector",
     "DetectorError",
+    "EnvelopeSpectrum",
     "Event",
     "Ready",
     "SensorWarning",
@@ -49,6 +51,7 @@ _LAZY_MODULES = {
     "Detector": "detector",
     "Update": "detector",
     "Spectrogram": "detector",
+    "EnvelopeSpectrum": "detector",
     "compile_kernels": "resources",
     "memory_needed": "resources",
 }

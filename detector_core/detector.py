@@ -1,5 +1,6 @@
 """Samples in, events out."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -31,6 +32,7 @@ from detector_core.monitoring.warmup_phase import memory_to_fit, plan_warmup
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot import codec
+from detector_core.watchers.envelope.watcher import EnvelopeSpectrum
 from detector_core.watchers.patterns.example import signature_of
 from detector_core.watchers.spectral.spectrogram import Spectrogram, spectrogram
 
@@ -179,6 +181,17 @@ class Detector:
         monitoring = self._monitoring
         return None if monitoring is None else monitoring.latest_deviation * self.active
 
+    @property
+    def duty(self) -> float:
+        """The share of the time that is sampled, where `false_alarm_every` allows for snapshots."""
+        return self._monitoring.duty if self._monitoring else 1.0
+
+    @property
+    def usual_gap(self) -> float:
+        """In seconds: between the last two snapshots, if the samples come in such."""
+        missed = self._roster.lifecycle.snapshots.usual_gap if self._roster else 0
+        return missed / (self._settings.sample_rate or math.inf)
+
     def health(self) -> list[str]:
         """Each channel's, as in `status` and in far less time."""
         return [] if self._roster is None else status.health(self._roster, self._position)
@@ -255,7 +268,7 @@ class Detector:
             return None
         times = times_or_positions(warmup.times, self._position - warmup.seen, warmup.seen, rate)
         timed = self._clock.used and warmup.times is not None and NO_TIME not in warmup.times
-        return TrainingRows(lifecycle.names, warmup.rows, times, timed, rate)
+        return TrainingRows(lifecycle.names, warmup.rows, times, timed, rate, lifecycle.duty)
 
     def train(
         self, samples: ArrayLike, times: Any = None, exclude: Iterable[Any] | None = None
@@ -282,11 +295,12 @@ class Detector:
         detector, roster = cls(settings), Roster.new(settings, len(rows.names))
         detector._adopt(roster)
         values = detector._gate.valid(rows.values) if detector._gate else rows.values
-        events = roster.lifecycle.train(values, rows.times, 0, NO_TIME)
+        events = roster.lifecycle.train(values, rows.times, rows.duty)
         if detector.state == "learning":
             raise DetectorError(
                 "too_few_samples",
-                "too few of the samples have a channel that is present and varies",
+                "too few of the samples have a channel that is present and varies"
+                + ", in long unbroken runs with a usable speed" * bool(settings.speed),
             )
         return detector, events
 
@@ -426,6 +440,7 @@ class Detector:
         monitoring, rate = self._monitoring, self._settings.sample_rate
         if monitoring is None or monitoring.watchers.spectral is None:
             lack = "its warm-up is not over" if self._settings.by_frequency else "use 'spectral'"
+            lack = "with speed it goes by orders" if self._settings.speed else lack
             raise DetectorError("no_spectrum", f"the method has no baseline by frequency; {lack}")
         example = self._example(self._own_rows(samples), times, monitoring)
         found = spectrogram(monitoring.watchers.spectral, monitoring.baseline, *example)
@@ -433,6 +448,19 @@ class Detector:
         return found._replace(
             rows=found.rows * spacing, frequencies=found.frequencies * (rate or 1.0) / spacing
         )
+
+    def envelope_spectrum(self, samples: ArrayLike, times: Any = None) -> EnvelopeSpectrum:
+        """That of the last few frames of these raw rows, beside the normal one. Nothing changes."""
+        monitoring, rate, found = self._monitoring, self._settings.sample_rate or 1.0, None
+        if monitoring and (envelope := monitoring.watchers.envelope):
+            rows, stamps, _ = self._example(self._own_rows(samples), times, monitoring)
+            found = envelope.spectrum(rows, stamps, 60 * rate)
+        if found is None:
+            raise DetectorError(
+                "no_spectrum", "no envelope is watched, or these rows hold no whole frame of it"
+            )
+        axis = found.axis * (1.0 if self._settings.speed else rate)
+        return found._replace(axis=axis, band=(found.band[0] * rate, found.band[1] * rate))
 
     def rearm(self) -> list[Event]:
         """Zero the statistic. Returns the `clear` of an open episode."""

@@ -78,6 +78,9 @@ class Alarm(_OfEpisode):
     # With the spectral method, in Hz: the middle of the new power, and where nine tenths of it lie.
     frequency: float | None = None
     frequency_range: tuple[float, float] | None = None
+    # With `speed`: that frequency over the shaft's, and the name that it has among `fault_orders`.
+    order: float | None = None
+    fault: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +101,8 @@ class Clear(_OfEpisode):
     pattern: str | None = None
     frequency: float | None = None
     frequency_range: tuple[float, float] | None = None
+    order: float | None = None
+    fault: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

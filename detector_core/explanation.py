@@ -19,6 +19,8 @@ _SUDDEN_SECONDS = 120
 def explanation(event: Event) -> str | None:
     """None for an event that has no figures, as those from older releases."""
     channels = event.get("channels") or ()
+    if channels and (event.get("order") or event.get("cause") == "envelope"):
+        return _of_rotation(event, _name(channels[0]))
     if not channels or channels[0].get("measured") is None:
         return None
     is_over, first = event["type"] == "clear", channels[0]
@@ -38,6 +40,17 @@ def explanation(event: Event) -> str | None:
         f"It has been {words.get(first['change'], 'so')}" if len(told) == 1 else "It has been so"
     )
     return f"{' '.join(sentences)} {course} since {_onset(event)}."
+
+
+def _of_rotation(event: Event, channel: str) -> str:
+    order = event.get("order")
+    rate = f"{order:.3g} times the shaft's rate" if order else f"{event['frequency']:.3g} Hz"
+    match = f", which matches the {event['fault']}" if event.get("fault") else ""
+    if event["type"] == "clear":
+        return f"It was at {rate}{match}, and plainest on {channel}."
+    what = "Impacts" if event["cause"] == "envelope" else "More vibration"
+    where = f"It is plainest on {channel}, and has been so since {_onset(event)}."
+    return f"{what} at {rate}{match}. {where}"
 
 
 def _is_plain(channel: Mapping[str, Any]) -> bool:

@@ -18,6 +18,7 @@ from detector_core.monitoring.warmup_phase import memory_to_fit, plan_warmup
 from detector_core.numerics.padding import GROUP
 from detector_core.settings import Settings
 from detector_core.watchers.coincidence.watcher import crossing_time
+from detector_core.watchers.envelope.watcher import LONGEST
 from detector_core.watchers.patterns.beam import LONGEST_TAPS
 from detector_core.watchers.spectral.history import MOST_AT_ONCE
 from detector_core.watchers.spectral.watcher import FRAMES_RECALLED
@@ -43,7 +44,7 @@ def memory_needed(settings: Settings, channels: int, *, peak: bool = False) -> i
     fitting = memory_to_fit(settings, channels, rows) if peak else 0
     if peak and settings.by_frequency:
         fitting += 8 * _spectrum(settings, channels)
-    contexts, cycles = len(settings.context or ()), len(settings.cycles or ())
+    contexts, cycles = len(settings.explaining), len(settings.cycles or ())
     curves = 25 * (
         CONTEXT_PIECES * (contexts + MOST_INDICATORS * bool(contexts)) + CYCLE_PIECES * cycles
     )
@@ -61,6 +62,8 @@ def _watchers(settings: Settings, channels: int, recall: int) -> int:
         held += channels * (4 * recall + 150 * lengths + 200)
     if settings.by_frequency:
         held += _spectrum(settings, channels)
+    if settings.watches_envelope:  # its frame, sums and normal come to under 130 bytes a value
+        held += 130 * channels * min(plan_warmup(settings, channels)[0] // 8, LONGEST)
     for signature in (settings.patterns or {}).values():
         longest = round(max(signature["delays"]) * time_scale(signature, settings.sample_rate))
         held += 4000 + channels * (16 * (longest + channels + GROUP) + 50 * LONGEST_TAPS + 300)
@@ -97,6 +100,9 @@ def compile_kernels() -> None:
     known.update(rows[0])
     hum = np.sin(np.arange(1000.0))[:, None] + 0.1 * np.tile(rows[:, 0], 17)[:1000, None]
     Detector(method="spectral", warmup=900).update(hum)
+    Detector(method="spectral", sample_rate=8000, warmup=20_000).update(
+        np.random.default_rng(0).standard_normal((24_000, 1))
+    )
     array = Detector(warmup=40, min_sensors=2)
     array.update(rows)
     array.remember("loud", 100 * rows[:, [0, 0]])

@@ -39,6 +39,7 @@ Positive = Annotated[Number, Field(gt=0)]
 ChannelName = Annotated[str, Field(min_length=1, max_length=256)]
 ChannelNames = Annotated[tuple[ChannelName, ...], Field(min_length=1)]
 Durations = Annotated[tuple[str, ...], Field(min_length=1, max_length=8)]
+FaultOrders = Annotated[dict[ChannelName, Positive], Field(min_length=1, max_length=64)]
 Vector = tuple[Number, ...]
 Vectors = Annotated[tuple[Vector, ...], Field(min_length=1)]
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ else:
 
 MAX_ARL = 1e15
 MOST_CHANNELS = 16384
+_RINGING_RATE = 2000.0  # empirical, in Hz
 _FINEST_BAND = 1e-7  # of the sample rate; below it, rounding makes the filter unstable
 _UNITS = {
     "ms msec millisecond": 1e-3,
@@ -111,7 +113,9 @@ class Invalidates:
 
 
 def _counts_in_seconds(before: "Settings", after: "Settings") -> bool:
-    return bool(after.band or after.cycles or after.patterns) or after.min_sensors > 1
+    return (
+        bool(after.band or after.cycles or after.patterns or after.speed) or after.min_sensors > 1
+    )
 
 
 def _regroups_sensors(before: "Settings", after: "Settings") -> bool:
@@ -130,6 +134,13 @@ def _changes_context(before: "Settings", after: "Settings") -> bool:
     if before.channels is None or after.channels is None:
         return before.context != after.context
     return before.context_columns() != after.context_columns()
+
+
+def _changes_speed(before: "Settings", after: "Settings") -> bool:
+    """Renaming its channel does not."""
+    if before.channels is None or after.channels is None:
+        return before.speed != after.speed
+    return before.speed_column != after.speed_column
 
 
 def _changes_watched(before: "Settings", after: "Settings") -> bool:
@@ -216,6 +227,12 @@ class Settings(BaseModel):
         None,
         description="Channels that explain the others, such as load or speed, and never alarm.",
     )
+    speed: Annotated[ChannelName | None, Invalidates(Part.NOTHING, _changes_speed)] = Field(
+        None, description="With spectral: the channel of the shaft's speed in rpm, to go by orders."
+    )
+    fault_orders: Annotated[FaultOrders | None, Invalidates(Part.NOTHING)] = Field(
+        None, description="With speed: names for multiples of the shaft's rate."
+    )
     cycles: Annotated[Durations | None, Invalidates(Part.BASELINE)] = Field(
         None, description="Durations with which normal behaviour repeats, such as 1d and 1w."
     )
@@ -294,10 +311,27 @@ class Settings(BaseModel):
         return resolved(self.per_channel, self.names_of(width))
 
     @property
+    def explaining(self) -> tuple[str, ...]:
+        """The channels of `context`, and that of `speed`."""
+        return tuple(dict.fromkeys((*(self.context or ()), *filter(None, [self.speed]))))
+
+    @property
+    def speed_column(self) -> int | None:
+        """The place of that channel."""
+        return self.context_columns()[self.explaining.index(self.speed)] if self.speed else None
+
+    @property
+    def watches_envelope(self) -> bool:
+        """Whether the sensors are fast enough for impacts to ring, and are watched whole."""
+        is_whole = not (self.noise_power or self.band or self.known_subspace)
+        is_fast = bool(self.speed) or (self.sample_rate or 0) >= _RINGING_RATE
+        return self.by_frequency and is_whole and is_fast
+
+    @property
     def unwatched(self) -> tuple[str, ...]:
-        """The channels of `context` and `active_when`. They never alarm, and may hold words."""
+        """Those and the channel of `active_when`. They never alarm, and may hold words."""
         gate = (self.active_when["channel"],) if self.active_when else ()
-        return tuple(dict.fromkeys((*(self.context or ()), *gate)))
+        return tuple(dict.fromkeys((*self.explaining, *gate)))
 
     def unwatched_columns(self, width: int) -> list[int]:
         """Their places among so many channels."""
@@ -307,7 +341,7 @@ class Settings(BaseModel):
     def context_columns(self) -> list[int]:
         """The places of the context channels. Unnamed channels go by "0", "1", ..."""
         named = self.channels if isinstance(self.channels, tuple) else None
-        return [named.index(name) if named else int(name) for name in self.context or ()]
+        return [named.index(name) if named else int(name) for name in self.explaining]
 
     def changed(self, /, **changes: Any) -> "Settings":
         """A copy with some settings changed; None puts one back to its default.
@@ -380,6 +414,7 @@ class Settings(BaseModel):
             "per_channel": per_channel or None,
             "active_when": gate and gate | {"channel": now.get(gate["channel"], gate["channel"])},
             "context": remaining(self.context),
+            "speed": now.get(self.speed, self.speed) if self.speed else None,
             "sensors": {name: own for name, own in sensors.items() if own} or None,
             "patterns": self.patterns
             and {name: with_names(one) for name, one in self.patterns.items()},
@@ -409,6 +444,7 @@ class Settings(BaseModel):
         self._check_baseline()
         self._check_method()
         self._check_cycles()
+        self._check_speed()
         self._check_watchers()
         for name, duration in (("max_lateness", self.max_lateness), ("settle", self.settle)):
             if duration is not None and parse_duration(duration) > _SECONDS["y"]:
@@ -457,13 +493,15 @@ class Settings(BaseModel):
         for name in self.unwatched:
             if name not in names:
                 setting = "context" if name in context else "active_when"
+                setting = "speed" if name == self.speed else setting
                 raise ValueError(f"{setting} names {name!r:.60}, which is not among the channels")
         if len(set(context)) < len(context):
             raise ValueError("context holds a name twice; give each once")
         if self.direction and any(self.direction[c] for c in self.unwatched_columns(channels)):
             raise ValueError("direction must be 0 on context channels, which are not watched")
         if len(self.unwatched) == channels:
-            setting = "context" if len(context) == channels else "with any context, active_when"
+            own = "active_when" if self.active_when else "speed"
+            setting = "context" if len(context) == channels else f"with any context, {own}"
             raise ValueError(f"{setting} names every channel, which leaves none to watch")
         if gate := self.active_when:
             check_condition(gate, resolved(self.per_channel, [gate["channel"]])[0])
@@ -508,6 +546,17 @@ class Settings(BaseModel):
             if max(signature["delays"]) * time_scale(signature, self.sample_rate) > LONGEST_DELAY:
                 raise ValueError(
                     f"pattern {name!r:.60} has delays over {LONGEST_DELAY} samples at this rate"
+                )
+
+    def _check_speed(self) -> None:
+        if self.fault_orders and not self.speed:
+            raise ValueError("fault_orders are multiples of the shaft's rate, so they need speed")
+        if self.speed and not self.sample_rate:
+            raise ValueError("speed is in rpm, so it needs sample_rate")
+        for name in ("noise_power", "band", "known_subspace", "threshold") if self.speed else ():
+            if getattr(self, name):
+                raise ValueError(
+                    f"speed learns every order by itself, so it takes no {name}; drop one"
                 )
 
     def _check_cycles(self) -> None:

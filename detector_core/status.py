@@ -84,9 +84,11 @@ def _health(lifecycle: Lifecycle, position: int) -> list[str]:
         words[known.flat if monitoring.baseline.tracks else comparison.is_constant()] = "flat"
         if not (monitoring.baseline.tracks or comparison.count or monitoring.progress["taken"][0]):
             words[:] = "unseen"
-    if monitoring and (lifecycle.settings.context or lifecycle.settings.active_when):
+    if monitoring and lifecycle.settings.unwatched:
         words[lifecycle.settings.unwatched_columns(width)] = "context"
     words[lifecycle.faults.last_missing == position - 1] = "missing"
+    if monitoring and (envelope := monitoring.watchers.envelope) and not envelope.trusted:
+        words[envelope.speed_column] = "missing"
     return list(words.tolist())
 
 
@@ -97,7 +99,9 @@ def _channels(lifecycle: Lifecycle) -> list[State]:
     if monitoring is not None:
         explainer, residuals = monitoring.reporter.explainer, monitoring.watchers.residuals
         figures["noise"] = monitoring.baseline.health().noise
-        if lifecycle.settings.min_sensors == 1:  # or else no noise on one channel is an alarm
+        if (
+            lifecycle.settings.min_sensors == 1 and not lifecycle.settings.speed
+        ):  # or else no noise on one channel is an alarm
             figures["detectable"] = monitoring.baseline.detectable(monitoring.design.snr)
         if frequencies := monitoring.reporter.frequencies:
             figures["detectable_tone"] = frequencies.detectable()

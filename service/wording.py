@@ -24,7 +24,8 @@ def frequency(event: Event) -> str:
         return ""
     middle, (low, high) = event["frequency"], event["frequency_range"]
     edges = f" ({figure(low, 3)} to {figure(high, 3)})" if high - low > middle / 50 else ""
-    return f"{figure(middle)} Hz{edges}"
+    order = f" (order {figure(event['order'], 3)})" if event.get("order") else ""
+    return f"{figure(middle)} Hz{edges}{order}"
 
 
 def figure(value: float, digits: int = 4) -> str:

@@ -43,6 +43,8 @@ class _EventFields(TypedDict, total=False):
     pattern: str | None
     frequency: float | None
     frequency_range: list[float] | None
+    order: float | None
+    fault: str | None
     silenced: bool
     acknowledged: bool
     acknowledged_by: str | None

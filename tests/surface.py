@@ -15,6 +15,7 @@ import typer
 from pydantic import BaseModel
 
 from service.cli.main import app
+from tests.machines import Machine
 from tests.servers import Server
 from tests.signals import episodes, hum_and_fault
 
@@ -167,6 +168,11 @@ def real_replies(server):
     yield ask("GET /streams/{id}", "fan")
     yield ask("GET /alarms/{event}/spectrogram", event=sent[1].json()["events"][1]["id"])
     yield ask("GET /alarms/{event}/spectrogram", event=alarm)
+    machine = Machine()
+    server.create("gear", **machine.settings(4))
+    for size in (0, 0, 0, 0, 3, 3):
+        server.post("gear", machine.snapshot(size, 1200))
+    yield ask("GET /alarms/{event}/envelope", event=server.events("gear", "alarm")[0]["id"])
     readings = "".join(f"gauge x=1,y=2 {1_700_000_000 + second}\n" for second in range(9))
     yield ask("POST /streams/{id}/readings", "bridge", content=readings)
     yield ask("GET /streams/{id}", "bridge")

@@ -9,9 +9,10 @@ from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.snapshot.fields import State
 
 # A fault is a row of three numbers: the sample's row, its channel, and one of these kinds.
-GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, TURN, TOO_FEW = range(1, 9)
+GLITCH, FLAT, RECOVERED, CLIPPING, FADED, INSENSITIVE, TURN, TOO_FEW, BAD_SPEED = range(1, 10)
 _CODES = "glitch channel_flat channel_recovered clipping channel_faded low_sensitivity"
 FAULT_CODES = dict(enumerate(_CODES.split(), start=1))  # of the kinds that are warned of
+FAULT_CODES[BAD_SPEED] = "speed_unusable"
 NO_FAULTS = np.zeros((0, 3), np.int64)
 
 

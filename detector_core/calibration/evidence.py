@@ -60,6 +60,9 @@ class Evidence:
     fewest_steps: int = FEWEST_STEPS  # scored samples that an alarm takes, so that a blip is none
     quick_scale: float | None = None  # of the quick statistic, to bring its limit to the threshold
     white_peak: tuple[float, float] | None = None  # the chart's: a peak and its return period
+    # The share of the time that snapshots sample. A few of those say little of the bursts in the
+    # next, so the tail is extrapolated as if the gaps were sampled too.
+    duty: float = 1.0
 
     @classmethod
     def begin(cls, scores: Floats, samples: int, volatility_clustering: float) -> Self:
@@ -91,7 +94,7 @@ class Evidence:
 
     def return_level(self, arl: float) -> float:
         """The peak that bursty noise reaches once in so many samples."""
-        return return_level(self._record(arl), 0.0)
+        return return_level(self._record(arl / self.duty), 0.0)
 
     @property
     def mean(self) -> float:

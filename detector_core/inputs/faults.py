@@ -27,6 +27,8 @@ _MESSAGES = {
     "low_sensitivity": "only strong changes can be seen on {}; give a longer warmup, explain them "
     "with context or cycles, or narrow the band",
     "too_few_sensors": "fewer sensors work than the {} of min_sensors, so no alarm can be raised",
+    "speed_unusable": "the speed on {} is missing, negative, frozen, far from those that were "
+    "learned, or at odds with the vibration, which is not watched while it does not fit",
     "time_gap": "the time jumps forward by {}",
     "time_repeated": "a timestamp repeats; samples are used in order of arrival",
     "time_backward": "the time steps back by {}; samples are used in order of arrival",

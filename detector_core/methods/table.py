@@ -18,7 +18,9 @@ METHODS = {
         "Subspace-CUSUM", "subspace.recipe", ("snr", "window", "drift", "rank", "hop")
     ),
     "adaptive": MethodRow("Adaptive", "adaptive.recipe"),
-    "spectral": MethodRow("Spectral", "spectral", ("snr",), by_frequency=True),
+    "spectral": MethodRow(
+        "Spectral", "spectral", ("snr", "speed", "fault_orders"), by_frequency=True
+    ),
     "exact": MethodRow("Exact CUSUM", "exact", ("direction", "snr", "drift"), ("direction",)),
     "largest-eigenvalue": MethodRow(
         "Largest eigenvalue", "largest_eigenvalue.recipe", ("snr", "window")

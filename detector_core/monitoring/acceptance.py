@@ -30,7 +30,7 @@ def accept(
     if name in phase.accepted or len(phase.accepted) == MOST_ACCEPTED:
         retract(phase, name if name in phase.accepted else phase.accepted[0])
     example = phase.baseline.accept(rows, times, position, tracking_rate(phase.calibration.model))
-    phase.watchers.accept(example)
+    phase.watchers.accept(example, rows, times)
     phase.accepted.append(name)
 
 

@@ -19,14 +19,22 @@ def take_batch(
     """The batch's events, in order. Its rows, of any numeric type, go in bounded pieces."""
     events: list[Event] = []
     count, width = batch.rows.shape
-    gaps = _report_times(lifecycle, batch, time_faults, events) if time_faults else []
+    gaps = [fault for fault in reversed(time_faults) if fault.missed]
+    for fault in time_faults:
+        if not fault.missed:
+            _warn(lifecycle, batch, fault, events)
     longest = piece = max(PIECE_VALUES // padded(width), _SHORTEST_PIECE)
     if has_missing:
         _report_missing(lifecycle, batch, longest, events)
     done = 0
     while done < count:
         if gaps and gaps[-1].row == done:
-            lifecycle.skip(gaps.pop().missed)
+            gap, expected = gaps.pop(), lifecycle.settings.by_frequency
+            lifecycle.skip(gap.missed)
+            if not lifecycle.snapshots.is_regular(
+                batch.position + done, gap.missed, expected=expected
+            ):
+                _warn(lifecycle, batch, gap, events)
         stop = done + lifecycle.room(min((gaps[-1].row if gaps else count) - done, piece))
         span = batch if stop - done == count else batch.part(done, stop)
         if (rows := as_floats(span.rows)) is not span.rows:
@@ -39,17 +47,13 @@ def take_batch(
     return events
 
 
-def _report_times(
-    lifecycle: Lifecycle, batch: Span, faults: list[TimeFault], events: list[Event]
-) -> list[TimeFault]:
-    """Warn of faults in time, and return the gaps among them, last first."""
-    for row, code, seconds, _ in faults:
-        time, size = to_datetime(batch.stamp(row)), f"{abs(seconds):g} s"
-        if code == "rate_mismatch":
-            rate = lifecycle.settings.sample_rate
-            size = f"about {1 / seconds:.3g} Hz, but sample_rate is {rate:g}"
-        events += lifecycle.faults.about_stream(code, batch.position + row, time, size)
-    return [fault for fault in reversed(faults) if fault.missed]
+def _warn(lifecycle: Lifecycle, batch: Span, fault: TimeFault, events: list[Event]) -> None:
+    row, code, seconds, _ = fault
+    time, size = to_datetime(batch.stamp(row)), f"{abs(seconds):g} s"
+    if code == "rate_mismatch":
+        rate = lifecycle.settings.sample_rate
+        size = f"about {1 / seconds:.3g} Hz, but sample_rate is {rate:g}"
+    events += lifecycle.faults.about_stream(code, batch.position + row, time, size)
 
 
 def _report_missing(lifecycle: Lifecycle, batch: Span, step: int, events: list[Event]) -> None:
@@ -58,6 +62,8 @@ def _report_missing(lifecycle: Lifecycle, batch: Span, step: int, events: list[E
         span = batch.part(start, start + step)
         # Sensors may be off while the plant is, but not the one that says so.
         idle = span.active is not None and ~span.active[:, None] & lifecycle.may_rest
+        if speed := lifecycle.settings.speed:  # which may be reported seldom, and is judged apart
+            idle = idle | (np.array(lifecycle.names, object) == speed)
         for row, channels in faults.new_outages(np.where(idle, 0.0, span.rows), span.position):
             moment = span.position + row, to_datetime(span.stamp(row))
             events += faults.about_channels("missing_values", *moment, channels, lifecycle.names)

@@ -1,6 +1,6 @@
 """What an alarm says of a change: when it began, how strong it is and which channels carry it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,11 @@ import numpy as np
 from detector_core.baseline.protocol import Baseline
 from detector_core.monitoring.pattern import Pattern
 from detector_core.numerics.arrays import Floats, unit_vector
+from detector_core.watchers.envelope.findings import fault_at
+from detector_core.watchers.envelope.watcher import Envelope
 from detector_core.watchers.protocol import Departure
+
+SETTLED = 1e300  # evidence that no later look at the spectrum overrules
 
 
 class Description(NamedTuple):
@@ -25,13 +29,36 @@ class Description(NamedTuple):
     evidence: float = 0.0
     narrow: bool = False
     onset_time: int | None = None  # where the samples that are held may not reach back to it
+    order: float | None = None  # with `speed`, and the name that it has among `fault_orders`
+    fault: str | None = None
 
     def in_hertz(self, sample_rate: float | None) -> dict[str, Any]:
         """The frequencies as an event's fields, where they are known."""
         if self.frequencies is None or sample_rate is None:
             return {}
         middle, low, high = (frequency * sample_rate for frequency in self.frequencies)
-        return {"frequency": middle, "frequency_range": (low, high)}
+        return {
+            "frequency": middle,
+            "frequency_range": (low, high),
+            "order": self.order,
+            "fault": self.fault,
+        }
+
+    @classmethod
+    def of_envelope(
+        cls, envelope: Envelope, baseline: Baseline, rate: float, named: Mapping[str, float]
+    ) -> "Description":
+        """What that watcher holds."""
+        found, sizes = envelope.found(60 * rate), np.zeros(len(baseline.health().noise))
+        sizes[envelope.columns] = np.sqrt(found.sizes)
+        change = Departure(found.cause, sizes, np.array([found.rows]), np.array([found.time]))
+        return cls.of_departure(change, baseline)._replace(
+            frequencies=None if found.rate is None else [found.rate] * 3,
+            evidence=SETTLED,
+            narrow=True,
+            order=found.order,
+            fault=fault_at(found.order, named) if found.order else None,
+        )
 
     @classmethod
     def of_pattern(

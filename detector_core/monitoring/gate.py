@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from detector_core.baseline.context.phases import times_or_positions
-from detector_core.inputs.per_channel import Condition, resolved, valid_range
+from detector_core.inputs.per_channel import SLOWEST_RPM, Condition, resolved, valid_range
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.inputs.words import code_of, is_code
 from detector_core.numerics.arrays import Flags, Floats, Integers
@@ -19,26 +19,28 @@ class Operation:
     """How the plant stood at the latest row. It outlasts a retune, and is saved by its fields."""
 
     running: bool = True  # until the channel says otherwise, so that a dead tag hides nothing
+    turning: bool = True  # the same for `speed`
     started: int = NO_TIME
     active: bool = True
     idle_row: Floats | None = None  # the latest row, if that was inactive
 
 
 class Gate:
-    """Applies `valid`, `active_when` and `settle` to rows in the caller's order."""
+    """Applies `valid`, `active_when`, `speed` and `settle` to rows in the caller's order."""
 
     def __init__(self, settings: Settings, names: Sequence[str]) -> None:
         ranges = [valid_range(own) for own in resolved(settings.per_channel, names)]
         self._low, self._high = np.transpose(ranges)
         self._condition, self._rate = settings.active_when, settings.sample_rate
         self._column = names.index(self._condition["channel"]) if self._condition else 0
+        self._speed = names.index(settings.speed) if settings.speed else None
         self._settle = parse_duration(settings.settle) * 1e9 if settings.settle else 0.0
 
     @classmethod
     def needed_by(cls, settings: Settings, names: Sequence[str]) -> "Gate | None":
         """None where every row passes as it is."""
         limits = any("valid" in own for own in (settings.per_channel or {}).values())
-        return cls(settings, names) if limits or settings.active_when else None
+        return cls(settings, names) if limits or settings.active_when or settings.speed else None
 
     def valid(self, rows: Floats) -> Floats:
         """A copy in which other values are missing. So is a word that is compared with a limit."""
@@ -52,12 +54,21 @@ class Gate:
         self, rows: Floats, stamps: Integers | None, position: int, operation: Operation
     ) -> Flags | None:
         """For one or more `valid` rows; None if all are. A missing value changes nothing."""
-        if self._condition is None:
+        if self._condition is None and self._speed is None:
             return None
-        values = rows[:, self._column]
-        held = _holds(self._condition, values)
-        running = _carried(held, ~np.isnan(values), operation.running)
+        running = np.ones(len(rows), bool)
+        if self._condition:
+            values = rows[:, self._column]
+            running = _carried(
+                _holds(self._condition, values), ~np.isnan(values), operation.running
+            )
         active = running.copy()
+        if self._speed is not None:
+            speeds = np.abs(rows[:, self._speed])
+            active &= (
+                turning := _carried(speeds >= SLOWEST_RPM, ~np.isnan(speeds), operation.turning)
+            )
+            operation.turning = bool(turning[-1])
         if self._settle and (stamps is not None or self._rate):
             times = times_or_positions(stamps, position, len(rows), self._rate)
             starts = running & ~np.r_[operation.running, running[:-1]]

@@ -13,6 +13,7 @@ from detector_core.errors import DetectorError
 from detector_core.inputs.channel_order import former_places
 from detector_core.inputs.clock import Clock
 from detector_core.inputs.samples import PIECE_VALUES, as_floats
+from detector_core.inputs.snapshots import Snapshots
 from detector_core.inputs.timestamps import NO_TIME, to_nanoseconds
 from detector_core.monitoring.gate import Gate, Operation
 from detector_core.monitoring.warmup_phase import FEWEST_KEPT, RUNS_OVER_CYCLES, plan_warmup
@@ -35,6 +36,7 @@ class TrainingRows(NamedTuple):
     times: Integers
     timed: bool
     rate: float | None
+    duty: float = 1.0  # see `Snapshots`
 
     def pack(self) -> bytes:
         """As bytes, in the format of a snapshot."""
@@ -67,6 +69,7 @@ class History:
         self._length = -(-self.most // self._count)
         self._gate, self._operation = Gate.needed_by(settings, names), Operation()
         self._clock, self._next, self._timed = Clock(), 0, True
+        self._snapshots = Snapshots()
         self._turns: list[tuple[float, int]] = []  # a heap, with the first to be dropped on top
         self._stretches: dict[int, list[tuple[Floats, Integers, Integers]]] = {}
         self.offered = self.excluded = self.usable = 0
@@ -92,6 +95,7 @@ class History:
         scale = 1.0 if kept.timed or kept.rate else 1 / (rate or 1.0)
         times = kept.times if scale == 1 else (kept.times * scale).astype(np.int64)
         self.add(kept.values[:, np.array(places)], times, 0)
+        self._snapshots.duty = kept.duty  # the seams between its stretches are no gaps of a sensor
         self._timed = kept.timed
 
     def _add(
@@ -101,7 +105,10 @@ class History:
         self._timed &= times is not None and bool((times != NO_TIME).all())
         times = times_or_positions(times, position, len(rows), rate)
         gaps = np.zeros(len(rows), bool)
-        gaps[[fault.row for fault in self._clock.check(times, rate) if fault.missed]] = True
+        for row, _, _, missed in self._clock.check(times, rate):
+            if missed:
+                gaps[row] = True
+                self._snapshots.is_regular(position + row, missed, expected=False)
         gaps[0] |= position != self._next and self.offered > 0
         serial = self.offered + np.arange(len(rows))
         kept = np.ones(len(rows), bool) if excluded is None else ~excluded
@@ -150,7 +157,7 @@ class History:
             raise DetectorError("bad_time", "cycles need the samples' times, or sample_rate")
         if np.ptp(times / 1e9) + step < 2 * settings.longest_cycle:
             raise DetectorError("too_few_samples", "expected samples of two whole cycles or more")
-        return TrainingRows(self._names, values, times, self._timed, rate)
+        return TrainingRows(self._names, values, times, self._timed, rate, self._snapshots.duty)
 
     @property
     def _got(self) -> str:

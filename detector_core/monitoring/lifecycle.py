@@ -1,6 +1,7 @@
 """Leads a stream of known width from warm-up to monitoring, and back when it relearns."""
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from detector_core.events import Event, Ready
 from detector_core.inputs.faults import FaultLog
 from detector_core.inputs.samples import PIECE_VALUES, as_floats
 from detector_core.inputs.signature import LONGEST_DELAY
+from detector_core.inputs.snapshots import Snapshots
 from detector_core.inputs.timestamps import NO_TIME, to_datetime
 from detector_core.monitoring.monitoring_phase import MonitoringPhase, white_direction
 from detector_core.monitoring.span import Span
@@ -26,9 +28,11 @@ from detector_core.settings import Part, Settings, invalidated
 from detector_core.snapshot.fields import State
 from detector_core.watchers.bank import Watchers
 from detector_core.watchers.coincidence.watcher import Coincidence, crossing_time
+from detector_core.watchers.envelope.watcher import Envelope
 from detector_core.watchers.spectral.watcher import Spectral
 
 _HELD_OUT_KEPT = 1 << 17  # values, at half precision, for calibrating again after a retune
+_NO_ORDERS = "orders need a speed, and 20,000 rows or more in unbroken runs of 2,100 or more"
 
 
 class Lifecycle:
@@ -46,6 +50,15 @@ class Lifecycle:
         self._paused = 0  # inactive rows since the last active one
         self.trained = 0  # the rows of a baseline from history, which no shorter warm-up replaces
         self.just_fitted: WarmupPhase | None = None  # until the detector has handed it on
+        self.snapshots, self.duty = Snapshots(), 1.0  # the second as it was at the fit
+
+    @property
+    def in_force(self) -> Settings:
+        """With `false_alarm_every` as time on the clock, of which snapshots sample only a part."""
+        settings = self.settings
+        if settings.false_alarm_every is None or self.duty == 1:
+            return settings
+        return settings.model_copy(update={"arl": max(settings.arl * self.duty, 10.0)})
 
     @property
     def may_rest(self) -> Flags:
@@ -56,7 +69,7 @@ class Lifecycle:
     def watched(self, rows: Floats) -> Floats:
         """The rows without the channel of `active_when`, unless that is context too."""
         gate = self.settings.active_when
-        if gate is None or gate["channel"] in (self.settings.context or ()):
+        if gate is None or gate["channel"] in self.settings.explaining:
             return rows
         return np.where(self.may_rest, rows, np.nan)
 
@@ -92,10 +105,14 @@ class Lifecycle:
     def _monitor(
         self, baseline: Baseline, calibration: Calibration, fitted: Watchers
     ) -> MonitoringPhase:
+        settings, (model, evidence) = self.in_force, calibration
+        duty = settings.arl / self.settings.arl
+        if evidence is not None and evidence.duty != duty:
+            calibration = Calibration(model, replace(evidence, duty=duty))
         watchers = Watchers.design(
-            self.settings, self.names, baseline, fitted, self.held_out, calibration.model.arl
+            settings, self.names, baseline, fitted, self.held_out, model.arl, duty
         )
-        return MonitoringPhase(self.settings, self.names, baseline, calibration, watchers)
+        return MonitoringPhase(settings, self.names, baseline, calibration, watchers)
 
     @property
     def held_out(self) -> Floats | None:
@@ -112,14 +129,15 @@ class Lifecycle:
         if self.settings.cycles:
             self.warmup.cover_cycles(self.settings)
 
-    def train(self, rows: Floats, times: Integers, index: int, stamp: int) -> list[Event]:
-        """Fit a first baseline to these rows. Its events come at this moment."""
+    def train(self, rows: Floats, times: Integers, duty: float) -> list[Event]:
+        """Fit a first baseline to these rows."""
+        self.snapshots.duty = duty
         own = self.settings.model_copy(update={"warmup": len(rows)})
         warmup = WarmupPhase(len(self.names), *plan_warmup(own, len(self.names)))
         events: list[Event] = []
         warmup.add(self.watched(rows), times)
         warmup.leave_out_empty_rows()
-        self._finish(warmup, index, stamp, events)
+        self._finish(warmup, 0, NO_TIME, events)
         self.trained, self.just_fitted = warmup.seen, None
         return events
 
@@ -225,17 +243,19 @@ class Lifecycle:
 
     def _finish(self, warmup: WarmupPhase, index: int, stamp: int, events: list[Event]) -> None:
         """Learn from a full warm-up, or say why that cannot be done yet."""
-        settings, rows, stride, old = self.settings, warmup.rows, warmup.stride, self.monitoring
-        time = to_datetime(stamp)
+        rows, stride, old, time = warmup.rows, warmup.stride, self.monitoring, to_datetime(stamp)
+        self.duty = self.duty if old else self.snapshots.duty
+        settings = self.in_force
         rate = tracking_rate(model_design(settings, self.dimension, stride))
-        fit = fit_baseline(rows, warmup.times, index + 1 - len(rows), settings, stride, rate)
+        envelope = Envelope.fit(rows, warmup.times, settings) if warmup.spacing == 1 else None
+        fit, reason = None, _NO_ORDERS
+        if envelope or not settings.speed:
+            fit = fit_baseline(rows, warmup.times, index + 1 - len(rows), settings, stride, rate)
+            reason = "too few of its samples have a channel that is present and varies"
         if fit is None:
             warmup.drop_older_half()
             if old is None:
-                reason = (
-                    "too few of its samples have a channel that is present and varies; "
-                    "it goes on until there are enough"
-                )
+                reason += "; it goes on until there are enough"
                 events += self.faults.about_stream("warmup_stalled", index, time, reason)
             return
         self.warmup, health = None, fit.baseline.health()
@@ -245,7 +265,9 @@ class Lifecycle:
                 health.flat & ~varied_context & ~np.isnan(rows[-1]) & self.may_rest
             )
             glitched = np.unique(fit.block.faults[fit.block.faults[:, 2] == GLITCH, 1])
-            unsteady = np.flatnonzero(not settings.known_subspace and fit.unsteady())
+            unsteady = np.flatnonzero(
+                not (settings.known_subspace or settings.speed) and fit.unsteady()
+            )
             found = {"channel_flat": flat, "glitch": glitched, "warmup_not_steady": unsteady}
             for code, channels in found.items():
                 events += self.faults.about_channels(
@@ -265,7 +287,7 @@ class Lifecycle:
         clustering = fit.volatility_clustering()
         calibration = calibrate(settings, held_out, clustering, stride, direction)
         self._held_out = held_out[-max(_HELD_OUT_KEPT // self.dimension, 256) :].astype(np.float16)
-        fitted = Watchers.fit(fit, calibration.supported_arl() == math.inf)
+        fitted = Watchers.fit(fit, calibration.supported_arl() == math.inf, envelope)
         self.monitoring = self._monitor(fit.baseline, calibration, fitted)
         self.monitoring.prime(held_out)
         self.just_fitted = warmup
@@ -304,13 +326,14 @@ class Lifecycle:
             return self
         new = Lifecycle(settings, names)
         new.faults, new._paused = self.faults, self._paused
+        new.snapshots, new.duty = self.snapshots, self.duty
         if old is None or part == Part.BASELINE:
             new.start()
             if old is None and self.warmup is not None and new.warmup is not None:
                 new.warmup.take_over(self.warmup, slice(None))
             return new
         new.warmup, new._held_out, new.trained = self.warmup, self._held_out, self.trained
-        calibration = self._recalibrated(old, settings, part)
+        calibration = self._recalibrated(old, new.in_force, part)
         new.monitoring = new._monitor(old.baseline, calibration, old.watchers)
         new.monitoring.follow_on(old)
         return new
@@ -334,13 +357,16 @@ class Lifecycle:
             "held_out": self._held_out,
             "paused": self._paused,
             "trained": self.trained,
+            "snapshots": vars(self.snapshots),
+            "duty": self.duty,
         }
 
     def load(self, state: State) -> Self:
         """Carry on from a saved `state`."""
         self.faults.load(state["faults"])
+        self.snapshots, self.duty = Snapshots(**state.get("snapshots", {})), state.get("duty", 1.0)
         if (monitoring := state["monitoring"]) is not None:
-            self.monitoring = MonitoringPhase.from_state(self.settings, self.names, monitoring)
+            self.monitoring = MonitoringPhase.from_state(self.in_force, self.names, monitoring)
         if state["warmup"] is not None or monitoring is None:
             self.warmup = WarmupPhase.from_state(state["warmup"], len(self.names))
         self._held_out, self._paused = state["held_out"], state.get("paused", 0)

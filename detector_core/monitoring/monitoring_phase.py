@@ -1,7 +1,7 @@
 """A stream that has a baseline: whitens and scores its samples, and reports alarms and clears."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,14 @@ from detector_core import empirical
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
 from detector_core.baseline.known import KnownNoise
 from detector_core.baseline.learned import LearnedBaseline
-from detector_core.baseline.protocol import INSENSITIVE, RECOVERED, TURN, Baseline, Whitened
+from detector_core.baseline.protocol import (
+    BAD_SPEED,
+    INSENSITIVE,
+    RECOVERED,
+    TURN,
+    Baseline,
+    Whitened,
+)
 from detector_core.calibration import model as models
 from detector_core.calibration.evidence import Evidence
 from detector_core.calibration.quiet import discard_pending, take_accepted
@@ -33,7 +40,6 @@ from detector_core.numerics.compiled import kernel
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 from detector_core.watchers.bank import Watchers
-from detector_core.watchers.spectral.history import MOST_AT_ONCE
 
 _TURNS = {RECOVERED, TURN}  # a warm-up or an episode may begin or end at these
 _LONG_AGO = 2**40  # samples, after which no stage has any past left
@@ -86,6 +92,8 @@ class MonitoringPhase:
         inflation = self.calibration.inflation()
         design = self.calibration.design(self.settings, inflation, self._asked)
         self.design = models.in_stream_samples(design, self.baseline.stride)
+        if self.duty < 1:
+            self.design = replace(self.design, arl=self.design.arl / self.duty)
         self.threshold = design.threshold
         rules, stride = self.progress[0]["rules"], self.baseline.stride
         set_rules(rules, design, self.calibration, self.settings, stride)
@@ -109,6 +117,11 @@ class MonitoringPhase:
         return self.reporter.settings
 
     @property
+    def duty(self) -> float:
+        """See `Evidence`. The ARLs that are shown count the gaps between snapshots too."""
+        return self.calibration.evidence.duty if self.calibration.evidence else 1.0
+
+    @property
     def statistic(self) -> float:
         """Its value after the latest kept sample."""
         return float(self.progress[0]["statistic"]["value"])
@@ -124,8 +137,8 @@ class MonitoringPhase:
     @property
     def supported_arl(self) -> float | None:
         """The ARL that the samples so far can vouch for, if that is less than the one in force."""
-        supported = self.calibration.supported_arl() * self.baseline.stride
-        return supported if supported < self.design.arl else None
+        supported = self.calibration.supported_arl() * self.baseline.stride / self.duty
+        return supported if supported < self.design.arl and not self.settings.speed else None
 
     def prime(self, white: Floats) -> None:
         """Fill the method's window with earlier samples, so that the next one gets a score."""
@@ -142,8 +155,7 @@ class MonitoringPhase:
     def skip(self, missed: int) -> None:
         """Take note of a gap. The samples after it have no past, and so are no sign of calm."""
         self.baseline.skip(missed)
-        if self.watchers.spectral:
-            self.watchers.spectral.skip()
+        self.watchers.skip()
         if (episode := self.progress[0]["episode"])["open"] and self.baseline.tracks:
             episode["linger"] = max(episode["linger"], MAX_ORDER)
 
@@ -158,6 +170,8 @@ class MonitoringPhase:
 
     def insensitive(self) -> list[int]:
         """The channels on which only a far stronger change than was asked for would be seen."""
+        if self.settings.speed:
+            return []
         ideal = self.baseline.detectable(self.settings.snr, ideal=True)
         with np.errstate(over="ignore"):
             deaf = self.baseline.detectable(self.design.snr) > _INSENSITIVE * ideal
@@ -170,14 +184,15 @@ class MonitoringPhase:
         or ends: when one does, the baseline, the watchers and the method go back and stop there.
         """
         baseline, method, ledger = self.baseline, self.method, self.ledger
-        has_watchers, explainer = self.watchers.all, self.reporter.explainer
+        envelope, explainer = self.watchers.envelope, self.reporter.explainer
+        has_watchers = self.watchers.all or envelope
         judges, untold = bool(explainer.relevance), ledger.untold and ledger.is_open
         if judges and ledger.is_open:
             span = span.part(0, explainer.comparison.until_block)
         if has_watchers and ledger.due is not None:
             span = span.part(0, max(ledger.due - span.position + 1, 1))
-        if has_watchers and self.watchers.spectral:
-            span = span.part(0, MOST_AT_ONCE)
+        if has_watchers:
+            span = span.part(0, self.watchers.room(len(span.rows)))
         first, stride, taken = baseline.until_kept, baseline.stride, len(span.rows)
         frozen = self.reporter.in_method_episode or bool(has_watchers and self.watchers.holds)
         saved = None
@@ -188,7 +203,9 @@ class MonitoringPhase:
         if saved and (turn := _first_turn(whitened.faults)) is not None:
             taken = turn + 1
             whitened = self._whiten(span.part(0, taken), frozen, saved)
-        scores, start, more_faults = method.score(whitened.white), 0, []
+        # With `speed`, the method would take the lines of a new speed for a fault.
+        by_orders, start, more_faults = envelope and envelope.speed_column is not None, 0, []
+        scores = np.zeros(len(whitened.white)) if by_orders else method.score(whitened.white)
         span.threshold.fill(self.threshold)
         compared = 0
         deviation = np.zeros(len(scores))
@@ -226,8 +243,15 @@ class MonitoringPhase:
             span.deviation[:taken] = 0.0
         self._compare(span, whitened, compared, taken)
         faults = whitened.faults
-        if _first_turn(faults) is not None or (has_watchers and ledger.due is not None):
+        turned, loses_speed = (
+            envelope.take(span.rows[:taken], span.stamp(0)) if envelope else (0, 0)
+        )
+        if envelope and loses_speed:
+            more_faults.append((taken - 1, envelope.speed_column or 0, BAD_SPEED))
+        if turned or _first_turn(faults) is not None or (has_watchers and ledger.due is not None):
             events += self._follow_watchers(span, taken - 1)
+        if envelope:
+            self.reporter.linger()
         if judges and not explainer.comparison.count % BLOCK:
             moment = span.position + taken - 1, span.stamp(taken - 1)
             events += self.reporter.judge_again(*moment, self.threshold)

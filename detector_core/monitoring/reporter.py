@@ -10,7 +10,7 @@ from detector_core.events import Event
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.monitoring import quorum
 from detector_core.monitoring.comparison import BLOCK
-from detector_core.monitoring.description import Description
+from detector_core.monitoring.description import SETTLED, Description
 from detector_core.monitoring.explainer import Explainer
 from detector_core.monitoring.frequencies import Frequencies
 from detector_core.monitoring.ledger import Finding, Ledger
@@ -81,12 +81,22 @@ class Reporter:
         return Frequencies(spectral, self._baseline, self.settings, self.spacing)
 
     def _add_frequencies(self, index: int) -> None:
-        if (finding := self.ledger.finding) and (frequencies := self.frequencies):
+        finding, frequencies = self.ledger.finding, self.frequencies
+        if finding and frequencies and finding.description.evidence < SETTLED:
             rows = round((index - finding.onset[0] + 1) / self.spacing)
             finding.description = frequencies.of_rows(finding.description, rows)
 
     def is_held(self) -> bool:
         """Whether anything but the method keeps an episode open."""
+        return self._is_heard() or bool(self._watchers.envelope and self._watchers.envelope.lingers)
+
+    def linger(self) -> None:
+        """What shows in one snapshot may be back in the next, so the episode waits for that."""
+        if (envelope := self._watchers.envelope) and self.ledger.alarm and not envelope.holds:
+            is_heard = self.in_method_episode or self._is_heard()
+            envelope.lingers = envelope.longest_linger if is_heard else envelope.lingers
+
+    def _is_heard(self) -> bool:
         watchers, waits = self._watchers, self.ledger.due is not None
         return bool(watchers.residuals and watchers.residuals.holds) or watchers.holds or waits
 
@@ -95,6 +105,8 @@ class Reporter:
         ledger, least, in_episode = self.ledger, self.settings.min_sensors, self.in_method_episode
         if ledger.alarm is None:
             return ledger.is_open
+        if self._is_worn():
+            return True
         if least == 1 and self._watchers.residuals and (in_episode or not self._watchers.holds):
             return not self._is_new(found, index, surges)
         if least == 1 and in_episode:
@@ -123,6 +135,10 @@ class Reporter:
         out = residuals.out_before(found.length)
         out[list(self.ledger.involved if self.in_method_episode else self.ledger.origin)] = True
         return surges or bool(found.shares[out].sum() < 1 / 2)
+
+    def _is_worn(self) -> bool:
+        """While the envelope holds, a louder snapshot or another tone is more of the same fault."""
+        return bool(self._watchers.envelope and self._watchers.envelope.holds)
 
     def _is_young(self, index: int) -> bool:
         since = self.ledger.alarm[0] if self.ledger.alarm else index
@@ -270,7 +286,9 @@ class Reporter:
             if found is None and frequencies.watcher.is_due:
                 self._add_frequencies(index)
         residuals = self._watchers.residuals
-        if not found and ledger.alarm and residuals and (risen := residuals.risen()):
+        if ledger.alarm and self._is_worn() and not name:
+            found = None
+        elif not found and ledger.alarm and residuals and (risen := residuals.risen()):
             news = Description.of_departure(risen, self._baseline)
             is_late = not self._is_young(index - round(news.length * self._step))
             found = news if is_late and self._is_new(news, index, residuals.surges) else None
@@ -304,6 +322,9 @@ class Reporter:
             rows = self._recent.latest(watchers.coincidence.window)
             pattern = find_pattern(rows, len(rows) // 4 + 1, len(rows), 1, 1.0, None)
             return Description.of_pattern("coincidence", pattern, self._baseline, False)
+        if watchers.envelope and watchers.envelope.holds:
+            rate, named = self.settings.sample_rate or 1.0, self.settings.fault_orders or {}
+            return Description.of_envelope(watchers.envelope, self._baseline, rate, named)
         if (frequencies := self.frequencies) and (lead := frequencies.watcher.lead()):
             return frequencies.of_lead(lead)
         if not (watchers.residuals and watchers.residuals.holds):

@@ -290,6 +290,7 @@ def _in_own_order(
         "active_when": gate,
         "settle": gate and settings.settle,
         "channels": order.inward(names, spare),
+        "speed": settings.speed if settings.speed in kept else None,
         "context": tuple(name for name in settings.context or () if name in kept) or None,
         "sensors": {sensor: channels for sensor, channels in sensors.items() if channels} or None,
         "direction": settings.direction and order.inward(settings.direction, zeros),

@@ -71,7 +71,7 @@ def set_rules(
     log_odds = math.log(min(model.arl, 1e300) / budget.LEARNED["new_channels"])
     rules["second_threshold"] = inflation.for_threshold * per_log_odds * log_odds
     rules["climb"] = design.threshold / (1 if rule == Rule.CHART else design.expected_delay)
-    overridden = settings.window or settings.drift or settings.threshold
+    overridden = settings.window or settings.drift or settings.threshold or settings.speed
     if evidence is not None and evidence.quick_scale and not overridden:
         rules["lag"] = (model.window or 0) + model.hop - 1
         rules["quick_drift"] = QUICK_DRIFT * design.drift
@@ -87,5 +87,5 @@ def set_rules(
         rules["slow_clear"] = rules["quick_clear"] = fall
         rules["faint_excess"] = 1.0
     # Alarms hide the peaks above them, so frequent ones would leave a false picture.
-    if evidence and alarms_are_rare:
+    if evidence and alarms_are_rare and not settings.speed:
         rules["block"], rules["review_after"] = block, int(evidence.count) // BLOCKS

@@ -24,6 +24,7 @@ FEWEST_KEPT = 200
 RUNS_OVER_CYCLES, _SHORTEST_RUN = 512, 32
 # A spectrum needs 13 times its longest frame: here of 256 to 4,096 samples, and about a second.
 _SPECTRUM_SECONDS, _SPECTRUM_ROWS = 15, (4000, 60_000)
+_ORDER_SECONDS = 30  # empirical: enough frames for four classes of speed
 
 
 def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
@@ -38,6 +39,8 @@ def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
     if settings.by_frequency:
         rows = round(_SPECTRUM_SECONDS * (settings.sample_rate or 0) / stride)
         wanted = max(wanted, min(max(rows, _SPECTRUM_ROWS[0]), _SPECTRUM_ROWS[1]))
+    if settings.speed:
+        wanted = max(round(_ORDER_SECONDS * (settings.sample_rate or 0)), _SPECTRUM_ROWS[1])
     cycle = settings.longest_cycle * (settings.sample_rate or 0)
     length = max(wanted * stride, math.ceil(_CYCLES * cycle))
     length = min(length, max(_DEFAULT_VALUES // width, 2 * width))

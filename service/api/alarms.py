@@ -1,7 +1,7 @@
 """Events: their history and live sockets, and what people say of an alarm."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import aclosing, suppress
 from functools import partial
 from typing import Annotated, Literal, Self, get_args
@@ -32,13 +32,14 @@ from service.api.errors import problem_text
 from service.api.files import csv_response, events_as_csv
 from service.api.gate import require_role
 from service.api.places import Listing
-from service.api.schemas import Event, EventHistory, ReviewedAlarm, Spectrogram
+from service.api.schemas import EnvelopeSpectrum, Event, EventHistory, ReviewedAlarm, Spectrogram
 from service.api.sockets import accept, send_text, until_either_ends
 from service.problems import ProblemError
 from service.store.changes import StoredEvent
 from service.store.store import NO_LIMIT, EventPage, Selection
 from service.streams.episode import stored_alarm, stored_event
 from service.streams.in_process import require_stream_name
+from service.streams.protocol import Reply
 from service.streams.subscribers import check_cursor
 
 router = APIRouter(tags=["events"], dependencies=[Depends(refuse_unknown_parameters)])
@@ -188,12 +189,26 @@ async def review_alarm(request: Request, event_id: EventId) -> Response:
 )
 async def alarm_spectrogram(request: Request, event_id: EventId) -> Response:
     """With the method `spectral`: each frequency's power over the stream's present baseline."""
-    backend = backend_of(request)
-    event, _ = await asyncio.to_thread(stored_alarm, backend.store, event_id)
+    return await _spectrum(request, event_id, backend_of(request).streams.spectrogram)
+
+
+@router.get(
+    "/alarms/{event}/envelope",
+    summary="Read the envelope spectrum at an alarm",
+    response_model=EnvelopeSpectrum,
+    responses=openapi.problems(404, 409),
+)
+async def alarm_envelope(request: Request, event_id: EventId) -> Response:
+    """With the method `spectral` on vibration: the rates of repeated impacts."""
+    return await _spectrum(request, event_id, backend_of(request).streams.envelope)
+
+
+async def _spectrum(
+    request: Request, event_id: int, take: Callable[[str, range], Awaitable[Reply]]
+) -> Response:
+    event, _ = await asyncio.to_thread(stored_alarm, backend_of(request).store, event_id)
     alarm = orjson.loads(event.body)
-    found = await backend.streams.spectrogram(
-        event.stream, range(alarm["onset_index"], alarm["index"])
-    )
+    found = await take(event.stream, range(alarm["onset_index"], alarm["index"]))
     return json_response(found.fields)
 
 

@@ -26,7 +26,7 @@ _EVENT_COLUMNS = (
     *("id", "stream", "type", "time", "index", "onset_time", "onset_index", "alarm"),
     *("duration", "duration_seconds", "snr", "statistic", "threshold", "cause", "pattern"),
     *("frequency", "channels", "code", "message", "silenced", "acknowledged", "verdict", "note"),
-    *("explanation", "labels", "acknowledged_by", "acknowledged_at", "notes"),
+    *("explanation", "labels", "acknowledged_by", "acknowledged_at", "notes", "order", "fault"),
 )
 _AUDIT_COLUMNS = ("id", "time", "user", "action", "stream", "subject", "before", "after")
 _CHANNELS_LISTED = 5

@@ -26,6 +26,8 @@ _ALARM_EXAMPLE: dict[str, Any] = {
     "pattern": None,
     "frequency": None,
     "frequency_range": None,
+    "order": None,
+    "fault": None,
     "direction": [0.0, 0.8, 0.6],
     "channels": [
         {"name": "y", "share": 0.64, "measured": 8.4, "expected": 7.1, "change": "rise"},
@@ -85,7 +87,7 @@ class Finding(BaseModel):
     cause: str | None = Field(
         None,
         description="alarm: the method's name, `strong_change`, `slow_change`, `unfamiliar`, "
-        "`new_channels`, `new_frequency`, `coincidence` or `pattern`.",
+        "`new_channels`, `new_frequency`, `envelope`, `order`, `coincidence` or `pattern`.",
     )
     pattern: str | None = Field(None, description="alarm and clear: the remembered one it repeats.")
     frequency: float | None = Field(
@@ -94,6 +96,8 @@ class Finding(BaseModel):
     frequency_range: tuple[float, float] | None = Field(
         None, description="The same: the range that holds nine tenths of it."
     )
+    order: float | None = Field(None, description="With `speed`: in multiples of the shaft's rate.")
+    fault: str | None = Field(None, description="The name of that among `fault_orders`.")
     alarm_index: int | None = None
     duration: int | None = Field(None, description="clear: the episode's length in samples.")
     duration_seconds: float | None = None
@@ -426,6 +430,16 @@ class Spectrogram(BaseModel):
     frequencies: list[float] = Field(description="In Hz.")
     decibels: list[list[float | None]] = Field(description="Over the baseline, a list a column.")
     complete: bool = Field(description="False while samples after the alarm are still to come.")
+
+
+class EnvelopeSpectrum(BaseModel):
+    channel: str = Field(description="With the band, the one that stands out most.")
+    band: tuple[float, float] = Field(description="In Hz.")
+    unit: Literal["order", "Hz"]
+    axis: list[float]
+    measured: list[float] = Field(description="In dB over the noise floor.")
+    normal: list[float] = Field(description="The most that is, by the present baseline.")
+    fault_orders: dict[str, float]
 
 
 class Status(BaseModel):

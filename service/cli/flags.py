@@ -74,13 +74,17 @@ def flags_of(*models: type[BaseModel]) -> Callable[[Command], Command]:
 
 
 def with_flags(flags: list[inspect.Parameter]) -> Callable[[Command], Command]:
-    """Add flags to a command that takes **keywords. Each is None unless given."""
+    """Add flags to a command that takes **keywords. Each is None unless given.
+
+    The command's own flag of the same name stands.
+    """
 
     def decorate(command: Command) -> Command:
         signature = inspect.signature(command)
         own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
-        command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
-        command.__annotations__ |= {flag.name: flag.annotation for flag in flags}
+        added = [flag for flag in flags if flag.name not in {each.name for each in own}]
+        command.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        command.__annotations__ |= {flag.name: flag.annotation for flag in added}
         return command
 
     return decorate

@@ -50,6 +50,13 @@ def _labels(text: str) -> dict[str, Any]:
     return _pairs(text)
 
 
+def _fault_orders(text: str) -> dict[str, Any]:
+    pairs = [each.rpartition("=") for each in names_in(text)]
+    if not all(name.strip() for name, _, _ in pairs):
+        raise _expected("fault-orders", "a name and an order, as in 'outer race=3.585'", text)
+    return {name.strip(): _number_or_text(order) for name, _, order in pairs}
+
+
 def _channel(text: str) -> dict[str, Any]:
     if not (found := _CHANNEL.fullmatch(text)):
         raise _expected(
@@ -86,6 +93,7 @@ NAMED_FLAGS = {
         "NAME:FIELD=VALUE,...", "As in 'temp*:unit=°C,valid=-40..150'.", _channel
     ),
     "active_when": NamedFlag("TEST", "As in 'running>0.5', or mode=AUTO,MANUAL.", _condition),
+    "fault_orders": NamedFlag("NAME=ORDER,...", "As in 'outer race=3.585'.", _fault_orders),
     "labels": NamedFlag("NAME=VALUE", "Repeat the flag for each.", _labels),
 }
 

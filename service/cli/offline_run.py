@@ -14,6 +14,7 @@ from service.cli.offline_detector import detector_for
 from service.cli.output.envelope import Envelope
 from service.cli.output.episodes import Episode, print_episodes
 from service.cli.output.event_lines import print_event
+from service.cli.output.impacts import Impacts
 from service.cli.output.progress import progress_bar
 from service.cli.output.spectra import Spectra
 from service.cli.output.terminal import note, say
@@ -56,6 +57,7 @@ def _run(
     by_frequency, tones = detector.settings.by_frequency, advice.Tones()
     survey = PlantSurvey()
     spectra = Spectra(detector) if plot and by_frequency else None
+    impacts = Impacts(detector) if plot and detector.settings.watches_envelope else None
     with progress_bar("Detecting") as advance:
         for batch in recording:
             for start in range(0, len(batch), _ROWS_AT_ONCE):
@@ -66,6 +68,8 @@ def _run(
                     envelope.add(piece.values, update)
                 if spectra:
                     spectra.add(piece)
+                if impacts:
+                    impacts.add(piece, update.events)
                 if not by_frequency:
                     tones.add(piece.values)
                 survey.add(piece.values)
@@ -80,7 +84,15 @@ def _run(
         title = paths[0].name + (f" and {len(paths) - 1} more" if paths[1:] else "")
         times = recording.first.times
         draw_run(
-            plot, title, detector, envelope, spectra, findings.episodes, times, recording.unit_of
+            plot,
+            title,
+            detector,
+            envelope,
+            spectra,
+            impacts,
+            findings.episodes,
+            times,
+            recording.unit_of,
         )
         note(f"drew {plot}")
 

@@ -101,6 +101,9 @@ class RemoteStreams:
     async def spectrogram(self, name: str, alarm: range) -> Reply:
         return Reply(*await self._call("spectrogram", name, alarm))
 
+    async def envelope(self, name: str, alarm: range) -> Reply:
+        return Reply(*await self._call("envelope", name, alarm))
+
     async def delete(self, name: str) -> None:
         await self._call("delete", name)
 

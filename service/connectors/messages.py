@@ -23,6 +23,7 @@ _TROUBLES = {
     "low_sensitivity": "is nearly deaf on some channels",
     "channel_flat": "has a flat channel",
     "channel_faded": "has a faded channel",
+    "speed_unusable": "has no usable speed, and its vibration is not watched",
     "too_few_sensors": "has too few working sensors",
     "database_rewound": "may have lost samples and alarms",
     "feed_gap": "has lost samples that its source no longer held",

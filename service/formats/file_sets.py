@@ -2,16 +2,23 @@
 
 import re
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
 from itertools import combinations
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from service.formats.batch import Batch
+from service.formats.errors import FormatError
 
 _DATE = re.compile(r"[-_. ]*(?:19|20)\d\d[-_.]?[01]\d(?:[-_.]?[0-3]\d)?(?:[-_T ]?[\d:-]{2,8}Z?)?")
 _PART = re.compile(r"[-_. ](?:day|week|month|part|chunk|file|seg|segment)[-_ ]?\d+", re.IGNORECASE)
+_MOMENT = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)(?:\D?(\d\d))?(Z)?(?!\d)"
+    r"|(?<!\d)(1\d{9})(?!\d)"
+)
 _AGREEING = 0.9  # of the values at the same times, in two exports of the same sensors
 
 
@@ -19,13 +26,49 @@ def _stem(path: Path) -> str:
     return re.sub(r"(?:\.[A-Za-z]\w{1,6})?(?:\.gz)?$", "", path.name, count=1)
 
 
+def _bare(path: Path) -> str:
+    return _PART.sub("", _DATE.sub("", _stem(path))).strip("-_. ")
+
+
 def without_date(path: Path) -> str:
     """The file's name, less a date or a part's number."""
-    return _PART.sub("", _DATE.sub("", _stem(path))).strip("-_. ") or _stem(path)
+    return _bare(path) or _stem(path)
+
+
+def files_in(paths: Sequence[Path]) -> list[Path]:
+    """With each folder's files in its place, by the times in their names or else by the names."""
+    files = []
+    for path in paths:
+        if not path.is_dir():
+            files.append(path)
+            continue
+        own = [each for each in path.iterdir() if each.is_file() and each.name[0] not in ".~"]
+        if not own:
+            raise FormatError("no_samples", f"the folder {path} holds no files")
+        own.sort(key=lambda each: re.sub(r"\d+", lambda digits: digits[0].zfill(20), each.name))
+        files += sorted(own, key=starts.__getitem__) if (starts := starts_in_names(own)) else own
+    return files
+
+
+def starts_in_names(paths: Sequence[Path], zone: str | None = None) -> dict[Path, np.datetime64]:
+    """Where several files each have a time of their own, year first or in seconds since 1970."""
+    starts: dict[Path, np.datetime64] = {}
+    for path in paths:
+        if (found := _MOMENT.search(path.name)) is None:
+            return {}
+        *parts, is_utc, epoch = found.groups()
+        try:
+            own: Any = map(int, filter(None, parts))
+            clock = UTC if is_utc or not zone else ZoneInfo(zone)
+            seconds = int(epoch or datetime(*own).replace(tzinfo=clock).timestamp())
+        except ValueError:
+            return {}
+        starts[path] = np.datetime64(seconds * 10**9, "ns")
+    return starts if len(set(starts.values())) == len(paths) > 1 else {}
 
 
 _NAMINGS: tuple[Callable[[Path], str], ...] = (
-    lambda path: _PART.sub("", _DATE.sub("", _stem(path))).strip("-_. "),
+    _bare,
     lambda path: path.parent.name,
     _stem,
     lambda path: f"{path.parent.name}.{_stem(path)}",

@@ -18,11 +18,12 @@ from service.formats.batch import Batch
 from service.formats.context import DecodeContext
 from service.formats.dispatch import add_traces, decode_source, holds_traces
 from service.formats.errors import FormatError, with_flags
-from service.formats.file_sets import Opening, sensor_names
+from service.formats.file_sets import Opening, files_in, sensor_names, starts_in_names
 from service.formats.join.recorded import join_live, join_whole
 from service.formats.options import DecodeLimits, ReadOptions
 from service.formats.readings import Readings, gather_readings
 from service.formats.source import Source
+from service.formats.times.sample_rate import infer_sample_rate
 from service.formats.traces.archive import Archive, Opener, already_open
 from service.formats.traces.decoder import read_traces
 
@@ -48,7 +49,8 @@ class Files:
         max_lateness: int | None = None,
         worded: Sequence[str] = (),
     ) -> None:
-        self._paths = paths
+        self._paths = paths = files_in(paths)
+        self._starts = starts_in_names(paths, options.time_zone)
         self._template = DecodeContext(
             options, _FILE_LIMITS, is_file=True, sample_rate=sample_rate, max_lateness=max_lateness
         )
@@ -99,7 +101,8 @@ class Files:
                 context = self._context()
                 with suppress(FormatError), self._parts(path, context) as parts:
                     first = next(parts)
-                    if isinstance(first, Batch) and len(self._paths) > 1:
+                    is_snapshot = self._starts and isinstance(first, Batch) and first.times is None
+                    if isinstance(first, Batch) and len(self._paths) > 1 and not is_snapshot:
                         share = min(max(self._share_read(), 1e-9), 1.0)
                         openings.append(Opening(path, first.rows(slice(None)), share))
                     plan[path] = survey(chain([first], parts), context)
@@ -161,11 +164,23 @@ class Files:
             first = next(parts)
             whole = chain([first], parts)
             if arrangement is not None or not survey([first], context).separate:
-                yield from as_rows(whole, context, arrangement)
+                yield from self._dated(as_rows(whole, context, arrangement), paths[0])
             elif _is_live(all_readings([first], context)):
                 yield from join_live((all_readings([part], context) for part in whole), context)
             else:
                 yield from join_whole(all_readings(whole, context), context)
+
+    def _dated(self, batches: Iterator[Batch], path: Path) -> Iterator[Batch]:
+        """A snapshot that has no times of its own begins at the one in its name."""
+        done, rate = 0, self._template.sample_rate
+        for batch in batches:
+            if path in self._starts and batch.times is None and batch.start_time is None:
+                rate = rate or infer_sample_rate(batch)
+                if rate:
+                    steps = np.rint((done + np.arange(len(batch))) * (1e9 / rate))
+                    batch.times = self._starts[path] + steps.astype("timedelta64[ns]")
+            done += len(batch)
+            yield batch
 
     def _join(self, paths: Sequence[Path], context: DecodeContext) -> Iterator[Batch]:
         """Separate readings, in any order and in any of the files."""
@@ -219,8 +234,6 @@ def _is_live(readings: Readings) -> bool:
 def _is_regular(path: Path) -> bool:
     """Whether a path is a file rather than a pipe. Raises if it is neither."""
     path.stat()
-    if path.is_dir():
-        raise FormatError("unsupported_format", f"{path} is a folder; name its files: {path / '*'}")
     return path.is_file()
 
 

@@ -34,6 +34,7 @@ from service.streams.periodic import cancel, repeat
 from service.streams.protocol import Reply
 from service.streams.reviewing import review_alarm
 from service.streams.silencing import Silences
+from service.streams.spectrogram import envelope_at, spectrogram_around
 from service.streams.templates import as_given, combined, inherited
 
 log = logging.getLogger(__name__)
@@ -204,7 +205,10 @@ class InProcessStreams:
         return await self._on_existing(name, LoadedStream.describe)
 
     async def spectrogram(self, name: str, alarm: range) -> Reply:
-        return await self._on_existing(name, lambda stream: stream.spectrogram(alarm))
+        return await self._on_existing(name, lambda stream: spectrogram_around(stream, alarm))
+
+    async def envelope(self, name: str, alarm: range) -> Reply:
+        return await self._on_existing(name, lambda stream: envelope_at(stream, alarm))
 
     async def delete(self, name: str) -> None:
         await self._change(name, "delete", LoadedStream.delete)

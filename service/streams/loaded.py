@@ -38,14 +38,22 @@ from service.streams.options import StreamOptions
 from service.streams.record import Activity, Profile, read_record, summarise
 from service.streams.recovery import Recovered, rebuild, recover
 from service.streams.snapshot_schedule import SnapshotSchedule
-from service.streams.spectrogram import spectrogram_around
 from service.streams.stamping import stamp
 from service.streams.timing import batch_timing
 from service.streams.versions import Versions, has_baseline
 from service.streams.workload import longest_light_batch
 
 _unseeded = random.SystemRandom()
-_NO_PART_OF_A_BAND = {"labels", "arl", "false_alarm_every", "threshold", "patterns", "snr"}
+_FIRST_GAP_SECONDS = 1200.0  # a new stream of vibration may be sending snapshots
+_NO_PART_OF_A_BAND = {
+    "fault_orders",
+    "labels",
+    "arl",
+    "false_alarm_every",
+    "threshold",
+    "patterns",
+    "snr",
+}
 
 
 class Resources(NamedTuple):
@@ -257,9 +265,11 @@ class LoadedStream:
         self._days += self.activity.tally(run, deviation, rate)
         monitored = self.activity.note_run(run, deviation, first_index, now)
         self._note_condition(detector)
-        self.activity.note_monitored(monitored, detector.settings.arl)
+        self.activity.note_monitored(monitored, detector.settings.arl * detector.duty)
         self.next_offset += len(values)
-        span = len(values) / rate if rate else 0.0
+        span = len(values) / rate + detector.usual_gap if rate else 0.0
+        if self.state in ("", "learning") and detector.settings.watches_envelope:
+            span = span if detector.usual_gap else max(span, _FIRST_GAP_SECONDS)
         self._silent_at = now + self.activity.patience(span, self.resources.config.silent_after)
         due = self._schedule.is_due_after(sum([row.size for row in rows]), now)
         self._longest_light_batch = longest_light_batch(detector)
@@ -436,10 +446,6 @@ class LoadedStream:
         summary = summarise(self.name, self.state, self.next_offset, self.profile, self.activity)
         baseline = self.profile.baseline if has_baseline(self.detector) else None
         return {**status, **summary, "baseline": baseline, "settings": self.settings.model_dump()}
-
-    def spectrogram(self, alarm: range) -> Outcome:
-        detector, store = self.detector, self.resources.store
-        return Outcome(spectrogram_around(alarm, detector, store, self.key, self.profile))
 
     def prepare_to_unload(self) -> Outcome:
         behind = self._snapshot_offset < self.next_offset and not self.activity.damaged

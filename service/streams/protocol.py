@@ -95,4 +95,7 @@ class Streams(Protocol):
     async def spectrogram(self, name: str, alarm: range) -> Reply:
         """Of the stored samples around those from an alarm's onset to its detection."""
 
+    async def envelope(self, name: str, alarm: range) -> Reply:
+        """The spectrum of the envelope of those samples."""
+
     async def delete(self, name: str) -> None: ...

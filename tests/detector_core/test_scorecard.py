@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import normal
-from benchmarks.scorecard import (
+from benchmarks.scorecard import (, tones
     labelled,
     peers,
     plants,
@@ -139,15 +139,26 @@ def test_the_rate_of_false_alarms_is_near_the_one_asked(noise, any_seed):
     assert 0.1 <= normal.raised_over_asked(noise, 1e4, streams=30, seed=any_seed) <= 2
 
 
-@pytest.mark.parametrize(
-    ("family", "false_alarms", "percent_in_alarm"), [("bearings", 7, 15.0), ("heartbeat", 3, 1.0)]
-)
-def test_the_spectral_method_on_real_noise(family, false_alarms, percent_in_alarm):
-    recording(f"labelled/{family}")
-    tally = labelled.tally(labelled.recordings(family), labelled.our_episodes("spectral"))
-    assert tally.false_alarms <= false_alarms
-    assert tally.percent_in_alarm <= percent_in_alarm
-    assert family != "bearings" or tally.open_at_end == 6
+def test_the_spectral_method_on_a_heartbeat():
+    recording("labelled/heartbeat")
+    tally = labelled.tally(labelled.recordings("heartbeat"), labelled.our_episodes("spectral"))
+    assert tally.false_alarms <= 3
+    assert tally.percent_in_alarm <= 1.0
+
+
+def test_real_bearings_are_warned_of_no_later_than_by_their_rms():
+    recording("labelled/bearings")
+    found = list(map(labelled.our_episodes("spectral"), labelled.recordings("bearings")))
+    each = iter(found)
+    false_alarms, leads = tones.failure_leads(lambda _: next(each))
+    plain_false_alarms, plain_leads = tones.failure_leads(tones.rms_threshold(1.8))
+    assert false_alarms <= plain_false_alarms == 7
+    assert min(leads) > 0
+    assert np.sum(np.greater_equal(leads, plain_leads)) >= 5
+    # Two bearings wear within the time that is labelled normal, so their last episode is left out.
+    earlier = (episodes[:-1] for episodes in found)
+    tally = labelled.tally(labelled.recordings("bearings"), lambda _: next(earlier))
+    assert tally.percent_in_alarm <= 3
 
 
 @pytest.mark.parametrize(

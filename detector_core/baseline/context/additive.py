@@ -35,7 +35,7 @@ def fit_curves(
     The targets (n, k) have mean zero, and NaN for those to leave out. A row that has none has no
     weight, or a gap that comes at the same time each day would be learned as a dip.
     """
-    width, seen = targets.shape[1], ~np.isnan(targets).all(axis=1)
+    width, seen = targets.shape[1], np.asarray(~np.isnan(targets).all(axis=1))
     curves = [np.zeros((pieces + 1, width)) for pieces in most_pieces]
     parts = np.zeros((len(curves), *targets.shape))
     for _ in range(_PASSES):

@@ -59,7 +59,7 @@ class ExpectedLevel(Stage):
     @classmethod
     def fit(cls, block: Block, training: Training) -> Self | None:
         settings = training.settings
-        if not (settings.context or settings.cycles):
+        if not (settings.explaining or settings.cycles):
             return None
         columns, words = _indicators(block.values, settings.context_columns())
         periods = np.sort([round(parse_duration(each) * 1e9) for each in settings.cycles or ()])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from detector_core.settings import Settings
+from service.cli.bearing import bearing_orders
 from service.cli.failure import CommandError
 from service.cli.flags import flags_of, given_settings
 from service.cli.output.terminal import say
@@ -18,12 +19,27 @@ if TYPE_CHECKING:
 @flags_of(Settings)
 def design(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    balls: Annotated[
+        int | None,
+        typer.Option(min=3, metavar="COUNT", help="A bearing's balls or rollers in one row."),
+    ] = None,
+    ball_diameter: Annotated[float, typer.Option(metavar="LENGTH", show_default=False)] = 0.0,
+    pitch_diameter: Annotated[float, typer.Option(metavar="LENGTH", show_default=False)] = 0.0,
+    contact_angle: Annotated[float, typer.Option(metavar="DEGREES")] = 0.0,
     **flags: Any,
 ) -> None:
     """Print the window, drift, threshold and delay for some settings.
 
     The values are for white Gaussian noise. A learned baseline recalibrates them on real noise.
+    Given a bearing's geometry, it prints that bearing's fault orders instead.
     """
+    if balls or ball_diameter or pitch_diameter:
+        if not balls:
+            raise CommandError("give --balls too: a bearing's orders depend on how many there are")
+        orders = bearing_orders(balls, ball_diameter, pitch_diameter, contact_angle)
+        listed = ", ".join(f"{name}={order}" for name, order in orders.items())
+        say(json.dumps({"fault_orders": orders}) if as_json else f"--fault-orders '{listed}'")
+        return
     settings = Settings(**given_settings(flags))
     vector = settings.direction or (settings.known_subspace or [()])[0]
     channels = settings.channel_count or len(vector)

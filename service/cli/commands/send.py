@@ -33,8 +33,12 @@ def send(
         bool, typer.Option("--realtime", help="Send at the sample rate, not at full speed.")
     ] = False,
     speed: Annotated[
-        float | None,
-        typer.Option(min=1e-6, metavar="NUMBER", help="Send at this multiple of real time."),
+        list[str] | None,
+        typer.Option(
+            metavar="NUMBER_OR_NAME",
+            help="A number: send at this multiple of real time. A name: the channel that holds "
+            "the shaft's speed in rpm. Repeat the flag for both.",
+        ),
     ] = None,
     offset: Annotated[
         int | None,
@@ -58,16 +62,29 @@ def send(
     """
     if append and offset is not None:
         raise CommandError("--append and --offset both say where to start; give one")
+    pace, flags["speed"] = _pace_and_channel(speed or [])
     options, given = read_options(flags), given_settings(flags)
     from service.cli.recording import Recording
     from service.cli.upload import Upload
 
     with connected(url, retry_for, stream) as client:
-        upload = Upload(client, stream, as_json, speed or (1.0 if realtime else None))
+        upload = Upload(client, stream, as_json, pace or (1.0 if realtime else None))
         if train:
             upload.train(Recording(train, options, given, worded=upload.worded()), given)
             if not files and not has_piped_input():
                 return
-        paths, urgent = input_paths(files), not (speed or realtime)
+        paths, urgent = input_paths(files), not (pace or realtime)
         recording = Recording(paths, options, given, urgent=urgent, worded=upload.worded())
         upload.send(recording, given, offset, append)
+
+
+def _pace_and_channel(given: list[str]) -> tuple[float | None, str | None]:
+    pace = channel = None
+    for text in given:
+        try:
+            pace = float(text)
+        except ValueError:
+            channel = text
+    if pace is not None and not pace >= 1e-6:
+        raise CommandError(f"--speed: expected a multiple of at least 1e-06, got {pace:g}")
+    return pace, channel

@@ -17,13 +17,14 @@ from matplotlib.ticker import EngFormatter
 from detector_core.numerics.arrays import Floats
 from service.cli.output.envelope import Envelope
 from service.cli.output.episodes import Episode
+from service.cli.output.impacts import Impacts
 from service.cli.output.spectra import Spectra
 from service.cli.output.terminal import printable
 from service.formats.batch import Times
 from service.wording import figure as in_figures
 
 if TYPE_CHECKING:
-    from detector_core import Detector
+    from detector_core import Detector, EnvelopeSpectrum
 
 _MOST_TRACES = 20
 _MOST_NUMBERED = 10
@@ -54,6 +55,7 @@ def draw_run(
     detector: "Detector",
     envelope: Envelope,
     spectra: Spectra | None,
+    impacts: Impacts | None,
     episodes: list[Episode],
     times: Times | None,
     unit_of: Callable[[str], str | None],
@@ -76,11 +78,15 @@ def draw_run(
         warnings.filterwarnings("ignore", "Glyph .* missing")
         power = spectra.power() if spectra else np.zeros(0)
         heights = [max(min(0.6 * len(rows), 7.0), 3.0), *([3.0] if power.size else []), 2.2]
+        last, rates = len(heights) - 1, impacts and impacts.spectrum()
+        heights += [2.6] * bool(rates)
         figure = Figure(figsize=(13, sum(heights) + 1.2), layout="constrained")
         widths = [10, max(0.36 * len(numbered), 1.3)]
         grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=widths)
         traces = figure.add_subplot(grid[0, 0])
-        statistic = figure.add_subplot(grid[-1, 0], sharex=traces)
+        statistic = figure.add_subplot(grid[last, 0], sharex=traces)
+        if impacts and rates:
+            _draw_impacts(figure.add_subplot(grid[-1, 0]), rates, impacts.is_of_alarm, detector)
         if spectra and power.size:
             panel = figure.add_subplot(grid[1, 0], sharex=traces)
             unwatched = np.isnan(high[:, -2])
@@ -197,6 +203,33 @@ def _draw_statistic(axes: Axes, places: Floats, statistic: Floats, threshold: Fl
             axes.yaxis.set_major_formatter(EngFormatter(sep="", useMathText=False))
     axes.set_ylim(bottom=0)
     axes.set_ylabel("Statistic")
+
+
+def _draw_impacts(
+    axes: Axes, found: "EnvelopeSpectrum", is_of_alarm: bool, detector: "Detector"
+) -> None:
+    named = detector.settings.fault_orders or {}
+    measured, normal = 10 * np.log10(np.maximum([found.measured, found.normal], 0.1))
+    axes.fill_between(found.axis, -10, normal, color=_BAND, linewidth=0, label="normal")
+    axes.plot(found.axis, measured, color=_INK, linewidth=0.7, label="measured")
+    peak = found.axis[np.argmax(measured - normal)]
+    end = min(max([4.5 * peak, *(3.2 * each for each in named.values())]), found.axis[-1])
+    for name, order in named.items():
+        axes.axvline(order, color=_ONSET, linewidth=0.8, linestyle="--")
+        place = {
+            "xycoords": ("data", "axes fraction"),
+            "xytext": (2, 0),
+            "textcoords": "offset points",
+        }
+        axes.annotate(printable(name), (order, 1), rotation=90, va="top", color=_ONSET, **place)  # type: ignore[arg-type]
+    channel, (low, high) = printable((detector.channel_names or ())[found.channel]), found.band
+    moment = "the last alarm" if is_of_alarm else "the end"
+    axes.set_title(
+        f"Envelope spectrum of {channel}, {low:,.0f} to {high:,.0f} Hz, at {moment}", loc="left"
+    )
+    axes.set(xlim=(0, end), ylim=(-5, None), ylabel="dB over the noise")
+    axes.set_xlabel("Times the shaft's rate" if detector.settings.speed else "Hz")
+    axes.legend(frameon=False, loc="upper right")
 
 
 def _draw_spectra(

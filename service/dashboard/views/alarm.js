@@ -1,6 +1,7 @@
 // One alarm: when it began, how it looked, and which channels carry it.
 
 import { download, request, streamPath } from "../api.js";
+import { envelopeCard } from "../charts/envelope.js";
 import { Spectrogram } from "../charts/spectrogram.js";
 import { TraceChart } from "../charts/trace-chart.js";
 import { WindowControls } from "../charts/window-controls.js";
@@ -142,7 +143,7 @@ function layOut(alarm, top, problem, page, refresh) {
   const title = "Measured and expected, strongest first";
   const parts = {
     chart: new TraceChart({ title, stream: alarm.stream, controls, signal, refresh }),
-    spectrogram: alarm.frequency_range && new Spectrogram(alarm, signal),
+    spectrogram: spectrumOf(alarm, signal),
     review: reviewCard(alarm.id, page),
     state: element("span.badges", { role: "status" }),
     explanation: element("div.explanation"),
@@ -183,6 +184,11 @@ function layOut(alarm, top, problem, page, refresh) {
   return parts;
 }
 
+function spectrumOf(alarm, signal) {
+  if (alarm.cause === "envelope") return envelopeCard(alarm, signal);
+  return alarm.frequency_range && !alarm.order ? new Spectrogram(alarm, signal) : null;
+}
+
 /** Strongest first. Channels may have been removed since the alarm, or renamed in their places. */
 function currentNames(alarm, { channels }) {
   const held = new Set(channels.map(({ name }) => name));
@@ -203,6 +209,7 @@ function keyFigures(alarm, clear, whole, isOpen, rate) {
   return facts([
     whole.pattern && ["Repeat of", userText(whole.pattern)],
     whole.frequency_range && ["Frequency", frequency(whole)],
+    whole.order && ["Order", number(whole.order), whole.fault && element("small", " ", userText(whole.fault))],
     ["Onset", moment(alarm.onset_time, timeOfDay(alarm.onset_time, 2))],
     ["Detected", moment(alarm.time, timeOfDay(alarm.time, 2))],
     ["Delay", length(alarm.index - alarm.onset_index, rate)],
@@ -220,7 +227,7 @@ function record(alarm, clear) {
     ["Detected", at(alarm.time, alarm.index)],
     clear && ["Cleared", at(clear.time, clear.index)],
     alarm.cause && ["Found by", METHODS[alarm.cause] ?? fromCode(alarm.cause)],
-    alarm.frequency_range && [
+    alarm.frequency_range?.[0] < alarm.frequency_range?.[1] && [
       "Range at detection",
       `${alarm.frequency_range.map(number).join(" to ")} Hz`,
     ],

@@ -25,6 +25,7 @@ export function designInWords(detail) {
     rate && ["Sample rate", `${number(rate)} Hz`],
     settings.band && ["Band", `${settings.band.map(number).join(" to ")} Hz`],
     ...(spectrum && rate ? spectrumFacts(spectrum) : []),
+    settings.speed && ["Speed", userText(settings.speed)],
     settings.min_sensors > 1 && ["An alarm needs", count(settings.min_sensors, "sensor")],
     patterns.length > 0 && ["Remembered", userText(patterns.join(", "))],
     settings.active_when && ["Active when", userText(conditionText(settings.active_when))],
@@ -34,7 +35,7 @@ export function designInWords(detail) {
     ["After an alarm", AFTER_ALARM[settings.after_alarm]],
   ]);
   return [
-    element("p.promise", promise(design, rate)),
+    element("p.promise", promise(design, rate, settings.speed)),
     element("p.muted", grounds(detail)),
     element("dl.values", values),
   ];
@@ -55,8 +56,9 @@ function spectrumFacts({ resolution, lines, masked, allowance }) {
   ];
 }
 
-function promise({ arl, snr, expected_delay: delay }, rate) {
+function promise({ arl, snr, expected_delay: delay }, rate, speed) {
   const often = arl ? `One false alarm ${howOften(arl, rate)}` : "Hardly any false alarms";
+  if (speed) return `${often}; impacts, every order of the shaft and each band's level are watched.`;
   // An alarm that takes about as long as a false one has found nothing.
   const found =
     delay && !(delay > arl / 2) ? `is found in about ${length(delay, rate)}` : "is missed";
@@ -76,6 +78,7 @@ function grounds({ design, model_design: model, calibration, settings, sample_ra
     const supported = length(calibration.supported_arl, rate);
     sentences.push(`That supports one false alarm in ${supported}; rarer ones are an extrapolation.`);
   }
+  if (settings.speed) return sentences[0];
   if (design.snr > model.snr) {
     sentences.push(`SNR ${number(model.snr)} was asked for, but is too weak for this noise.`);
   } else if (design.expected_delay > 1.2 * model.expected_delay) {

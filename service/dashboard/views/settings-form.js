@@ -20,6 +20,26 @@ const MAIN = [
   { name: "snr", label: "Weakest change (SNR)", hint: "Signal power over noise power" },
   { name: "method", label: "Method", choices: METHODS },
   {
+    name: "speed",
+    label: "Channel of the speed (rpm)",
+    blank: "None",
+    method: "spectral",
+    read: (text) => ({ speed: text || null }),
+  },
+  {
+    name: "fault_orders",
+    label: "Fault orders",
+    blank: "None",
+    hint: "Such as outer race=3.585, inner race=5.415",
+    method: "spectral",
+    text: (settings) => Object.entries(settings.fault_orders ?? {}).map((pair) => pair.join("=")).join(", "),
+    read(text, field) {
+      const pairs = namesIn(text).map((each) => each.split(/\s*=\s*/));
+      const orders = pairs.map(([name, order = ""]) => [name, readNumber(order, field)]);
+      return { fault_orders: text ? Object.fromEntries(orders) : null };
+    },
+  },
+  {
     name: "direction",
     label: "Direction",
     blank: "Needed",

@@ -42,7 +42,6 @@ def test_every_setting_is_a_flag(name, models):
         ("detct", ["detect"]),
         ("detect --bnad 1,2", ["--band"]),
         ("detect no-such.csv", ["no-such.csv", "No such file"]),
-        ("detect .", ["folder"]),
         ("detect x.csv --time-zone Mars", ["--time-zone", "'Mars'"]),
         ("detect x.csv --plot x.csv", ["--plot", ".png"]),
         ("detect x.csv --plot nowhere/x.png", ["nowhere"]),

@@ -5,6 +5,7 @@ import re
 from playwright.sync_api import expect
 
 from tests.fleet import DAY, FAULTY, HEALTHY, add_pump
+from tests.machines import START, Machine
 from tests.service.dashboard.pages import button, expect_rows, figure, named
 from tests.signals import KNOWN_NOISE, episodes
 
@@ -69,3 +70,13 @@ def test_the_form_takes_what_a_person_knows(server, visit):
     assert settings["per_channel"] == {"fl*": {"unit": "l/s", "watch": "fall", "valid": [0, None]}}
     assert settings["active_when"] == {"channel": "mode", "equals": ["AUTO", 2]}
     assert settings["settle"] == "30m"
+
+
+def test_a_bearings_alarm_shows_its_envelope_with_the_named_orders(server, visit):
+    machine = Machine()
+    server.create("fan", **machine.settings(10, fault_orders={"<b>outer race": 3.585}))
+    for number in range(14):
+        server.post("fan", machine.snapshot(number > 10), start_time=START + 600 * number)
+    page = visit(server, "alarms/2")
+    expect(page.locator(".promise")).to_contain_text("Impacts at 3.5")
+    expect(page.locator(".envelope .annotation")).to_have_text("<b>outer race")

@@ -1,0 +1,1 @@
+"""Rotating machines: repeated impacts, and with `speed` every order of the shaft."""
