@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import normal
-from benchmarks.scorecard import (, tones
+from benchmarks.scorecard import (
     labelled,
     peers,
     plants,
@@ -13,6 +13,7 @@ from benchmarks.scorecard import (, tones
     recordings,
     seismic,
     simulated,
+    tones,
     weak_signal,
 )
 from detector_core import Detector
