@@ -127,7 +127,9 @@ class Watchers:
             return whitened
         ratios, marks, faults = np.zeros((2, count)), np.zeros(count, np.int64), [whitened.faults]
         for watcher in self.all if count else filter(None, [self.spectral]):
-            watcher.run(whitened, ratios[0], marks)
+            # Each impact turns the bins, which is no news while the envelope holds.
+            is_muted = watcher is self.spectral and self.envelope and self.envelope.holds
+            watcher.run(whitened, ratios[0], marks.copy() if is_muted else marks)
         if self.envelope:
             np.maximum(ratios[0], self.envelope.shown, out=ratios[0])
         if self.residuals and count:
