@@ -106,7 +106,8 @@ def rms_threshold(factor):
         rms = recording["samples"].astype(float).reshape(-1, length, 2).std(axis=1)
         above = (rms > factor * rms[: warmup // length].mean(axis=0)).any(axis=1)
         above[: warmup // length] = False
-        return length * np.flatnonzero(np.diff(above, prepend=False, append=False)).reshape(-1, 2)
+        edges = length * np.flatnonzero(np.diff(above, prepend=False, append=False)).reshape(-1, 2)
+        return edges + np.array([length - 1, 0])  # an RMS is known with the last row of its window
 
     return lambda recording: find(recording).tolist()
 

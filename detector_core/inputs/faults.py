@@ -29,6 +29,8 @@ _MESSAGES = {
     "too_few_sensors": "fewer sensors work than the {} of min_sensors, so no alarm can be raised",
     "speed_unusable": "the speed on {} is missing, negative, frozen, far from those that were "
     "learned, or at odds with the vibration, which is not watched while it does not fit",
+    "runs_too_short": "impacts and orders are not watched, since gaps come within the {} samples "
+    "of a frame; relearn, or train on snapshots with their times",
     "time_gap": "the time jumps forward by {}",
     "time_repeated": "a timestamp repeats; samples are used in order of arrival",
     "time_backward": "the time steps back by {}; samples are used in order of arrival",

@@ -30,6 +30,12 @@ def take_batch(
     while done < count:
         if gaps and gaps[-1].row == done:
             gap, expected = gaps.pop(), lifecycle.settings.by_frequency
+            envelope = lifecycle.monitoring and lifecycle.monitoring.watchers.envelope
+            if envelope and envelope.is_starved:
+                moment = batch.position + done, to_datetime(batch.stamp(done))
+                events += lifecycle.faults.about_stream(
+                    "runs_too_short", *moment, f"{len(envelope.rows):,}"
+                )
             lifecycle.skip(gap.missed)
             if not lifecycle.snapshots.is_regular(
                 batch.position + done, gap.missed, expected=expected

@@ -117,7 +117,8 @@ class History:
         if self._gate:
             active = self._gate.active(self._gate.valid(rows), times, position, self._operation)
             kept &= True if active is None else active
-        rows = np.where(gaps[:, None], np.nan, rows)
+        blanked = np.arange(rows.shape[1]) != self._settings.speed_column  # see `WarmupPhase.add`
+        rows = np.where(gaps[:, None] & blanked, np.nan, rows)
         places = np.flatnonzero(kept)
         numbers = (self.usable + np.arange(len(places))) // self._length
         self.usable += len(places)

@@ -211,7 +211,7 @@ class Lifecycle:
         count, stamps = len(span.rows), span.stamps
         if self.settings.cycles or self.settings.active_when:  # positions go with rows left out
             stamps = times_or_positions(stamps, span.position, count, self.settings.sample_rate)
-        warmup.add(span.rows, stamps)
+        warmup.add(span.rows, stamps, self.settings.speed_column)
         if warmup.seen >= warmup.needed and warmup.leave_out_empty_rows() and self.settings.warmup:
             warmup.needed = min(warmup.needed, max(warmup.seen, FEWEST_KEPT))
         if warmup.seen >= warmup.needed and self.settings.cycles:

@@ -111,8 +111,8 @@ class WarmupPhase:
         """The next sample will be blanked, so that no fit reaches across the gap before it."""
         self._after_gap = True
 
-    def add(self, rows: Floats, times: Integers | None) -> None:
-        """Append samples."""
+    def add(self, rows: Floats, times: Integers | None, speed: int | None = None) -> None:
+        """Append samples. A seam spares the `speed` column, which may hold its only report."""
         if self.thinning > 1:
             phase = (self._offered + np.arange(len(rows))) % (self._run * self.thinning)
             self._offered += len(rows)
@@ -124,7 +124,7 @@ class WarmupPhase:
         self._rows = self._with_room(self._rows, end)
         self._rows[start:end] = rows
         if self._after_gap:
-            self._rows[start], self._after_gap = np.nan, False
+            self._rows[start, np.arange(rows.shape[1]) != speed], self._after_gap = np.nan, False
         if times is not None or self._times is not None:
             earlier = np.full(start, NO_TIME) if self._times is None else self._times
             self._times = self._with_room(earlier, end)

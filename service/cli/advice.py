@@ -72,7 +72,7 @@ def notes(
     """`sensors` has the name of each channel's."""
     settings, status = detector.settings, detector.status()
     if detector.state != "learning":
-        yield _false_alarm_rate(settings)
+        yield _false_alarm_rate(settings, detector.duty)
     for field, change in (("detectable", "lasting noise"), ("detectable_tone", "tone")):
         if sensitivity := _sensitivity(status["channels"], field, change):
             yield sensitivity
@@ -81,7 +81,8 @@ def notes(
     elif not settings.by_frequency and settings.min_sensors == 1:
         yield from _suggest_spectral(tones, settings.sample_rate, settings.band)
     alone = sum(episode.sits_on_one_sensor(sensors) for episode in episodes)
-    if settings.min_sensors == 1 < len(set(sensors.values())) and alone > max(len(episodes) / 2, 1):
+    may_agree = settings.min_sensors == 1 < len(set(sensors.values())) and not settings.speed
+    if may_agree and alone > max(len(episodes) / 2, 1):
         flags = "--method subspace " * settings.by_frequency + "--min-sensors 2"
         yield (
             f"{alone} of the {len(episodes)} episodes sit on one sensor; if those are local "
@@ -89,10 +90,10 @@ def notes(
         )
 
 
-def _false_alarm_rate(settings: "detector_core.Settings") -> str:
+def _false_alarm_rate(settings: "detector_core.Settings", duty: float) -> str:
     if settings.threshold is not None:
         return "--threshold is given, so no false-alarm rate is in force"
-    spell, flag = f"{settings.arl:,.0f} samples", "--arl"
+    spell, flag = f"{settings.arl * duty:,.0f} samples", "--arl"
     if rate := settings.sample_rate:
         spell, flag = f"{duration(settings.arl / rate)} ({spell})", "--false-alarm-every"
     return f"the threshold is set for one false alarm in {spell}; {flag} changes that"

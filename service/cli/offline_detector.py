@@ -53,7 +53,8 @@ def _trained_detector(training: Recording, recording: Recording) -> "detector_co
     for batch in batches:
         try:
             # The leap to the recording's times is no fault of the clock, but these need them.
-            times = batch.times if {"cycles", "settle"} & settings.keys() else None
+            is_timed = {"cycles", "settle"} & settings.keys() or detector.settings.watches_envelope
+            times = batch.times if is_timed else None
             events = detector.update(match_channels(batch, names), times=times).events
         except FormatError as error:
             raise error.at("--train") from None

@@ -40,7 +40,7 @@ TROUBLES = frozenset(
         *("stream_silent", "stream_resumed", "stream_damaged", "warmup_stalled"),
         *("low_sensitivity", "channel_flat", "channel_faded", "too_few_sensors"),
         *("database_rewound", "undeliverable", "baseline_dropped", "feed_gap"),
-        *("too_many_channels", "speed_unusable"),
+        *("too_many_channels", "speed_unusable", "runs_too_short"),
     )
 )
 OutletName = Annotated[str, Field(pattern=r"^[\w.-]{1,100}$")]

@@ -24,6 +24,7 @@ _TROUBLES = {
     "channel_flat": "has a flat channel",
     "channel_faded": "has a faded channel",
     "speed_unusable": "has no usable speed, and its vibration is not watched",
+    "runs_too_short": "gets snapshots too short to be watched",
     "too_few_sensors": "has too few working sensors",
     "database_rewound": "may have lost samples and alarms",
     "feed_gap": "has lost samples that its source no longer held",

@@ -63,7 +63,14 @@ def test_broadband_noise_is_a_fault_and_a_new_speed_or_one_knock_is_none(any_see
 
 
 @pytest.mark.parametrize(
-    "told", [lambda s: s * np.nan, lambda s: -s, lambda s: 0 * s + 1234, lambda s: 0.8 * s]
+    "told",
+    [
+        lambda s: s * np.nan,
+        lambda s: -s,
+        lambda s: 0 * s + 1234,
+        lambda s: 0.8 * s,
+        lambda s: 1.25 * s,
+    ],
 )
 def test_a_wrong_speed_is_a_warning_and_no_alarm(told, any_seed):
     machine = Machine(seed=any_seed)
@@ -77,10 +84,30 @@ def test_a_wrong_speed_is_a_warning_and_no_alarm(told, any_seed):
 def test_a_stopped_machine_is_inactive():
     machine = Machine()
     detector = warmed_up(machine)
-    assert machine.feed(detector, count=3, told=lambda speeds: 0 * speeds - 0.2) == []
+    assert machine.feed(detector, count=8, told=lambda speeds: 0 * speeds - 0.2) == []
     assert not detector.active
     assert machine.feed(detector, count=3) == []
     assert detector.active
+
+
+def test_snapshots_that_become_too_short_for_a_frame_warn_once():
+    machine = Machine()
+    detector = warmed_up(machine)
+    codes = [
+        event.code
+        for number in range(25, 37)
+        for event in detector.update(
+            machine.snapshot()[:2000], start_time=START + 600 * number
+        ).events
+    ]
+    assert codes == ["time_gap", "runs_too_short"]  # the gaps have changed too
+
+
+def test_one_report_of_the_speed_in_a_snapshot_will_do(any_seed):
+    machine = Machine(seed=any_seed, reports=1)
+    detector = warmed_up(machine)
+    [alarm] = machine.feed(detector, 0.6, 8)
+    assert alarm.order == pytest.approx(machine.order, rel=0.02)
 
 
 def test_without_speed_impacts_are_found_by_their_frequency(any_seed):

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.snapshot.fields import Saved
-from detector_core.watchers.envelope.spectra import LEVELS, ORDERS, Frame, widened
+from detector_core.watchers.envelope.spectra import BANDS, LEVELS, ORDERS, Frame, widened
 
 # All are empirical.
 _CLASSES, _FRAMES_IN_CLASS = 4, 7  # of speeds: the most, and the fewest frames in one
@@ -49,6 +50,7 @@ class Normal(Saved):
                 allowed = np.nan_to_num([np.fmax.reduce(turning[c]) for c in classes], nan=np.inf)
                 still = np.zeros(fixed.shape[1:])
             else:
+                is_unknown = np.isnan(fixed).all(axis=0)
                 fixed, turning = np.nan_to_num(fixed, nan=1.0), np.nan_to_num(turning, nan=1.0)
                 faint = turning.mean(axis=0)
                 allowed = [
@@ -57,6 +59,7 @@ class Normal(Saved):
                 ]
                 faint = np.minimum(fixed, 2 * _LINE).mean(axis=0)
                 still = _allowance(fixed, np.median(fixed, axis=0), faint, _MAINS_ERROR)
+                still[is_unknown] = np.inf
             normal.by_order.append(_logs(allowed))
             normal.by_frequency.append(_logs(still))
             if view == ORDERS and speeds[-1] > _VARIED * speeds[0]:
@@ -67,19 +70,29 @@ class Normal(Saved):
         usual = np.median(ratios, axis=0)
         is_peak = (usual == widened(usual, 2 * SPEED_ERROR)) & (usual > _ANCHOR)
         self.anchors = np.array(np.nonzero(is_peak))
-        self.least = np.fmin.reduce([self._at_anchors(frame) for frame in frames])
+        self.least = np.fmin.reduce([self._at_anchors(f.power, f.speed) for f in frames])
 
-    def _at_anchors(self, frame: Frame) -> Floats:
-        wide = self.on_grid(widened(np.nan_to_num(frame.power), SPEED_ERROR), frame.speed)
-        wide[np.isnan(frame.power[:, 0])] = np.nan
+    def _at_anchors(self, values: Floats, speed: float) -> Floats:
+        wide = self.on_grid(widened(np.nan_to_num(values), SPEED_ERROR), speed)
+        wide[np.isnan(values[:, 0])] = np.nan
         return np.asarray(wide[*self.anchors])
 
     def confirms_speed(self, frame: Frame) -> bool | None:
         """Whether the shaft's lines lie where the speed puts them; None if it has none."""
         if not len(self.least):
             return None
-        found = self._at_anchors(frame) * self._beyond(frame.speed)
-        return bool(3 * (found < _LOST * self.least).sum() <= np.isfinite(found).sum())
+        least = self.least * min(frame.speed / self.lowest, 1.0) ** 4  # as of an unbalance
+        is_lost = self._at_anchors(frame.power, frame.speed) < _LOST * least
+        # A line that the noise could hide tells nothing.
+        stands = ~is_lost & (self._at_anchors(frame.ratios[ORDERS], frame.speed) > _ANCHOR / 2)
+        # A higher order tells a smaller error, and one sound channel is enough.
+        rows, bins = self.anchors
+        lost, found = (np.bincount(rows, bins * each) for each in (is_lost, stands))
+        return bool((2 * lost < found).any() or not lost.any())
+
+    def lines(self, view: int) -> Flags:
+        """The bins of the grid that have one at some speed."""
+        return np.asarray((self.by_order[view] > math.log(_LINE)).any(axis=0))
 
     def on_grid(self, values: Floats, speed: float) -> Floats:
         """A frame's bins by their orders. Those that it does not reach are NaN."""
@@ -96,9 +109,16 @@ class Normal(Saved):
         share, lower = math.modf(place)
         mixed = logs[int(lower)].astype(np.float32)
         mixed += share * (logs[math.ceil(place)] - mixed)
-        mixed += math.log(self._beyond(frame.speed)) * (
-            (mixed > math.log(_LINE)) | (view == LEVELS)
-        )
+        is_line, beyond = (mixed > math.log(_LINE)) | (view == LEVELS), self._beyond(frame.speed)
+        if view != ORDERS and self.lowest < self.top and (beyond > 1 or view != LEVELS):
+            # The speed carries a tone, and its beats, into other bands.
+            bands = np.where(is_line, mixed, -np.inf).reshape(
+                -1, BANDS + (view == LEVELS), mixed.shape[1]
+            )
+            reach = 1 + round(BANDS * (beyond ** (1 / _BEYOND) - 1))
+            spread = maximum_filter1d(bands, 2 * reach + 1, axis=1).reshape(mixed.shape)
+            mixed, is_line = np.maximum(mixed, spread), spread > -np.inf
+        mixed += math.log(beyond) * is_line
         still = self.by_frequency[view].astype(np.float32)
         still = widened(still, frame.sweep) if frame.sweep > _MAINS_ERROR else still
         return np.asarray(np.exp(np.fmax(mixed, self.on_grid(still, frame.speed)), dtype=float))

@@ -78,15 +78,19 @@ def _power(series: Any, speeds: Floats | None, bins: int) -> Floats:
 
 
 def _over_floor(power: Floats) -> Floats:
-    """The floor is a running median, so noise of any level or colour has ratios of mean 1."""
+    """The floor is a running median, so noise of any level or colour has ratios of mean 1.
+
+    A tone's beat with the noise of its band ends in a step. So the floor is the greater of the
+    medians on either side, as in greatest-of CFAR (Hansen and Sawyers 1980).
+    """
     if not (bins := power.shape[1]):
         return power
     size = min(_FLOOR_BINS, bins)
     starts = np.linspace(0, bins - size, 2 * (bins // size)).astype(int)
     medians = np.median(power[:, starts[:, None] + np.arange(size)], axis=2) / np.log(2)
     logs = np.log(np.maximum(medians, 1e-12 * power.max(axis=1, keepdims=True) + 1e-60))
-    floor = np.exp([np.interp(np.arange(bins), starts + size / 2, row) for row in logs])
-    power = power / floor
+    sides = np.arange(bins) + np.array([[-size / 2], [size / 2]])
+    power = power / np.exp([np.interp(sides, starts + size / 2, row).max(axis=0) for row in logs])
     power[:, :LOWEST_BIN] = 0.0
     return power
 

@@ -84,6 +84,7 @@ class Envelope(Saved):
     excess: Annotated[list[Any], "* *"]  # over the normal, in the last few frames
     episode: Annotated[Records, "1", np.dtype(LATCH)]
     filled: int = 0
+    unframed: int = 0  # runs in a row that were too short for a frame, and the one before
     began: int = NO_TIME  # the frame under way,
     began_before: int = NO_TIME  # and the last
     # An episode that others have found stays open for so many frames more: a whole snapshot.
@@ -101,7 +102,7 @@ class Envelope(Saved):
             return None
         width, speed = rows.shape[1], settings.speed_column
         columns = np.delete(np.arange(width), settings.unwatched_columns(width))
-        runs = _runs(rows, times)
+        runs = _runs(rows[:, columns], times)
         if not (length := _frame_length(runs, rows, speed, settings.sample_rate or 0.0)):
             return None
         known = np.clip(rows[:: len(rows) // 4096 + 1, columns], -1e300, 1e300)
@@ -158,13 +159,18 @@ class Envelope(Saved):
         return bool(self.episode["holds"][0])
 
     @property
+    def is_starved(self) -> bool:
+        """Whether a gap now would end the third run in a row that held no whole frame."""
+        return self.filled > 0 and self.unframed == _FROZEN
+
+    @property
     def room(self) -> int:
         """The rows that complete the frame."""
         return len(self.rows) - self.filled
 
     def skip(self) -> None:
         """Take note of a gap, across which no frame reaches."""
-        self.filled = 0
+        self.filled, self.unframed = 0, self.unframed + (self.filled > 0)
         self.tachometer.skip()
 
     def rearm(self) -> None:
@@ -176,7 +182,7 @@ class Envelope(Saved):
     def take(self, rows: Floats, time: int) -> tuple[bool, bool]:
         """At most `room` rows. Returns whether it has turned, and whether to warn of the speed."""
         if not self.filled:
-            self.began_before, self.began = self.began, time
+            self.began = time
         self.rows[self.filled : self.filled + len(rows)] = self._scaled(rows)
         self.filled = (self.filled + len(rows)) % len(self.rows)
         if self.filled:
@@ -199,6 +205,7 @@ class Envelope(Saved):
             worst = max(float(each.max(initial=1.0)) for each in self.excess)
             self.shown = max(min(ratio, 1.0), 0.0, math.log10(worst) * (ratio >= 1))
             latch(self.episode[0], ratio, len(self.rows), 2 * len(self.rows), self.began_before)
+        self.began_before, self.unframed = self.began, 0
         lingered, self.lingers = self.lingers, max(self.lingers - 1, 0)
         return self.holds != held or lingered == 1, warns
 
@@ -250,8 +257,10 @@ class Envelope(Saved):
         is_near = ratios >= min(3 / 4, ratios.max())
         is_near[ORDERS] |= self.excess[ORDERS].max(initial=0.0) > 2 * _STEP
         is_near[IMPACTS] &= not is_near[ORDERS] or has_harmonics(self.excess[IMPACTS])
-        view = int(np.argmax(is_near))
+        view, lines = int(np.argmax(is_near)), self.excess[ORDERS] * self.normal.lines(ORDERS)
         sums, excess, length = self.sums[view], self.excess[view].astype(float), len(self.rows)
+        if view == LEVELS and lines.max(initial=0.0) > _LEVEL_DRIFT:  # a line has raised its band
+            view, sums, excess = ORDERS, lines, lines.astype(float)
         lately = np.zeros_like(excess)
         for harmonic in range(1, len(_RISES.get(view, (1,))) + 1):
             lately[:, : -(-excess.shape[1] // harmonic)] += excess[:, ::harmonic] / harmonic
@@ -275,7 +284,7 @@ class Envelope(Saved):
 
     def _example(self, rows: Floats, times: Integers | None) -> list[Frame]:
         """Its last frame ends with its last row, as the one that raised an alarm did."""
-        runs, length = _runs(rows, times), len(self.rows)
+        runs, length = _runs(rows[:, self.columns], times), len(self.rows)
         runs[-1] = runs[-1][len(runs[-1]) % length :]
         return [frame for frame in self._frames_of(rows, runs, Tachometer()) if frame]
 
@@ -365,5 +374,5 @@ def _frame_length(runs: list[range], rows: Floats, speed: int | None, rate: floa
     wanted = min(max(seconds * rate, 2 * SHORTEST), LONGEST, len(rows) / (FEWEST_FRAMES + 1))
     lengths = np.array([len(run) for run in runs])
     usual = float(np.quantile(lengths, 1 / 2, weights=lengths, method="inverted_cdf"))
-    length = int(0.99 * usual / math.ceil(0.9 * usual / wanted)) // (2 * WIDTH)
+    length = int(0.99 * min(usual / math.ceil(0.9 * usual / wanted), wanted)) // (2 * WIDTH)
     return prev_fast_len(length) * 2 * WIDTH if length * 2 * WIDTH >= SHORTEST else 0

@@ -208,7 +208,8 @@ def _draw_statistic(axes: Axes, places: Floats, statistic: Floats, threshold: Fl
 def _draw_impacts(
     axes: Axes, found: "EnvelopeSpectrum", is_of_alarm: bool, detector: "Detector"
 ) -> None:
-    named = detector.settings.fault_orders or {}
+    orders = detector.settings.fault_orders or {}
+    named = {name: order for name, order in orders.items() if order < found.axis[-1]}
     measured, normal = 10 * np.log10(np.maximum([found.measured, found.normal], 0.1))
     axes.fill_between(found.axis, -10, normal, color=_BAND, linewidth=0, label="normal")
     axes.plot(found.axis, measured, color=_INK, linewidth=0.7, label="measured")

@@ -30,7 +30,7 @@ export function envelopeCard(alarm, signal) {
     drawn = key;
     plot.ariaLabel = alarm.explanation;
     const band = found.band.map(number).join(" to ");
-    fill(caption, "Of ", userText(found.channel), `, from ${band} Hz. Green is the most that is normal.`);
+    fill(caption, "Of ", userText(found.channel), `, from ${band} Hz. Green is the normal level, about which noise scatters.`);
   }
 
   signal.addEventListener("abort", () => window.Plotly?.purge(plot));
@@ -39,7 +39,7 @@ export function envelopeCard(alarm, signal) {
 
 function figure({ axis: x, measured, normal, unit, fault_orders: named }, rate, width) {
   const colours = themeColours();
-  const marks = Object.entries(named);
+  const marks = Object.entries(named).filter(([, order]) => order < x.at(-1));
   const end = Math.min(Math.max(4.5 * rate, ...marks.map(([, order]) => 3.2 * order)), x.at(-1));
   const grid = { gridcolor: colours.line, zeroline: false, automargin: true };
   const band = { mode: "lines", line: { width: 0 }, hoverinfo: "skip" };

@@ -212,7 +212,7 @@ function keyFigures(alarm, clear, whole, isOpen, rate) {
     whole.order && ["Order", number(whole.order), whole.fault && element("small", " ", userText(whole.fault))],
     ["Onset", moment(alarm.onset_time, timeOfDay(alarm.onset_time, 2))],
     ["Detected", moment(alarm.time, timeOfDay(alarm.time, 2))],
-    ["Delay", length(alarm.index - alarm.onset_index, rate)],
+    ["Delay", delay(alarm, rate)],
     ["SNR", number(whole.snr)],
     ["Lasted", clear ? episodeLength(clear) : isOpen ? "Ongoing" : NOTHING],
   ]);
@@ -264,4 +264,11 @@ function shares({ type, channels }, rate) {
     rest.length > 0 &&
       element("p.muted", `${count(rest.length, "other channel")}: ${percent(restShare)}`),
   );
+}
+
+/** On the clock where gaps, as between snapshots, make that far longer than its samples last. */
+function delay(alarm, rate) {
+  const samples = alarm.index - alarm.onset_index;
+  const seconds = (Date.parse(alarm.time) - Date.parse(alarm.onset_time)) / 1000;
+  return length(rate && seconds > 60 + (2 * samples) / rate ? seconds * rate : samples, rate);
 }
