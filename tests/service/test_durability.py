@@ -222,7 +222,7 @@ def test_a_damaged_stream_does_not_stop_the_others(server, damage):
     server.start()
     for _ in range(2):
         response = server.http.post("/streams/broken", json=[1, 2, 3])
-        assert_problem(response, 409, "stream_damaged", "DELETE")
+        assert_problem(response, 409, "stream_damaged", "delete the stream")
     assert [event["code"] for event in server.events(types="warning")] == ["stream_damaged"]
     assert [each["damaged"] for each in server.http.get("/streams").json()["streams"]] == [1, 0]
     assert server.metric('troubled_streams{trouble="damaged"}') == 1

@@ -128,8 +128,8 @@ def test_retune_rearm_and_delete(server, visit):
     button(page, "Retune").click()
     for label, text, complaint in [
         ("One false alarm every", "often", "expected a duration"),
-        ("One false alarm every", "30", "got '30'"),
         ("Weakest change", "1,5", "expected a number"),
+        ("One false alarm every", "30", "give a unit"),
     ]:
         dialog.get_by_label(label).fill(text)
         page.keyboard.press("Enter")
