@@ -1,5 +1,6 @@
 import re
 import subprocess
+import time
 from urllib.parse import urlsplit
 
 from playwright.sync_api import expect
@@ -33,12 +34,15 @@ def test_a_stream_in_alarm_moves_first_and_stays_announced_after_it_clears(serve
     for name in ("pump-10", "pump-9", "turbine"):
         server.create(name, **KNOWN_NOISE)
         server.post(name, values[:300])
+    calm_second = int(time.time())
     page = visit(server)
     expect_rows(page, ["pump-9", "pump-10", "turbine"])
     expect(page.locator(".sparkline")).to_have_count(3)
     page.get_by_role("link", name="pump-10").focus()
     wait_for_feed(page)
 
+    # Within one step of the trend, the calm samples would keep the mean under the alarm's level.
+    wait_until(lambda: int(time.time()) > calm_second, "the trend's next step")
     server.post("turbine", values[300:460])
     expect_rows(page, ["turbine", "pump-9", "pump-10"])
     expect(page.locator("td.state").first).to_have_text("Alarm")
