@@ -16,7 +16,12 @@ from detector_core.inputs.samples import PIECE_VALUES, as_floats
 from detector_core.inputs.snapshots import Snapshots
 from detector_core.inputs.timestamps import NO_TIME, to_nanoseconds
 from detector_core.monitoring.gate import Gate, Operation
-from detector_core.monitoring.warmup_phase import FEWEST_KEPT, RUNS_OVER_CYCLES, plan_warmup
+from detector_core.monitoring.warmup_phase import (
+    FEWEST_KEPT,
+    RUNS_OVER_CYCLES,
+    plan_warmup,
+    seam_columns,
+)
 from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot import codec
@@ -117,7 +122,7 @@ class History:
         if self._gate:
             active = self._gate.active(self._gate.valid(rows), times, position, self._operation)
             kept &= True if active is None else active
-        blanked = np.arange(rows.shape[1]) != self._settings.speed_column  # see `WarmupPhase.add`
+        blanked = seam_columns(rows.shape[1], self._settings.speed_column)
         rows = np.where(gaps[:, None] & blanked, np.nan, rows)
         places = np.flatnonzero(kept)
         numbers = (self.usable + np.arange(len(places))) // self._length

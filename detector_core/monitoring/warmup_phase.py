@@ -11,7 +11,7 @@ from detector_core.baseline.bandpass import best_stride
 from detector_core.calibration.search import FEWEST_WINDOWS
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.methods import window_for
-from detector_core.numerics.arrays import Floats, Integers
+from detector_core.numerics.arrays import Flags, Floats, Integers
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State, checked
 
@@ -25,6 +25,11 @@ RUNS_OVER_CYCLES, _SHORTEST_RUN = 512, 32
 # A spectrum needs 13 times its longest frame: here of 256 to 4,096 samples, and about a second.
 _SPECTRUM_SECONDS, _SPECTRUM_ROWS = 15, (4000, 60_000)
 _ORDER_SECONDS = 30  # empirical: enough frames for four classes of speed
+
+
+def seam_columns(width: int, speed: int | None) -> Flags:
+    """Those that are blanked after a gap. The speed is spared: that row may be its only report."""
+    return np.asarray(np.arange(width) != speed)
 
 
 def plan_warmup(settings: Settings, width: int) -> tuple[int, int]:
@@ -112,7 +117,7 @@ class WarmupPhase:
         self._after_gap = True
 
     def add(self, rows: Floats, times: Integers | None, speed: int | None = None) -> None:
-        """Append samples. A seam spares the `speed` column, which may hold its only report."""
+        """Append samples. `speed` is the column that holds it, if any does."""
         if self.thinning > 1:
             phase = (self._offered + np.arange(len(rows))) % (self._run * self.thinning)
             self._offered += len(rows)
@@ -124,7 +129,7 @@ class WarmupPhase:
         self._rows = self._with_room(self._rows, end)
         self._rows[start:end] = rows
         if self._after_gap:
-            self._rows[start, np.arange(rows.shape[1]) != speed], self._after_gap = np.nan, False
+            self._rows[start, seam_columns(rows.shape[1], speed)], self._after_gap = np.nan, False
         if times is not None or self._times is not None:
             earlier = np.full(start, NO_TIME) if self._times is None else self._times
             self._times = self._with_room(earlier, end)

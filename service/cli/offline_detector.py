@@ -50,10 +50,10 @@ def _trained_detector(training: Recording, recording: Recording) -> "detector_co
     if rows < settings.setdefault("warmup", max(rows, 20)):
         raise CommandError(f"--train has {rows} samples; the warm-up needs {settings['warmup']}")
     detector = detector_core.Detector(Settings(**settings))
+    # The leap to the recording's times is no fault of the clock, but these need them.
+    is_timed = {"cycles", "settle"} & settings.keys() or detector.settings.watches_envelope
     for batch in batches:
         try:
-            # The leap to the recording's times is no fault of the clock, but these need them.
-            is_timed = {"cycles", "settle"} & settings.keys() or detector.settings.watches_envelope
             times = batch.times if is_timed else None
             events = detector.update(match_channels(batch, names), times=times).events
         except FormatError as error:

@@ -18,6 +18,7 @@ _LINE = 4.0  # times the floor; a stronger line is allowed the most that it has 
 SPEED_ERROR, _MAINS_ERROR = 0.01, 0.002
 _BEYOND = 12.0  # outside the speeds that were learned, lines may grow by this power of the excess
 _ANCHOR, _LOST = 30.0, 0.1  # times the floor, always; and times the least power that it has had
+_FADING = 4  # below the lowest speed, by this power of it, as an unbalance does
 _VARIED = 1.03  # the range of speeds that tells the shaft's lines from the others
 
 
@@ -81,7 +82,7 @@ class Normal(Saved):
         """Whether the shaft's lines lie where the speed puts them; None if it has none."""
         if not len(self.least):
             return None
-        least = self.least * min(frame.speed / self.lowest, 1.0) ** 4  # as of an unbalance
+        least = self.least * min(frame.speed / self.lowest, 1.0) ** _FADING
         is_lost = self._at_anchors(frame.power, frame.speed) < _LOST * least
         # A line that the noise could hide tells nothing.
         stands = ~is_lost & (self._at_anchors(frame.ratios[ORDERS], frame.speed) > _ANCHOR / 2)
@@ -99,9 +100,6 @@ class Normal(Saved):
         places = np.rint(np.arange(values.shape[1]) * (speed / self.top)).astype(int)
         return np.where(places < values.shape[1], values.take(places, 1, mode="clip"), np.nan)
 
-    def _beyond(self, speed: float) -> float:
-        return float(max(speed / self.top, self.lowest / speed, 1.0) ** _BEYOND)
-
     def expected(self, frame: Frame, view: int) -> Floats:
         """The most that is normal in each bin of the grid, at this frame's speed."""
         logs = self.by_order[view]
@@ -109,16 +107,17 @@ class Normal(Saved):
         share, lower = math.modf(place)
         mixed = logs[int(lower)].astype(np.float32)
         mixed += share * (logs[math.ceil(place)] - mixed)
-        is_line, beyond = (mixed > math.log(_LINE)) | (view == LEVELS), self._beyond(frame.speed)
+        is_line = (mixed > math.log(_LINE)) | (view == LEVELS)
+        beyond = float(max(frame.speed / self.top, self.lowest / frame.speed, 1.0))
         if view != ORDERS and self.lowest < self.top and (beyond > 1 or view != LEVELS):
             # The speed carries a tone, and its beats, into other bands.
             bands = np.where(is_line, mixed, -np.inf).reshape(
                 -1, BANDS + (view == LEVELS), mixed.shape[1]
             )
-            reach = 1 + round(BANDS * (beyond ** (1 / _BEYOND) - 1))
+            reach = 1 + round(BANDS * (beyond - 1))
             spread = maximum_filter1d(bands, 2 * reach + 1, axis=1).reshape(mixed.shape)
             mixed, is_line = np.maximum(mixed, spread), spread > -np.inf
-        mixed += math.log(beyond) * is_line
+        mixed += math.log(beyond**_BEYOND) * is_line
         still = self.by_frequency[view].astype(np.float32)
         still = widened(still, frame.sweep) if frame.sweep > _MAINS_ERROR else still
         return np.asarray(np.exp(np.fmax(mixed, self.on_grid(still, frame.speed)), dtype=float))

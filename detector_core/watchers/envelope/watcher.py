@@ -44,6 +44,7 @@ _LEVEL_DRIFT, _LEVEL_GAIN = 4.0, 10.0  # 6 dB over the highest that a band has h
 _STEP = 12.0  # the most that a frame adds, so that one knock is no alarm; noise comes this far
 _SLOWER, _FASTER = 0.5, 1.5  # than any speed that was learned, beyond which nothing is known
 _FROZEN, _TRUSTED_AGAIN, _CALM = 3, 8, 2  # frames
+_STARVED = 3  # runs in a row without a frame
 _ROW = np.float32
 
 
@@ -102,7 +103,7 @@ class Envelope(Saved):
             return None
         width, speed = rows.shape[1], settings.speed_column
         columns = np.delete(np.arange(width), settings.unwatched_columns(width))
-        runs = _runs(rows[:, columns], times)
+        runs = _runs(rows, columns, times)
         if not (length := _frame_length(runs, rows, speed, settings.sample_rate or 0.0)):
             return None
         known = np.clip(rows[:: len(rows) // 4096 + 1, columns], -1e300, 1e300)
@@ -161,7 +162,7 @@ class Envelope(Saved):
     @property
     def is_starved(self) -> bool:
         """Whether a gap now would end the third run in a row that held no whole frame."""
-        return self.filled > 0 and self.unframed == _FROZEN
+        return self.filled > 0 and self.unframed == _STARVED
 
     @property
     def room(self) -> int:
@@ -284,7 +285,7 @@ class Envelope(Saved):
 
     def _example(self, rows: Floats, times: Integers | None) -> list[Frame]:
         """Its last frame ends with its last row, as the one that raised an alarm did."""
-        runs, length = _runs(rows[:, self.columns], times), len(self.rows)
+        runs, length = _runs(rows, self.columns, times), len(self.rows)
         runs[-1] = runs[-1][len(runs[-1]) % length :]
         return [frame for frame in self._frames_of(rows, runs, Tachometer()) if frame]
 
@@ -355,10 +356,10 @@ def _accumulate(sums: Floats, excess: Floats, view: int) -> None:
     np.maximum(sums + np.minimum(steps, _STEP), 0.0, out=sums, casting="same_kind")
 
 
-def _runs(rows: Floats, times: Integers | None) -> list[range]:
-    """The unbroken stretches. Without times, an empty row stands for a gap."""
+def _runs(rows: Floats, columns: Integers, times: Integers | None) -> list[range]:
+    """The unbroken stretches. Without times, a row that is empty in `columns` stands for a gap."""
     if times is None or NO_TIME in times or len(times) < 3:
-        seams = np.flatnonzero(np.isnan(rows).all(axis=1))
+        seams = np.flatnonzero(np.isnan(rows[:, columns]).all(axis=1))
     else:
         steps = np.diff(times.astype(float))
         seams = np.flatnonzero(np.abs(steps) > max(16 * np.median(steps), 2e6)) + 1

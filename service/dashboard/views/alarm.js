@@ -24,6 +24,7 @@ import {
 } from "../parts.js";
 import {
   count,
+  duration,
   explanation,
   frequency,
   fromCode,
@@ -270,5 +271,5 @@ function shares({ type, channels }, rate) {
 function delay(alarm, rate) {
   const samples = alarm.index - alarm.onset_index;
   const seconds = (Date.parse(alarm.time) - Date.parse(alarm.onset_time)) / 1000;
-  return length(rate && seconds > 60 + (2 * samples) / rate ? seconds * rate : samples, rate);
+  return rate && seconds > 60 + (2 * samples) / rate ? duration(seconds) : length(samples, rate);
 }
