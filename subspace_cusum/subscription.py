@@ -1,15 +1,21 @@
 """A server's events over a socket that is opened again whenever it drops."""
 
+import asyncio
 import json
-from collections.abc import Generator
+import threading
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
 from urllib.parse import urlencode
 
+from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
-from websockets.sync.client import connect
 
-from subspace_cusum.connection import Connection, Outage, log, stream_path
+from subspace_cusum.connection import Address, Connection, Outage, log, stream_path
 from subspace_cusum.errors import RefusedError
 from subspace_cusum.replies import Event
+
+_CLOSE_SECONDS = 1.0
 
 
 def follow(
@@ -23,21 +29,14 @@ def follow(
     while True:
         query = {"types": types.replace(" ", ""), "since": since}
         try:
-            with connect(
-                f"{url}?{urlencode(query)}",
-                additional_headers=address.headers,
-                ssl=address.tls,
-                proxy=None if address.is_loopback else True,
-                max_size=None,
-                close_timeout=1,
-            ) as socket:
+            with _receiver(f"{url}?{urlencode(query)}", address) as receive:
                 outage.end()
                 connections += 1
                 if connections == 1:
                     what = "all streams" if stream is None else repr(stream)
                     log.info("watching %s at %s, after event %s", what, address.url, since)
                 while True:
-                    text = socket.recv()
+                    text = receive()
                     frame = json.loads(text)
                     if "status" in frame:
                         raise RefusedError(frame["status"], text)
@@ -51,6 +50,44 @@ def follow(
             outage.wait_after_refusal(refused, response.headers.get("retry-after"))
         except (OSError, EOFError, WebSocketException) as error:
             outage.wait_after_failure(error)
+
+
+@contextmanager
+def _receiver(url: str, address: Address) -> Iterator[Callable[[], str | bytes]]:
+    """One thread does all the reading and writing.
+
+    The library's blocking client does them in two, which now and then hangs a TLS 1.3 session.
+    """
+    loop, opened, over = asyncio.new_event_loop(), Future[ClientConnection](), asyncio.Event()
+
+    async def hold_open() -> None:
+        try:
+            async with connect(
+                url,
+                additional_headers=address.headers,
+                ssl=address.tls,
+                proxy=None if address.is_loopback else True,
+                max_size=None,
+                close_timeout=_CLOSE_SECONDS,
+            ) as socket:
+                opened.set_result(socket)
+                await over.wait()
+        except Exception as error:
+            opened.set_exception(error)
+
+    def run() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(hold_open())
+
+    thread = threading.Thread(target=run, name="watch", daemon=True)
+    thread.start()
+    try:
+        socket = opened.result()
+        yield lambda: asyncio.run_coroutine_threadsafe(socket.recv(), loop).result()
+    finally:
+        with suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(over.set)
+        thread.join(_CLOSE_SECONDS)
 
 
 def _cursor_after(refusal: RefusedError, since: int, outage: Outage, reconnected: bool) -> int:
