@@ -11,7 +11,7 @@ from detector_core import Detector
 from service.formats import ReadOptions
 from service.formats.batch import join_batches
 from service.formats.files import Files
-from service.formats.join.joiner import Joiner, Reading
+from service.join.joiner import Joiner, Reading
 from tests.servers import Server
 
 NAMES = tuple("abcdef")

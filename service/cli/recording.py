@@ -16,9 +16,9 @@ from service.formats.column_names import unit_after_name
 from service.formats.columns.roles import rises_evenly
 from service.formats.errors import FormatError, listed
 from service.formats.files import Files
-from service.formats.join.joiner import lateness_in
 from service.formats.options import ReadOptions
 from service.formats.times.sample_rate import infer_sample_rate
+from service.join.joiner import lateness_in
 
 _ROWS_FOR_RATE = 2000
 _FEWEST_ROWS_FOR_RATE = 50

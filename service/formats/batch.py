@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from detector_core.numerics.arrays import Floats, Integers
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.numbers import as_switch, is_word
+from service.join.rows import Rows
 
 Times: TypeAlias = NDArray[np.datetime64]
 # With fewer rows than this, what a column's values suggest is as likely to be chance.
@@ -48,6 +49,10 @@ class Batch:
     vocabulary: frozenset[str] = frozenset()
     # Those that the source states apart from the names.
     units: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Batch":
+        return cls(rows.values, rows.names, rows.times)
 
     def __len__(self) -> int:
         return len(self.values)

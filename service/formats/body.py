@@ -21,7 +21,6 @@ from service.formats.columns.roles import may_be_stamp
 from service.formats.context import DecodeContext
 from service.formats.dispatch import decode_source
 from service.formats.errors import FormatError, shown, with_parameters
-from service.formats.join.recorded import join_whole
 from service.formats.json.parser import parse_value
 from service.formats.json.rows import plain_batch
 from service.formats.json.samples import add_envelope_facts
@@ -32,6 +31,7 @@ from service.formats.numbers import PLAIN_TYPES, CellError, NumberReader, is_wor
 from service.formats.options import DecodeLimits, ReadOptions, text_encoding
 from service.formats.quality import flag_named
 from service.formats.readings import Readings
+from service.formats.recorded_readings import join_whole
 from service.formats.source import CHUNK_BYTES, Source
 from service.formats.text import decode_text
 from service.formats.times.column import TimeColumn

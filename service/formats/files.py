@@ -19,9 +19,9 @@ from service.formats.context import DecodeContext
 from service.formats.dispatch import add_traces, decode_source, holds_traces
 from service.formats.errors import FormatError, with_flags
 from service.formats.file_sets import Opening, files_in, sensor_names, starts_in_names
-from service.formats.join.recorded import join_live, join_whole
 from service.formats.options import DecodeLimits, ReadOptions
 from service.formats.readings import Readings, gather_readings
+from service.formats.recorded_readings import join_live, join_whole
 from service.formats.source import Source
 from service.formats.times.sample_rate import infer_sample_rate
 from service.formats.traces.archive import Archive, Opener, already_open

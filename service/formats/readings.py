@@ -12,6 +12,7 @@ from detector_core.numerics.arrays import Floats, Integers
 from service.formats.column_names import LONGEST_NAME, select
 from service.formats.errors import FormatError, shown
 from service.formats.options import ReadOptions
+from service.join.lane import Reading
 
 # What names a sensor, such as a measurement and its tags, then its field or "" for a bare value.
 Path: TypeAlias = tuple[str, ...]
@@ -44,6 +45,9 @@ class Readings:
     units: dict[Path, str] = field(default_factory=dict)
     # By code: what the stream should warn of, since a feed's sender reads no reply.
     warnings: dict[str, str] = field(default_factory=dict)
+    # From a source that reports on change, and whose every channel is in `paths`: the time up to
+    # which it has told of all changes, or NO_TIME if it cannot say.
+    held_until: int | None = None
 
     @classmethod
     def of(
@@ -66,6 +70,15 @@ class Readings:
     @property
     def names(self) -> list[str]:
         return list(map(name_of, self.paths))
+
+    def each(self, names: Sequence[str | None], arrival: int) -> list[Reading]:
+        """Under these names, one for each path. Those without a name are left out."""
+        columns = self.times.tolist(), self.channels.tolist(), self.values.tolist()
+        return [
+            Reading(time, name, value, arrival)
+            for time, place, value in zip(*columns, strict=True)
+            if (name := names[place]) is not None
+        ]
 
     def only(self, paths: Iterable[Path]) -> "Readings":
         """The readings of these channels, which take this order."""

@@ -222,6 +222,8 @@ MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
         "CREATE TABLE configuration (body TEXT NOT NULL)",
         "INSERT INTO configuration VALUES ('{{}}')",
         "INSERT INTO counters VALUES ('last_audit', 0)",
+        # What a connector must know again after a restart, as JSON.
+        "CREATE TABLE memos (name {text} PRIMARY KEY, body TEXT NOT NULL)",
     ),
 )
 VERSION = len(MIGRATIONS)
@@ -247,6 +249,7 @@ TABLES = (
     "days",
     "audit",
     "configuration",
+    "memos",
 )
 
 

@@ -7,9 +7,11 @@ from typing import Any, Self
 import orjson
 
 from detector_core import Settings
-from service.formats.join.joiner import Joiner, Recalled, Tally, lateness_in, saved_readings
-from service.formats.join.lane import Reading
-from service.formats.join.outset import Outset
+from detector_core.inputs.timestamps import NO_TIME
+from service.join.hold import Hold
+from service.join.joiner import Joiner, Recalled, Tally, lateness_in, saved_readings
+from service.join.lane import Reading
+from service.join.outset import Outset
 from service.store.changes import JournalEntry
 from service.store.database import CorruptError
 
@@ -18,13 +20,17 @@ _ENTRY_COST, _LANE_COST = 8, 64
 _WARNING_PAUSE = 600 * 10**9
 _MOST_WARNED = 10_000
 FOR_EVER = 2**63
+_NAMES: dict[type[Outset | Joiner | Hold], str] = {Outset: "outset", Joiner: "joiner", Hold: "hold"}
 
 
 class Joining:
-    """An `Outset` until the channels and the sample rate are known, and then a `Joiner`."""
+    """An `Outset` until the channels and the sample rate are known, and then a `Joiner`.
+
+    Or a `Hold`, while the readings come from a source that reports on change.
+    """
 
     def __init__(self) -> None:
-        self.stage: Outset | Joiner = Outset()
+        self.stage: Outset | Joiner | Hold = Outset()
         # The full name of the one sensor that each channel takes.
         self.sources: dict[str, str] = {}
         self.late = 0
@@ -40,14 +46,18 @@ class Joining:
         stage = self.stage
         return len(stage) + (len(stage.setback) if isinstance(stage, Joiner) else 0)
 
-    def add(self, readings: list[Reading], now: int, recalled: Recalled) -> Tally:
+    def add(
+        self, readings: list[Reading], now: int, recalled: Recalled, until: int = NO_TIME
+    ) -> Tally:
         stage = self.stage
         if isinstance(stage, Joiner):
             tally = stage.add(readings, now, recalled)
+        elif isinstance(stage, Hold):
+            tally = stage.add(readings, now, until)
         else:
             tally = stage.add(readings)
         self.late += sum(count for (verdict, _), count in tally.items() if verdict == "late")
-        self._unstored = {"now": now, "readings": readings, "rows": 0}
+        self._unstored = {"now": now, "readings": readings, "rows": 0, "until": until}
         if recalled:
             self._unstored["recalled"] = list(recalled.items())
         return tally
@@ -66,7 +76,7 @@ class Joining:
     ) -> None:
         """Take on new settings, with the channels from these `former_places`."""
         self._needs_state, self.due = True, 1  # the next step works out the true one
-        if isinstance(joiner := self.stage, Joiner):
+        if not isinstance(joiner := self.stage, Outset):
             before = list(joiner.lanes)
             former = [None if p is None else before[p] for p in places or range(len(before))]
             # A count may have taken the place of names, on a stream that has no rows yet.
@@ -84,7 +94,7 @@ class Joining:
         return due
 
     def summary(self) -> dict[str, Any]:
-        lateness = self.stage.lateness / 1e9 if isinstance(self.stage, Joiner) else None
+        lateness = None if isinstance(self.stage, Outset) else self.stage.lateness / 1e9
         return {"waiting": len(self.stage), "late": self.late, "max_lateness": lateness}
 
     def journal_entry(self) -> JournalEntry | None:
@@ -93,10 +103,10 @@ class Joining:
         if step is None and not self._needs_state:
             return None
         self._logged += _ENTRY_COST + len(step["readings"] if step else ())
-        lanes = len(stage.lanes) if isinstance(stage, Joiner) else 0
+        lanes = 0 if isinstance(stage, Outset) else len(stage.lanes)
         if step is None or self._needs_state or self._logged > self.size + _LANE_COST * (lanes + 4):
             self._entries, self._logged, self._needs_state = 0, 0, False
-            step = {"joiner" if isinstance(stage, Joiner) else "outset": stage.state()}
+            step = {_NAMES[type(stage)]: stage.state()}
             step |= {"sources": self.sources, "late": self.late}
         self._entries += 1
         return JournalEntry(
@@ -110,15 +120,16 @@ class Joining:
         try:
             state, *steps = (orjson.loads(zlib.decompress(body)) for body in journal)
             joining.sources, joining.late = state["sources"], state["late"]
-            if "joiner" in state:
-                joining.stage = Joiner.from_state(state["joiner"])
-            else:
-                joining.stage = Outset.from_state(state["outset"])
+            (kind,) = (kind for kind, name in _NAMES.items() if name in state)
+            stage = joining.stage = kind.from_state(state[_NAMES[kind]])
             for step in steps:
                 recalled = {tuple(key): novelty for key, novelty in step.get("recalled", ())}
-                joining.add(saved_readings(step["readings"]), step["now"], recalled)
-                if isinstance(joining.stage, Joiner):
-                    joining.stage.close(step["rows"], before=FOR_EVER)
+                readings = saved_readings(step["readings"])
+                joining.add(readings, step["now"], recalled, step.get("until", NO_TIME))
+                if isinstance(stage, Joiner):
+                    stage.close(step["rows"], before=FOR_EVER)
+                elif isinstance(stage, Hold):
+                    stage.close(step["rows"])
         except (zlib.error, ValueError, LookupError, TypeError) as error:
             raise CorruptError(f"the waiting readings cannot be read: {error}") from error
         joining._unstored = None

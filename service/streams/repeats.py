@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from detector_core.numerics.arrays import Flags, Floats, Integers
-from service.formats.join.joiner import Joiner, Recalled
-from service.formats.join.lane import Lane, Reading
-from service.formats.join.setback import Novelty
+from service.join.joiner import Joiner, Recalled
+from service.join.lane import Lane, Reading
+from service.join.setback import Novelty
 from service.problems import ProblemError
 from service.streams import history
 from service.streams.loaded import LoadedStream

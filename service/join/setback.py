@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from service.formats.join.lane import ROWS_OF_PROOF, Lane, Reading
+from service.join.lane import ROWS_OF_PROOF, Lane, Reading
 
 # What is known of such a reading: the stream lacks it, has it, or can no longer tell.
 Novelty = Literal["new", "same", "unknown"]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import median_low
 from typing import Any
 
-from service.formats.join.lane import Lane, Rhythm
+from service.join.lane import Lane, Rhythm
 
 # In periods. A sensor's phase wraps at this distance from the others', which slips it by a row.
 _WRAP = 0.75
@@ -14,7 +14,7 @@ _NEAR = 0.3
 _ROWS_BETWEEN_CHECKS = 16
 # Rows of a silence: so many are filled for sensors that report on change; after so many, any
 # sensor may have come back at another phase.
-_LONGEST_FILL = 10_000
+LONGEST_FILL = 10_000
 _OUTAGE = 100
 _SAVED = ("origin", "slot", "began", "anchored", "floor")
 
@@ -71,7 +71,7 @@ class Grid:
             return False
         rhythms = {lane.rhythm for lane in lanes}
         lull = Rhythm.ON_CHANGE in rhythms and rhythms.isdisjoint((Rhythm.STEADY, Rhythm.FAST))
-        return not lull or self._rows_to_next(lanes) > _LONGEST_FILL
+        return not lull or self._rows_to_next(lanes) > LONGEST_FILL
 
     def jump(self, lanes: Sequence[Lane]) -> None:
         """To the next row that has a reading."""

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from service.formats.join.joiner import Joiner, Reading
-from service.formats.times.sample_rate import common_rate
+from service.join.joiner import Joiner, Reading
+from service.join.rate import common_rate
 
 SECOND = 10**9
 START = 1_700_000_000 * SECOND

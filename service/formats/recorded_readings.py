@@ -13,10 +13,10 @@ from detector_core.inputs.words import is_code
 from service.formats.batch import Batch
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, listed, option
-from service.formats.join.joiner import Joiner, Tally, each_reading
-from service.formats.join.outset import Outset
 from service.formats.readings import Readings, name_of
-from service.formats.times.sample_rate import common_rate
+from service.join.joiner import Joiner, Tally
+from service.join.outset import Outset
+from service.join.rate import common_rate
 
 _READINGS_AT_ONCE = 2**15
 _VALUES_AT_ONCE = 2**17
@@ -50,7 +50,7 @@ def join_whole(readings: Readings, context: DecodeContext) -> Iterator[Batch]:
     for start in range(0, len(order), _READINGS_AT_ONCE):
         some = order[start : start + _READINGS_AT_ONCE]
         part = Readings(readings.paths, readings.channels[some], times[some], readings.values[some])
-        tally += joiner.add(each_reading(part, names, 0), 0, trusted=True)
+        tally += joiner.add(part.each(names, 0), 0, trusted=True)
         context.share_read = (start + len(some)) / len(order)
         # A row's readings may be as much as two periods after it.
         before = int(part.times[-1]) - round(3e9 / joiner.rate)
@@ -72,7 +72,7 @@ def join_live(parts: Iterable[Readings], context: DecodeContext) -> Iterator[Bat
     for part in (_with_named_words(each, context) for each in parts):
         now = time.time_ns()
         names = [None if path in part.switches else name_of(path) for path in part.paths]
-        readings = each_reading(part.stamped(now), names, now)
+        readings = part.stamped(now).each(names, now)
         if joiner is None:
             outset.add(readings)
             rate = rate or outset.rate(now, lateness)[0]
@@ -97,7 +97,7 @@ def join_live(parts: Iterable[Readings], context: DecodeContext) -> Iterator[Bat
 
 def _rows(joiner: Joiner, before: int, context: DecodeContext) -> Iterator[Batch]:
     most = max(_VALUES_AT_ONCE // len(joiner.lanes), 1)
-    while len(batch := joiner.close(most, before=before)):
+    while len(batch := Batch.of(joiner.close(most, before=before))):
         context.admit(*batch.values.shape)
         batch.units = context.units
         yield batch

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from detector_core.inputs.timestamps import NO_TIME
-from service.formats.join.joiner import Tally, default_lateness, saved_readings
-from service.formats.join.lane import Reading, verdict_on_repeat
-from service.formats.times.sample_rate import common_rate
+from service.join.joiner import Tally, default_lateness, saved_readings
+from service.join.lane import Reading, verdict_on_repeat
+from service.join.rate import common_rate
 
 # With jitter, fewer intervals than this give a rate that would slip every few rows.
 _INTERVALS_FOR_RATE = 32

@@ -10,17 +10,14 @@ from operator import itemgetter
 from statistics import median_low
 from typing import Any, Self
 
-import numpy as np
-
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.settings import parse_duration
-from service.formats.batch import Batch
-from service.formats.join.grid import Grid
-from service.formats.join.lane import ROWS_OF_PROOF, Lane, Reading, as_number, verdict_on_repeat
-from service.formats.join.setback import Novelty, Setback
-from service.formats.readings import Readings
+from service.join.grid import Grid
+from service.join.lane import ROWS_OF_PROOF, Lane, Reading, as_number, verdict_on_repeat
+from service.join.rows import Rows
+from service.join.setback import Novelty, Setback
 
-_LEAST_LATENESS = 5 * 10**9
+LEAST_LATENESS = 5 * 10**9
 _LATENESS_PERIODS = 3
 # A clock that is further than this ahead of the server's is wrong.
 _CLOCK_ERROR = 600 * 10**9
@@ -32,23 +29,13 @@ Tally = Counter[tuple[str, str]]
 Recalled = Mapping[tuple[int, str], Novelty]
 
 
-def each_reading(readings: Readings, names: Sequence[str | None], arrival: int) -> list[Reading]:
-    """Under these names, one for each path. Those without a name are left out."""
-    columns = readings.times.tolist(), readings.channels.tolist(), readings.values.tolist()
-    return [
-        Reading(time, name, value, arrival)
-        for time, place, value in zip(*columns, strict=True)
-        if (name := names[place]) is not None
-    ]
-
-
 def lateness_in(duration: str | None) -> int | None:
     """The setting `max_lateness` in nanoseconds."""
     return None if duration is None else round(parse_duration(duration) * 1e9)
 
 
 def default_lateness(rate: float | None) -> int:
-    return max(_LEAST_LATENESS, round(_LATENESS_PERIODS * 1e9 / rate) if rate else 0)
+    return max(LEAST_LATENESS, round(_LATENESS_PERIODS * 1e9 / rate) if rate else 0)
 
 
 class Joiner:
@@ -263,7 +250,7 @@ class Joiner:
         moments = [min(arrivals) + self.lateness if arrivals else None, self._turns_back_at(since)]
         return min(filter(None, moments), default=None)
 
-    def close(self, most: int, *, before: int = NO_TIME, waiting: int | None = None) -> Batch:
+    def close(self, most: int, *, before: int = NO_TIME, waiting: int | None = None) -> Rows:
         """At most so many rows that are complete or overdue.
 
         Those that end `before` a time count as overdue, as do all while over so many are `waiting`.
@@ -290,8 +277,7 @@ class Joiner:
                     break
             times.append(grid.time)
             rows.append(grid.take(lanes))
-        values = np.array(rows, np.float64).reshape(len(rows), len(lanes))
-        return Batch(values, tuple(self.lanes), np.array(times, np.int64).view("datetime64[ns]"))
+        return Rows.of(rows, self.lanes, times)
 
     def state(self) -> dict[str, Any]:
         return {
