@@ -81,7 +81,11 @@ def _health(lifecycle: Lifecycle, position: int) -> list[str]:
         if monitoring.watchers.residuals:
             words[monitoring.watchers.residuals.faded] = "faded"
         words[~known.modelled] = "learning"
-        words[known.flat if monitoring.baseline.tracks else comparison.is_constant()] = "flat"
+        flat = known.flat if monitoring.baseline.tracks else comparison.is_constant()
+        if lifecycle.settings.on_change:
+            words[known.constant] = "ok"
+        else:
+            words[flat] = "flat"
         if not (monitoring.baseline.tracks or comparison.count or monitoring.progress["taken"][0]):
             words[:] = "unseen"
     if monitoring and lifecycle.settings.unwatched:

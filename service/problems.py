@@ -26,6 +26,7 @@ CATALOGUE: dict[str, tuple[int, str]] = {
     "offset_ahead": (409, "The offset would leave a hole in the stream"),
     "cursor_ahead": (409, "The cursor is beyond the newest event"),
     "no_spectrum": (409, "The stream has no baseline by frequency"),
+    "no_history": (409, "The source's history cannot be had"),
     "stream_damaged": (409, "The stream's stored state is damaged"),
     "too_many_streams": (409, "The server holds as many streams as it may"),
     "too_many_silences": (409, "The server holds as many silences as it may"),

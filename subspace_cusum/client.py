@@ -109,13 +109,17 @@ class Client:
         stop: Place | None = None,
         exclude: Iterable[tuple[Place, Place]] = (),
         keep_real: bool = False,
+        source_history: bool = False,
     ) -> dict[str, Any]:
         """Put a baseline in force from these samples, given as to `send`, or from the stored ones.
 
         `exclude` has periods (start, stop) to leave out. So are alarms that were judged real.
+        With `source_history`, the server reads the samples from the stream's OPC UA server.
         """
         path, periods = f"{stream_path(stream)}/train", [list(map(_text, each)) for each in exclude]
         asked: dict[str, Any] = {"from": _text(start), "to": _text(stop), "keep_real": keep_real}
+        if source_history:
+            asked["source_history"] = True
         if samples is None:
             return self._send_json("POST", path, asked | {"exclude": periods}, timeout=None)
         query = asked | {"without": [f"{first}/{last}" for first, last in periods]}

@@ -40,3 +40,12 @@ def assert_as_if_joined(server, stream, settings, values):
     assert "alarm" in codes(expected)
     events = as_the_library_gives(server.events(stream), times=True)
     assert events == as_the_library_gives(expected, times=True)
+
+
+def rows_by_time(server, stream):
+    """Its rows, each by its time in milliseconds and by channel; none if it is not there yet."""
+    found = server.http.get(f"/streams/{stream}/samples", params={"format": "json"}).json()
+    times = [int(np.datetime64(t.rstrip("Z"), "ms").astype(int)) for t in found.get("time", ())]
+    assert times == sorted(set(times))
+    rows = [dict(zip(found["channels"], row, strict=True)) for row in found.get("samples", ())]
+    return dict(zip(times, rows, strict=True))

@@ -23,12 +23,13 @@ class Health(NamedTuple):
     flat: Flags
     noise: Floats  # in the channel's own units; not finite where that is unknown
     context: Flags  # it explains the others, and is not watched
+    constant: Flags  # it had one value, so any other is a change
 
     @classmethod
     def sound(cls, width: int, noise: float) -> Self:
         """Of channels with nothing to report."""
-        flat, context = np.zeros((2, width), bool)
-        return cls(~flat, flat, np.full(width, noise), context)
+        flat, context, constant = np.zeros((3, width), bool)
+        return cls(~flat, flat, np.full(width, noise), context, constant)
 
 
 class Unscreened(NamedTuple):

@@ -261,9 +261,8 @@ class Lifecycle:
         self.warmup, health = None, fit.baseline.health()
         if old is None:
             varied_context = health.context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
-            flat = np.flatnonzero(
-                health.flat & ~varied_context & ~np.isnan(rows[-1]) & self.may_rest
-            )
+            may_stay = varied_context | np.isnan(rows[-1]) | bool(settings.on_change)
+            flat = np.flatnonzero(health.flat & ~may_stay & self.may_rest)
             glitched = np.unique(fit.block.faults[fit.block.faults[:, 2] == GLITCH, 1])
             unsteady = np.flatnonzero(
                 not (settings.known_subspace or settings.speed) and fit.unsteady()

@@ -78,6 +78,10 @@ def _changes_watched(before: "Fields", after: "Fields") -> bool:
     return before.unwatched_columns(MOST_CHANNELS) != after.unwatched_columns(MOST_CHANNELS)
 
 
+def _changes_holding(before: "Fields", after: "Fields") -> bool:
+    return bool(before.on_change) != bool(after.on_change)
+
+
 def _changes_angles(before: "Fields", after: "Fields") -> bool:
     def periods(settings: "Fields") -> object:
         if width := before.channel_count or after.channel_count:
@@ -200,6 +204,11 @@ class Fields(BaseModel):
             description="How long a row waits for separate readings, such as 30s. By default three "
             "sample periods, and at least 5s.",
         )
+    )
+    on_change: Annotated[bool | None, Invalidates(Part.NOTHING, _changes_holding)] = Field(
+        None,
+        description="Values are reported on change, so one that stays the same is no stuck sensor. "
+        "OPC UA and Sparkplug set it unless it is given.",
     )
     hop: Annotated[Count, Invalidates(Part.SCORES)] = Field(
         1, description="Refresh the direction every this many samples."

@@ -1,7 +1,10 @@
-"""The server's own state: liveness, readiness, metrics and what a token allows."""
+"""The server's own state: liveness, readiness, metrics, connectors and what a token allows."""
+
+from datetime import datetime
 
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from pydantic import BaseModel, Field
 
 from service.api.bodies import backend_of, json_response
 from service.api.options import ANONYMOUS, UNNAMED
@@ -35,6 +38,27 @@ async def readiness(request: Request) -> Response:
 async def metrics(request: Request) -> Response:
     text = await backend_of(request).render_metrics()
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+class ConnectorState(BaseModel):
+    name: str
+    address: str
+    connected: bool | None = Field(
+        description="For an outlet, whether its last delivery was taken. Null before any attempt."
+    )
+    last_reading: datetime | None = Field(description="When it last stored one.")
+    last_error: str | None
+    last_error_time: datetime | None
+
+
+class ConnectorList(BaseModel):
+    connectors: list[ConnectorState]
+    standby: bool = Field(description="Whether they are left to another front end.")
+
+
+@router.get("/connectors", summary="How do the connectors stand?", response_model=ConnectorList)
+async def list_connectors(request: Request) -> Response:
+    return json_response(backend_of(request).describe_connectors())
 
 
 @router.get("/access", summary="What may this token do?", response_model=AccessReply)

@@ -1,6 +1,7 @@
 """Baselines: training one from history, listing them, and putting one back in force."""
 
 import asyncio
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Annotated, Any
@@ -43,6 +44,18 @@ class TrainRequest(Span):
         [], max_length=10_000, description="Periods to leave out, each as its from and its to."
     )
     keep_real: bool = Field(False, description="Also learn from alarms that were judged real.")
+    source_history: bool = Field(
+        False, description="Read the history of the stream's OPC UA server, not the stored samples."
+    )
+
+    @property
+    def times(self) -> range:
+        places = [self.start, self.stop, *(each for period in self.exclude for each in period)]
+        if self.start is None or any(isinstance(each, int) for each in places):
+            raise ProblemError(
+                "invalid_parameter", "a source's history needs from, and times for every period"
+            )
+        return _between(self.start, self.stop, lambda place: place.nanoseconds, time.time_ns())
 
     def of_stored(self, store: Store, row: StreamRow) -> Training:
         """Blocks."""
@@ -94,7 +107,7 @@ def _between(start: Any, stop: Any, position: Callable[[Any], int], end: int) ->
     openapi_extra=openapi.train_request(TrainRequest),
 )
 async def train(request: Request, name: StreamName) -> Response:
-    """On stored samples, or on a file as the body, which also creates the stream if it is new.
+    """On stored samples, its source's history, or a file as the body, which may create the stream.
 
     The stream keeps its position, and is watched meanwhile. The reply comes when the new baseline
     is in force.
@@ -111,7 +124,12 @@ async def train(request: Request, name: StreamName) -> Response:
         if (fields := _as_request(body, request)) is not None:
             asked = _validated(given | fields)
             row = (await asyncio.to_thread(stored_stream, store, name))[0]
-            training = await asyncio.to_thread(asked.of_stored, store, row)
+            if asked.source_history:
+                batch = await backend.source_history(name, asked.times)
+                claim.overdraw_to(batch.values.nbytes)
+                training = await asyncio.to_thread(asked.of_file, batch, store, row)
+            else:
+                training = await asyncio.to_thread(asked.of_stored, store, row)
         else:
             asked, media = _validated(given), request.headers.get("content-type")
             batch = await backend.intake.decode(body, media, instructions)

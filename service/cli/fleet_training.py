@@ -32,6 +32,7 @@ class Course(NamedTuple):
     keep_real: bool
     options: ReadOptions
     given: dict[str, Any]
+    source_history: bool = False
 
     def logged(self, name: str) -> list[Period]:
         return [entry.period(self.lead) for entry in self.log if entry.is_of(name)]
@@ -62,7 +63,12 @@ def _on_stored(client: Client, name: str, course: Course) -> dict[str, Any]:
         raise CommandError("settings are for a new stream; retune this one instead")
     both: Any = [*course.without, *(tuple(map(iso_time, each)) for each in course.logged(name))]
     return client.train(
-        name, start=course.start, stop=course.stop, exclude=both, keep_real=course.keep_real
+        name,
+        start=course.start,
+        stop=course.stop,
+        exclude=both,
+        keep_real=course.keep_real,
+        source_history=course.source_history,
     )
 
 

@@ -16,6 +16,7 @@ from service.cli.output.terminal import note, printable, say
 COMMANDS = (
     "serve",
     "demo",
+    "browse",
     "detect",
     "read",
     "remember",

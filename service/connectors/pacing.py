@@ -5,29 +5,52 @@ import logging
 import random
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
+
+from tenacity import (
+    AsyncRetrying,
+    RetryCallState,
+    retry_if_exception_type,
+    retry_if_not_result,
+    wait_exponential,
+)
 
 from service.store.database import StoreError
 
+log = logging.getLogger(__name__)
+
 Result = TypeVar("Result")
 _FIRST_PAUSE_SECONDS = 0.25
+LONGEST_STORE_PAUSE, LONGEST_RECONNECT_PAUSE = 2.0, 10.0
+# A peer may accept a connection only to drop it, so only one that lasts is a success.
+LASTING_SECONDS = 5.0
 _QUIET_SECONDS = 10.0
 
 
-class Backoff:
-    """Pauses that double up to a limit, with jitter so that servers do not retry in step."""
+def pauses(longest: float) -> Callable[[RetryCallState], float]:
+    """They double up to a limit, with jitter so that servers do not retry in step."""
+    doubling = wait_exponential(_FIRST_PAUSE_SECONDS, max=longest)
+    return lambda state: doubling(state) * random.uniform(0.75, 1.0)
 
-    def __init__(self, longest: float) -> None:
-        self._longest = longest
-        self.reset()
 
-    def reset(self) -> None:
-        self._pause = min(_FIRST_PAUSE_SECONDS, self._longest)
+async def keep_connected(session: Callable[[], Awaitable[None]], about: dict[str, Any]) -> None:
+    """Run one session after another, until cancelled. Each reports how it ended by itself."""
 
-    def next_pause(self) -> float:
-        pause, self._pause = self._pause, min(2 * self._pause, self._longest)
-        return pause * random.uniform(0.75, 1.0)
+    async def lasts() -> bool:
+        began, task = time.monotonic(), asyncio.current_task()
+        try:
+            await session()
+        except Exception:
+            log.exception("unexpected failure", extra=about)
+        # Libraries, and a task group that is already failing, may swallow a cancellation.
+        if task is not None and task.cancelling():
+            raise asyncio.CancelledError
+        return time.monotonic() - began > LASTING_SECONDS
+
+    while True:
+        wait = pauses(LONGEST_RECONNECT_PAUSE)
+        await AsyncRetrying(retry=retry_if_not_result(bool), wait=wait)(lasts)
 
 
 class SparseLog:
@@ -50,9 +73,5 @@ class SparseLog:
 
 async def ask_store(call: Callable[..., Result], *arguments: Any) -> Result:
     """Run a blocking call of the store until the database answers."""
-    backoff = Backoff(2.0)
-    while True:
-        try:
-            return await asyncio.to_thread(call, *arguments)
-        except StoreError:
-            await asyncio.sleep(backoff.next_pause())
+    outage, wait = retry_if_exception_type(StoreError), pauses(LONGEST_STORE_PAUSE)
+    return await AsyncRetrying(retry=outage, wait=wait)(asyncio.to_thread, call, *arguments)

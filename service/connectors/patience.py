@@ -4,15 +4,16 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from tenacity import AsyncRetrying, retry_if_exception
+
 from detector_core import Settings
-from service.connectors.pacing import Backoff, SparseLog
+from service.connectors.pacing import LONGEST_STORE_PAUSE, SparseLog, pauses
 from service.problems import ProblemError
 from service.store.store import Store
 from service.streams.committer import as_problem
 from service.streams.protocol import Streams
 
 Result = TypeVar("Result")
-_LONGEST_PAUSE_SECONDS = 2.0
 # A message that breaks the server must not hold up every other for ever.
 _ATTEMPTS_ON_A_FAULT = 3
 
@@ -21,18 +22,21 @@ async def patiently(
     attempt: Callable[[], Awaitable[Result]], stream: str, warnings: SparseLog
 ) -> Result:
     """Outlast a busy or failing server. Raises only what waiting cannot mend."""
-    backoff, faults = Backoff(_LONGEST_PAUSE_SECONDS), 0
-    while True:
-        try:
-            return await attempt()
-        except Exception as error:
-            problem = as_problem(error)
-        if problem.retry_after is None:
+    faults = 0
+
+    def may_mend(error: BaseException) -> bool:
+        nonlocal faults
+        if not isinstance(error, Exception):
+            return False
+        if (problem := as_problem(error)).retry_after is None:
             faults += 1
             if problem.status < 500 or faults == _ATTEMPTS_ON_A_FAULT:
                 raise problem
         warnings.warn("messages wait", code=problem.code, stream=stream, cause=str(problem))
-        await asyncio.sleep(backoff.next_pause())
+        return True
+
+    retrying = AsyncRetrying(retry=retry_if_exception(may_mend), wait=pauses(LONGEST_STORE_PAUSE))
+    return await retrying(attempt)
 
 
 async def create_if_absent(

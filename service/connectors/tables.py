@@ -20,6 +20,8 @@ from service.connectors.tls import tls_context
 from service.options import Seconds
 from service.secret import Secret
 
+ConnectorName = Annotated[str, Field(pattern=r"^[\w.-]{1,100}$")]
+
 
 def as_list(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]

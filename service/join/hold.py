@@ -27,6 +27,9 @@ class _Channel:
     taken: int = NO_TIME  # the time of that value
     newest: int = NO_TIME  # and of the last change, which may still wait
     overdue: float | None = None  # its last reading, if that was too old to be taken
+    # When it last went missing, and came back. Apart from that, it has all up to `taken`.
+    lost: int = NO_TIME
+    found: int = NO_TIME
 
 
 class Hold:
@@ -82,8 +85,11 @@ class Hold:
             if known is not None and (known == value or (math.isnan(known) and math.isnan(value))):
                 tally["repeated", name] += 1
                 continue
-            is_late = time < self.floor and not math.isnan(value)
-            tally["late" if is_late else "accepted", name] += 1
+            if time < lane.taken and not lane.lost <= time < lane.found:
+                tally["repeated", name] += 1
+            else:
+                is_late = time < self.floor and not math.isnan(value)
+                tally["late" if is_late else "accepted", name] += 1
             lane.overdue = value if time < lane.taken else None
             if time >= lane.taken:
                 if key not in self._changes:
@@ -137,8 +143,10 @@ class Hold:
     def _take(self, until: float) -> None:
         while self._order and self._order[0][0] <= until:
             time, name = key = heappop(self._order)
-            lane = self.lanes[name]
-            lane.value, lane.taken = self._changes.pop(key), time
+            lane, value = self.lanes[name], self._changes.pop(key)
+            if math.isnan(lane.value) and not math.isnan(value):
+                lane.lost, lane.found = lane.taken, time
+            lane.value, lane.taken = value, time
 
     def state(self) -> dict[str, Any]:
         return {

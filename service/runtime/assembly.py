@@ -13,7 +13,7 @@ import orjson
 
 from service.api.backend import Backend
 from service.cluster.plan import terms_of
-from service.connectors.mqtt.identity import say_whose_session
+from service.connectors.host import Host
 from service.connectors.running import Connectors
 from service.runtime.config import ServerConfig
 from service.runtime.declared import declare_streams
@@ -57,8 +57,7 @@ async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
         metrics.subscribers.set_function(lambda: feed.subscribers)
         await feed.start()
         stack.push_async_callback(feed.stop)
-        if store.skip_ids_if_restored(time.time_ns()) and config.mqtt is not None:
-            say_whose_session(store, config.mqtt)
+        is_fresh_copy = store.skip_ids_if_restored(time.time_ns())
 
         async def notice_rewind() -> None:
             with suppress(StoreError):  # an outage is logged elsewhere
@@ -81,7 +80,8 @@ async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
         stack.push_async_callback(streams.stop)
         intake = Intake(streams, config, metrics.registry)
         await declare_streams(streams, store, config)
-        connectors = Connectors(config, store, feed, intake, metrics.registry)
+        host = Host(store, feed, intake, metrics.registry, is_fresh_copy)
+        connectors = Connectors(config, host)
         pruning = Pruning(config, store)
         metrics.retention_failing.set_function(lambda: pruning.why_failing is not None)
         duties = partial(_run_once_per_database, pruning, connectors)
@@ -103,7 +103,9 @@ async def run_backend(config: ServerConfig) -> AsyncIterator[Backend]:
             render_metrics=render_metrics,
             refusals=metrics.refusals,
             dropped_sockets=metrics.dropped_sockets,
-            note_address=connectors.dashboard.set_result,
+            note_address=host.dashboard.set_result,
+            describe_connectors=connectors.described,
+            source_history=connectors.history,
         )
 
 

@@ -62,7 +62,7 @@ def record(session: Session, acts: Sequence[Act]) -> None:
     if not acts:
         return
     add_to_counter(session, "last_audit", len(acts))
-    first, now = counter(session, "last_audit") - len(acts) + 1, time.time_ns()
+    first, now = counter(session, "last_audit") - len(acts) + 1, time.time_ns() // 1000 * 1000
     rows = []
     for number, act in enumerate(acts, first):
         body = orjson.dumps({"id": number, "time": iso_time(now), **act._asdict()}).decode()

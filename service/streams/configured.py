@@ -15,6 +15,8 @@ def has_settings(profile: Profile, names: Sequence[str] | None, wanted: Settings
     found: dict[str, Any] = {"channels": held.channels}
     if profile.rate_inferred and wanted.sample_rate is None:
         found["sample_rate"] = held.sample_rate
+    if wanted.on_change is None:
+        found["on_change"] = held.on_change
     return channels_agree and wanted.model_copy(update=found) == held
 
 
@@ -29,7 +31,6 @@ def inherited_changes(profile: Profile, now: Mapping[str, Any]) -> dict[str, Any
 
 
 def keeping_inferred_rate(profile: Profile, changes: dict[str, Any]) -> dict[str, Any]:
-    """A sample rate that readings have shown has no default to go back to."""
-    if profile.rate_inferred and changes.get("sample_rate") is None:
-        return {name: value for name, value in changes.items() if name != "sample_rate"}
-    return changes
+    """What readings have shown, a sample rate or `on_change`, has no default to go back to."""
+    found = ("on_change", "sample_rate") if profile.rate_inferred else ("on_change",)
+    return {name: v for name, v in changes.items() if v is not None or name not in found}

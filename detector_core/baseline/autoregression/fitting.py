@@ -27,7 +27,7 @@ _WEAK_PULL = 0.1
 _WILD_GAIN = 10.0
 _WATER_LEVEL, _LOW_WATER_LEVEL = 1.0, 0.01  # of the band's mean density
 _FLOOR = 0.5  # of the innovations' standard deviation
-_SHORTEST_FLAT = 16
+_SHORTEST_FLAT, _NEVER_FLAT = 16, 2**62
 _LEAST_INNOVATION = 1e-6  # of the spread: a noiseless tone is predictable only to rounding
 
 
@@ -38,6 +38,7 @@ def fit_channels(
     known: Floats | None,
     band: tuple[float, float] | None,
     hides_bursts: bool,
+    on_change: bool = False,
 ) -> tuple[Records, Floats, Floats]:
     """The channel records and weights that `screen` takes, fitted to the rows not ignored,
     and the share of each channel's unit power that its residuals do not use.
@@ -45,11 +46,12 @@ def fit_channels(
     With `known` (vectors, k; possibly none), all channels share one filter, which is the only way
     to keep a pattern across channels intact, and it is fitted to what lies outside those vectors.
     With `hides_bursts`, it does not lift the parts of the spectrum that are weaker than the band.
+    With `on_change`, a value that stays the same is a measurement for however long.
     """
     channels = np.zeros(rows.shape[1], CHANNEL)
     halves = np.where(ignored[:, None], np.nan, rows / 2)  # so that differences cannot overflow
     usual = column_quantile(halves)
-    step = _mask_flat_runs(halves, channels)
+    step = _mask_flat_runs(halves, channels, on_change)
     halves -= expected / 2
     centre = np.nan_to_num(column_quantile(halves))
     with np.errstate(over="ignore"):
@@ -121,13 +123,14 @@ def _allow_wandering(weights: Floats, precision: Floats, known: Floats | None) -
     return wanders & (precision > 0)
 
 
-def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
+def _mask_flat_runs(values: Floats, channels: Records, on_change: bool) -> Floats:
     """Learn how long each channel normally repeats a value, and blank the longer runs.
 
     Returns the usual step of each channel that mostly repeats, and zero for the others.
     """
     steps = np.zeros(values.shape[1])
-    channels["repeat_limit"], channels["flat_limit"] = 2, _SHORTEST_FLAT
+    shortest = _NEVER_FLAT if on_change else _SHORTEST_FLAT
+    channels["repeat_limit"], channels["flat_limit"] = 2, shortest
     for c, column in enumerate(values.T):
         present = np.flatnonzero(~np.isnan(column))
         changes = np.diff(column[present])
@@ -139,9 +142,9 @@ def _mask_flat_runs(values: Floats, channels: Records) -> Floats:
             continue
         usual = _usual_longest_run(lengths)
         # A coarse sensor repeats for longer at some levels than at others, so it gets more room.
-        coarse, flat = usual > 2, max(_SHORTEST_FLAT, 8 * usual)
+        coarse, flat = usual > 2, max(shortest, 8 * usual)
         channels["flat_limit"][c] = flat
-        channels["repeat_limit"][c] = flat - 1 if coarse else 2 * usual
+        channels["repeat_limit"][c] = flat - 1 if coarse or on_change else 2 * usual
         column[present[np.repeat(lengths >= flat, lengths)]] = np.nan
         if coarse:
             steps[c] = np.quantile(np.abs(changes[changes != 0]), 0.5, method="lower")

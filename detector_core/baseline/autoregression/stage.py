@@ -40,7 +40,9 @@ class Autoregression(Stage):
         shared = known if training.keeps_patterns or hides_bursts else None
         expected = 0.0 if block.expected is None else block.expected
         loud = training.loud_rows(block)[:, 0]
-        channels, weights, unused = fit_channels(rows, expected, loud, shared, band, hides_bursts)
+        channels, weights, unused = fit_channels(
+            rows, expected, loud, shared, band, hides_bursts, bool(training.settings.on_change)
+        )
         predictors = np.zeros((3, *weights.shape))
         predictors[0], predictors[2] = weights, channel.UNKNOWN_PAST * channels["variance"][:, None]
         # A step that one channel gave back late would leak out of the known subspace.
@@ -85,6 +87,7 @@ class Autoregression(Stage):
     def assess(self, health: Health) -> None:
         inverse_scale = self.channels["inverse_scale"]
         health.modelled[:], health.flat[:] = inverse_scale > 0, self.channels["dead"] > 0
+        health.constant[:] = self.channels["constant"] > 0
         with np.errstate(divide="ignore", over="ignore"):
             health.noise[:] = np.sqrt(self.channels["variance"]) / inverse_scale
 

@@ -29,8 +29,8 @@ def notify(**flags: Any) -> None:
 async def _send_tests(config: "ServerConfig") -> tuple[int, int]:
     import asyncio
 
-    from service.connectors.alertmanager import AlertmanagerSender
-    from service.connectors.outlet import attempt
+    from service.connectors.outlets.alertmanager import AlertmanagerSender
+    from service.connectors.outlets.outlet import attempt
 
     dashboard = asyncio.get_running_loop().create_future()
     dashboard.set_result(config.link_address(config.port))
@@ -38,7 +38,7 @@ async def _send_tests(config: "ServerConfig") -> tuple[int, int]:
         (each, AlertmanagerSender(each, dashboard)) for each in config.alertmanager
     ]
     for each in config.notify:
-        from service.connectors.notify import senders_for
+        from service.connectors.outlets.notify import senders_for
 
         senders += [(each, sender) for sender in senders_for(each, dashboard).values()]
     failed = 0

@@ -42,6 +42,9 @@ def train(
     keep_real: Annotated[
         bool, typer.Option("--keep-real", help="Also learn from alarms that were judged real.")
     ] = False,
+    source_history: Annotated[
+        bool, typer.Option("--source-history", help="Read the stream's OPC UA server's history.")
+    ] = False,
     url: UrlFlag = DEFAULT_URL,
     **flags: Any,
 ) -> None:
@@ -57,6 +60,8 @@ def train(
     options, given, ahead = read_options(flags), given_settings(flags), lead_of(lead)
     if not (files or stream):
         raise CommandError("name files or a folder, or a --stream to train on its stored samples")
+    if files and source_history:
+        raise CommandError("give files or --source-history, not both")
     periods = [each.split("/") for each in without or ()]
     if any(len(each) != 2 for each in periods):
         raise CommandError("--without: expected two times, as in 2026-01-05/2026-01-09")
@@ -64,5 +69,7 @@ def train(
     entries = read_log(log, options, note) if log else []
     note_strangers(entries, machines)
     with connected(url) as client:
-        course = Course(start, stop, periods, entries, ahead, keep_real, options, given)
+        course = Course(
+            start, stop, periods, entries, ahead, keep_real, options, given, source_history
+        )
         train_machines(client, machines, course)

@@ -1,5 +1,6 @@
 """The [mqtt] table of the configuration file."""
 
+import re
 from functools import cached_property
 from importlib.util import find_spec
 from itertools import combinations
@@ -50,10 +51,16 @@ class Subscription(Table):
     value: Annotated[str, Field(min_length=1)] | None = None
     time: Annotated[str, Field(min_length=1)] | None = None
     readings: bool = False
+    format: Literal["sparkplug"] | None = None
+    rebirth: bool = False
 
     @model_validator(mode="after")
     def _check_templates(self) -> Self:
         topics.check_filter(self.topic)
+        if self.format == "sparkplug":
+            return self._check_sparkplug()
+        if self.rebirth:
+            raise ValueError('rebirth needs format = "sparkplug"')
         wildcards = range(1, self.topic.count("+") + self.topic.count("#") + 1)
         for template in (self.stream, self.channel or ""):
             topics.check_template(template, ("topic", *map(str, wildcards)))
@@ -62,6 +69,24 @@ class Subscription(Table):
             raise ValueError("channel needs stream, or each topic would be a stream by itself")
         if (self.value and self.read.columns) or (self.time and self.read.time_column):
             raise ValueError("value and time stand for read's columns and time_column; give one")
+        return self
+
+    def _check_sparkplug(self) -> Self:
+        if not re.fullmatch(r"spBv1\.0/([^/]+/(\+/[^/]+/)?)?#", self.topic):
+            raise ValueError(
+                "a node numbers all its messages together, so expected the topic spBv1.0/#, "
+                f"spBv1.0/GROUP/# or spBv1.0/GROUP/+/NODE/#; got {self.topic!r}"
+            )
+        if "stream" not in self.model_fields_set:
+            object.__setattr__(self, "stream", "{group}.{node}.{device}")
+        topics.check_template(self.stream, ("group", "node", "device"))
+        check_stream_name(self.stream)
+        if self.joins or self.value or self.time:
+            raise ValueError(
+                "births name Sparkplug's channels; drop channel, value, time, readings"
+            )
+        if find_spec("google") is None or find_spec("google.protobuf") is None:
+            raise ValueError("Sparkplug needs an extra: in a clone, pip install '.[sparkplug]'")
         return self
 
     @property

@@ -42,6 +42,7 @@ class Message(NamedTuple):
     content_type: str | None
     retained: bool
     packet_id: int | None  # None at QoS 0, which has no acknowledgement
+    is_redelivery: bool = False
 
     @property
     def weight(self) -> int:
@@ -128,6 +129,10 @@ class Connection:
         arguments = (topic, text, qos, retain, properties if self._is_v5 else None)
         verdict: ReasonCode = await self._request(lambda: self._client.publish(*arguments).mid)
         return verdict
+
+    def send(self, topic: str, payload: bytes) -> None:
+        """At QoS 0."""
+        self._ask(lambda: self._client.publish(topic, payload))
 
     async def receive(self) -> list[Message]:
         """At least one message. What came before the connection ended is given first."""
@@ -297,7 +302,12 @@ class Connection:
         content_type = getattr(packet.properties, "ContentType", None)
         packet_id = packet.mid if packet.qos else None
         message = Message(
-            topic, bytes(packet.payload), content_type, bool(packet.retain), packet_id
+            topic,
+            bytes(packet.payload),
+            content_type,
+            bool(packet.retain),
+            packet_id,
+            bool(packet.dup),
         )
         self._bytes_in += message.weight
         self._received.append(message)

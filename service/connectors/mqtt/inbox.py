@@ -7,17 +7,21 @@ from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
+from typing import TYPE_CHECKING
 
-from service.connectors.metrics import ConnectorMetrics
+from service.connectors.host import Host, Link
+from service.connectors.mqtt import topics
 from service.connectors.mqtt.config import MqttConfig, Subscription
 from service.connectors.mqtt.connection import Connection, Message
 from service.connectors.mqtt.ingest import Arrival, MessageWriter, Verdict
+from service.connectors.mqtt.metrics import MqttMetrics
 from service.connectors.pacing import SparseLog
 from service.problems import ProblemError
-from service.store.store import Store
 from service.streams.in_process import require_stream_name
-from service.streams.intake import Intake
 from service.streams.periodic import cancel
+
+if TYPE_CHECKING:
+    from service.connectors.mqtt.sparkplug.writer import SparkplugWriter
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +41,16 @@ class _Debt:
 class Inbox:
     """Outlives connections, so that a message which comes again on the next is stored once."""
 
-    def __init__(
-        self, config: MqttConfig, intake: Intake, store: Store, metrics: ConnectorMetrics
-    ) -> None:
+    def __init__(self, config: MqttConfig, host: Host, link: Link) -> None:
+        intake, metrics, self._link = host.intake, host.metrics(MqttMetrics), link
         self._rules = config.subscribe
         self._route = lru_cache(_TOPICS_REMEMBERED)(self._find_route)
-        self._writer = MessageWriter(intake, store, metrics)
+        self._writer = MessageWriter(intake, host.store, metrics)
+        self._sparkplug: SparkplugWriter | None = None
+        if any(rule.format == "sparkplug" for rule in config.subscribe):
+            from service.connectors.mqtt.sparkplug import writer
+
+            self._sparkplug = writer.SparkplugWriter(config, host, link, self._has_all_of)
         self._counts = metrics.messages
         self._warnings = SparseLog(log)
         self._connection: Connection | None = None
@@ -54,7 +62,21 @@ class Inbox:
         self._progress = asyncio.Event()
         self._will_pay = False
 
+    async def open(self) -> None:
+        if self._sparkplug:
+            await self._sparkplug.open()
+
+    async def note_subscribed(self) -> None:
+        if self._sparkplug:
+            await self._sparkplug.ask_for_births()
+
+    def _has_all_of(self, name: str) -> bool:
+        """Whether no message for this queue can be waiting, here or at the broker."""
+        return bool(self._link.connected) and self._bytes_free >= 0 and name not in self._queues
+
     def attach(self, connection: Connection, *, resumed: bool) -> None:
+        if self._sparkplug:
+            self._sparkplug.attach(connection)
         unpaid = self._old_debts | {debt.packet_id: debt for debt in self._debts}
         self._old_debts = unpaid if resumed else {}
         self._debts.clear()
@@ -72,6 +94,8 @@ class Inbox:
     async def abandon(self) -> None:
         """Stop. The broker still holds whatever was not acknowledged."""
         await cancel(self._workers)
+        if self._sparkplug:
+            await self._sparkplug.close()
         self._pay()
 
     def add(self, message: Message) -> None:
@@ -93,20 +117,23 @@ class Inbox:
         rule, name = route
         try:
             arrival = Arrival(message, rule, time.perf_counter(), time.time_ns())
-            self._queue_of(name).append((arrival, debt))
+            self._queue_of(name, rule).append((arrival, debt))
             self._bytes_free -= message.weight
         except ProblemError as problem:
             self._settle(message, debt, problem)
 
     def _find_route(self, topic: str) -> tuple[Subscription, str] | None:
         for rule in self._rules:
-            if (name := rule.stream_for(topic)) is not None:
-                return rule, name
+            if topics.captures(rule.topic, topic) is not None:
+                name = topics.edge_node(topic) if rule.format else rule.stream_for(topic)
+                return None if name is None else (rule, name)
         return None
 
-    def _queue_of(self, name: str) -> deque[tuple[Arrival, _Debt | None]]:
+    def _queue_of(self, name: str, rule: Subscription) -> deque[tuple[Arrival, _Debt | None]]:
+        """A stream's, or an edge node's, whose name has a slash."""
         if name not in self._queues:
-            require_stream_name(name)
+            if rule.format is None:
+                require_stream_name(name)
             self._queues[name] = deque()
             worker = asyncio.create_task(self._work_through(name))
             self._workers.add(worker)
@@ -116,9 +143,10 @@ class Inbox:
     async def _work_through(self, name: str) -> None:
         """One write at a time, since a later one must not overtake one that has to be retried."""
         queue = self._queues[name]
+        writer = self._sparkplug if self._sparkplug and "/" in name else self._writer
         while queue:
             waiting = [arrival for arrival, _ in islice(queue, _MESSAGES_AT_ONCE)]
-            async for verdict in self._writer.write_some(name, waiting):
+            async for verdict in writer.write_some(name, waiting):
                 arrival, debt = queue.popleft()
                 self._bytes_free += arrival.message.weight
                 self._settle(arrival.message, debt, verdict)
@@ -128,12 +156,15 @@ class Inbox:
     def _settle(self, message: Message, debt: _Debt | None, verdict: Verdict) -> None:
         if isinstance(verdict, ProblemError):
             self._counts["refused"].inc()
+            self._link.note_error(f"a message on {message.topic:.300} was refused: {verdict}")
             self._warnings.warn(
                 "message refused", code=verdict.code, topic=message.topic[:300], cause=str(verdict)
             )
         else:
             self._counts[verdict].inc()
-        if verdict == "repeated":
+        if verdict == "stored":
+            self._link.note_reading()
+        if verdict == "repeated" and topics.edge_node(message.topic) is None:
             self._warnings.warn(
                 "message skipped, since the stream is past its offset", topic=message.topic[:300]
             )

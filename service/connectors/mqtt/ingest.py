@@ -6,10 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
-from service.connectors.metrics import ConnectorMetrics
 from service.connectors.mqtt.config import Subscription
 from service.connectors.mqtt.connection import Message
+from service.connectors.mqtt.metrics import MqttMetrics
 from service.connectors.mqtt.offsets import OffsetBridge
+from service.connectors.mqtt.topics import edge_node
 from service.connectors.pacing import SparseLog
 from service.connectors.patience import create_if_absent, patiently
 from service.formats.batch import Batch, join_batches
@@ -35,7 +36,7 @@ class Arrival(NamedTuple):
 
 
 class MessageWriter:
-    def __init__(self, intake: Intake, store: Store, metrics: ConnectorMetrics) -> None:
+    def __init__(self, intake: Intake, store: Store, metrics: MqttMetrics) -> None:
         self._intake, self._store = intake, store
         self._bridge = OffsetBridge(intake, store, metrics)
         self._warnings = SparseLog(log)
@@ -66,7 +67,10 @@ class MessageWriter:
                 decoded.append(payload if len(payload) else "ignored")
                 size += payload.values.nbytes
             except Exception as error:
-                decoded.append(as_problem(error))
+                problem = as_problem(error)
+                if edge_node(arrival.message.topic):
+                    problem = ProblemError(problem.code, 'its rule needs format = "sparkplug"')
+                decoded.append(problem)
             if size >= _BYTES_AT_ONCE:
                 break
         claim.grow_to(size)

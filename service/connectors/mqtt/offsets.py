@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from service.connectors.metrics import ConnectorMetrics
+from service.connectors.mqtt.metrics import MqttMetrics
 from service.connectors.pacing import SparseLog, ask_store
 from service.formats import Batch
 from service.problems import ProblemError
@@ -25,7 +25,7 @@ _SHIFTS_REMEMBERED = 100_000
 
 
 class OffsetBridge:
-    def __init__(self, intake: Intake, store: Store, metrics: ConnectorMetrics) -> None:
+    def __init__(self, intake: Intake, store: Store, metrics: MqttMetrics) -> None:
         self._intake, self._store = intake, store
         self._shifts: dict[str, int] = {}
         self._missed = metrics.missed_samples

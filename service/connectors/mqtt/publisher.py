@@ -8,7 +8,7 @@ from service.connectors.mqtt import topics
 from service.connectors.mqtt.config import MqttConfig, Publication
 from service.connectors.mqtt.connection import BrokerError, Connection, Terms
 from service.connectors.mqtt.identity import client_id
-from service.connectors.outlet import DeliveryError, RefusedError
+from service.connectors.outlets.outlet import DeliveryError, RefusedError
 from service.connectors.pacing import SparseLog, ask_store
 from service.store.changes import StoredEvent
 from service.store.store import Store

@@ -3,36 +3,52 @@
 import asyncio
 import logging
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from service.connectors.metrics import ConnectorMetrics
+from service.connectors.host import Connector, Host, Link
 from service.connectors.mqtt.config import MqttConfig
 from service.connectors.mqtt.connection import BrokerError, Connection
-from service.connectors.mqtt.identity import client_id
+from service.connectors.mqtt.identity import client_id, say_whose_session
 from service.connectors.mqtt.inbox import Inbox
-from service.connectors.pacing import Backoff, SparseLog, ask_store
-from service.store.store import Store
-from service.streams.intake import Intake
+from service.connectors.mqtt.metrics import MqttMetrics
+from service.connectors.mqtt.publisher import MqttSender
+from service.connectors.outlets.outlet import Outlet
+from service.connectors.pacing import (
+    LASTING_SECONDS,
+    LONGEST_RECONNECT_PAUSE,
+    SparseLog,
+    ask_store,
+    keep_connected,
+)
+from service.store.database import StoreError
 from service.streams.periodic import cancel
 
 log = logging.getLogger(__name__)
 
-_LONGEST_PAUSE_SECONDS = 10.0
-# Two clients with one id throw each other out at once, so only a lasting connection is a success.
-_LASTING_SECONDS = 5.0
 _DRAIN_SECONDS = 5.0
 _BRIEF_BY_CHANCE = 2
 
 
+def connectors(config: MqttConfig, host: Host) -> Iterator[Connector]:
+    """The outlet comes first, so that it starts before the subscriber and stops after it."""
+    if host.is_fresh_copy:
+        with suppress(StoreError):
+            say_whose_session(host.store, config)
+    if config.publish is not None:
+        yield Outlet("mqtt", config.publish, MqttSender(host.store, config, config.publish), host)
+    if config.subscribe:
+        yield Subscriber(config, host)
+
+
 class Subscriber:
-    def __init__(
-        self, config: MqttConfig, intake: Intake, store: Store, metrics: ConnectorMetrics
-    ) -> None:
-        self._store = store
+    def __init__(self, config: MqttConfig, host: Host) -> None:
+        self.link = Link("mqtt/subscribe", config.address)
+        self._store = host.store
         self._config = config
-        self._inbox = Inbox(config, intake, store, metrics)
-        self._subscribed = metrics.subscribed
+        self._inbox = Inbox(config, host, self.link)
+        self._subscribed = host.metrics(MqttMetrics).subscribed
         self._warnings = SparseLog(log)
         self._about: dict[str, Any] = {"address": config.address}
         self._connection: Connection | None = None
@@ -55,30 +71,27 @@ class Subscriber:
             await self._connection.close()
 
     async def _run(self) -> None:
-        name = self._about["client_id"] = await ask_store(client_id, self._store, self._config)
-        backoff = Backoff(_LONGEST_PAUSE_SECONDS)
-        while True:
-            began, self._was_accepted = time.monotonic(), False
-            try:
-                self._connection = Connection(self._config, name, persistent=True)
-                await self._listen(self._connection, name)
-            except* BrokerError as errors:
-                cause = str(errors.exceptions[0])
-                self._warnings.warn("no connection to the broker", cause=cause, **self._about)
-                self._suspect_a_rival(cause, time.monotonic() - began)
-            except* Exception:
-                log.exception("unexpected failure", extra=self._about)
-            # A task group that is already failing swallows a cancellation.
-            if self._task.cancelling():
-                return
-            await self._disconnect()
-            if time.monotonic() - began > _LASTING_SECONDS:
-                backoff.reset()
-            await asyncio.sleep(backoff.next_pause())
+        self._about["client_id"] = await ask_store(client_id, self._store, self._config)
+        await self._inbox.open()
+        await keep_connected(self._session, self._about)
+
+    async def _session(self) -> None:
+        await self._disconnect()
+        began, self._was_accepted, name = time.monotonic(), False, self._about["client_id"]
+        try:
+            self._connection = Connection(self._config, name, persistent=True)
+            await self._listen(self._connection, name)
+        except* BrokerError as errors:
+            cause = str(errors.exceptions[0])
+            self.link.note_error(cause)
+            self._warnings.warn("no connection to the broker", cause=cause, **self._about)
+            self._suspect_a_rival(cause, time.monotonic() - began)
+        finally:
+            self.link.connected = False
 
     def _suspect_a_rival(self, cause: str, lasted: float) -> None:
         """Only some brokers say so. The others hang up each time that the rival comes back."""
-        is_brief = self._was_accepted and lasted < _LONGEST_PAUSE_SECONDS + _LASTING_SECONDS
+        is_brief = self._was_accepted and lasted < LONGEST_RECONNECT_PAUSE + LASTING_SECONDS
         self._brief_spells = self._brief_spells + 1 if is_brief else 0
         is_stated = "taken over" in cause
         if is_stated or self._brief_spells >= _BRIEF_BY_CHANCE:
@@ -111,6 +124,8 @@ class Subscriber:
             with suppress(BrokerError):
                 await self._update_session(connection, f"mqtt-filter/{name} ", resumed)
                 self._subscribed.set(1)
+                self.link.connected = True
+                await self._inbox.note_subscribed()
                 await asyncio.shield(connection.closed)
         finally:
             self._subscribed.set(0)
@@ -129,7 +144,7 @@ class Subscriber:
             for topic_filter in stale:
                 await ask_store(store.delete_cursor, prefix + topic_filter)
         while refused:
-            await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
+            await asyncio.sleep(LONGEST_RECONNECT_PAUSE)
             refused = await self._subscribe(connection, refused)
 
     async def _subscribe(self, connection: Connection, filters: list[str]) -> list[str]:
@@ -139,6 +154,7 @@ class Subscriber:
             about = self._about | {"topic": topic_filter}
             if verdict.is_failure:
                 log.error("subscription refused", extra=about | {"cause": str(verdict)})
+                self.link.note_error(f"the subscription to {topic_filter!r} was refused: {verdict}")
                 refused.append(topic_filter)
             elif verdict.value == 0:
                 log.warning("the broker grants only QoS 0, so messages can be lost", extra=about)

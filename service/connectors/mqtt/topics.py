@@ -7,6 +7,9 @@ from itertools import zip_longest
 from service.streams.names import MAX_NAME_LENGTH
 
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+_SPARKPLUG = re.compile(
+    r"spBv1\.0/([^/]+)/(?:N(?:BIRTH|DATA|DEATH)/([^/]+)|D(?:BIRTH|DATA|DEATH)/([^/]+)/[^/]+)"
+)
 # No topic holds a NUL, so it can stand for any stream's name.
 ANY_NAME = "\0"
 _MAX_TOPIC_LENGTH = 16_000 - MAX_NAME_LENGTH
@@ -93,6 +96,12 @@ def overlap(first: str, second: str) -> bool:
         if "+" not in (one, other) and not re.fullmatch(pattern, one):
             return False
     return True
+
+
+def edge_node(topic: str) -> str | None:
+    """As GROUP/NODE, if the topic is that of a Sparkplug birth, death or data message."""
+    found = _SPARKPLUG.fullmatch(topic)
+    return found and f"{found[1]}/{found[2] or found[3]}"
 
 
 def _hides(topic_filter: str, topic: str) -> bool:

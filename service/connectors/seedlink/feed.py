@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing
 from fnmatch import fnmatchcase
 from functools import partial
@@ -11,16 +11,15 @@ from urllib.parse import urlsplit
 
 from seedlink_client import Protocol, SeedLinkError, SeedLinkPacket
 
-from service.connectors.metrics import ConnectorMetrics
-from service.connectors.pacing import Backoff, SparseLog, ask_store
+from service.connectors.host import Host, Link
+from service.connectors.pacing import SparseLog, ask_store, keep_connected
 from service.connectors.patience import create_if_absent, patiently
 from service.connectors.seedlink.config import SeedLinkConfig
+from service.connectors.seedlink.metrics import SeedLinkMetrics
 from service.connectors.seedlink.places import Place, Places, ResumingClient, span_of
 from service.formats.errors import listed
 from service.problems import ProblemError
 from service.store.event_fields import iso_time
-from service.store.store import Store
-from service.streams.intake import Intake
 from service.streams.periodic import cancel
 
 log = logging.getLogger(__name__)
@@ -29,22 +28,25 @@ _PORTS = {"seedlink": 18000, "seedlinks": 18500}
 _RECORDS_AT_ONCE = 64
 _CONNECT_SECONDS = 30.0
 _KEEPALIVE_SECONDS = 60.0
-_LONGEST_PAUSE_SECONDS = 10.0
+
+
+def connectors(config: SeedLinkConfig, host: Host) -> Iterator["SeedLinkFeed"]:
+    yield SeedLinkFeed(config, host)
 
 
 class SeedLinkFeed:
-    def __init__(
-        self, config: SeedLinkConfig, intake: Intake, store: Store, metrics: ConnectorMetrics
-    ) -> None:
-        self._config, self._intake, self._store = config, intake, store
+    def __init__(self, config: SeedLinkConfig, host: Host) -> None:
+        store, metrics = host.store, host.metrics(SeedLinkMetrics)
+        self._config, self._intake, self._store = config, host.intake, store
         self._url = urlsplit(config.url.get_secret_value())
+        self.link = Link(f"seedlink/{config.stream}", self._url.geturl())
         self._places = Places(store, self._url.netloc, config.stream)
         self._reached: dict[str, Place] = {}
         # When each station's next sample is due, until its first record on this connection.
         self._awaited: dict[str, int] = {}
         self._about = {"address": self._url.netloc, "stream": config.stream}
-        self._connected = metrics.seedlink_connected
-        self._counts = metrics.seedlink_records
+        self._connected = metrics.connected
+        self._counts = metrics.records
         self._warnings = SparseLog(log)
         self._packets: asyncio.Queue[SeedLinkPacket] = asyncio.Queue(4 * _RECORDS_AT_ONCE)
 
@@ -56,19 +58,20 @@ class SeedLinkFeed:
         await cancel(self._tasks)
 
     async def _receive(self) -> None:
-        backoff = Backoff(_LONGEST_PAUSE_SECONDS)
-        while True:
-            try:
-                await self._listen(backoff)
-                raise SeedLinkError("the server ended the connection")
-            except (SeedLinkError, OSError) as error:
-                self._warnings.warn("no connection to SeedLink", cause=str(error), **self._about)
-            except Exception:
-                log.exception("unexpected failure", extra=self._about)
-            await self._packets.join()
-            await asyncio.sleep(backoff.next_pause())
+        await keep_connected(self._session, self._about)
 
-    async def _listen(self, backoff: Backoff) -> None:
+    async def _session(self) -> None:
+        await self._packets.join()
+        try:
+            await self._listen()
+            raise SeedLinkError("the server ended the connection")
+        except (SeedLinkError, OSError) as error:
+            self._warnings.warn("no connection to SeedLink", cause=str(error), **self._about)
+            self.link.note_error(str(error))
+        finally:
+            self.link.connected = False
+
+    async def _listen(self) -> None:
         config, url = self._config, self._url
         assert url.hostname is not None
         client = ResumingClient(
@@ -88,11 +91,11 @@ class SeedLinkFeed:
                 client.ask_for(station, selectors, reached.get(station))
             await client.negotiate()
             log.info("connected to SeedLink", extra=self._about)
+            self.link.connected = True
             with self._connected.track_inprogress():
                 async with aclosing(client.collect(reconnect=False)) as packets:
                     while (packet := await self._next_of(packets)) is not None:
                         await self._packets.put(packet)
-                        backoff.reset()
 
     async def _next_of(self, packets: AsyncIterator[SeedLinkPacket]) -> SeedLinkPacket | None:
         """The library has no timeout within a record, and may swallow a cancellation."""
@@ -168,12 +171,14 @@ class SeedLinkFeed:
         )
         await create_if_absent(intake.streams, self._store, config.stream, config.stream_settings)
         await intake.join(config.stream, readings, received)
+        self.link.note_reading()
         self._counts["stored"].inc(len(packets) - readings.damaged_records)
         if readings.damaged_records:
             self._note_refused(readings.damaged_records, "; ".join(readings.notes))
 
     def _note_refused(self, records: int, cause: str, code: str = "") -> None:
         self._counts["refused"].inc(records)
+        self.link.note_error(f"record refused: {cause}")
         self._warnings.warn("record refused", code=code, cause=cause, **self._about)
 
 

@@ -5,6 +5,7 @@ import { element, fill } from "../dom.js";
 import { icon } from "../icons.js";
 import { problemLine } from "../parts.js";
 import { count } from "../wording.js";
+import { connectorsCard } from "./connectors.js";
 import { firstSampleCommand } from "./first-sample.js";
 import { askForStream } from "./new-stream.js";
 import { queueCard } from "./queue.js";
@@ -127,7 +128,7 @@ export function showOverview(page) {
   ];
   const report = element("button", { type: "button", onclick: () => askForReport(label.value, page.signal) }, "Report");
   const heading = element("div.heading", element("h1", "Streams"), element("div.buttons", search, label, group, report, adding));
-  page.root.append(heading, problem.node, queueCard(page), listing, firstSteps);
+  page.root.append(heading, problem.node, queueCard(page), listing, connectorsCard(page), firstSteps);
   document.addEventListener("keydown", focusSearch, { signal: page.signal });
   const soon = page.keepFresh(refresh, { every: 1000, onProblem: problem.show });
 }

@@ -1,4 +1,6 @@
+import asyncio
 import base64
+import json
 import pkgutil
 import ssl
 import stat
@@ -9,10 +11,11 @@ import httpx
 import pytest
 import trustme
 from starlette.routing import WebSocketRoute
+from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
 
 from service import api
-from tests.servers import Server, ServerExitedError, receive, require_namespaces
+from tests.servers import Server, ServerExitedError, require_namespaces
 from tests.signals import KNOWN_NOISE, assert_problem, episodes
 
 TOKENS = {"admin": "admin-secret", "ingest": "ingest-secret", "read": "read/secret="}
@@ -125,8 +128,13 @@ def test_tls_covers_requests_and_sockets(start_server, tmp_path):
     assert server.url.startswith("https://")
     server.create("pump", **KNOWN_NOISE)
     alarm = server.post("pump", episodes())["events"][0]
-    with server.socket("/alarms?since=0", ssl=context) as socket:
-        assert receive(socket) == alarm
+
+    async def first_event():  # the blocking client may hang under TLS 1.3
+        url = f"wss://127.0.0.1:{server.port}/alarms?since=0"
+        async with connect(url, ssl=context, proxy=None) as socket:
+            return json.loads(await socket.recv())
+
+    assert asyncio.run(first_event()) == alarm
     with pytest.raises(ServerExitedError, match="expected a PEM certificate"):
         start_server("--tls-cert", __file__)
 

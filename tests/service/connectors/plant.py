@@ -54,3 +54,15 @@ def assert_holds(server, values, streams=("pump",)):
         assert held(server, stream) == len(values)
         events = as_the_library_gives(server.events(stream))
         assert events == as_the_library_gives(expected)
+
+
+def link(server, name):
+    """How a connector stands."""
+    listed = server.http.get("/connectors").json()["connectors"]
+    return next(each for each in listed if each["name"] == name)
+
+
+def error_of(server, name, words):
+    """Waits for a connector's last error to have these words."""
+    wait_until(lambda: words in (link(server, name)["last_error"] or ""), f"the error {words!r}")
+    return link(server, name)["last_error"]

@@ -5,8 +5,13 @@ from pathlib import Path
 import pytest
 
 from service.cli.failure import explain
-from service.connectors.config import TROUBLES, AlertmanagerConfig, NotifyConfig, WebhookConfig
 from service.connectors.mqtt.config import MqttConfig, Publication, Subscription
+from service.connectors.outlets.config import (
+    TROUBLES,
+    AlertmanagerConfig,
+    NotifyConfig,
+    WebhookConfig,
+)
 from service.connectors.seedlink.config import SeedLinkConfig
 from service.connectors.tables import OutletConfig
 from service.runtime.config import ServerConfig

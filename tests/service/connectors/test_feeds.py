@@ -11,7 +11,7 @@ import pytest
 from obspy.clients.seedlink.client.seedlinkconnection import SeedLinkConnection
 from prometheus_client import CollectorRegistry
 
-from service.connectors.metrics import ConnectorMetrics
+from service.connectors.host import Host
 from service.connectors.seedlink.config import SeedLinkConfig
 from service.connectors.seedlink.feed import SeedLinkFeed
 from service.runtime.config import ServerConfig
@@ -174,7 +174,7 @@ def test_seedlink_stops_in_the_middle_of_a_backlog(start_seedlink):
 
     async def stop_after(count):
         store = SimpleNamespace(cursors_at=lambda prefix: {})
-        feed = SeedLinkFeed(config, None, store, ConnectorMetrics(CollectorRegistry()))
+        feed = SeedLinkFeed(config, Host(store, None, None, CollectorRegistry()))
         receiving = asyncio.create_task(feed._receive())
         for _ in range(count):
             await feed._packets.get()

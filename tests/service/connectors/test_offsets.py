@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from prometheus_client import CollectorRegistry
 
 from detector_core import Settings
-from service.connectors.metrics import ConnectorMetrics
+from service.connectors.mqtt.metrics import MqttMetrics
 from service.connectors.mqtt.offsets import OffsetBridge
 from service.formats import Batch
 from service.runtime.assembly import run_backend
@@ -16,7 +16,7 @@ from tests.signals import KNOWN_NOISE
 
 
 def test_each_offset_beyond_the_highest_so_far_is_stored_once(tmp_path):
-    names, metrics = map(str, count()), ConnectorMetrics(CollectorRegistry())
+    names, metrics = map(str, count()), MqttMetrics(CollectorRegistry())
 
     async def check(backend, spans):
         name, highest, total = next(names), 0, 0

@@ -13,10 +13,10 @@ from aiosmtpd.controller import Controller
 from hypothesis import given
 from hypothesis import strategies as st
 
-from service.connectors.apprise_urls import recipients_at
-from service.connectors.config import NotifyConfig
-from service.connectors.messages import Digest, inert
-from service.connectors.notify import AppriseSender
+from service.connectors.outlets.apprise_urls import recipients_at
+from service.connectors.outlets.config import NotifyConfig
+from service.connectors.outlets.messages import Digest, inert
+from service.connectors.outlets.notify import AppriseSender
 from service.store.event_fields import UNREVIEWED, as_raised
 from tests.commands import command
 from tests.postgres import free_port

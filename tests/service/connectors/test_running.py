@@ -3,6 +3,7 @@ import threading
 
 from prometheus_client import CollectorRegistry
 
+from service.connectors.host import Host
 from service.connectors.running import Connectors
 from service.formats import Batch
 from service.runtime.assembly import run_backend
@@ -25,7 +26,7 @@ def test_connectors_can_be_left_and_entered_again(tmp_path, broker, receiver):
         async with run_backend(config) as backend:
             registry = CollectorRegistry()
             connectors = Connectors(
-                connected, backend.store, backend.feed, backend.intake, registry
+                connected, Host(backend.store, backend.feed, backend.intake, registry)
             )
 
             async def until(value, series, **labels):

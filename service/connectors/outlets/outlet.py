@@ -10,9 +10,11 @@ from functools import partial
 from typing import Any, Protocol
 
 import orjson
+from tenacity import AsyncRetrying, RetryCallState, retry_if_result
 
-from service.connectors.metrics import ConnectorMetrics
-from service.connectors.pacing import Backoff, SparseLog, ask_store
+from service.connectors.host import Host, Link
+from service.connectors.outlets.metrics import OutletMetrics
+from service.connectors.pacing import SparseLog, ask_store, pauses
 from service.connectors.tables import OutletConfig
 from service.problems import ProblemError
 from service.store.changes import StoredEvent
@@ -21,7 +23,6 @@ from service.store.event_fields import SILENCE_ENDED
 from service.store.store import Selection, Store
 from service.streams.names import NamePatterns
 from service.streams.periodic import cancel
-from service.streams.subscribers import EventFeed
 from service.wording import Event
 
 log = logging.getLogger(__name__)
@@ -139,20 +140,15 @@ class Outlet:
     """`name` is both the cursor's and the metrics' label."""
 
     def __init__(
-        self,
-        name: str,
-        config: OutletConfig,
-        sender: Sender,
-        feed: EventFeed,
-        store: Store,
-        metrics: ConnectorMetrics,
-        cursor: Cursor,
+        self, name: str, config: OutletConfig, sender: Sender, host: Host, recipient: str = ""
     ) -> None:
-        self._feed = feed
+        store, metrics = host.store, host.metrics(OutletMetrics)
+        self.link = Link(name, sender.address)
+        self._feed = host.feed
         self._config = config
         self._streams = NamePatterns(config.streams)
         self._sender = sender
-        self._cursor = cursor
+        self._cursor = host.kept((name, recipient), lambda: Cursor(store, name, recipient))
         self._store = store
         self._about: dict[str, Any] = {"outlet": name, "address": sender.address}
         self._warnings = SparseLog(log)
@@ -229,14 +225,25 @@ class Outlet:
     async def _deliver(
         self, event_id: int, send: Callable[[], Awaitable[None]], events: Sequence[Event] = ()
     ) -> None:
-        backoff, began = Backoff(self._config.max_backoff), time.monotonic()
+        began, pause = time.monotonic(), pauses(self._config.max_backoff)
         about: dict[str, Any] = self._about | {"event": event_id}
         failures = refusals = 0
         overtaken = False
-        while (failure := await attempt(send, self._config.timeout)) is not None:
+
+        async def try_once() -> DeliveryError | None:
+            """Gives the failure if it calls for another attempt."""
+            nonlocal failures, refusals, overtaken
+            failure = await attempt(send, self._config.timeout)
+            self.link.connected = failure is None
+            if failure is None:
+                if failures:
+                    log.info("delivery works again", extra=about | {"failures": failures})
+                self._count["delivered"].inc()
+                return None
             failures += 1
             self._count["failed"].inc()
             self._note_failing(True)
+            self.link.note_error(str(failure))
             self._warnings.warn("delivery failed", cause=str(failure), **about)
             if isinstance(failure, GoneError):
                 log.error("the receiver is gone", extra=about | {"cause": str(failure)})
@@ -249,14 +256,17 @@ class Outlet:
                 log.error("event abandoned", extra=about | {"cause": str(failure)})
                 if is_hopeless:
                     await self._tell_others(events, f"it was passed over: {failure}")
-                break
+                self._count["abandoned"].inc()
+                return None
             if isinstance(failure, SuspectError) and failures >= _REFUSALS_BELIEVED:
                 overtaken = await self._takes_later_events()
-            await asyncio.sleep(max(backoff.next_pause(), failure.retry_after))
-        if failures and failure is None:
-            log.info("delivery works again", extra=about | {"failures": failures})
+            return failure
+
+        def wait(state: RetryCallState) -> float:
+            return max(pause(state), state.outcome.result().retry_after if state.outcome else 0.0)
+
+        await AsyncRetrying(retry=retry_if_result(bool), wait=wait)(try_once)
         self._note_failing(False)
-        self._count["delivered" if failure is None else "abandoned"].inc()
 
     def _note_failing(self, is_failing: bool) -> None:
         """The gauge counts an entry's recipients."""

@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 import httpx
 
-from service.connectors.config import HttpPeer
-from service.connectors.outlet import DeliveryError, RefusedError
+from service.connectors.outlets.config import HttpPeer
+from service.connectors.outlets.outlet import DeliveryError, RefusedError
 from service.wording import on_one_line
 
 # A reply's body is read for its reason, and so that its connection can be used again.

@@ -10,11 +10,12 @@ from typing import Any
 
 import orjson
 
-from service.connectors import messages
-from service.connectors.config import AlertmanagerConfig
-from service.connectors.outlet import Outlet, attempt
+from service.connectors.host import Host
+from service.connectors.outlets import messages
+from service.connectors.outlets.config import AlertmanagerConfig
+from service.connectors.outlets.outlet import Outlet, attempt
+from service.connectors.outlets.posting import Poster
 from service.connectors.pacing import SparseLog
-from service.connectors.posting import Poster
 from service.store.changes import StoredEvent
 from service.store.event_fields import iso_time
 from service.store.silences import read_silences
@@ -177,3 +178,8 @@ class RepeatingOutlet(Outlet):
                 due = time.monotonic() + config.repeat
 
         self._tasks.append(repeat(keep_alerts_current, min(_TICK_SECONDS, config.repeat)))
+
+
+def connectors(config: AlertmanagerConfig, host: Host) -> Iterator[Outlet]:
+    sender = AlertmanagerSender(config, host.dashboard)
+    yield RepeatingOutlet(f"alertmanager/{config.name}", config, sender, host)

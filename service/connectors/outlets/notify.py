@@ -4,6 +4,7 @@ import asyncio
 import logging
 import re
 import time
+from collections.abc import Iterator
 from contextlib import aclosing, suppress
 from functools import partial
 from typing import Any
@@ -12,10 +13,17 @@ import apprise
 import orjson
 from apprise.conversion import convert_between
 
-from service.connectors.apprise_urls import recipients_at
-from service.connectors.config import NotifyConfig
-from service.connectors.messages import Digest
-from service.connectors.outlet import DeliveryError, Outlet, RefusedError, SuspectError, attempt
+from service.connectors.host import Host
+from service.connectors.outlets.apprise_urls import recipients_at
+from service.connectors.outlets.config import NotifyConfig
+from service.connectors.outlets.messages import Digest
+from service.connectors.outlets.outlet import (
+    DeliveryError,
+    Outlet,
+    RefusedError,
+    SuspectError,
+    attempt,
+)
 from service.connectors.pacing import ask_store
 from service.store.changes import StoredEvent
 from service.store.store import Selection
@@ -156,3 +164,8 @@ class GroupingOutlet(Outlet):
             return False
         self._seen = events[-1].id
         return True
+
+
+def connectors(config: NotifyConfig, host: Host) -> Iterator[Outlet]:
+    for recipient, sender in senders_for(config, host.dashboard).items():
+        yield GroupingOutlet(f"notify/{config.name}", config, sender, host, recipient)

@@ -4,11 +4,13 @@ import base64
 import hashlib
 import hmac
 import time
+from collections.abc import Iterator
 from types import MappingProxyType
 
-from service.connectors.config import WebhookConfig, signing_key
-from service.connectors.outlet import GoneError
-from service.connectors.posting import Poster
+from service.connectors.host import Host
+from service.connectors.outlets.config import WebhookConfig, signing_key
+from service.connectors.outlets.outlet import GoneError, Outlet
+from service.connectors.outlets.posting import Poster
 from service.store.changes import StoredEvent
 from service.store.event_fields import as_raised
 
@@ -35,3 +37,7 @@ class WebhookSender(Poster):
         if digests:
             headers["webhook-signature"] = " ".join(f"v1,{each.decode()}" for each in digests)
         return headers
+
+
+def connectors(config: WebhookConfig, host: Host) -> Iterator[Outlet]:
+    yield Outlet(f"webhook/{config.name}", config, WebhookSender(config), host)

@@ -1,0 +1,1 @@
+"""Tags from an OPC UA server."""

@@ -1,0 +1,1 @@
+"""Events out: to webhooks, to people and to Alertmanager."""

@@ -1,0 +1,16 @@
+"""The outlets' Prometheus metrics."""
+
+from prometheus_client import CollectorRegistry
+
+from service.connectors.host import MetricSet
+
+
+class OutletMetrics(MetricSet):
+    def __init__(self, registry: CollectorRegistry) -> None:
+        super().__init__(registry)
+        self.deliveries = self.counter(
+            "deliveries", "Attempts to send an event, by outcome.", "outlet", "outcome"
+        )
+        self.failing = self.gauge(
+            "delivery_failing", "1 while an event waits to be tried again.", "outlet"
+        )
