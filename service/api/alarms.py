@@ -32,7 +32,7 @@ from service.api.errors import problem_text
 from service.api.files import csv_response, events_as_csv
 from service.api.gate import require_role
 from service.api.places import Listing
-from service.api.schemas import EnvelopeSpectrum, Event, EventHistory, ReviewedAlarm, Spectrogram
+from service.api.schemas import EnvelopeSpectrum, EventHistory, ReviewedAlarm, Spectrogram
 from service.api.sockets import accept, send_text, until_either_ends
 from service.problems import ProblemError
 from service.store.changes import StoredEvent
@@ -41,6 +41,7 @@ from service.streams.episode import stored_alarm, stored_event
 from service.streams.in_process import require_stream_name
 from service.streams.protocol import Reply
 from service.streams.subscribers import check_cursor
+from subspace_cusum.replies import Event
 
 router = APIRouter(tags=["events"], dependencies=[Depends(refuse_unknown_parameters)])
 

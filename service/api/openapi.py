@@ -9,6 +9,7 @@ from service.api.errors import MEDIA_TYPE
 from service.api.schemas import Problem
 from service.formats import ReadOptions
 from service.problems import CATALOGUE
+from service.store.event_fields import UNREVIEWED
 
 _PUBLIC_PATHS = ("/healthz", "/readyz", "/access")
 _VALUE = {"type": ["number", "null"]}
@@ -29,6 +30,32 @@ _ENVELOPE = {
         "times": {"type": "array", "items": _TIME},
         "start_time": _TIME,
     },
+}
+_ALARM_EXAMPLE: dict[str, Any] = {
+    "id": 4,
+    "stream": "pump-3",
+    "type": "alarm",
+    "index": 5212,
+    "time": "2026-03-02T08:00:52.120Z",
+    "onset_index": 5140,
+    "onset_time": "2026-03-02T08:00:51.400Z",
+    "statistic": 55.9,
+    "threshold": 54.8,
+    "snr": 1.2,
+    "cause": "subspace",
+    "pattern": None,
+    "frequency": None,
+    "frequency_range": None,
+    "order": None,
+    "fault": None,
+    "direction": [0.0, 0.8, 0.6],
+    "channels": [
+        {"name": "y", "share": 0.64, "measured": 8.4, "expected": 7.1, "change": "rise"},
+        {"name": "z", "share": 0.36, "measured": 2.0, "expected": 2.0, "change": "noisier"},
+        {"name": "x", "share": 0.0, "measured": 5.3, "expected": 5.3, "change": "other"},
+    ],
+    "explanation": "y is 8.4; 7.1 is expected. It has been high since Monday 2 Mar 08:00:51 UTC.",
+    **UNREVIEWED,
 }
 
 
@@ -161,13 +188,14 @@ def train_request(model: type[BaseModel]) -> dict[str, Any]:
 
 
 def complete_document(app: FastAPI) -> None:
-    """Add the problem schema and the token, which the gate checks outside the routes."""
+    """Add the problem schema, an example, and the token, which only the gate checks."""
     generate = app.openapi
 
     def document() -> dict[str, Any]:
         whole = generate()
         components = whole["components"]
         components["schemas"]["Problem"] = Problem.model_json_schema()
+        components["schemas"]["Event"]["examples"] = [_ALARM_EXAMPLE]
         components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         for path, operations in whole["paths"].items():
             for operation in operations.values():

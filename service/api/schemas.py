@@ -2,41 +2,14 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
 from detector_core import Design, Settings
-from detector_core.events import Change, EventType, StreamState
+from detector_core.events import StreamState
 from service.api.options import Role
 from service.store.audit import Action
-from service.store.event_fields import UNREVIEWED
 from service.streams.record import Condition
-
-_ALARM_EXAMPLE: dict[str, Any] = {
-    "id": 4,
-    "stream": "pump-3",
-    "type": "alarm",
-    "index": 5212,
-    "time": "2026-03-02T08:00:52.120Z",
-    "onset_index": 5140,
-    "onset_time": "2026-03-02T08:00:51.400Z",
-    "statistic": 55.9,
-    "threshold": 54.8,
-    "snr": 1.2,
-    "cause": "subspace",
-    "pattern": None,
-    "frequency": None,
-    "frequency_range": None,
-    "order": None,
-    "fault": None,
-    "direction": [0.0, 0.8, 0.6],
-    "channels": [
-        {"name": "y", "share": 0.64, "measured": 8.4, "expected": 7.1, "change": "rise"},
-        {"name": "z", "share": 0.36, "measured": 2.0, "expected": 2.0, "change": "noisier"},
-        {"name": "x", "share": 0.0, "measured": 5.3, "expected": 5.3, "change": "other"},
-    ],
-    "explanation": "y is 8.4; 7.1 is expected. It has been high since Monday 2 Mar 08:00:51 UTC.",
-    **UNREVIEWED,
-}
+from subspace_cusum.replies import Event, Finding, Reviewed
 
 
 class Problem(BaseModel):
@@ -56,93 +29,8 @@ class Problem(BaseModel):
     stored: bool | None = Field(None, description="A cluster's `unavailable`: false if certain.")
 
 
-class ChannelShare(BaseModel):
-    name: str
-    share: float
-    measured: float | None = Field(None, description="alarm: lately. clear: at the worst.")
-    expected: float | None = Field(None, description="What it would read if nothing were wrong.")
-    unit: str | None = None
-    change: Change | None = None
-    noise_ratio: float | None = Field(None, description="Its noise over the usual.")
-    given: list[str] = Field([], description="The context that `expected` depends on.")
-    onset_index: int | None = Field(None, description="clear: null unless it stood out by itself.")
-    onset_time: str | None = Field(None, description="clear: the same, if the data has times.")
-
-
-class Finding(BaseModel):
-    """An event that has not been stored."""
-
-    stream: str | None = None
-    type: EventType
-    index: int = Field(description="The position of the sample whose arrival raised the event.")
-    time: str | None = Field(description="The data's own time, or else the time of arrival.")
-    onset_index: int | None = Field(None, description="alarm: where the change probably began.")
-    onset_time: str | None = None
-    statistic: float | None = None
-    threshold: float | None = Field(None, description="alarm and ready: the one in force.")
-    snr: float | None = Field(None, description="alarm: so far. clear: of the whole episode.")
-    direction: list[float] | None = Field(None, description="alarm and clear: a unit vector.")
-    channels: list[ChannelShare] | None = Field(None, description="alarm and clear: largest first.")
-    explanation: str | None = Field(None, description="alarm and clear: in a sentence or two.")
-    cause: str | None = Field(
-        None,
-        description="alarm: the method's name, `strong_change`, `slow_change`, `unfamiliar`, "
-        "`new_channels`, `new_frequency`, `envelope`, `order`, `coincidence` or `pattern`.",
-    )
-    pattern: str | None = Field(None, description="alarm and clear: the remembered one it repeats.")
-    frequency: float | None = Field(
-        None, description="alarm and clear, with `spectral`: the middle of the new power, in Hz."
-    )
-    frequency_range: tuple[float, float] | None = Field(
-        None, description="The same: the range that holds nine tenths of it."
-    )
-    order: float | None = Field(None, description="With `speed`: in multiples of the shaft's rate.")
-    fault: str | None = Field(None, description="The name of that among `fault_orders`.")
-    alarm_index: int | None = None
-    duration: int | None = Field(None, description="clear: the episode's length in samples.")
-    duration_seconds: float | None = None
-    peak: float | None = Field(None, description="clear: the episode's highest statistic.")
-    code: str | None = Field(None, description="warning: stable, for programs.")
-    message: str | None = None
-    channel_names: list[str] | None = Field(None, description="warning: those that it concerns.")
-    samples: int | None = Field(None, description="ready: the length of the warm-up.")
-    window: int | None = Field(None, description="ready: null if the method has none.")
-    drift: float | None = Field(None, description="ready: taken from every score.")
-    supported_arl: float | None = Field(
-        None, description="ready: the ARL that the warm-up supports, if less than was asked for."
-    )
-
-
-class Note(BaseModel):
-    author: str | None = Field(description="Null, as is the time, if an earlier release stored it.")
-    time: str | None
-    text: str
-
-
-class Event(Finding):
-    """An event in the log."""
-
-    model_config = ConfigDict(json_schema_extra={"examples": [_ALARM_EXAMPLE]})
-
-    id: int = Field(description="Rises in the order of storing, and is never reused.")
-    stream: str
-    time: str = Field(description="The data's own time, or else the time of arrival.")
-    alarm: int | None = Field(None, description="clear and `silence_ended`: the id of its alarm.")
-    labels: dict[str, str] = Field({}, description="The stream's at the time, if it had any.")
-    silenced: bool | None = Field(None, description="True if a silence kept it from paging anyone.")
-    acknowledged: bool | None = Field(None, description="alarm: someone has seen it.")
-    verdict: Literal["real", "normal"] | None = None
-    note: str | None = Field(None, description="alarm: the latest of its notes.")
-    acknowledged_by: str | None = None
-    acknowledged_at: str | None = None
-    notes: list[Note] = Field([], description="alarm: oldest first.")
-    remembered_as: str | None = Field(None, description="alarm: the name given to its pattern.")
-
-
-class ReviewedAlarm(Event):
-    notes: list[str] = Field(description="Remarks on what the stream has learned from this.")  # type: ignore[assignment]
-    thread: list[Note] = Field(description="What `notes` holds elsewhere.")
-    events: list[Event] = Field(description="Events that this request raised.")
+class ReviewedAlarm(Reviewed):
+    """An alarm, and what its review did."""
 
 
 class AuditEntry(BaseModel):

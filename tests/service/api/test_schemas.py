@@ -1,10 +1,15 @@
 """The OpenAPI document declares every field of real replies, with its type."""
 
+from dataclasses import fields
 from itertools import chain
+from typing import get_args
 
 import jsonschema
 import numpy as np
 
+import detector_core
+from subspace_cusum import replies
+from tests.signals import episodes
 from tests.surface import real_replies
 
 
@@ -46,3 +51,26 @@ def test_real_replies_have_only_declared_fields(server):
         "GET /report",
     }
     assert {event["type"] for event in server.events()} == {"alarm", "clear", "ready", "warning"}
+
+
+def test_events_of_each_type_and_the_example_fit_the_published_schema(server):
+    components = closed(server.http.get("/openapi.json").json()["components"])
+    schema = {"$ref": "#/components/schemas/Event", "components": components}
+    values = np.vstack([episodes(seed=1)[:400], episodes()])
+    values[450, 0] = np.nan
+    values[-60:-50] *= 1e300  # JSON would give an infinite figure as null
+    server.create("pump", warmup=400, snr=4, labels={"site": "north"})
+    server.post("pump", values)
+    events = server.events()
+    assert {event["type"] for event in events} == set(get_args(replies.EventType))
+    for event in (*events, *components["schemas"]["Event"]["examples"]):
+        jsonschema.validate(event, schema)
+
+
+def test_replies_declare_the_detector_s_fields_and_no_others():
+    def names(*records):
+        return {field.name for record in records for field in fields(record)}
+
+    added = {"type", "stream", "explanation"}
+    assert set(replies.Finding.__annotations__) == names(*get_args(detector_core.Event)) | added
+    assert set(replies.ChannelShare.__annotations__) == names(detector_core.ChannelOnset)
