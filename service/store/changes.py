@@ -92,6 +92,10 @@ class Change:
     bands: Sequence[tuple[int, bytes]] = ()  # each with the index from which it holds
     baselines: Sequence[Entry] = ()
     days: Sequence[Day] = ()
+    # As in the activity.
+    silent: bool = False
+    damaged: bool = False
+    silenced: bool = False
     act: audit.Act | None = None
 
 
@@ -141,7 +145,8 @@ def _advance_streams(session: Session, changes: Sequence[Change]) -> None:
         )
     advanced = session.execute_many(
         "UPDATE streams SET revision = ?, next_offset = ?, state = ?, silent_at = ?, activity = ?,"
-        " held_bytes = held_bytes + ? WHERE key = ? AND revision = ? AND name IS NOT NULL",
+        " silent = ?, damaged = ?, silenced = ?, held_bytes = held_bytes + ?"
+        " WHERE key = ? AND revision = ? AND name IS NOT NULL",
         [
             (
                 change.revision,
@@ -149,6 +154,9 @@ def _advance_streams(session: Session, changes: Sequence[Change]) -> None:
                 change.state,
                 change.silent_at,
                 change.activity,
+                int(change.silent),
+                int(change.damaged),
+                int(change.silenced),
                 sum([row.size for row in change.batches]),
                 change.key,
                 change.builds_on or 0,

@@ -197,6 +197,13 @@ MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
             peak BIGINT NOT NULL,
             PRIMARY KEY (stream, day)
         )""",
+        # Copies of three flags of the activity, to filter by.
+        "ALTER TABLE streams ADD COLUMN silent BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE streams ADD COLUMN damaged BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE streams ADD COLUMN silenced BIGINT NOT NULL DEFAULT 0",
+        """UPDATE streams SET silent = 1 WHERE activity LIKE '%"silent":true%'""",
+        """UPDATE streams SET damaged = 1 WHERE activity LIKE '%"damaged":true%'""",
+        """UPDATE streams SET silenced = 1 WHERE activity LIKE '%"silenced":true%'""",
         # These three are an alarm's.
         "ALTER TABLE events ADD COLUMN acknowledged BIGINT",
         "ALTER TABLE events ADD COLUMN is_open BIGINT NOT NULL DEFAULT 0",

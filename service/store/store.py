@@ -25,6 +25,7 @@ _STREAM_COLUMNS = (
     "key, name, revision, next_offset, snapshot_offset, state, silent_at, activity, profile"
 )
 _NAMED_STREAMS = "streams LEFT JOIN snapshots ON stream = key WHERE name IS NOT NULL"
+_FLAGGED = {flag: f"{flag} = 1" for flag in ("silent", "damaged", "silenced")}
 _EVENT_COLUMNS = "id, stream, type, body"
 _WORST_FIRST = "is_open DESC, snr DESC, id DESC"
 # Far longer than a receipt lasts, since the process that holds the request may be frozen.
@@ -137,14 +138,13 @@ class Store:
         return counter(self.database, "streams")
 
     def flagged_streams(self, flag: str) -> int:
-        """How many streams have a flag of their activity set."""
-        counted = "SELECT count(name) FROM streams WHERE activity LIKE ?"
-        return int(self._rows(counted, f'%"{flag}":true%')[0][0])
+        """How many streams are `silent`, `damaged` or `silenced`."""
+        return int(self._rows(f"SELECT count(name) FROM streams WHERE {_FLAGGED[flag]}")[0][0])
 
     def flagged_names(self, flag: str) -> list[str]:
         """Those streams."""
-        flagged = "SELECT name FROM streams WHERE name IS NOT NULL AND activity LIKE ?"
-        return [name for (name,) in self._rows(flagged, f'%"{flag}":true%')]
+        flagged = f"SELECT name FROM streams WHERE name IS NOT NULL AND {_FLAGGED[flag]}"
+        return [name for (name,) in self._rows(flagged)]
 
     def revision(self, key: int) -> int | None:
         rows = self._rows("SELECT revision FROM streams WHERE key = ?", key)
@@ -157,10 +157,9 @@ class Store:
     def streams_with_rows_due(self, now: int) -> list[str]:
         """Names of the streams that have readings which are to wait no longer."""
         due = (
-            "SELECT name FROM deadlines JOIN streams ON key = stream"
-            " WHERE due <= ? AND activity NOT LIKE ?"
+            "SELECT name FROM deadlines JOIN streams ON key = stream WHERE due <= ? AND damaged = 0"
         )
-        return [name for (name,) in self._rows(due, now, '%"damaged":true%')]
+        return [name for (name,) in self._rows(due, now)]
 
     def journal(self, key: int) -> list[bytes]:
         rows = self._rows("SELECT body FROM journal WHERE stream = ? ORDER BY entry", key)

@@ -549,6 +549,9 @@ class LoadedStream:
             bands=bands,
             baselines=self.versions.take_unstored(),
             days=days,
+            silent=self.activity.silent,
+            damaged=self.activity.damaged,
+            silenced=self.activity.silenced,
         )
 
     def _under_silences(self, events: Sequence[NewEvent]) -> Sequence[NewEvent]:

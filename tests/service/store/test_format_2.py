@@ -1,8 +1,12 @@
 """A server that was killed while it wrote snapshot format 2 opens whole, and carries on."""
 
 import json
+import sqlite3
 import zipfile
+from contextlib import closing
 
+from service.store import schema
+from service.store.sqlite import FILE_NAME
 from tests.commands import command
 from tests.fixtures.make_format_1 import KEEP_FOR_EVER
 from tests.fixtures.make_format_2 import ARCHIVE, CASES, POSITIONS, SHIFT, START_TIME, samples_of
@@ -57,6 +61,26 @@ def test_streams_keep_their_episodes_patterns_verdicts_silences_and_readings(tmp
         late = [{"time": START_TIME + n, "south": -n} for n in (3, 4)]
         server.http.post("/streams/bridge/readings", json=late).raise_for_status()
         assert server.http.get("/streams/bridge").json()["next_offset"] == 5
+
+
+def test_flags_are_filled_from_the_stored_activity(open_store, tmp_path, monkeypatch):
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        archive.extractall(tmp_path / "released")
+    columns = "key, name, revision, activity"
+    with closing(sqlite3.connect(tmp_path / "released/data" / FILE_NAME)) as released:
+        rows = released.execute(f"SELECT {columns} FROM streams").fetchall()
+    flagged = {"silent": ["band", "plain"], "damaged": ["cycles", "plain"], "silenced": ["known"]}
+    with monkeypatch.context() as patch:
+        patch.setattr(schema, "MIGRATIONS", schema.MIGRATIONS[:2])
+        with open_store().database.write() as session:
+            session.insert("streams", columns, [*rows, (1, "unreadable", 1, "x")])
+            for flag, names in flagged.items():
+                session.execute_many(
+                    "UPDATE streams SET activity = replace(activity, ?, ?) WHERE name = ?",
+                    [(f'"{flag}":false', f'"{flag}":true', name) for name in names],
+                )
+    store = open_store()
+    assert {flag: sorted(store.flagged_names(flag)) for flag in flagged} == flagged
 
 
 def test_a_baseline_gets_its_number_and_is_not_lost_to_a_change_of_settings(tmp_path):

@@ -108,10 +108,10 @@ def test_overdue_and_flagged_streams(store):
     late, gone = Writer("late"), Writer("gone")
     store.commit(
         [
-            late.step(silent_at=10, activity='{"silent":true,"damaged":false}'),
+            late.step(silent_at=10, silent=True),
             Writer("punctual").step(silent_at=2**62),
             Writer("unused").step(),
-            gone.step(silent_at=10, activity='{"silent":true}', deletes=True),
+            gone.step(silent_at=10, silent=True, deletes=True),
         ]
     )
     assert store.overdue_streams(11) == ["late"]

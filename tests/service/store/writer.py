@@ -38,14 +38,14 @@ class Writer:
         self.next_offset += samples
         checkpoint = Checkpoint("{}", b"\x00at %d" % self.next_offset) if snapshot else None
         position = (builds_on, self.revision, self.next_offset)
-        silent_at, activity = more.pop("silent_at", None), more.pop("activity", "{}")
+        silent_at = more.pop("silent_at", None)
         return Change(
             self.key,
             self.name,
             *position,
             state,
             silent_at,
-            activity,
+            "{}",
             rows,
             events,
             checkpoint,
