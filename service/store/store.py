@@ -86,6 +86,11 @@ class EventPage(NamedTuple):
     last_change: int  # of the audit record, likewise
 
 
+class Due(NamedTuple):
+    names: list[str]  # of the streams whose time has come
+    next_at: int | None  # the earliest time that is still to come
+
+
 class Totals(NamedTuple):
     streams_by_state: dict[str, int]
     sample_bytes: int
@@ -150,16 +155,27 @@ class Store:
         rows = self._rows("SELECT revision FROM streams WHERE key = ?", key)
         return rows[0][0] if rows else None
 
-    def overdue_streams(self, now: int) -> list[str]:
-        """Names of the streams whose next batch should have come by now."""
-        return [name for (name,) in self._rows("SELECT name FROM streams WHERE silent_at < ?", now)]
-
-    def streams_with_rows_due(self, now: int) -> list[str]:
-        """Names of the streams that have readings which are to wait no longer."""
-        due = (
-            "SELECT name FROM deadlines JOIN streams ON key = stream WHERE due <= ? AND damaged = 0"
+    def overdue_streams(self, now: int) -> Due:
+        """Those whose next batch should have come by now."""
+        return self._due(
+            "SELECT name, silent_at FROM streams WHERE silent_at <= ?"
+            " UNION ALL SELECT NULL, min(silent_at) FROM streams WHERE silent_at > ?",
+            now,
         )
-        return [name for (name,) in self._rows(due, now)]
+
+    def streams_with_rows_due(self, now: int) -> Due:
+        """Those that have readings which are to wait no longer."""
+        return self._due(
+            "SELECT name, due FROM deadlines JOIN streams ON key = stream"
+            " WHERE due <= ? AND damaged = 0"
+            " UNION ALL SELECT NULL, min(due) FROM deadlines WHERE due > ?",
+            now,
+        )
+
+    def _due(self, sql: str, now: int) -> Due:
+        times = dict(self._rows(sql, now, now))
+        next_at = times.pop(None)
+        return Due(list(times), next_at)
 
     def journal(self, key: int) -> list[bytes]:
         rows = self._rows("SELECT body FROM journal WHERE stream = ? ORDER BY entry", key)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from service.problems import ProblemError
-from service.store.changes import RepeatedRequestError, StaleWriteError, StoredEvent
+from service.store.changes import Change, RepeatedRequestError, StaleWriteError, StoredEvent
 from service.store.database import CorruptError, DiskFullError, StoreError
 from service.store.store import Store
 from service.streams.loaded import LoadedStream, Outcome
@@ -29,7 +29,9 @@ class Pending:
 
 
 class Committer:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, on_change: Callable[[Change], None]) -> None:
+        """`on_change` is called on the event loop, also for a change whose write failed."""
+        self._on_change = on_change
         # Why the last write failed, until one succeeds.
         self._failure: str | None = None
         self._store = store
@@ -70,7 +72,14 @@ class Committer:
                     break
                 item = self._inbox.get()
             self._store_group(group)
-            self._loop.call_soon_threadsafe(_settle, group)
+            self._loop.call_soon_threadsafe(self._settle, group)
+
+    def _settle(self, group: list[Pending]) -> None:
+        for pending in group:
+            assert pending.result is not None
+            if pending.outcome.change is not None:
+                self._on_change(pending.outcome.change)
+            pending.settle(pending.result)
 
     def _store_group(self, group: list[Pending]) -> None:
         writes = [pending for pending in group if pending.outcome.change is not None]
@@ -161,9 +170,3 @@ def as_problem(error: Exception) -> ProblemError:
 def _result(outcome: Outcome, events: list[StoredEvent]) -> Reply | ProblemError:
     answer = outcome.answer
     return answer if isinstance(answer, ProblemError) else Reply(answer, events)
-
-
-def _settle(group: list[Pending]) -> None:
-    for pending in group:
-        assert pending.result is not None
-        pending.settle(pending.result)

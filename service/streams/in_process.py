@@ -17,6 +17,7 @@ from service.formats.readings import Readings
 from service.problems import ProblemError
 from service.store.acting import acting
 from service.store.audit import Action
+from service.store.changes import Change
 from service.store.database import StoreError
 from service.store.store import Store
 from service.streams import training
@@ -30,7 +31,7 @@ from service.streams.loaded import LoadedStream, Outcome, Resources, offset_ahea
 from service.streams.mailbox import Mailbox
 from service.streams.names import check_stream_name
 from service.streams.options import StreamOptions
-from service.streams.periodic import cancel, repeat
+from service.streams.periodic import Deadline, cancel, repeat
 from service.streams.protocol import Reply
 from service.streams.reviewing import review_alarm
 from service.streams.silencing import Silences
@@ -43,9 +44,10 @@ log = logging.getLogger(__name__)
 _THREADS = (os.cpu_count() or 1) + 16
 # Unloading and warning go a few streams at a time, to stay out of ingest's way.
 _UPKEEP_GROUP = 16
+# The least time between two looks, however many deadlines there are.
 _DEADLINE_CHECK_SECONDS = 0.1
-_PAUSE_AFTER_REFUSAL_SECONDS = 5.0
 _SILENCE_CHECK_SECONDS = 0.5
+_PAUSE_AFTER_REFUSAL_SECONDS = 5.0
 _FITS_TRIED = 4
 
 
@@ -63,6 +65,7 @@ class InProcessStreams:
         # The silences at the last look; None while streams may still wait for the end of one.
         self._silence_ids: set[int] | None = None
         self._looked_at: set[int] | None = None
+        self._rows_due, self._warning_due, self._silences_due = Deadline(), Deadline(), Deadline()
         self._owns = owns
         self._mailboxes: dict[str, Mailbox] = {}
         self._closing: dict[str, asyncio.Task[None]] = {}
@@ -75,7 +78,7 @@ class InProcessStreams:
 
     async def start(self) -> None:
         self._pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="stream")
-        self._committer = Committer(self._resources.store)
+        self._committer = Committer(self._resources.store, self._note_deadlines)
         self._started_at = time.monotonic()
         with suppress(StoreError):  # the upkeep tries again
             await self.reload_silences()
@@ -83,9 +86,9 @@ class InProcessStreams:
         threading.Thread(target=self._compile_kernels, name="compile", daemon=True).start()
         self._upkeep = [
             repeat(self._unload_idle, 1.0),
-            repeat(self._warn_of_silence, 1.0),
-            repeat(self._follow_silences, _SILENCE_CHECK_SECONDS),
-            repeat(self._close_overdue_rows, _DEADLINE_CHECK_SECONDS),
+            self._warning_due.run(self._warn_of_silence, 1.0),
+            self._silences_due.run(self._follow_silences, _SILENCE_CHECK_SECONDS),
+            self._rows_due.run(self._close_overdue_rows, _DEADLINE_CHECK_SECONDS),
         ]
 
     async def stop(self) -> None:
@@ -193,6 +196,7 @@ class InProcessStreams:
 
     async def reload_silences(self) -> None:
         self._silence_ids = self._looked_at = None
+        self._silences_due.bring_forward()
         await asyncio.to_thread(self._resources.silences.refresh)
 
     async def rearm(self, name: str) -> Reply:
@@ -288,20 +292,30 @@ class InProcessStreams:
     async def _unload(self, names: list[str]) -> None:
         await self._visit(names, LoadedStream.prepare_to_unload, unloads=True)
 
-    async def _warn_of_silence(self) -> None:
+    def _note_deadlines(self, change: Change) -> None:
+        self._warning_due.bring_forward(change.silent_at)
+        if change.journal is not None:
+            self._rows_due.bring_forward(change.journal.due)
+
+    async def _warn_of_silence(self) -> int | None:
         store, config, *_ = self._resources
         # Nobody could send while the server was down or compiling, so senders get time to return.
         if self._why_cold:
             self._started_at = time.monotonic()
-        elif time.monotonic() - self._started_at > config.silent_after:
-            overdue = await asyncio.to_thread(store.overdue_streams, time.time_ns())
-            await self._visit(list(filter(self._owns, overdue)), LoadedStream.warn_if_silent)
+        if self._why_cold or time.monotonic() - self._started_at <= config.silent_after:
+            return 0
+        due = await asyncio.to_thread(store.overdue_streams, time.time_ns())
+        overdue = list(filter(self._owns, due.names))
+        await self._visit(overdue, LoadedStream.warn_if_silent)
+        return 0 if overdue else due.next_at  # a visit may have failed
 
-    async def _follow_silences(self) -> None:
+    async def _follow_silences(self) -> int:
         store, silences = self._resources.store, self._resources.silences
         ids = await asyncio.to_thread(silences.refresh)
-        if self._why_cold or ids == self._silence_ids:
-            return
+        if self._why_cold:
+            return 0
+        if ids == self._silence_ids:
+            return silences.next_change
         flagged = await asyncio.to_thread(store.flagged_names, "silenced")
         over = [name for name in filter(self._owns, flagged) if not silences.cover(name)]
         await self._visit(over, LoadedStream.end_silence)
@@ -310,15 +324,17 @@ class InProcessStreams:
             (ids if not over and ids == self._looked_at else None),
             ids,
         )
+        return 0
 
-    async def _close_overdue_rows(self) -> None:
+    async def _close_overdue_rows(self) -> int | None:
         """Each stream by itself, since one of them may be busy with a fit."""
         if self._why_cold:
-            return
+            return 0
         due = await asyncio.to_thread(self._resources.store.streams_with_rows_due, time.time_ns())
-        for name in filter(self._owns, due):
+        for name in filter(self._owns, due.names):
             if name not in self._closing:
                 self._closing[name] = asyncio.create_task(self._close_rows(name))
+        return due.next_at
 
     async def _close_rows(self, name: str) -> None:
         try:
@@ -329,6 +345,7 @@ class InProcessStreams:
                 await asyncio.sleep(_PAUSE_AFTER_REFUSAL_SECONDS)
         finally:
             del self._closing[name]
+            self._rows_due.bring_forward()  # looks have passed this stream over meanwhile
 
     async def _visit(
         self, names: list[str], act: Callable[[LoadedStream], Outcome], *, unloads: bool = False

@@ -59,6 +59,11 @@ class Silences:
                 self._known, self._cover = known, Cover(known, now)
             return {each.id for each in known}
 
+    @property
+    def next_change(self) -> int:
+        """When one next starts or ends, as of the last refresh."""
+        return self._cover.lasts.stop
+
     def cover(self, name: str) -> bool:
         cover, now = self._cover, time.time_ns()
         return name in (cover if now in cover.lasts else Cover(self._known, now))

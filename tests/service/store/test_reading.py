@@ -114,7 +114,7 @@ def test_overdue_and_flagged_streams(store):
             gone.step(silent_at=10, silent=True, deletes=True),
         ]
     )
-    assert store.overdue_streams(11) == ["late"]
+    assert store.overdue_streams(11) == (["late"], 2**62)
     assert (store.flagged_streams("silent"), store.flagged_streams("damaged")) == (1, 0)
     assert (store.revision(late.key), store.revision(1)) == (late.revision, None)
 
