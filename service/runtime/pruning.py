@@ -2,12 +2,15 @@
 
 import asyncio
 import time
+from typing import Any
 
 from service.runtime.config import ServerConfig
-from service.store.retention import Retention, prune_step
+from service.store.retention import Retention, fingerprint, prune_step
 from service.store.store import Store
 
 _FAILURES_THAT_SHOW = 3
+# While nothing is written, data may outstay its time by this share of it, up to so many seconds.
+_OUTSTAY_SHARE, _OUTSTAY_SECONDS = 0.01, 60.0
 
 
 class Pruning:
@@ -21,6 +24,11 @@ class Pruning:
             config.keep_audit,
         )
         self._store = store
+        shortest = min(config.keep_samples, config.keep_events, config.keep_audit)
+        self._rest = min(_OUTSTAY_SHARE * shortest, _OUTSTAY_SECONDS)
+        # How the store stood when nothing was left to remove, and until when that holds.
+        self._tidy: list[tuple[Any, ...]] = []
+        self._tidy_until = 0.0
         self.forget_failures()
 
     def forget_failures(self) -> None:
@@ -31,11 +39,19 @@ class Pruning:
         more = True
         while more:
             try:
-                now = time.time_ns()
-                more = await asyncio.to_thread(prune_step, self._store, self._retention, now)
+                more = await asyncio.to_thread(self._step)
             except Exception as error:
                 self._failures += 1
                 if self._failures >= _FAILURES_THAT_SHOW:
                     self.why_failing = f"retention is failing, so the disk will fill: {error}"
                 raise
             self.forget_failures()
+
+    def _step(self) -> bool:
+        found = fingerprint(self._store)
+        if found == self._tidy and time.monotonic() < self._tidy_until:
+            return False
+        if prune_step(self._store, self._retention, time.time_ns()):
+            return True
+        self._tidy, self._tidy_until = found, time.monotonic() + self._rest
+        return False

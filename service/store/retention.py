@@ -93,6 +93,14 @@ def prune_step(store: Store, retention: Retention, now: int) -> bool:
     return any(steps)
 
 
+def fingerprint(store: Store) -> list[tuple[Any, ...]]:
+    """While this stays the same, only the passing of time can give retention more to do."""
+    return store.database.rows(
+        "SELECT name, value, 0 FROM counters"
+        " UNION ALL SELECT '', sum(held_bytes), sum(snapshot_offset) FROM streams ORDER BY 1"
+    )
+
+
 def _wanted_bytes(turn: _Turn, retention: Retention) -> tuple[int, int]:
     """Of samples and of events. What is about to be freed anyway must not push out the rest."""
     ((samples, events),) = turn.rows(

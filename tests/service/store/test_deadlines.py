@@ -8,10 +8,12 @@ from unittest.mock import Mock
 from detector_core import Settings
 from service.formats.readings import Readings
 from service.runtime.config import ServerConfig
+from service.runtime.pruning import Pruning
 from service.store.silences import Silence, add_silence
 from service.streams import periodic
 from service.streams.in_process import InProcessStreams
 from tests.servers import wait_until
+from tests.service.store.writer import Writer, held_indices
 from tests.signals import KNOWN_NOISE
 
 
@@ -69,3 +71,15 @@ def test_a_deadline_that_another_process_stored_is_found(store, monkeypatch):
             await until(lambda: store.stream("pump").next_offset == 1)
 
     asyncio.run(run())
+
+
+def test_retention_takes_one_statement_until_something_is_written(store):
+    pruning, pump = Pruning(ServerConfig(), store), Writer("pump")
+    store.commit([pump.step(10, snapshot=False)])
+    asyncio.run(pruning.apply_retention())
+    statements = store.database.rows = Mock(wraps=store.database.rows)
+    asyncio.run(pruning.apply_retention())
+    assert (statements.call_count, len(held_indices(store, pump))) == (1, 10)
+    store.commit([pump.step()])  # only a snapshot, which frees the old samples
+    asyncio.run(pruning.apply_retention())
+    assert not held_indices(store, pump)
