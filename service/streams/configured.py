@@ -10,7 +10,7 @@ from service.streams.templates import as_given
 
 def has_settings(profile: Profile, names: Sequence[str] | None, wanted: Settings) -> bool:
     """Whether these are the stream's settings, whether or not they spell out what it found."""
-    held = Settings.model_validate(profile.settings)
+    held = profile.as_settings()
     channels_agree = wanted.channels in (held.channels, profile.channel_count, names and (*names,))
     found: dict[str, Any] = {"channels": held.channels}
     if profile.rate_inferred and wanted.sample_rate is None:
@@ -22,7 +22,7 @@ def has_settings(profile: Profile, names: Sequence[str] | None, wanted: Settings
 
 def inherited_changes(profile: Profile, now: Mapping[str, Any]) -> dict[str, Any]:
     """What has changed since the patterns last gave it settings."""
-    before, held = profile.inherited, as_given(Settings.model_validate(profile.settings))
+    before, held = profile.inherited, as_given(profile.as_settings())
     dropped = [
         name for name, value in before.items() if held.get(name) == value and name not in now
     ]

@@ -20,19 +20,21 @@ from service.store.audit import Action
 from service.store.changes import Change
 from service.store.database import StoreError
 from service.store.store import Store
-from service.streams import training
+from service.streams import retuning, training
 from service.streams.auditing import Step, audited
+from service.streams.batch_step import offset_ahead, take_batch
 from service.streams.committer import Committer
 from service.streams.consequences import foresee, retune_notes
 from service.streams.fitting import Fit, FitQueue, FitWantedError, Training
 from service.streams.join_step import take_readings
 from service.streams.limits import MemoryBudget
-from service.streams.loaded import LoadedStream, Outcome, Resources, offset_ahead
+from service.streams.loaded import LoadedStream, Outcome
 from service.streams.mailbox import Mailbox
 from service.streams.names import check_stream_name
 from service.streams.options import StreamOptions
 from service.streams.periodic import Deadline, cancel, repeat
 from service.streams.protocol import Reply
+from service.streams.resources import Resources
 from service.streams.reviewing import review_alarm
 from service.streams.silencing import Silences
 from service.streams.spectrogram import envelope_at, spectrogram_around
@@ -111,7 +113,7 @@ class InProcessStreams:
                     return None, Outcome({"accepted": 0, "next_offset": 0, "state": "learning"})
                 settings = combined(as_given(_settings_stated_by(batch)), self._inherited(name))
                 stream = LoadedStream.new(self._resources, name, settings)
-            return stream, stream.ingest(batch, request)
+            return stream, take_batch(stream, batch, request)
 
         return await self._mailbox(name).submit(audited("create", operation), batch=batch)
 
@@ -155,7 +157,7 @@ class InProcessStreams:
                 return stream, stream.describe()
             before = stream.settings
             changed = [key for key, value in settings if value != getattr(before, key)]
-            outcome = stream.retune(settings.as_changes(), fit)
+            outcome = retuning.retune(stream, settings.as_changes(), fit)
             details = {"stream": name, "changed": changed, "state": stream.state}
             log.warning("retuned to match the configuration", extra=details)
             return stream, outcome
@@ -165,7 +167,8 @@ class InProcessStreams:
     async def retune(self, name: str, changes: dict[str, Any]) -> Reply:
         def act(stream: LoadedStream, fit: Fit) -> Outcome:
             before = stream.settings
-            return stream.retune(changes, fit).with_notes(retune_notes(before, stream.settings))
+            outcome = retuning.retune(stream, changes, fit)
+            return outcome.with_notes(retune_notes(before, stream.settings))
 
         return await self._with_fits(name, "retune", _existing(name, act))
 
@@ -173,7 +176,7 @@ class InProcessStreams:
         return await self._on_existing(name, lambda stream: foresee(stream, changes))
 
     async def inherit(self, name: str) -> Reply:
-        return await self._with_fits(name, "retune", _existing(name, LoadedStream.inherit))
+        return await self._with_fits(name, "retune", _existing(name, retuning.inherit))
 
     async def train(self, name: str, asked: Training) -> Reply:
         def operation(stream: LoadedStream | None, fit: Fit) -> Step:

@@ -16,8 +16,9 @@ from service.problems import ProblemError
 from service.store.database import CorruptError
 from service.streams.committer import Committer, Pending, as_problem
 from service.streams.fitting import FitAheadError
-from service.streams.loaded import LoadedStream, Outcome, Resources
+from service.streams.loaded import LoadedStream, Outcome
 from service.streams.protocol import Reply, resolve
+from service.streams.resources import Resources
 
 log = logging.getLogger(__name__)
 

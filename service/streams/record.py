@@ -9,6 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import orjson
 
+import detector_core
+from detector_core import Settings
 from detector_core.inputs.channel_order import former_places
 from detector_core.inputs.words import code_of, is_code
 from detector_core.numerics.arrays import Floats
@@ -58,6 +60,9 @@ class Profile:
     @property
     def labels(self) -> dict[str, str]:
         return self.settings.get("labels") or {}
+
+    def as_settings(self) -> Settings:
+        return Settings.model_validate(self.settings)
 
     def unit_of(self, name: str) -> str | None:
         """For a channel that has none in the settings."""
@@ -146,8 +151,10 @@ class Activity:
     marked: tuple[int, int] = (0, 0)  # the position and the time of the latest mark
     today: Day | None = None  # as far as it has come
 
-    def note_health(self, health: list[str], needed: int) -> None:
-        """With fewer sound channels than are `needed` for an alarm, none counts as watched."""
+    def note_condition(self, detector: "detector_core.Detector") -> None:
+        """With fewer sound channels than are needed for an alarm, none counts as watched."""
+        self.deviation, self.active = detector.deviation, detector.active
+        health, needed = detector.health(), detector.settings.min_sensors
         sound = health.count("ok")
         self.watched, self.unsound = sound * (sound >= needed), sum(map(health.count, _UNSOUND))
 

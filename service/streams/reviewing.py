@@ -61,7 +61,7 @@ def review_alarm(
     for judged, step in ((before, -1), (verdict, 1)):
         if judged is not None:
             counts[judged] = counts.get(judged, 0) + step
-    change = stream.save(events).change if teaches else stream.unchanged()
+    change = stream.save(events).change if teaches else stream.change()
     assert change is not None
     body = orjson.dumps(alarm).decode()
     change.review = Review(body, verdict, int(alarm["acknowledged"]), event_id)

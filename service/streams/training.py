@@ -53,7 +53,7 @@ def train(stream: LoadedStream, asked: Training, fit: Fit) -> Outcome:
         fitted = fit(Order(key, settings, names, gather))
     except DetectorError as error:
         raise ProblemError.invalid_samples(error) from error
-    with stream.making_room_for(settings):
+    with stream.resources.making_room_for(stream.name, settings):
         stream.versions.leave(detector, set_aside=False)
     stream.versions.add(fitted, **described)
     if batch is not None:
@@ -153,7 +153,7 @@ def activate(stream: LoadedStream, number: int) -> Outcome:
         raise ProblemError(
             "invalid_settings", f"baseline {number} cannot be put back: {cause}"
         ) from error
-    with stream.making_room_for(earlier.settings):
+    with stream.resources.making_room_for(stream.name, earlier.settings):
         versions.leave(live, set_aside=False)
     stream.profile.baseline = number
     return stream.put_in_force(earlier, [ready(earlier, kept[number])], changes)
