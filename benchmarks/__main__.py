@@ -15,6 +15,7 @@ SPEED = (
     "decoding",
     "readings",
     "connectors",
+    "plant_protocols",
     "looking_back",
     "fleet",
     "neighbours",

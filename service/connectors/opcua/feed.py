@@ -174,10 +174,9 @@ class OpcUaFeed:
             for at, channel, value in await past.values_at(session, tags, since + 1000):
                 stream.recall(channel, at, value)
             if since < restarted < now:
-                # While the server was down, nobody knew the values. Its last entry says when.
-                since = await self._recall(session, stream, tags, since, restarted, vouched=False)
-                stream.lose(since)
-                since = restarted
+                down = await past.longest_silence(session, tags, since, restarted)
+                await self._recall(session, stream, tags, since, down)
+                stream.lose(since := down)
             await self._recall(session, stream, tags, since, now)
         except past.UnreadableError as error:
             self._report(str(error))
@@ -186,23 +185,14 @@ class OpcUaFeed:
         return tags
 
     async def _recall(
-        self,
-        session: Session,
-        stream: HeldStream,
-        tags: list[Tag],
-        start: int,
-        stop: int,
-        *,
-        vouched: bool = True,
-    ) -> int:
-        """Store the history between two times. Gives the time of its last entry."""
-        last = start
+        self, session: Session, stream: HeldStream, tags: list[Tag], start: int, stop: int
+    ) -> None:
+        """Store the history between two times."""
         async for entries, end in past.changes(session, tags, start, stop if tags else start):
-            for last, channel, value in entries:
-                stream.recall(channel, last, value)
+            for at, channel, value in entries:
+                stream.recall(channel, at, value)
             self._past.inc(len(entries))
-            await self._write([stream], end if vouched else last)
-        return last
+            await self._write([stream], end)
 
     def _take(
         self, notifications: list[Any], items: list[tuple[HeldStream, Tag]], began: int, now: int

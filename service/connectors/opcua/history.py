@@ -60,6 +60,15 @@ async def changes(
         window = max(round(window * min(_ENTRIES_AT_ONCE / (len(entries) + 1), 4)), 10**9)
 
 
+async def longest_silence(session: Session, tags: Sequence[Tag], start: int, stop: int) -> int:
+    """When it began. Before a restart, that is when the server went down and knew no values."""
+    last, longest = start, (0, start)
+    async for entries, _ in changes(session, tags, start, stop):
+        for each in entries:
+            last, longest = each.time, max(longest, (each.time - last, last))
+    return max(longest, (stop - last, last))[1]
+
+
 async def rows_of(
     session: Session, tags: Sequence[Tag], rate: float, times: range, limits: DecodeLimits
 ) -> Batch:

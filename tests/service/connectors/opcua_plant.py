@@ -47,7 +47,7 @@ class Plant:
 
 
 async def _serve(url, folder, secure=False, past=0, machines=0):
-    """`past` ticks are in the history already. Further `machines` have 50 tags that change at 1 Hz."""
+    """`past` ticks are in the history already. More `machines` have 50 tags at 1 Hz."""
     from asyncua import Server, ua
     from asyncua.common.callback import CallbackType
     from asyncua.crypto.permission_rules import User, UserRole
@@ -113,7 +113,8 @@ async def _serve(url, folder, secure=False, past=0, machines=0):
         many += [(await add(machine, f"T{each}", 0.0)).nodeid.Identifier for each in range(50)]
 
     def note_write(event, _):
-        written.update(each.NodeId.Identifier for each in event.request_params.NodesToWrite)
+        if event.is_external:
+            written.update(each.NodeId.Identifier for each in event.request_params.NodesToWrite)
 
     (kept := folder / "history").touch()
     entries = [json.loads(line) for line in kept.read_text().split("\n")[:-1]]

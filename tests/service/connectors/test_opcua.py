@@ -1,6 +1,7 @@
 import time
 import tomllib
 from contextlib import ExitStack
+from itertools import pairwise
 
 import pytest
 
@@ -58,9 +59,7 @@ def breaks(rows):
     """The stretches without a flow, as the times before and after. Every flow must be right."""
     times = [at for at, row in rows.items() if row["Flow"] is not None]
     assert [rows[at]["Flow"] for at in times] == list(map(flow_at, times))
-    return [
-        (one, other) for one, other in zip(times, times[1:], strict=False) if other - one > TICK
-    ]
+    return [(one, other) for one, other in pairwise(times) if other - one > TICK]
 
 
 def test_each_folder_becomes_a_stream_whose_state_is_written_back(start_plant, serve):
@@ -127,7 +126,7 @@ def test_kills_of_either_side_lose_only_what_no_history_has(start_plant, serve):
     back = wait_until(lambda: link(server, "opcua/plant")["connected"] and time.time(), "a session")
     ((before, after),) = breaks(rows := rows_through(server, "Pump1", back))
     assert 1000 * killed - 1000 < before < 1000 * killed < after < 1000 * started + TICK
-    assert [row for at, row in rows.items() if before + TICK < at < after - 5000] == []
+    assert len([at for at in rows if before < at < after]) == 1
     before, after = breaks(rows := rows_through(server, "Pump2", back))[-1]
     assert before < 1000 * killed < after
     assert [row for at, row in rows.items() if before < at < after] == [
