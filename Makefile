@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-RUNNING := .venv/has-plot,mseed,mqtt,notify,seedlink
+RUNNING := .venv/has-plot,mseed,mqtt,notify,opcua,seedlink,sparkplug
 TESTING := .venv/has-test
 LONG := tests/test_packaging.py $(addprefix tests/detector_core/,test_scorecard.py test_situations.py)
 LONG += tests/detector_core/design/test_against_simulation.py tests/benchmarks tests/test_tutorial.py

@@ -3,7 +3,7 @@
 ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS build
-ARG EXTRAS=mqtt,mseed,notify,seedlink
+ARG EXTRAS=mqtt,mseed,notify,opcua,seedlink,sparkplug
 # For networks that have a mirror, or an authority of their own: a docker/*.crt file.
 ARG PIP_INDEX_URL
 ARG PIP_CERT

@@ -13,7 +13,7 @@ x-ray-node: &ray-node
     context: ..
     dockerfile: docker/Dockerfile
     args:
-      EXTRAS: cluster,mqtt,mseed,seedlink
+      EXTRAS: cluster,mqtt,mseed,opcua,seedlink,sparkplug
   entrypoint: [with-kernels, sh, -c]
   environment: *ray-environment
   networks: [private]

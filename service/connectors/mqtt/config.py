@@ -16,6 +16,7 @@ from pydantic import (
 
 from detector_core.settings import Settings
 from service.connectors.mqtt import topics
+from service.connectors.mqtt.sparkplug.state import state_topic
 from service.connectors.tables import (
     OutletConfig,
     Peer,
@@ -125,6 +126,7 @@ class MqttConfig(Peer):
     keepalive: Annotated[Seconds, Field(ge=1, le=65535)] = 30.0
     session_expiry: Annotated[Seconds, Field(ge=1, lt=2**32)] = 30 * 86400.0
     max_in_flight: Annotated[int, Field(ge=1, le=65535)] = 1000
+    host_id: Annotated[str, Field(pattern=r"^[^/+#\x00-\x1f]{1,200}$")] | None = None
     subscribe: Annotated[tuple[Subscription, ...], BeforeValidator(as_list)] = ()
     publish: Publication | None = None
 
@@ -141,6 +143,8 @@ class MqttConfig(Peer):
             raise ValueError("password needs username")
         if not self.subscribe and not self.publish:
             raise ValueError("expected [[mqtt.subscribe]] or [mqtt.publish]")
+        if self.host_id and not any(rule.format for rule in self.subscribe):
+            raise ValueError('host_id needs a rule with format = "sparkplug"')
         self._check_overlaps()
         if self.publish:
             self._check_loops(self.publish)
@@ -152,6 +156,7 @@ class MqttConfig(Peer):
     def filters(self) -> list[str]:
         """What to ask of the broker, which may send a copy for each filter that matches."""
         every = [rule.topic for rule in self.subscribe]
+        every += [state_topic(self.host_id)] if self.host_id else []
         return [
             narrow
             for narrow in every

@@ -20,6 +20,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from service.connectors.mqtt.config import MqttConfig
+from service.connectors.mqtt.sparkplug.state import HostState, says_offline
 
 _CONNECT_SECONDS = 15.0
 _GOODBYE_SECONDS = 1.0
@@ -81,6 +82,11 @@ class Connection:
         self._persistent = persistent
         self._is_v5 = config.protocol == "5"
         self._client = self._new_client(client_id)
+        # Sparkplug's, on the connection that subscribes.
+        self._state = HostState(config.host_id) if config.host_id and persistent else None
+        self._is_online = False
+        if self._state:
+            self._client.will_set(self._state.topic, self._state.offline, qos=1, retain=True)
         self._commands: deque[Callable[[], object]] = deque()
         self._replies: dict[int, asyncio.Future[Any]] = {}
         self._received: deque[Message] = deque()
@@ -102,8 +108,16 @@ class Connection:
         except TimeoutError:
             raise BrokerError(f"no answer within {_CONNECT_SECONDS:g} s") from None
 
+    def tell_state(self, *, online: bool) -> None:
+        """If it has a `host_id`."""
+        if state := self._state:
+            self._is_online, payload = online, state.online if online else state.offline
+            self._ask(lambda: self._client.publish(state.topic, payload, qos=1, retain=True))
+
     async def close(self) -> None:
         self._leaving = True
+        if self._is_online:  # a broker drops the will of a client that says goodbye
+            self.tell_state(online=False)
         self._ask(self._client.disconnect)
         await asyncio.wait([self.closed], timeout=2 * _GOODBYE_SECONDS)
 
@@ -144,6 +158,10 @@ class Connection:
         messages = [self._received.popleft() for _ in range(len(self._received))]
         self._bytes_out += sum([message.weight for message in messages])
         self._ring()
+        if self._state and self._is_online:  # an earlier connection's will may come late
+            own = (each.payload for each in messages if each.topic == self._state.topic)
+            if any(map(says_offline, own)):
+                self.tell_state(online=True)
         return messages
 
     def acknowledge(self, packet_ids: list[int]) -> None:

@@ -125,6 +125,7 @@ class Subscriber:
                 await self._update_session(connection, f"mqtt-filter/{name} ", resumed)
                 self._subscribed.set(1)
                 self.link.connected = True
+                connection.tell_state(online=True)
                 await self._inbox.note_subscribed()
                 await asyncio.shield(connection.closed)
         finally:

@@ -6,6 +6,8 @@ import pytest
 
 from service.cli.failure import explain
 from service.connectors.mqtt.config import MqttConfig, Publication, Subscription
+from service.connectors.opcua.certificates import make_own
+from service.connectors.opcua.config import Display, OpcUaConfig, TagRule
 from service.connectors.outlets.config import (
     TROUBLES,
     AlertmanagerConfig,
@@ -136,6 +138,21 @@ def test_the_page_on_paging_names_every_key_and_its_example_loads(load, monkeypa
     monkeypatch.setenv("SLACK_URL", "slack://T1JJ3T3L2/A1BRTD4JD/TIiajkdnlazkcOXrIdevi7FQ")
     config = load(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert [each.name[:7] for each in config.notify] == ["on-call", "mailto-"]
+
+
+def test_the_page_on_plant_protocols_names_every_key_and_its_examples_load(
+    load, monkeypatch, tmp_path
+):
+    page = (ROOT / "docs/plant-protocols.md").read_text()
+    keys = {name for model in (OpcUaConfig, TagRule, Display) for name in model.model_fields}
+    assert keys - {"subscribe", "write"} - set(re.findall(r"`(\w+)`", page)) == set()
+    monkeypatch.setenv("OPCUA_PASSWORD", KEY)
+    (folder := tmp_path / "opcua-certificates").mkdir()
+    make_own(folder / "client.der", folder / "client-key.pem")
+    (folder / "server.der").write_bytes((folder / "client.der").read_bytes())
+    config = load("".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)))
+    assert config.opcua[0].subscribe[1].nodes[0] == ("ns=3;i=1001", "steam")
+    assert config.mqtt.subscribe[0].rebirth
 
 
 def test_the_page_names_every_key_and_its_example_loads(load, monkeypatch):

@@ -1,5 +1,6 @@
 """Payloads come from pysparkplug, which shares no code with the server."""
 
+import json
 import subprocess
 import sys
 import time
@@ -203,6 +204,28 @@ def test_kills_of_either_side_lose_and_double_nothing(serve, broker):
     assert edge.rows(server, 1499) == {at: (flow, -3) for at, flow in enumerate(flows)}
     assert codes(server.events(PUMP)) == ["ready", "alarm"]
     assert counted(server, "refused") == 0
+
+
+def test_a_primary_host_says_whether_it_is_listening(serve, broker):
+    rule = RULE.format(rebirth="false", rate=1, lateness=5).replace("0/#", "0/north/#")
+    with Client(broker, topic := "spBv1.0/STATE/cusum") as node:
+
+        def told(count):
+            wait_until(lambda: len(node.messages) >= count, "the state")
+            return [json.loads(each.payload) for each in node.messages]
+
+        server = serve(mqtt(broker.url, rule, 'host_id = "cusum"'))
+        (birth,) = told(1)
+        assert birth["online"] is True
+        broker.publish([(topic, {"online": False, "timestamp": 1})])
+        assert told(3)[2] == birth
+        server.kill()
+        assert told(4)[3] == birth | {"online": False}
+        server.start()
+        wait_until(lambda: told(5)[-1]["online"], "the second birth")
+        server.stop()
+        wait_until(lambda: not told(6)[-1]["online"], "the goodbye")
+        assert told(6)[-1]["timestamp"] > birth["timestamp"]
 
 
 def test_a_templates_members_are_channels_and_two_devices_never_share_a_stream(serve, broker):

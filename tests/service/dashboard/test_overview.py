@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 from playwright.sync_api import expect
 
 from tests.servers import require_programs, wait_until
+from tests.service.connectors.peers import Broker
+from tests.service.connectors.plant import mqtt, subscribed
 from tests.service.dashboard.pages import button, expect_rows, wait_for_feed
 from tests.signals import KNOWN_NOISE, episodes
 
@@ -27,6 +29,21 @@ def test_the_curl_line_of_an_empty_server_makes_a_stream(server, visit):
     expect(page.locator("td.state")).to_have_text("Learning")
     expect(page.locator("pre")).to_be_hidden()
     assert not any("plotly.min" in address for address in page.addresses)
+
+
+def test_connectors_show_their_state_and_last_error_as_text(start_server, visit, tmp_path):
+    broker = Broker(tmp_path / "broker").start()
+    try:
+        rule = 'subscribe = { topic = "plant/+", stream = "{1}" }'
+        (config := tmp_path / "cusum.toml").write_text(mqtt(broker.url, rule))
+        page = visit(subscribed(start_server("--config", config)))
+        card = page.get_by_role("region", name="Connectors")
+        broker.publish([("plant/pump", [1, 2]), ("plant/<b>", b"\xff\x00")])
+        for words in ("Connected", broker.url, "last reading", "plant/<b> was refused"):
+            expect(card).to_contain_text(words)
+    finally:
+        broker.kill()
+    expect(card).to_contain_text("Not connected")
 
 
 def test_a_stream_in_alarm_moves_first_and_stays_announced_after_it_clears(server, visit):
