@@ -16,7 +16,7 @@ from pydantic import (
 
 from detector_core.settings import Settings
 from service.connectors.mqtt import topics
-from service.connectors.mqtt.sparkplug.state import state_topic
+from service.connectors.mqtt.host_state import state_topic
 from service.connectors.tables import (
     OutletConfig,
     Peer,

@@ -20,7 +20,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from service.connectors.mqtt.config import MqttConfig
-from service.connectors.mqtt.sparkplug.state import HostState, says_offline
+from service.connectors.mqtt.host_state import HostState, says_offline
 
 _CONNECT_SECONDS = 15.0
 _GOODBYE_SECONDS = 1.0

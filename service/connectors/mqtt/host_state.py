@@ -1,4 +1,4 @@
-"""The STATE by which edge nodes know whether their primary host is listening."""
+"""Sparkplug's STATE, by which edge nodes know whether their primary host is listening."""
 
 import time
 
