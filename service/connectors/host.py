@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
-from prometheus_client import CollectorRegistry, Counter, Gauge
+from prometheus_client import CollectorRegistry
 
 from service.store.event_fields import iso_time
 from service.store.store import Store
@@ -46,23 +46,6 @@ class Connector(Protocol):
         """Begin in the background, without waiting for the other side."""
 
     async def stop(self) -> None: ...
-
-
-class MetricSet:
-    def __init__(self, registry: CollectorRegistry) -> None:
-        self._registry = registry
-
-    def counter(self, name: str, description: str, *labels: str) -> Counter:
-        return Counter(f"subspace_cusum_{name}", description, labels, registry=self._registry)
-
-    def gauge(self, name: str, description: str, *labels: str) -> Gauge:
-        return Gauge(f"subspace_cusum_{name}", description, labels, registry=self._registry)
-
-    def by_outcome(
-        self, name: str, description: str, outcomes: Iterable[str]
-    ) -> dict[str, Counter]:
-        counter = self.counter(name, description, "outcome")
-        return {outcome: counter.labels(outcome) for outcome in outcomes}
 
 
 @dataclass

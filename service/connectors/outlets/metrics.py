@@ -2,7 +2,7 @@
 
 from prometheus_client import CollectorRegistry
 
-from service.connectors.host import MetricSet
+from service.connectors.metric_set import MetricSet
 
 
 class OutletMetrics(MetricSet):

@@ -1,5 +1,6 @@
 """The OpenAPI document declares every field of real replies, with its type."""
 
+import json
 from dataclasses import fields
 from itertools import chain
 from typing import get_args
@@ -9,6 +10,7 @@ import numpy as np
 
 import detector_core
 from subspace_cusum import replies
+from tests.postgres import free_port
 from tests.signals import episodes
 from tests.surface import real_replies
 
@@ -32,12 +34,15 @@ def of_baselines(server):
     yield "POST /streams/{id}/baselines/{number}/activate", activated
 
 
-def test_real_replies_have_only_declared_fields(server):
+def test_real_replies_have_only_declared_fields(start_server):
+    broker = {"url": f"mqtt://127.0.0.1:{free_port()}", "subscribe": {"topic": "plant"}}
+    server = start_server(env={"SUBSPACE_CUSUM_MQTT": json.dumps(broker)})
     document = closed(server.http.get("/openapi.json").json())
     unasked = {
         f"{verb.upper()} {path}" for path, verbs in document["paths"].items() for verb in verbs
     }
-    for route, response in chain(real_replies(server), of_baselines(server)):
+    connectors = [("GET /connectors", server.http.get("/connectors"))]
+    for route, response in chain(real_replies(server), of_baselines(server), connectors):
         verb, path = route.split()
         declared = document["paths"][path][verb.lower()]["responses"][str(response.status_code)]
         schema = declared["content"][response.headers["content-type"]]["schema"]
