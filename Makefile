@@ -5,6 +5,9 @@ TESTING := .venv/has-test
 LONG := tests/test_packaging.py $(addprefix tests/detector_core/,test_scorecard.py test_situations.py)
 LONG += tests/detector_core/design/test_against_simulation.py tests/benchmarks tests/test_tutorial.py
 LONG += tests/service/test_durability.py tests/service/api/test_fuzz.py tests/service/dashboard
+LONG += $(addprefix tests/detector_core/,test_rotating.py test_model_of_normal.py) tests/test_readme.py
+LONG += $(addprefix tests/service/,test_simulated_array.py cli/test_docs.py store/test_recovery.py)
+LONG += $(addprefix tests/service/connectors/,test_opcua.py test_mqtt_outages.py)
 
 .PHONY: run demo install test test-long test-cluster test-firefox lint bench
 

@@ -74,6 +74,7 @@ class OpcUaFeed:
         # The server's time up to which every change is stored, and when that was.
         self._until, self._until_at = NO_TIME, 0.0
         self._without_history: list[HeldStream] = []
+        self._filled: set[HeldStream] = set()  # those whose gap this session's history has filled
 
     async def start(self) -> None:
         self._task = asyncio.create_task(keep_connected(self._session, self._about))
@@ -107,10 +108,11 @@ class OpcUaFeed:
         reached = {
             s: await self._resume(session, s, m, restarted, resumed) for s, m in machines.items()
         }
+        self._filled = {stream for stream, tags in reached.items() if tags}
         items = [(stream, tag) for stream, m in machines.items() for tag in m.tags.values()]
         subscription = Subscription(session, self._config.timeout)
         refused = await subscription.open([(tag.node, stream.period) for stream, tag in items])
-        self._report(*found.faults, *refused)
+        self._report(*found.faults, *refused.values())
         self._tags.set(len(items) - len(refused))
         began = 0
         async for notifications, now, is_complete in subscription.messages():
@@ -119,8 +121,10 @@ class OpcUaFeed:
                 began = now
                 for stream, tags in reached.items():
                     await self._recall(session, stream, tags, resumed, began)
+                for stream, tag in map(items.__getitem__, refused):
+                    stream.lose(began, tag.channel)
                 self._note_connected(machines)
-            self._take(notifications, items, began, now)
+            self._take(notifications, items, range(resumed, began), now)
             due = (s for s in machines if s.has_news or s.is_due(min(s.period, 1) / 2))
             await self._write(due, now if is_complete else NO_TIME)
             if is_complete:
@@ -173,7 +177,7 @@ class OpcUaFeed:
                 stream.lose(since, *others)
             for at, channel, value in await past.values_at(session, tags, since + 1000):
                 stream.recall(channel, at, value)
-            if since < restarted < now:
+            if since < restarted:
                 down = await past.longest_silence(session, tags, since, restarted)
                 await self._recall(session, stream, tags, since, down)
                 stream.lose(since := down)
@@ -195,15 +199,18 @@ class OpcUaFeed:
             await self._write([stream], end)
 
     def _take(
-        self, notifications: list[Any], items: list[tuple[HeldStream, Tag]], began: int, now: int
+        self, notifications: list[Any], items: list[tuple[HeldStream, Tag]], seam: range, now: int
     ) -> None:
         for each in notifications:
             (stream, tag), data = items[each.ClientHandle], each.Value
             if data.StatusCode is not None and data.StatusCode.value & _OVERFLOW == _OVERFLOW:
                 stream.lose(self._until, tag.channel)
                 self._report(f"the server's queue overflowed, and values of {stream.name} are lost")
+            at, value = time_of(data) or now, value_of(data)
+            if at in seam and tag.has_history and stream in self._filled:
+                stream.recall(tag.channel, at, value)  # the history may not have had it yet
             # A first value has the time of the last change, however long ago that was.
-            stream.report(tag.channel, max(time_of(data) or now, began), value_of(data), now)
+            stream.report(tag.channel, max(at, seam.stop), value, now)
         self._live.inc(len(notifications))
 
     async def _write(self, streams: Iterable[HeldStream], until: int) -> None:

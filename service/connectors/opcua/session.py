@@ -71,7 +71,9 @@ class Session:
             ua.ObjectIds.Server_ServerStatus_CurrentTime,
         )
         started, now = map(plain, await self.read([ua.NodeId(ua.Int32(each)) for each in ids]))
-        return nanoseconds(started) or 0, nanoseconds(now) or time.time_ns()
+        start = nanoseconds(started) or 0
+        # Some servers move their time on only once a second.
+        return start, max(start, nanoseconds(now) or time.time_ns())
 
 
 @asynccontextmanager

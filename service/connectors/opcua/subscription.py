@@ -19,7 +19,7 @@ class Subscription:
         self._session, self._timeout = session, timeout
         self._arrived: asyncio.Queue[Any] = asyncio.Queue()
 
-    async def open(self, items: Sequence[tuple[Any, float]]) -> list[str]:
+    async def open(self, items: Sequence[tuple[Any, float]]) -> dict[int, str]:
         """To nodes, each with its stream's period and its place as handle. Gives the refusals."""
         pause = max(min([_LONGEST_PAUSE, *(period for _, period in items)]), _SHORTEST_PAUSE)
         asked: Any = ua.CreateSubscriptionParameters()
@@ -28,7 +28,7 @@ class Subscription:
         asked.RequestedMaxKeepAliveCount, asked.MaxNotificationsPerPublish = 1, 10_000
         granted = await self._session.services.create_subscription(asked, self._hand_over)
         self._timeout += granted.RevisedPublishingInterval * granted.RevisedMaxKeepAliveCount / 1000
-        refusals = []
+        refusals = dict[int, str]()
         for some in in_groups(list(enumerate(items))):
             group = ua.CreateMonitoredItemsParameters(
                 granted.SubscriptionId,
@@ -36,11 +36,11 @@ class Subscription:
                 [_monitoring(handle, node, period) for handle, (node, period) in some],
             )
             results = await self._session.services.create_monitored_items(group)
-            refusals += [
-                f"{node.to_string()} cannot be subscribed to: {result.StatusCode.name}"
-                for (_, (node, _)), result in zip(some, results, strict=True)
+            refusals |= {
+                handle: f"{node.to_string()} cannot be subscribed to: {result.StatusCode.name}"
+                for (handle, (node, _)), result in zip(some, results, strict=True)
                 if not result.StatusCode.is_good()
-            ]
+            }
         return refusals
 
     async def _hand_over(self, result: Any) -> None:

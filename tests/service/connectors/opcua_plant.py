@@ -52,6 +52,7 @@ async def _serve(url, folder, secure=False, past=0, machines=0):
     from asyncua.common.callback import CallbackType
     from asyncua.crypto.permission_rules import User, UserRole
     from asyncua.server.history import HistoryDict
+    from asyncua.server.internal_subscription import InternalSubscription
 
     from service.connectors.opcua.certificates import make_own
 
@@ -129,15 +130,29 @@ async def _serve(url, folder, secure=False, past=0, machines=0):
             history._datachanges[tags[name].nodeid][:0] = old
         server.subscribe_server_callback(CallbackType.PostWrite, note_write)
 
-        async def run(tick):
-            while True:
-                await asyncio.sleep((tick := tick + 1) * TICK / 1000 - time.time())
+        async def catch_up():
+            nonlocal tick
+            while (tick + 1) * TICK < 1000 * time.time() + 10:
+                seconds = (tick := tick + 1) * TICK / 1000
                 for name in ("Pump1.Flow", "Pump2.Flow"):
-                    await put(name, flow_at(tick * TICK), tick * TICK / 1000)
+                    await put(name, flow_at(round(1000 * seconds)), seconds)
                 for place in range(tick % 10, len(many), 10):
-                    await put(many[place], flow_at((tick + 37 * place) * TICK), tick * TICK / 1000)
+                    await put(many[place], flow_at((tick + 37 * place) * TICK), seconds)
 
-        running = asyncio.create_task(run(tick))
+        async def publish_all_so_far(subscription, *arguments):
+            """However busy the machine is, no message overtakes a value that was due before it."""
+            if subscription.pub_request_callback:
+                await catch_up()
+            return await publish(subscription, *arguments)
+
+        async def run():
+            while True:
+                await asyncio.sleep((tick + 1) * TICK / 1000 - time.time())
+                await catch_up()
+
+        publish = InternalSubscription.publish_results
+        InternalSubscription.publish_results = publish_all_so_far
+        running = asyncio.create_task(run())
         print("ready", flush=True)
         while line := await asyncio.to_thread(sys.stdin.readline):
             match json.loads(line):

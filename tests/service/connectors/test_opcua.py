@@ -58,7 +58,7 @@ def rows_through(server, stream, seconds):
 def breaks(rows):
     """The stretches without a flow, as the times before and after. Every flow must be right."""
     times = [at for at, row in rows.items() if row["Flow"] is not None]
-    assert [rows[at]["Flow"] for at in times] == list(map(flow_at, times))
+    assert [at - times[0] for at in times if rows[at]["Flow"] != flow_at(at)] == [], rows
     return [(one, other) for one, other in pairwise(times) if other - one > TICK]
 
 

@@ -65,8 +65,9 @@ class SparkplugWriter:
 
     async def close(self) -> None:
         await cancel(self._tasks)
-        with suppress(StoreError):
-            await asyncio.to_thread(save_memos, self._host.store.database, self._unsaved)
+        if self._unsaved:
+            with suppress(StoreError):
+                await asyncio.to_thread(save_memos, self._host.store.database, self._unsaved)
 
     def attach(self, connection: Connection) -> None:
         self._connection = connection
