@@ -11,7 +11,7 @@ from detector_core import Settings
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.inputs.words import code_of
 from service.connectors.host import Host
-from service.connectors.pacing import SparseLog
+from service.connectors.pacing import SparseLog, ask_store
 from service.connectors.patience import create_if_absent, patiently
 from service.formats import FormatError, ReadOptions
 from service.formats.readings import Path, Readings
@@ -45,7 +45,7 @@ class HeldStream:
         self._pending: list[tuple[str, int, float]] = []
         self._words: set[str] = set()
         self._latest: dict[str, tuple[int, Value]] = {}
-        self._must_restate = False
+        self._must_restate, self._vouched, self._refusal = False, NO_TIME, ""
         self._written_at, self._lost_at = 0.0, math.inf
 
     def declare(self, units: dict[str, str | None], switches: set[str]) -> None:
@@ -69,8 +69,12 @@ class HeldStream:
             self._words.add(value)
         self._pending.append((channel, at, as_number(value)))
 
-    def lose(self, since: int, *channels: str) -> None:
-        """These channels, or else all, are missing until they are reported again."""
+    def lose(self, since: int = NO_TIME, *channels: str) -> None:
+        """These channels, or else all, are missing until they are reported again.
+
+        Without a time, that is from when they were last vouched for.
+        """
+        since = self._vouched if since == NO_TIME else since
         for channel in channels or self._paths:
             at = max(since, self._latest.get(channel, (since,))[0])
             self._pending.append((channel, at, LOST))
@@ -101,8 +105,13 @@ class HeldStream:
         try:
             if len(self._switches) < len(self._paths):
                 await patiently(partial(self._join, until), self.name, self._warnings)
-        except ProblemError:
+            self._vouched, self._refusal = self._vouched if until == NO_TIME else until, ""
+        except ProblemError as problem:
             self._must_restate = True
+            if self._refusal != problem.code:
+                self._refusal, mend = problem.code, "a rule's settings apply only to a new stream"
+                message = f"its readings are refused: {problem} ({mend})"
+                await ask_store(self._host.store.warn, self.name, "readings_refused", message)
             raise
         finally:
             self._pending, self._words = [], set()

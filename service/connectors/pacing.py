@@ -16,6 +16,7 @@ from tenacity import (
     wait_exponential,
 )
 
+from service.connectors.host import Link
 from service.store.database import StoreError
 
 log = logging.getLogger(__name__)
@@ -34,15 +35,16 @@ def pauses(longest: float) -> Callable[[RetryCallState], float]:
     return lambda state: doubling(state) * random.uniform(0.75, 1.0)
 
 
-async def keep_connected(session: Callable[[], Awaitable[None]], about: dict[str, Any]) -> None:
+async def keep_connected(session: Callable[[], Awaitable[None]], link: Link) -> None:
     """Run one session after another, until cancelled. Each reports how it ended by itself."""
 
     async def lasts() -> bool:
         began, task = time.monotonic(), asyncio.current_task()
         try:
             await session()
-        except Exception:
-            log.exception("unexpected failure", extra=about)
+        except Exception as error:
+            link.note_error(f"unexpected {type(error).__name__}; the server's log has more")
+            log.exception("unexpected failure", extra={"address": link.address})
         # Libraries, and a task group that is already failing, may swallow a cancellation.
         if task is not None and task.cancelling():
             raise asyncio.CancelledError

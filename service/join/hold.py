@@ -17,6 +17,7 @@ from service.join.lane import Reading, as_number
 from service.join.rows import Rows
 
 # As a reading's value: the channel is missing after this time, and after all that it has reported.
+# NO_TIME stands for the time up to which the source last vouched for it.
 LOST = -math.inf
 _SAVED = ("floor", "until", "_behind_since", "_is_blank")
 
@@ -68,7 +69,8 @@ class Hold:
         timed, following = [], dict[str, int]()
         for each in reversed(readings):
             if each.value == LOST:
-                time = max(each.time, self.lanes[each.channel].newest) + 1
+                since = self.until if each.time == NO_TIME else each.time
+                time = max(since, self.lanes[each.channel].newest) + 1
                 if time > following.get(each.channel, time):
                     continue
                 each = each._replace(time=time, value=math.nan)

@@ -73,7 +73,7 @@ class Subscriber:
     async def _run(self) -> None:
         self._about["client_id"] = await ask_store(client_id, self._store, self._config)
         await self._inbox.open()
-        await keep_connected(self._session, self._about)
+        await keep_connected(self._session, self.link)
 
     async def _session(self) -> None:
         await self._disconnect()

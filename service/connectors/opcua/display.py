@@ -54,6 +54,9 @@ class Displays:
                 self._report(f"expected {text}, for the {what} of {stream}, to be {types}")
             else:
                 self._targets.append((stream, what, node, kind.Identifier))
+        facts = await ask_store(self._facts)
+        for stream in sorted({each[0] for each in self._targets} - facts.keys()):
+            self._report(f"there is no stream {stream} yet, whose state is to be written")
 
     async def refresh(self) -> None:
         """Those that have changed."""

@@ -57,6 +57,7 @@ def as_toml(table: dict[str, object], under: str, found: Survey) -> Iterator[str
         yield f"{key} = {text}"
     yield from ("", "[[opcua.subscribe]]", f"under = {_quoted(under)}")
     yield "settings = { sample_rate = 1 }"
+    yield '# stream = "NAME"  # if all this is one machine'
     yield '# exclude = ["*Count", "*.Setpoint"]'
     for stream, machine in found.machines.items():
         tags = list(machine.tags.values())

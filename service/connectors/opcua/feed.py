@@ -50,7 +50,7 @@ async def history(config: OpcUaConfig, host: Host, stream: str, times: range) ->
             if lacking := [name for name in names or [stream] if name not in kept]:
                 raise OpcUaError(f"it keeps no history of {listed(lacking)}")
             rate, tags = profile.settings.get("sample_rate") or 1.0, [kept[name] for name in names]
-            times = range(times.start, min(times.stop, (await session.clock())[1]))
+            times = range(times.start, min(times.stop, await session.now()))
             return await past.rows_of(session, tags, rate, times, host.intake.limits)
     except OpcUaError as error:
         raise ProblemError("no_history", f"{config.address}: {error}") from None
@@ -74,10 +74,12 @@ class OpcUaFeed:
         # The server's time up to which every change is stored, and when that was.
         self._until, self._until_at = NO_TIME, 0.0
         self._without_history: list[HeldStream] = []
-        self._filled: set[HeldStream] = set()  # those whose gap this session's history has filled
+        # Of this session.
+        self._backfills: dict[HeldStream, past.Backfill] = {}
+        self._faults: dict[str, None] = {}
 
     async def start(self) -> None:
-        self._task = asyncio.create_task(keep_connected(self._session, self._about))
+        self._task = asyncio.create_task(keep_connected(self._session, self.link))
 
     async def stop(self) -> None:
         await cancel([self._task], again_after=3)
@@ -101,14 +103,12 @@ class OpcUaFeed:
     async def _follow(self, session: Session) -> None:
         displays = Displays(session, self._config.write, self._host.store, self._report)
         found = await survey(session, self._config.subscribe, set(displays.nodes))
-        await displays.open()
+        self._without_history, self._backfills, self._faults = [], {}, {}
         machines = await self._adopt(found.machines, found.faults)
-        self._without_history = []
-        restarted, resumed = await session.clock()
-        reached = {
-            s: await self._resume(session, s, m, restarted, resumed) for s, m in machines.items()
-        }
-        self._filled = {stream for stream, tags in reached.items() if tags}
+        await displays.open()
+        resumed = await session.now()
+        for stream, machine in machines.items():
+            await self._resume(session, stream, machine, resumed)
         items = [(stream, tag) for stream, m in machines.items() for tag in m.tags.values()]
         subscription = Subscription(session, self._config.timeout)
         refused = await subscription.open([(tag.node, stream.period) for stream, tag in items])
@@ -119,8 +119,8 @@ class OpcUaFeed:
             if not began:
                 # The subscription tells of all changes from here on, and history of those before.
                 began = now
-                for stream, tags in reached.items():
-                    await self._recall(session, stream, tags, resumed, began)
+                for stream in list(self._backfills):
+                    await self._fill(stream, began)
                 for stream, tag in map(items.__getitem__, refused):
                     stream.lose(began, tag.channel)
                 self._note_connected(machines)
@@ -162,41 +162,31 @@ class OpcUaFeed:
         return adopted
 
     async def _resume(
-        self, session: Session, stream: HeldStream, machine: Machine, restarted: int, now: int
-    ) -> list[Tag]:
-        """Fill the gap since the stream's last row. Gives the tags whose history was read."""
+        self, session: Session, stream: HeldStream, machine: Machine, now: int
+    ) -> None:
+        """Fill the gap since the stream's last row, as far as there is history."""
         last = stream.row and read_record(stream.row)[1].last_time
         tags = [tag for tag in machine.tags.values() if tag.has_history]
-        others = [name for name, tag in machine.tags.items() if not tag.has_history]
         since = max(last or NO_TIME, self._until)
         if not tags or not last or not now - _LONGEST_GAP < since < now + LEAST_LATENESS:
-            stream.lose(min(since, now - 1))
-            return []
-        try:
-            if others:
-                stream.lose(since, *others)
-            for at, channel, value in await past.values_at(session, tags, since + 1000):
-                stream.recall(channel, at, value)
-            if since < restarted:
-                down = await past.longest_silence(session, tags, since, restarted)
-                await self._recall(session, stream, tags, since, down)
-                stream.lose(since := down)
-            await self._recall(session, stream, tags, since, now)
-        except past.UnreadableError as error:
-            self._report(str(error))
-            stream.lose(since)
-            return []
-        return tags
+            stream.lose()
+            return
+        if others := [name for name, tag in machine.tags.items() if not tag.has_history]:
+            stream.lose(NO_TIME, *others)
+        self._backfills[stream] = past.Backfill(session, tags, stream.period, since)
+        await self._fill(stream, now)
 
-    async def _recall(
-        self, session: Session, stream: HeldStream, tags: list[Tag], start: int, stop: int
-    ) -> None:
-        """Store the history between two times."""
-        async for entries, end in past.changes(session, tags, start, stop if tags else start):
-            for at, channel, value in entries:
-                stream.recall(channel, at, value)
-            self._past.inc(len(entries))
-            await self._write([stream], end)
+    async def _fill(self, stream: HeldStream, stop: int) -> None:
+        try:
+            async for entries, until in self._backfills[stream].through(stop):
+                for at, channel, value in entries:
+                    stream.recall(channel, at, value)
+                self._past.inc(len(entries))
+                await self._write([stream], until)
+        except past.UnreadableError as error:
+            del self._backfills[stream]
+            self._report(str(error))
+            stream.lose()
 
     def _take(
         self, notifications: list[Any], items: list[tuple[HeldStream, Tag]], seam: range, now: int
@@ -207,7 +197,7 @@ class OpcUaFeed:
                 stream.lose(self._until, tag.channel)
                 self._report(f"the server's queue overflowed, and values of {stream.name} are lost")
             at, value = time_of(data) or now, value_of(data)
-            if at in seam and tag.has_history and stream in self._filled:
+            if at in seam and tag.has_history and stream in self._backfills:
                 stream.recall(tag.channel, at, value)  # the history may not have had it yet
             # A first value has the time of the last change, however long ago that was.
             stream.report(tag.channel, max(at, seam.stop), value, now)
@@ -223,7 +213,8 @@ class OpcUaFeed:
         await asyncio.gather(*map(write, streams))
 
     def _report(self, *faults: str) -> None:
-        """What goes wrong for some tags, while the rest go on."""
-        if faults:
-            self.link.note_error(cause := "; ".join(faults))
-            self._warnings.warn("OPC UA fault", cause=cause[:10_000], **self._about)
+        """What goes wrong for some tags, while the rest go on. Each is told once in a session."""
+        if news := [each for each in faults if each not in self._faults]:
+            self._faults |= dict.fromkeys(news)
+            self.link.note_error("; ".join(reversed(self._faults)))
+            log.warning("OPC UA fault", extra={"cause": "; ".join(news)[:10_000]} | self._about)

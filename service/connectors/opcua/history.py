@@ -4,6 +4,7 @@ import math
 from collections.abc import AsyncIterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from asyncua import ua
 
 from service.connectors.held import Value, as_number
@@ -19,6 +20,8 @@ _FIRST_WINDOW = 600 * 10**9
 _ENTRIES_AT_ONCE = 20_000
 _TAGS_AT_ONCE = 10  # each may take one of the server's few continuation points
 _ROWS_AT_ONCE = 10_000
+# Empirical. Changes that come at random leave a silence of three times the usual once in a million.
+_ROWS_COMPARED, _TIMES_USUAL = 500, 3
 _NO_VALUE_THERE = (ua.StatusCodes.BadBoundNotFound, ua.StatusCodes.BadNoData)
 
 
@@ -34,11 +37,11 @@ class Entry(NamedTuple):
 
 async def values_at(session: Session, tags: Sequence[Tag], moment: int) -> list[Entry]:
     """What each tag held then. It is missing if its history does not reach back so far."""
-    last = await _read(session, tags, moment, 10**9, only_first=True)
-    return [
-        Entry(moment, tag.channel, value_of(found[0]) if found else math.nan)
-        for tag, found in zip(tags, last, strict=True)
-    ]
+    entries = []
+    for tag in tags:  # node-opcua reads backwards only for a request's first node
+        (found,) = await _read(session, [tag], moment, 10**9, only_first=True)
+        entries.append(Entry(moment, tag.channel, value_of(found[0]) if found else math.nan))
+    return entries
 
 
 async def changes(
@@ -60,13 +63,50 @@ async def changes(
         window = max(round(window * min(_ENTRIES_AT_ONCE / (len(entries) + 1), 4)), 10**9)
 
 
-async def longest_silence(session: Session, tags: Sequence[Tag], start: int, stop: int) -> int:
-    """When it began. Before a restart, that is when the server went down and knew no values."""
-    last, longest = start, (0, start)
-    async for entries, _ in changes(session, tags, start, stop):
-        for each in entries:
-            last, longest = each.time, max(longest, (each.time - last, last))
-    return max(longest, (stop - last, last))[1]
+class Backfill:
+    """A stream's history from the start of a gap, with the server's own outages as missing values.
+
+    History does not say when a server was down or frozen. A silence of all the tags is taken for
+    that if it is far longer than those before the gap.
+    """
+
+    def __init__(self, session: Session, tags: Sequence[Tag], period: float, start: int) -> None:
+        self._session, self._tags, self._period = session, tags, round(period * 1e9)
+        self._reached = self._last_entry = start
+        self._held: dict[str, Value] = {}
+        self._longest_silence, self._is_down = 0, False
+
+    async def _begin(self) -> list[Entry]:
+        session, tags, start, period = self._session, self._tags, self._reached, self._period
+        times = {start, first := start - _ROWS_COMPARED * period}
+        async for entries, _ in changes(session, tags, first, start):
+            times.update(each.time - (each.time - first) % period for each in entries)
+        usual = int(np.quantile(np.diff(sorted(times)), 0.99, method="lower"))
+        self._longest_silence = _TIMES_USUAL * usual
+        entries = await values_at(session, tags, start + 1000)
+        self._held = {each.channel: each.value for each in entries}
+        return entries
+
+    async def through(self, stop: int) -> AsyncIterator[tuple[list[Entry], int]]:
+        """The changes, each time with the moment up to which they are complete."""
+        if not self._held:
+            yield await self._begin(), self._reached
+        async for entries, end in changes(self._session, self._tags, self._reached, stop):
+            told = []
+            for each in entries:
+                told += self._outage_before(each.time)
+                self._held[each.channel], self._last_entry = each.value, each.time
+                restated = self._held.items() if self._is_down else [each[1:]]
+                told += [Entry(each.time, channel, value) for channel, value in restated]
+                self._is_down = False
+            self._reached = end
+            yield told + self._outage_before(end), self._last_entry
+
+    def _outage_before(self, moment: int) -> list[Entry]:
+        if self._is_down or moment - self._last_entry <= self._longest_silence:
+            return []
+        self._is_down = True
+        return [Entry(self._last_entry + 2000, channel, math.nan) for channel in self._held]
 
 
 async def rows_of(

@@ -32,9 +32,10 @@ _POLICIES = (
     security_policies.SecurityPolicyBasic256Sha256,
     security_policies.SecurityPolicyAes128Sha256RsaOaep,
 )
+_TRUST = "have the server trust the certificate in cert_file"
 _HINTS = {
     ("BadUserAccessDenied", "BadIdentityToken"): "check username and password",
-    ("BadCertificate", "BadSecurityChecks"): "have the server trust the certificate in cert_file",
+    ("BadCertificate", "BadSecurityChecks"): _TRUST,
 }
 
 
@@ -64,16 +65,10 @@ class Session:
         read = self.services.read_attributes
         return [each for some in in_groups(nodes) for each in await read(some, attribute)]
 
-    async def clock(self) -> tuple[int, int]:
-        """When the server started, and its time now."""
-        ids = (
-            ua.ObjectIds.Server_ServerStatus_StartTime,
-            ua.ObjectIds.Server_ServerStatus_CurrentTime,
-        )
-        started, now = map(plain, await self.read([ua.NodeId(ua.Int32(each)) for each in ids]))
-        start = nanoseconds(started) or 0
-        # Some servers move their time on only once a second.
-        return start, max(start, nanoseconds(now) or time.time_ns())
+    async def now(self) -> int:
+        """By the server's clock, which some move on only once a second."""
+        (data,) = await self.read([ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)])
+        return nanoseconds(plain(data)) or time.time_ns()
 
 
 @asynccontextmanager
@@ -87,7 +82,10 @@ async def session_with(config: Endpoint) -> AsyncIterator[Session]:
     with _explained(config.timeout):
         try:
             await _secure(client, config)
-            await client.connect()
+            try:
+                await client.connect()
+            except AssertionError:  # the library's way with a refusal that it cannot decrypt
+                raise OpcUaError(f"the server refused the secure channel; {_TRUST}") from None
             session = Session(client, await client.get_namespace_array())
 
             async def note_loss(error: Exception) -> None:

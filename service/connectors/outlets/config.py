@@ -23,7 +23,7 @@ TROUBLES = frozenset(
         *("stream_silent", "stream_resumed", "stream_damaged", "warmup_stalled"),
         *("low_sensitivity", "channel_flat", "channel_faded", "too_few_sensors"),
         *("database_rewound", "undeliverable", "baseline_dropped", "feed_gap"),
-        *("too_many_channels", "speed_unusable", "runs_too_short"),
+        *("too_many_channels", "speed_unusable", "runs_too_short", "readings_refused"),
     )
 )
 

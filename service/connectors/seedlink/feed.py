@@ -58,7 +58,7 @@ class SeedLinkFeed:
         await cancel(self._tasks)
 
     async def _receive(self) -> None:
-        await keep_connected(self._session, self._about)
+        await keep_connected(self._session, self.link)
 
     async def _session(self) -> None:
         await self._packets.join()

@@ -1,4 +1,4 @@
-// How the connectors stand, on the first page. It takes no room if there are none.
+// How the connectors stand, on the first page. It stands above the streams only while one is down.
 
 import { request } from "../api.js";
 import { element, fill } from "../dom.js";
@@ -20,7 +20,7 @@ function row({ name, address, connected, last_reading: read, last_error: error, 
   );
 }
 
-export function connectorsCard(page) {
+export function connectorsCard(page, streams) {
   const list = element("ol.events");
   const elsewhere = element("p.muted", "Another front end runs them.");
   const parts = [element("h2", "Connectors"), list, elsewhere];
@@ -30,6 +30,8 @@ export function connectorsCard(page) {
     const { connectors, standby } = await request("connectors", { signal: page.signal });
     node.hidden = !connectors.length && !standby;
     elsewhere.hidden = !standby;
+    const isDown = connectors.some(({ connected }) => connected === false);
+    if (isDown !== (node.nextSibling === streams)) streams[isDown ? "before" : "after"](node);
     // A selection is somebody copying an error.
     if (getSelection().isCollapsed || !list.contains(getSelection().anchorNode)) fill(list, connectors.map(row));
   }

@@ -128,7 +128,7 @@ export function showOverview(page) {
   ];
   const report = element("button", { type: "button", onclick: () => askForReport(label.value, page.signal) }, "Report");
   const heading = element("div.heading", element("h1", "Streams"), element("div.buttons", search, label, group, report, adding));
-  page.root.append(heading, problem.node, queueCard(page), listing, connectorsCard(page), firstSteps);
+  page.root.append(heading, problem.node, queueCard(page), listing, connectorsCard(page, listing), firstSteps);
   document.addEventListener("keydown", focusSearch, { signal: page.signal });
   const soon = page.keepFresh(refresh, { every: 1000, onProblem: problem.show });
 }

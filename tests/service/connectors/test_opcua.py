@@ -1,11 +1,16 @@
+import asyncio
 import time
 import tomllib
 from contextlib import ExitStack
 from itertools import pairwise
 
 import pytest
+from asyncua import ua
 
+from service.connectors.opcua import history
 from service.connectors.opcua.certificates import make_own
+from service.connectors.opcua.session import as_datetime
+from service.connectors.opcua.tags import Tag
 from service.runtime.config import ServerConfig
 from tests.commands import command
 from tests.readings import codes, rows_by_time
@@ -29,6 +34,11 @@ OTHERS = """
 stream = "picked"
 nodes = { q = "ns=2;s=Pump2.Flow", on = "ns=2;s=Pump2.Running", lost = "ns=2;s=Pump9.Flow" }
 settings = { sample_rate = 10, max_lateness = "2s" }
+
+[[opcua.subscribe]]
+stream = "unfit"
+nodes = ["ns=2;s=Pump2.Flow"]
+settings = { context = ["Speed"] }
 
 [opcua.write.Pump1]
 state = "ns=2;s=Pump2.State"
@@ -81,12 +91,14 @@ def test_each_folder_becomes_a_stream_whose_state_is_written_back(start_plant, s
         row == {"q": flow_at(at), "on": 1} for at, row in rows_through(server, "picked", 0).items()
     )
     listed = server.http.get("/streams").json()["streams"]
-    assert [each["id"] for each in listed] == ["Pump1", "Pump2", "picked"]
-    assert {each["readings"]["late"] for each in listed} == {0}
+    assert [each["id"] for each in listed] == ["Pump1", "Pump2", "picked", "unfit"]
+    assert {each["readings"]["late"] for each in listed[:3]} == {0}
+    assert codes(server.events("unfit")) == ["readings_refused"]
+    assert "Pump9" in error_of(server, "opcua/plant", "Speed")
     state = link(server, "opcua/plant")
     assert (state["connected"], state["address"]) == (True, plant.url)
     assert state["last_reading"]
-    assert server.metric('opcua_tags{name="plant"}') == 10
+    assert server.metric('opcua_tags{name="plant"}') == 11
 
     training = "train", "--url", server.url, "--source-history", "--from", "-1h", "--stream"
     command(*training, "Pump2").assert_failure("keeps no history of", "Flow")
@@ -188,3 +200,31 @@ def test_a_wrong_table_names_the_cause(changes, words):
         ServerConfig(opcua=table | changes)
     assert words in str(caught.value)
     assert "secret" not in str(caught.value)
+
+
+@pytest.mark.parametrize(("every", "outage"), [(1, True), (30, False)])
+def test_a_silence_in_history_is_an_outage_only_if_it_is_far_longer_than_usual(
+    monkeypatch, every, outage
+):
+    """With a server that was frozen from 1,020 s to 1,045 s, and so never restarted."""
+    seconds = [at for at in range(0, 1100, every) if not 1020 < at < 1045]
+    kept = {"flow": [(at, float(at)) for at in seconds], "setpoint": [(5, 50.0)]}
+
+    async def read(session, tags, start, end, *, only_first=False):
+        low, high = sorted((start, end))
+        return [
+            [
+                ua.DataValue(ua.Variant(value), SourceTimestamp=as_datetime(at * 10**9))
+                for at, value in kept[tag.channel][:: -1 if only_first else 1]
+                if low <= at * 10**9 <= high
+            ]
+            for tag in tags
+        ]
+
+    async def fill():
+        backfill = history.Backfill(None, [Tag(None, name) for name in kept], 1.0, 1000 * 10**9)
+        return [each async for entries, _ in backfill.through(1090 * 10**9) for each in entries]
+
+    monkeypatch.setattr(history, "_read", read)
+    told = [(at // 10**9, str(v)) for at, name, v in asyncio.run(fill()) if name == "setpoint"]
+    assert told == [(1000, "50.0"), *[(1020, "nan"), (1045, "50.0")] * outage]

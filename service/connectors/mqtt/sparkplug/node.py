@@ -104,17 +104,17 @@ class Node:
         follows = before.seq is not None and payload.seq == (before.seq + 1) % _SEQUENCE_NUMBERS
         if arrival.message.is_redelivery and not follows and now <= before.heard:
             return "repeated"
-        birth = before.birth
+        birth, sure_until = before.birth, NO_TIME if self.is_in_doubt else before.heard
         if kind == "NBIRTH":
             birth = spb.birth_number(payload)
             is_unbroken = birth == before.birth and not self.is_in_doubt
-            self._lose(now - 1 if is_unbroken else before.heard)
+            self._lose(now - 1 if is_unbroken else sure_until)
             self.devices, self.trouble = {}, None
         elif before.seq is None:
             self.trouble = "its birth has not been heard"
         elif not follows and payload.HasField("seq"):
             self.trouble = f"message {payload.seq} came after message {before.seq}"
-            self._lose(before.heard)
+            self._lose(sure_until)
         self._advance(kind, payload, birth, now)
         return self._apply(kind, name, payload, now)
 
