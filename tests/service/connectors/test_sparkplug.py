@@ -11,7 +11,8 @@ import pytest
 from pysparkplug._protobuf.sparkplug_b_pb2 import Payload
 
 from service.runtime.config import ServerConfig
-from tests.readings import codes, rows_by_time
+from tests.postgres import Postgres
+from tests.readings import codes, rows_by_time, send
 from tests.servers import wait_until
 from tests.service.connectors.peers import Client
 from tests.service.connectors.plant import counted, error_of, link, mqtt, subscribed
@@ -204,6 +205,23 @@ def test_kills_of_either_side_lose_and_double_nothing(serve, broker):
     assert edge.rows(server, 1499) == {at: (flow, -3) for at, flow in enumerate(flows)}
     assert codes(server.events(PUMP)) == ["ready", "alarm"]
     assert counted(server, "refused") == 0
+
+
+def test_on_postgresql_a_stream_can_pass_between_held_and_separate_readings(serve, broker):
+    rule, edge = RULE.format(rebirth="false", rate=1, lateness=300), an_hour_ago()
+    with Postgres() as postgres:
+        database = {"SUBSPACE_CUSUM_DATABASE": postgres.new_database()}
+        server = subscribed(serve(mqtt(broker.url, rule), env=database))
+        broker.publish([*edge.birth(0, 0.0), edge.data(2, 2.0)])
+        wait_until(lambda: counted(server, "stored") == 3, "the messages")
+        server.kill()
+        subscribed(server.start())
+        send(server, PUMP, {"time": edge.start / 1000 + 5, "Flow": 5, "Motor.Trim": 5})
+        send(server, PUMP, {"time": edge.start / 1000 + 6, "Flow": 6})
+        broker.publish([edge.data(8, 8.0), edge.data(400, 0.0)])
+        held = {0: (0, -3), 1: (0, -3), 2: (2, -3), 3: (2, -3)}
+        assert edge.rows(server, 8) == held | {5: (5, 5), 6: (6, 5), 8: (8, None)}
+        server.stop()
 
 
 def test_a_primary_host_says_whether_it_is_listening(serve, broker):
