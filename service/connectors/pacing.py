@@ -53,6 +53,7 @@ async def keep_connected(session: Callable[[], Awaitable[None]], link: Link) -> 
     while True:
         wait = pauses(LONGEST_RECONNECT_PAUSE)
         await AsyncRetrying(retry=retry_if_not_result(bool), wait=wait)(lasts)
+        await asyncio.sleep(_FIRST_PAUSE_SECONDS)
 
 
 class SparseLog:

@@ -126,7 +126,7 @@ def _end_state(features: Floats, s: int, length: int, state: Singles) -> None:
 @kernel(allocates=True)
 def _judge_levels(state: Floats, scale: Any, clock: Any, views: Records, maker: Floats) -> None:
     means, steps = state[: views.shape[1]], state[views.shape[1] :]
-    left = drift.left_by_neighbours(means[None], views, maker)[0] if len(maker) else means
+    left = drift.left_by_neighbours(means[None, :], views, maker)[0] if len(maker) else means
     for c in range(len(means)):
         for kind, look in ((LEVEL, means[c]), (NEIGHBOURS, left[c])):
             is_noise = abs(look) < steps[c] and not views[kind, c]["holds"]

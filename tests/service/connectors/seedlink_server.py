@@ -61,7 +61,8 @@ class SeedLinkServer(ThreadingTCPServer):
 
 class _Session(BaseRequestHandler):
     def handle(self):
-        self.server.clients.add(self.request)
+        with self.server.changed:
+            self.server.clients.add(self.request)
         self.version, self.wanted = 3, []
         with suppress(OSError):
             for verb, *arguments in self._commands():
