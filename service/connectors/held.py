@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +16,7 @@ from service.connectors.pacing import SparseLog, ask_store
 from service.connectors.patience import create_if_absent, patiently
 from service.formats import FormatError, ReadOptions
 from service.formats.readings import Path, Readings
-from service.join.hold import LOST
+from service.join.hold import LOST, USUAL_RATE
 from service.join.joiner import LEAST_LATENESS, lateness_in
 from service.problems import ProblemError
 from service.store.store import StreamRow
@@ -84,7 +85,7 @@ class HeldStream:
 
     @property
     def period(self) -> float:
-        return 1 / (self.settings.sample_rate or 1.0)
+        return 1 / (self.settings.sample_rate or USUAL_RATE)
 
     @property
     def has_news(self) -> bool:
@@ -126,7 +127,7 @@ class HeldStream:
             await create_if_absent(streams, store, self.name, self._wanted)
             row = await asyncio.to_thread(store.stream, self.name)
         if row is not None and (self.row is None or row.profile != self.row.profile):
-            before, now = self.settings, Settings.model_validate(read_record(row)[0].settings)
+            before, now = self.settings, read_record(row)[0].as_settings()
             if now.on_change is None:
                 await streams.retune(self.name, {"on_change": True})
             # A new stream, or a new channel of it, has not heard of values that stay the same.
@@ -157,6 +158,20 @@ class HeldStream:
         except FormatError as error:
             raise samples_problem(error) from error
         await self._host.intake.join(self.name, readings, received)
+
+
+async def write_all(streams: Iterable[HeldStream], until: int) -> dict[str, ProblemError]:
+    """Side by side, so that they share a commit. Gives the refusals, by stream."""
+    refusals = {}
+
+    async def write(stream: HeldStream) -> None:
+        try:
+            await stream.write(until)
+        except ProblemError as problem:
+            refusals[stream.name] = problem
+
+    await asyncio.gather(*map(write, streams))
+    return refusals
 
 
 def as_number(value: Value) -> float:

@@ -19,6 +19,7 @@ from service.join.rows import Rows
 # As a reading's value: the channel is missing after this time, and after all that it has reported.
 # NO_TIME stands for the time up to which the source last vouched for it.
 LOST = -math.inf
+USUAL_RATE = 1.0  # in Hz, where none is given, since changes show none
 _SAVED = ("floor", "until", "_behind_since", "_is_blank")
 
 

@@ -20,7 +20,7 @@ from service.join.setback import Novelty, Setback
 LEAST_LATENESS = 5 * 10**9
 _LATENESS_PERIODS = 3
 # A clock that is further than this ahead of the server's is wrong.
-_CLOCK_ERROR = 600 * 10**9
+CLOCK_ERROR = 600 * 10**9
 _SAVED = ("reach", "reached_at", "due", "in_step_from", "disordered", "_latest", "_lull")
 
 # How many readings of each channel were accepted, repeated, conflicting, late or wild.
@@ -141,7 +141,7 @@ class Joiner:
         if rows >= ROWS_OF_PROOF or (2 * len(counts) > len(self.lanes) and rows > begun):
             return True
         waited = now - max(each.arrival for each in run) >= self.lateness
-        return waited and (rows >= 3 or not (begun or first.time > now + _CLOCK_ERROR))
+        return waited and (rows >= 3 or not (begun or first.time > now + CLOCK_ERROR))
 
     def _admit(self, run: list[Reading], reach: int, tally: Tally, recalled: Recalled) -> None:
         closed_until, behind = self._grid.closed_until, reach - self.lateness - self._grid.period

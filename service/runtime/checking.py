@@ -75,7 +75,7 @@ def _changes(
         return {}
     else:
         changes = wanted.as_changes()
-    return configured.keeping_inferred_rate(profile, changes)
+    return configured.keeping_findings(profile, changes)
 
 
 def _differences(profile: Profile, changes: dict[str, Any]) -> str:

@@ -35,8 +35,8 @@ class _EachStream(Collector):
         for member in self.members:
             labels, activity = member.profile.labels | {"stream": member.row.name}, member.activity
             state.add_sample(state.name, labels | {"state": member.condition}, 1)
-            if activity.deviation is not None and not (activity.silent or activity.damaged):
-                deviation.add_sample(deviation.name, labels, activity.deviation)
+            if (present := activity.present_deviation) is not None:
+                deviation.add_sample(deviation.name, labels, present)
         yield from (state, deviation)
 
 

@@ -30,7 +30,7 @@ def inherited_changes(profile: Profile, now: Mapping[str, Any]) -> dict[str, Any
     return dict.fromkeys(dropped) | changed
 
 
-def keeping_inferred_rate(profile: Profile, changes: dict[str, Any]) -> dict[str, Any]:
+def keeping_findings(profile: Profile, changes: dict[str, Any]) -> dict[str, Any]:
     """What readings have shown, a sample rate or `on_change`, has no default to go back to."""
     found = ("on_change", "sample_rate") if profile.rate_inferred else ("on_change",)
     return {name: v for name, v in changes.items() if v is not None or name not in found}

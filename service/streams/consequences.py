@@ -9,7 +9,7 @@ from service.problems import ProblemError, explain
 from service.store import baselines
 from service.store.database import Reader
 from service.streams.channels import with_settled_channels
-from service.streams.configured import keeping_inferred_rate
+from service.streams.configured import keeping_findings
 from service.streams.limits import check_limits
 from service.streams.loaded import LoadedStream, Outcome
 from service.streams.options import StreamOptions
@@ -39,7 +39,7 @@ def retune_notes(before: Settings, after: Settings) -> list[str]:
 
 def foresee(stream: LoadedStream, changes: dict[str, Any]) -> Outcome:
     store, config, *_ = stream.resources
-    changes = keeping_inferred_rate(stream.profile, changes)
+    changes = keeping_findings(stream.profile, changes)
     copy = detector_core.Detector.restore(stream.detector.snapshot())
     try:
         notes = retune_notes(stream.settings, stream.settings.changed(**changes))

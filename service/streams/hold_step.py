@@ -5,14 +5,12 @@ import math
 from detector_core.inputs.timestamps import NO_TIME
 from service.formats.batch import Batch
 from service.formats.readings import Readings
-from service.join.hold import LOST, Hold
+from service.join.hold import LOST, USUAL_RATE, Hold
 from service.join.joiner import Joiner, Tally, lateness_in
 from service.join.lane import Reading
 from service.join.outset import Outset
 from service.streams.loaded import Fed, LoadedStream, Outcome
 from service.streams.reading_step import VALUES_A_STEP, ReadingStep
-
-_USUAL_RATE = 1.0  # changes show none
 
 
 class HoldStep(ReadingStep):
@@ -54,15 +52,11 @@ class HoldStep(ReadingStep):
         return [name for name, c in held if c.newest == c.taken and not math.isnan(c.value)]
 
     def _begin(self) -> Hold:
-        settings, known = self._settings, self._known_names()
-        found: dict[str, object] = {} if settings.sample_rate else {"sample_rate": _USUAL_RATE}
-        if not self._is_listed and (new := [name for name in self._offered if name not in known]):
-            found["channels"] = (*known, *new)
-        if found:
-            self._reshape(**found)
+        settings = self._settings
+        self._take_on(rate := settings.sample_rate or USUAL_RATE, self._offered)
         if not settings.sample_rate:
             self._tell("rate_inferred", "took sample_rate to be 1 Hz, since changes show none")
-        names, rate = self._stream.detector.channel_names or (), settings.sample_rate or _USUAL_RATE
+        names = self._stream.detector.channel_names or ()
         hold = Hold(names, rate, lateness_in(settings.max_lateness), self._floor)
         self._joining.stage = hold
         self._joining.note_reshaped()

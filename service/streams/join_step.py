@@ -91,13 +91,8 @@ class _JoinStep(ReadingStep):
         stream, settings, joining, now = self._stream, self._settings, self._joining, self._now
         if (rate := self._rate_once_settled(outset)) is None:
             return
-        found: dict[str, object] = {} if settings.sample_rate else {"sample_rate": rate}
-        known = self._known_names()
-        if not self._is_listed and (new := [name for name in outset.names if name not in known]):
-            found["channels"] = (*known, *new)
         try:
-            if found:
-                self._reshape(**found)
+            self._take_on(rate, outset.names)
         except ProblemError as problem:  # the settings may name a sensor that is yet to be heard
             self._warn("readings_held", list(outset.names), f": {problem}")
             return

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -208,6 +209,15 @@ class ReadingStep:
             self._warn("too_many_channels", newcomers, f": {problem}")
         else:
             self._warn("channel_added", newcomers)
+
+    def _take_on(self, rate: float, names: Sequence[str]) -> None:
+        """The first readings' sample rate and channels, where settings leave them open."""
+        found: dict[str, object] = {} if self._settings.sample_rate else {"sample_rate": rate}
+        known = self._known_names()
+        if not self._is_listed and (new := [name for name in names if name not in known]):
+            found["channels"] = (*known, *new)
+        if found:
+            self._reshape(**found)
 
     def _reshape(self, **found: object) -> None:
         self._events += self._stream.adopt_findings(found)

@@ -158,6 +158,11 @@ class Activity:
         sound = health.count("ok")
         self.watched, self.unsound = sound * (sound >= needed), sum(map(health.count, _UNSOUND))
 
+    @property
+    def present_deviation(self) -> float | None:
+        """None while the stream is silent or damaged, when the last one says nothing of now."""
+        return None if self.silent or self.damaged else self.deviation
+
     def note_monitored(self, count: int, arl: float) -> None:
         self.monitored += count
         self.expected_false += count / arl

@@ -9,7 +9,7 @@ from service.streams.loaded import LoadedStream, Outcome
 
 def retune(stream: LoadedStream, changes: dict[str, Any], fit: Fit) -> Outcome:
     profile, before = stream.profile, stream.detector.channel_names or ()
-    changes = configured.keeping_inferred_rate(profile, changes)
+    changes = configured.keeping_findings(profile, changes)
     events = stream.change_settings(changes, fit)
     if stream.activity.readings is not None and "channels" in changes:
         if changes["channels"] is None:

@@ -80,9 +80,9 @@ class Displays:
         facts = {}
         for row in filter(None, map(self._store.stream, {each[0] for each in self._targets})):
             activity = read_record(row)[1]
-            is_known = activity.deviation is not None and not (activity.silent or activity.damaged)
+            deviation = activity.present_deviation
             facts[row.name] = {
                 "state": condition_of(row.state, activity),
-                "deviation": activity.deviation if is_known else math.nan,
+                "deviation": math.nan if deviation is None else deviation,
             }
         return facts

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from detector_core.inputs.timestamps import NO_TIME
-from service.connectors.held import HeldStream
+from service.connectors.held import HeldStream, write_all
 from service.connectors.host import Host, Link
 from service.connectors.opcua import history as past
 from service.connectors.opcua.config import OpcUaConfig
@@ -19,6 +19,7 @@ from service.connectors.opcua.tags import Machine, Tag, survey
 from service.connectors.pacing import SparseLog, ask_store, keep_connected
 from service.formats import Batch, FormatError
 from service.formats.errors import listed
+from service.join.hold import USUAL_RATE
 from service.join.joiner import LEAST_LATENESS
 from service.problems import ProblemError
 from service.streams.in_process import stream_not_found
@@ -49,7 +50,10 @@ async def history(config: OpcUaConfig, host: Host, stream: str, times: range) ->
             names = profile.channel_names or [n for n, tag in kept.items() if not tag.is_switch]
             if lacking := [name for name in names or [stream] if name not in kept]:
                 raise OpcUaError(f"it keeps no history of {listed(lacking)}")
-            rate, tags = profile.settings.get("sample_rate") or 1.0, [kept[name] for name in names]
+            rate, tags = (
+                profile.settings.get("sample_rate") or USUAL_RATE,
+                [kept[name] for name in names],
+            )
             times = range(times.start, min(times.stop, await session.now()))
             return await past.rows_of(session, tags, rate, times, host.intake.limits)
     except OpcUaError as error:
@@ -204,13 +208,8 @@ class OpcUaFeed:
         self._live.inc(len(notifications))
 
     async def _write(self, streams: Iterable[HeldStream], until: int) -> None:
-        async def write(stream: HeldStream) -> None:
-            try:
-                await stream.write(until)
-            except ProblemError as problem:
-                self._report(f"{stream.name}: {problem}")
-
-        await asyncio.gather(*map(write, streams))
+        for name, problem in (await write_all(streams, until)).items():
+            self._report(f"{name}: {problem}")
 
     def _report(self, *faults: str) -> None:
         """What goes wrong for some tags, while the rest go on. Each is told once in a session."""

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from seedlink_client import AsyncSeedLink, Protocol, SeedLinkError, SeedLinkPacket
 
+from service.join.joiner import CLOCK_ERROR
 from service.store.event_fields import iso_time
 from service.store.store import Store
 
 _LAST_OF_VERSION_3 = 0xFFFFFF  # after which its sequence numbers begin again
-_CLOCK_ERROR = 600 * 10**9
 
 
 class Place(NamedTuple):
@@ -34,7 +34,7 @@ def span_of(packet: SeedLinkPacket) -> tuple[int, int, int]:
     with suppress(SeedLinkError, ValueError, ZeroDivisionError, OverflowError):
         record = packet.record()  # type: ignore[no-untyped-call]
         period = round(1e9 / record.samprate)
-        if 0 < record.starttime <= record.endtime < time.time_ns() + _CLOCK_ERROR - period:
+        if 0 < record.starttime <= record.endtime < time.time_ns() + CLOCK_ERROR - period:
             return record.starttime, record.endtime + period, period
     return 0, 0, 0
 

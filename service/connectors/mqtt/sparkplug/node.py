@@ -8,10 +8,10 @@ from detector_core.inputs.timestamps import NO_TIME
 from service.connectors.held import HeldStream
 from service.connectors.mqtt.ingest import Arrival, Verdict
 from service.connectors.mqtt.sparkplug import payload as spb
+from service.join.joiner import CLOCK_ERROR
 from service.problems import ProblemError
 
 _SEQUENCE_NUMBERS = 256
-_CLOCK_ERROR = 600 * 10**9  # a node that is further ahead of the server's clock is wrong
 # Rows wait while a node sends what it stored: up to this pause, and for so long after a birth.
 _HISTORY_PAUSE_SECONDS, _HISTORY_SECONDS = 5.0, 600.0
 
@@ -97,7 +97,7 @@ class Node:
         """Raises ProblemError for a message that cannot be used."""
         _, _, kind, _, *rest = arrival.message.topic.split("/")
         name, payload, before = "".join(rest), spb.decode(arrival.message.payload), self.place
-        if (now := spb.time_of(payload, arrival.clock)) > arrival.clock + _CLOCK_ERROR:
+        if (now := spb.time_of(payload, arrival.clock)) > arrival.clock + CLOCK_ERROR:
             now = arrival.clock
         if kind == "NDEATH":
             return self._die(spb.birth_number(payload), now if payload.timestamp else NO_TIME)

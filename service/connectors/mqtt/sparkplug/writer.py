@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from detector_core.inputs.timestamps import NO_TIME
-from service.connectors.held import HeldStream
+from service.connectors.held import HeldStream, write_all
 from service.connectors.host import Host, Link
 from service.connectors.mqtt import topics
 from service.connectors.mqtt.config import MqttConfig, Subscription
@@ -90,7 +90,7 @@ class SparkplugWriter:
         async with self._turns[name]:
             born = dict(node.devices)
             verdicts = [_verdict_on(arrival, node) for arrival in waiting]
-            refusals = await self._write(node)
+            refusals = await write_all(_to_write(node), node.told_until)
             await self._save(name, born, any(each.message.packet_id for each in waiting))
         for arrival, verdict in zip(waiting, verdicts, strict=True):
             device = node.devices.get("".join(arrival.message.topic.split("/")[4:]))
@@ -111,19 +111,6 @@ class SparkplugWriter:
         else:  # after a crash, an old place shows as the gap that there has been
             self._unsaved[_PLACE + name] = tuple(node.place)
 
-    async def _write(self, node: Node) -> dict[str, ProblemError]:
-        """Gives the refusals, by stream."""
-        until, refusals = node.told_until, dict[str, ProblemError]()
-
-        async def write(stream: HeldStream) -> None:
-            try:
-                await stream.write(until)
-            except ProblemError as problem:
-                refusals[stream.name] = problem
-
-        await asyncio.gather(*map(write, _to_write(node)))
-        return refusals
-
     async def _tick(self) -> None:
         """A node that is alive and says nothing vouches for its values."""
         for name, node in self._nodes.items():
@@ -134,7 +121,8 @@ class SparkplugWriter:
 
     async def _vouch(self, name: str) -> None:
         async with self._turns[name]:
-            for stream, problem in (await self._write(self._nodes[name])).items():
+            node = self._nodes[name]
+            for stream, problem in (await write_all(_to_write(node), node.told_until)).items():
                 self._link.note_error(f"{stream}: {problem}")
 
     def _complain(self, name: str, trouble: str) -> None:
