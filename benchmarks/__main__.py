@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 SPEED = (
+    "starting",
     "kernel",
     "watchers",
     "spectral",

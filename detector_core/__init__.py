@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from detector_core.design import Design
     from detector_core.detector import Detector, Update
     from detector_core.methods import design_for
-    from detector_core.resources import compile_kernels, memory_needed
+    from detector_core.rehearsal import compile_kernels
+    from detector_core.resources import memory_needed
     from detector_core.watchers.envelope.watcher import EnvelopeSpectrum
     from detector_core.watchers.spectral.spectrogram import Spectrogram
 
@@ -52,7 +53,7 @@ _LAZY_MODULES = {
     "Update": "detector",
     "Spectrogram": "detector",
     "EnvelopeSpectrum": "detector",
-    "compile_kernels": "resources",
+    "compile_kernels": "rehearsal",
     "memory_needed": "resources",
 }
 

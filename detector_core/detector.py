@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from detector_core import status
 from detector_core.baseline.context.phases import times_or_positions
-from detector_core.baseline.known import KnownNoise, scale_rows
+from detector_core.baseline.kernels import scale_rows
+from detector_core.baseline.known import KnownNoise
 from detector_core.design import Design
 from detector_core.errors import DetectorError, SnapshotError
 from detector_core.events import Alarm, Clear, Event, StreamState

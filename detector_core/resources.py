@@ -1,8 +1,6 @@
-"""What a detector costs before it runs: memory, and compiling."""
+"""The memory that a detector will take."""
 
 import math
-
-import numpy as np
 
 from detector_core import empirical, methods
 from detector_core.baseline.autoregression.fitting import MAX_ORDER
@@ -10,9 +8,7 @@ from detector_core.baseline.context.response import MOST_TERMS
 from detector_core.baseline.context.stages import CONTEXT_PIECES, CYCLE_PIECES, MOST_INDICATORS
 from detector_core.baseline.spectrum.fitting import FEWEST_FRAMES
 from detector_core.baseline.spectrum.frames import frame_lengths
-from detector_core.detector import Detector
 from detector_core.inputs.signature import time_scale
-from detector_core.methods.table import METHODS
 from detector_core.monitoring.recent import LONGEST_RECALL
 from detector_core.monitoring.warmup_phase import memory_to_fit, plan_warmup
 from detector_core.numerics.padding import GROUP
@@ -79,33 +75,3 @@ def _spectrum(settings: Settings, channels: int) -> int:
     # With a band, the matrices reach as far again beyond it.
     matrices = learned * (16 if settings.band else 8) * channels**2
     return history + sum(each // 2 + 4 for each in kept) * (matrices + 32 * channels + 200) + 30_000
-
-
-def compile_kernels() -> None:
-    """Compile every kernel, or load it from the disk cache, so that no sample has to wait."""
-    for method in METHODS:
-        methods.recipe_of(method).compile_kernels(method)
-    rows = np.random.default_rng(0).standard_normal((60, 2))
-    learned = Detector(warmup=40, band=(0.1, 0.4), sample_rate=1.0, window=2)
-    learned.update(rows, start_time=0)
-    learned.update(rows, start_time=1000)
-    awkward = np.column_stack([rows[:, 0] ** 9, np.arange(60.0) ** 2, rows[:, 1]])
-    Detector(warmup=40, context=["2"], per_channel={"0": {"wraps_at": 1e9}}).update(awkward)
-    related = Detector(warmup=40)
-    related.update(rows[:, [0, 0]], explain=True)
-    related.update(rows, np.arange(60))
-    related.accept(rows)
-    known = Detector(channels=2, noise_power=1.0, window=2)
-    known.update(rows)
-    known.update(rows[0])
-    hum = np.sin(np.arange(1000.0))[:, None] + 0.1 * np.tile(rows[:, 0], 17)[:1000, None]
-    Detector(method="spectral", warmup=900).update(hum)
-    Detector(method="spectral", sample_rate=8000, warmup=20_000).update(
-        np.random.default_rng(0).standard_normal((24_000, 1))
-    )
-    array = Detector(warmup=40, min_sensors=2)
-    array.update(rows)
-    array.remember("loud", 100 * rows[:, [0, 0]])
-    array.update(100 * rows[:, [0, 0]])
-    array.accept(100 * rows[:, [0, 0]])
-    array.update(rows)

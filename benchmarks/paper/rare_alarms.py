@@ -11,13 +11,13 @@ import numba
 import numpy as np
 
 from benchmarks.paper.simulation import Estimate
-from detector_core.methods.adaptive.bank import (
+from detector_core.methods.adaptive.bank import AdaptiveBank
+from detector_core.methods.adaptive.table import (
     ACROSS,
     ALONG,
     DIRECTION,
     ODDS,
     WIDTH,
-    AdaptiveBank,
     Table,
     advance,
 )

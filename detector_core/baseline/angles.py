@@ -5,17 +5,16 @@ of a turn: the angle's mean direction; that of the angles which turn with it, as
 do; or its own exponentially weighted past, at the slowest rate that keeps up.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 
+from detector_core.baseline.kernels import subtract_references
 from detector_core.baseline.robust import column_mean, wanders
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.inputs.words import is_code
 from detector_core.numerics.arrays import Flags, Floats, Integers
-from detector_core.numerics.compiled import kernel
 
 _RATES = (1 / 32, 1 / 8, 1 / 2, 1.0)
 _STRAYS = 0.01  # the share of values that may be glitches
@@ -60,7 +59,7 @@ class Angles(Stage):
 
     def _turned(self, rows: Floats) -> Floats:
         own, turned = (self.periods, self.centres, self.rates, self.partners), rows.copy()
-        _subtract_references(rows, self.columns, own, turned)
+        subtract_references(rows, self.columns, own, turned)
         return turned
 
     def run(self, block: Block) -> None:
@@ -87,23 +86,3 @@ def _stays_near(turns: Floats) -> Flags:
 
 def _is_steady(turns: Floats) -> Flags:
     return _stays_near(turns) & ~wanders(turns - np.rint(turns))
-
-
-@kernel()
-def _subtract_references(rows: Floats, columns: Integers, own: Any, turned: Floats) -> None:
-    periods, centres, rates, partners = own
-    for t in range(len(rows)):
-        for i, c in enumerate(columns):
-            reference, period, sine, cosine, has_partners = centres[i], periods[i], 0.0, 0.0, False
-            for j, other in enumerate(columns):
-                angle = 2 * math.pi * (rows[t, other] / periods[j] % 1 - partners[i, j])
-                has_partners |= not math.isnan(partners[i, j])
-                if not math.isnan(angle):
-                    sine, cosine = sine + math.sin(angle), cosine + math.cos(angle)
-            if has_partners:
-                mean = math.atan2(sine, cosine) / (2 * math.pi)
-                reference = period * mean if sine or cosine else np.nan
-            turned[t, c] = (rows[t, c] - reference + period / 2) % period - period / 2
-            if rates[i] and not math.isnan(rows[t, c]):
-                moved = reference + rates[i] * turned[t, c]
-                centres[i] = (rows[t, c] if math.isnan(moved) else moved) % period

@@ -7,24 +7,21 @@ A burst may hide under noise that the sensors share, so a second CUSUM goes by t
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 
 from detector_core.baseline.accepted.allowance import allowed_power
-from detector_core.baseline.mixing import in_slabs, mix
+from detector_core.baseline.kernels import blank_bursts
+from detector_core.baseline.mixing import in_slabs
 from detector_core.baseline.protocol import Unscreened
 from detector_core.baseline.robust import block_means, column_quantile
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.numerics.compiled import kernel
 from detector_core.numerics.padding import GROUP
 from detector_core.settings import Settings
 
 _BLOCK = 16
-_BURST_POWER = 3.0  # that the CUSUMs are designed for
-_HIGH = 8.0  # log odds, which noise passes less than one time in 3,000
-_CEILING = 15.0  # so that a sensor is back within 40 samples of a burst, however strong
 _SHARED = 1.25  # a channel's power over the part that is its own, from which a burst can hide
 _ROWS_PER_CHANNEL = 10
 _RIDGE = 1e-4
@@ -105,7 +102,7 @@ class BurstScreen(Stage):
         before = Unscreened(values.copy(), uncertainty.copy(), values.copy())
         slabs = in_slabs(self.whitening) if len(self.whitening) else np.zeros((0, 0, GROUP))
         noise = self.power, slabs, self.evidence
-        _blank((values, uncertainty, before.separated), self.owners, self.most, noise)
+        blank_bursts((values, uncertainty, before.separated), self.owners, self.most, noise)
         if len(self.accepted):
             before.separated[:, : len(self.power)] /= np.sqrt(self.accepted.max(axis=0, initial=1))
         return before
@@ -121,38 +118,3 @@ class BurstScreen(Stage):
 
     def retract(self, number: int) -> None:
         self.accepted = np.delete(self.accepted, number, axis=0)
-
-
-@kernel(allocates=True)
-def _blank(rows: tuple[Floats, Floats, Floats], owners: Integers, most: int, noise: Any) -> None:
-    """`evidence` has a row for the plain CUSUMs, and one for those whitened by `slabs`."""
-    (values, uncertainty, separated), (power, slabs, evidence) = rows, noise
-    gain, cost = (1 - 1 / _BURST_POWER) / 2, math.log(_BURST_POWER) / 2
-    odds, blanked = np.empty(evidence.shape[1]), np.empty(evidence.shape[1], np.bool_)
-    white = np.empty((1, values.shape[1]))
-    for t in range(len(values)):
-        blanked[:], whitened, free = False, 0, most
-        while whitened <= (len(slabs) > 0):
-            if whitened:  # anew after each blanking, since a burst leaks into its fellows
-                mix(values[t : t + 1], uncertainty[t : t + 1], slabs, white)
-                for c in range(len(owners)):
-                    if owners[c] >= 0 and not blanked[owners[c]]:
-                        separated[t, c] = white[0, c] * math.sqrt(power[c])
-            for s in range(len(odds)):
-                odds[s] = -math.inf if blanked[s] else evidence[whitened, s]
-            for c in range(len(owners)):
-                if owners[c] >= 0:
-                    energy = white[0, c] ** 2 if whitened else values[t, c] ** 2 / power[c]
-                    odds[owners[c]] += gain * energy - cost
-            loudest = np.argmax(odds)
-            if free and odds[loudest] >= _HIGH:
-                evidence[whitened, loudest] = min(odds[loudest], _CEILING)
-                blanked[loudest], free = True, free - 1
-                for c in range(len(owners)):
-                    if owners[c] == loudest:
-                        values[t, c], uncertainty[t, c] = 0.0, 1.0
-                continue
-            for s in range(len(odds)):
-                if not blanked[s]:
-                    evidence[whitened, s] = min(max(odds[s], 0.0), _CEILING)
-            whitened += 1

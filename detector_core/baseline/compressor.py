@@ -13,9 +13,9 @@ from scipy.special import erf, erfinv
 
 from detector_core import empirical
 from detector_core.baseline import robust
+from detector_core.baseline.kernels import compress
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
 
 _KNOTS = 5
 _POINTS = 32  # of the grids on which the response to Gaussian noise is worked out
@@ -61,23 +61,13 @@ class Compressor(Stage):
     def run(self, block: Block) -> None:
         if block.wants_linear and block.linear is None:
             block.linear = block.values.copy()
-        _compress(block.values, self.knots, self.weights)
+        compress(block.values, self.knots, self.weights)
 
     def rms_needed(self, rms: Floats) -> Floats:
         """What raises the power of the output that much, if it is Gaussian."""
         spreads = np.geomspace(1, np.maximum(self.knots[-1], 1) * _POINTS, _POINTS)
         spreads = np.vstack([spreads, 1e9 * spreads[-1]])
         outputs = np.sqrt(2) * erfinv((np.arange(_POINTS) + 0.5) / _POINTS)[:, None, None] * spreads
-        _compress(outputs.reshape(-1, len(rms)), self.knots, self.weights)
+        compress(outputs.reshape(-1, len(rms)), self.knots, self.weights)
         curves = zip(rms**2, (outputs**2).mean(axis=0).T, spreads.T**2 - 1, strict=True)
         return np.sqrt([np.interp(power[0] + more, power, added) for more, power, added in curves])
-
-
-@kernel()
-def _compress(values: Floats, knots: Floats, weights: Floats) -> None:
-    for t in range(len(values)):
-        for c in range(knots.shape[1]):
-            total = weights[_KNOTS, c] * values[t, c]
-            for i in range(_KNOTS):
-                total += weights[i, c] * max(min(values[t, c], knots[i, c]), -knots[i, c])
-            values[t, c] = total

@@ -9,25 +9,20 @@ from typing import Self
 
 import numpy as np
 
-from detector_core.baseline.mixing import exceeds
+from detector_core.baseline.kernels import GAIN_CLIP, TRUSTED, follow_gains
 from detector_core.baseline.robust import column_mean
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
-from detector_core.numerics.lanes import as_lanes, minimum, where
 from detector_core.numerics.padding import GROUP, pad
 from detector_core.snapshot.fields import State, checked
 
-_CLIP = 3.0**2
-_TRUSTED = 0.1  # the uncertainty below which a value may move a gain
-_LOWEST_GAIN, _HIGHEST_GAIN = 1e-3, 1.05  # the second is as far as steady noise takes it by chance
 _LEAST_USUAL = 0.1  # a white coordinate with less power than this belongs to no live channel
 _NO_ROWS = np.zeros((0, GROUP))
 
 
 @dataclass
 class GainControl(Stage):
-    """See `_follow_gains` for the fields."""
+    """See `follow_gains` for the fields."""
 
     name = "gain"
     required = True
@@ -43,17 +38,17 @@ class GainControl(Stage):
         dimension, width = block.width, len(training.modelled)
         white, own = block.values[:, :dimension], dimension == width
         uncertainty = np.where(training.quiet[:, None], block.uncertainty[:, :width], 1.0)
-        trusted = (uncertainty if own else uncertainty.max(axis=1, keepdims=True)) <= _TRUSTED
-        usual = column_mean(np.where(trusted, np.minimum(white**2, _CLIP), np.nan))
+        trusted = (uncertainty if own else uncertainty.max(axis=1, keepdims=True)) <= TRUSTED
+        usual = column_mean(np.where(trusted, np.minimum(white**2, GAIN_CLIP), np.nan))
         inverse = np.divide(1, usual, out=np.zeros(dimension), where=usual > _LEAST_USUAL)
         gains = pad(np.stack([np.ones(dimension), inverse]))
-        _follow_gains(block.values, pad(uncertainty), gains, block.rate, own, _NO_ROWS)
+        follow_gains(block.values, pad(uncertainty), gains, block.rate, own, _NO_ROWS)
         return cls(dimension, gains, own)
 
     def run(self, block: Block) -> None:
         rate = 0.0 if block.in_episode else block.rate
         linear = _NO_ROWS if block.linear is None else block.linear
-        _follow_gains(block.values, block.uncertainty, self.gains, rate, self.own, linear)
+        follow_gains(block.values, block.uncertainty, self.gains, rate, self.own, linear)
 
     def rms_needed(self, rms: Floats) -> Floats:
         return rms / self.factors
@@ -72,30 +67,3 @@ class GainControl(Stage):
     @classmethod
     def from_state(cls, state: State, width: int, dimension: int) -> Self:
         return cls(dimension, pad(checked(state, "gains", 2, dimension)), dimension == width)
-
-
-@kernel()
-def _follow_gains(
-    white: Floats, uncertainty: Floats, gains: Floats, rate: float, own: bool, also: Floats
-) -> None:
-    """Scale `white` in place, nudging each gain so that the clipped power stays at its usual.
-
-    `gains` has padded rows for those and for the inverse of the usual power, or zero if there is no
-    noise. With `own`, each coordinate stands for one channel. `also` is scaled alike.
-    """
-    rows, row_uncertainty = as_lanes(white, GROUP), as_lanes(uncertainty, GROUP)
-    table, others = as_lanes(gains, GROUP), as_lanes(also, GROUP)
-    for g in range(rows.shape[1]):
-        gain, usual_inverse = table[0, g], table[1, g]
-        pull = 0.5 * rate * usual_inverse
-        for t in range(len(rows)):
-            rows[t, g] = value = rows[t, g] * gain
-            if len(also):
-                others[t, g] = others[t, g] * gain
-            if not own and exceeds(uncertainty, t, _TRUSTED):
-                continue
-            sound = (usual_inverse > 0.0) & (row_uncertainty[t, g] <= _TRUSTED)
-            up = where(sound & (gain <= _HIGHEST_GAIN), 1.0 + 0.5 * rate, 1.0)
-            down = where(sound & (gain > _LOWEST_GAIN), pull, 0.0)
-            gain = gain * up - gain * down * minimum(value * value, _CLIP)
-        table[0, g] = gain

@@ -8,12 +8,12 @@ import numpy as np
 
 from detector_core.baseline.accepted.regimes import Regimes
 from detector_core.baseline.bursts import BurstScreen
-from detector_core.baseline.mixing import LARGEST_WHITE, in_slabs, mixed
-from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
+from detector_core.baseline.kernels import scale_rows
+from detector_core.baseline.mixing import in_slabs, mixed
+from detector_core.baseline.protocol import NO_FAULTS, NO_RATIOS, Health, Whitened
 from detector_core.baseline.stage import Stage
 from detector_core.baseline.whitening import complement
 from detector_core.numerics.arrays import Complexes, Floats, Integers, bytes_of, refill
-from detector_core.numerics.compiled import kernel
 from detector_core.snapshot.fields import State, checked
 
 _UNKNOWN = 1e12  # the variance of a missing value, which a known signal may have made any size
@@ -58,7 +58,9 @@ class KnownNoise:
         if self.regimes is not None:
             linear = white.copy() if linear is None and self.gives_linear else linear
             self.regimes.excuse(white)
-        return tuple.__new__(Whitened, (white, NO_FAULTS, None, before, linear, None, (), None))
+        return tuple.__new__(
+            Whitened, (white, NO_FAULTS, None, before, linear, None, (), NO_RATIOS)
+        )
 
     def accept(self, rows: Floats, times: Integers | None, position: int, rate: float) -> Whitened:
         twin = deepcopy(self)
@@ -142,14 +144,3 @@ class KnownNoise:
         if saved := state.get(Regimes.name):
             baseline.regimes = Regimes.from_state(saved, width, dimension)
         return baseline
-
-
-@kernel(allocates=True)
-def scale_rows(rows: Floats, scale: float, white: Floats) -> bool:
-    """Write `rows * scale` to `white`, with zero for NaN; return whether all were finite."""
-    values, out, finite = rows.ravel(), white.ravel(), True
-    for i in range(len(values)):
-        finite &= abs(values[i]) < math.inf
-        scaled = min(max(values[i] * scale, -LARGEST_WHITE), LARGEST_WHITE)
-        out[i] = 0.0 if math.isnan(values[i]) else scaled
-    return finite

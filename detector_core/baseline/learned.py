@@ -15,7 +15,7 @@ from detector_core.baseline.bursts import BurstScreen
 from detector_core.baseline.compressor import Compressor
 from detector_core.baseline.context.stages import ExpectedLevel, ExpectedNoise
 from detector_core.baseline.gain import GainControl
-from detector_core.baseline.protocol import NO_FAULTS, Health, Whitened
+from detector_core.baseline.protocol import NO_FAULTS, NO_RATIOS, Health, Whitened
 from detector_core.baseline.spectrum.notches import Notches
 from detector_core.baseline.spectrum.prewhitening import Prewhitening
 from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Training
@@ -80,7 +80,7 @@ class LearnedBaseline:
         white = unpad(block.values, self.dimension)
         linear = None if block.linear is None else unpad(block.linear, self.dimension)
         rest = (block.residuals, block.times), block.unscreened, linear, block.prewhitened
-        return tuple.__new__(Whitened, (white, block.faults, *rest, offsets_of(block), None))
+        return tuple.__new__(Whitened, (white, block.faults, *rest, offsets_of(block), NO_RATIOS))
 
     def levels(self) -> tuple[Floats, Floats]:
         channels = self.stage(Autoregression).channels

@@ -3,8 +3,8 @@
 import numpy as np
 
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
-from detector_core.numerics.lanes import any_lane, as_lanes, lane_function
+from detector_core.numerics.compiled import kernel, part
+from detector_core.numerics.lanes import any_lane, as_lanes
 from detector_core.numerics.padding import GROUP, pad, padded, unpad
 
 LARGEST_WHITE = 1e30  # its fourth power is finite, and it fits single precision
@@ -23,12 +23,17 @@ def mixed(rows: Floats, uncertainty: Floats, slabs: Floats, dimension: int) -> F
     return unpad(white, dimension)
 
 
-@kernel()
 def mix(rows: Floats, uncertainty: Floats, slabs: Floats, white: Floats) -> None:
     """Fill `white` with `rows @ matrix`, less what uncertain values explain. All are padded.
 
     Unlike a BLAS product, this rounds alike for any number of rows.
     """
+    mix_with(rows, uncertainty, slabs, white, np.empty(slabs.shape[1]))
+
+
+@kernel()
+def mix_with(rows: Floats, uncertainty: Floats, slabs: Floats, white: Floats, room: Floats) -> None:
+    """`mix`, given room for a row."""
     matrix, out = as_lanes(slabs, GROUP), as_lanes(white, GROUP)
     for g in range(len(slabs)):
         for t in range(len(white)):
@@ -38,10 +43,10 @@ def mix(rows: Floats, uncertainty: Floats, slabs: Floats, white: Floats) -> None
             out[t, g] = total
     for t in range(len(white)):
         if exceeds(uncertainty, t, 0.0):
-            _discount(white[t], uncertainty[t], slabs)
+            _discount(white[t], uncertainty[t], slabs, room)
 
 
-@lane_function
+@part()
 def exceeds(uncertainty: Floats, t: int, limit: float) -> bool:
     """Whether any value in row `t` is over the limit."""
     lanes, found = as_lanes(uncertainty, GROUP), False
@@ -50,15 +55,16 @@ def exceeds(uncertainty: Floats, t: int, limit: float) -> bool:
     return found
 
 
-@kernel(allocates=True)
-def _discount(white: Floats, uncertainty: Floats, slabs: Floats) -> None:
+@part()
+def _discount(white: Floats, uncertainty: Floats, slabs: Floats, shifts: Floats) -> None:
     """Move each uncertain value to where the other channels say that it should be.
 
     Whitening cancels noise between channels, so a value that is merely left at zero would show
     up as a signal. This is ridge regression, with the uncertainties as prior variances, solved
     by Gauss-Seidel.
     """
-    shifts = np.zeros(len(uncertainty))
+    for c in range(len(shifts)):
+        shifts[c] = 0.0
     for _ in range(_SWEEPS):
         gained = 0.0
         for c in range(slabs.shape[1]):

@@ -14,6 +14,7 @@ _CODES = "glitch channel_flat channel_recovered clipping channel_faded low_sensi
 FAULT_CODES = dict(enumerate(_CODES.split(), start=1))  # of the kinds that are warned of
 FAULT_CODES[BAD_SPEED] = "speed_unusable"
 NO_FAULTS = np.zeros((0, 3), np.int64)
+NO_RATIOS = np.zeros((0, 0))
 
 
 class Health(NamedTuple):
@@ -84,7 +85,7 @@ class Whitened(NamedTuple):
     # With `has_offsets`, for every row: what is expected beyond `levels`, and the error of that.
     offsets: tuple[Floats, ...] = ()
     # The highest of the watchers' statistics over its limit (2, n): of white rows; of residuals.
-    ratios: Floats | None = None
+    ratios: Floats = NO_RATIOS
 
 
 class Baseline(Protocol):

@@ -8,7 +8,6 @@ import numpy as np
 from detector_core.baseline.robust import column_quantile
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.numerics.compiled import kernel
 
 _FEWEST_RISES = 20  # noise rises this often without a fall once in a million
 _ROUNDING = 1e-6  # increments that agree this closely differ only by rounding
@@ -29,8 +28,7 @@ class Totals(Stage):
     def fit(cls, block: Block, training: Training) -> Self | None:
         if training.keeps_patterns or training.band:
             return None
-        count, steps = block.width, block.values.copy()
-        _take_increments(steps, np.arange(count), np.zeros(count), np.full(count, np.nan))
+        steps = _increments(block.values, np.full(block.width, np.nan))
         rises = (steps > 0).sum(axis=0)
         resets = (np.diff(block.values / 2, axis=0) < 0).sum(axis=0)
         columns = np.flatnonzero(rises >= _FEWEST_RISES * np.maximum(resets, 1))
@@ -41,11 +39,14 @@ class Totals(Stage):
         return stage
 
     def run(self, block: Block) -> None:
-        rows = block.values
-        block.values = rows.copy()
-        block.previous = np.zeros_like(rows) if block.previous is None else block.previous
-        _take_increments(block.values, self.columns, self.usual, self.last)
-        block.previous[:, self.columns] += (rows - block.values)[:, self.columns]
+        totals, block.values = block.values[:, self.columns], block.values.copy()
+        steps = _increments(totals, self.last)
+        steps = np.where(np.abs(steps - self.usual) <= _ROUNDING * self.usual, self.usual, steps)
+        block.values[:, self.columns] = steps
+        block.previous = np.zeros_like(block.values) if block.previous is None else block.previous
+        block.previous[:, self.columns] += totals - steps
+        if len(totals):
+            self.last[:] = totals[-1]
 
     def skip(self, count: int) -> None:
         self.last[:] = np.nan
@@ -55,14 +56,9 @@ class Totals(Stage):
         return rms
 
 
-@kernel()
-def _take_increments(rows: Floats, columns: Integers, usual: Floats, last: Floats) -> None:
-    """In place. An increment is missing across a missing value or a reset, a fall by over half."""
-    for t in range(len(rows)):
-        for i, c in enumerate(columns):
-            step = rows[t, c] - last[i]
-            if step < -abs(last[i]) / 2 or abs(step) == np.inf:
-                step = np.nan
-            elif abs(step - usual[i]) <= _ROUNDING * usual[i]:
-                step = usual[i]
-            last[i], rows[t, c] = rows[t, c], step
+def _increments(totals: Floats, last: Floats) -> Floats:
+    """An increment is missing across a missing value or a reset, which is a fall by over half."""
+    before = np.concatenate([last[None], totals])[:-1]
+    with np.errstate(over="ignore"):
+        steps = totals - before
+    return np.where((steps < -np.abs(before) / 2) | np.isinf(steps), np.nan, steps)

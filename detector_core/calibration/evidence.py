@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from detector_core import budget, empirical
-from detector_core.calibration.peaks import PEAKS, RANKS, highest_of, return_level
+from detector_core.calibration.peaks import RANKS, highest_of, note, return_level
 from detector_core.calibration.quiet import highest_excursions
 from detector_core.design import Design
 from detector_core.methods import recipe_of
@@ -83,14 +83,16 @@ class Evidence:
     def add(self, count: int, total: float, peak: float, arl: float) -> None:
         """Take in a quiet stretch. Beyond half an ARL, the older ones fade."""
         mean, self.samples = (self.total + total) / (self.count + count), self.samples + count
-        self.highest = highest_of([*self.highest, peak]).tolist()
         record = self._record(arl)
+        note(record, peak)
         return_level(record, float(count))
-        self.highest, self.count = record["highest"].tolist(), float(record["seen"])
+        self.highest, self.count = record["highest"], record["seen"]
         self.total = mean * self.count
 
-    def _record(self, arl: float) -> Any:
-        return np.array([(self.highest, self.count, arl, empirical.BURST_SHAPE)], PEAKS)[0]
+    def _record(self, arl: float) -> dict[str, Any]:
+        """With the fields of `PEAKS`."""
+        seen, highest = float(self.count), [*self.highest] or highest_of([]).tolist()
+        return {"highest": highest, "seen": seen, "horizon": arl, "shape": empirical.BURST_SHAPE}
 
     def return_level(self, arl: float) -> float:
         """The peak that bursty noise reaches once in so many samples."""

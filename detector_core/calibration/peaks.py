@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import part
 
 BLOCKS = 16  # into which a training is cut
 RANKS = 4  # peaks that are kept: one that may have been an event, and three that make a habit
@@ -26,7 +26,7 @@ def highest_of(peaks: Any, least: float = 1e-9) -> Floats:
     return np.sort(np.r_[np.fmax(peaks, least), np.full(RANKS, least)])[: -RANKS - 1 : -1]
 
 
-@kernel(inline=True)
+@part()
 def note(record: Any, peak: float) -> None:
     """Take in a peak that raised no alarm."""
     for rank in range(RANKS):
@@ -34,7 +34,7 @@ def note(record: Any, peak: float) -> None:
             record["highest"][rank], peak = peak, record["highest"][rank]
 
 
-@kernel()
+@part()
 def return_level(record: Any, elapsed: float) -> float:
     """The height that is passed once in the horizon, now that so many more samples have been seen.
 

@@ -13,7 +13,7 @@ from detector_core.calibration.peaks import BLOCKS
 from detector_core.methods.protocol import Rule
 from detector_core.methods.recursion import CHART, STATISTIC, add_step_and_age
 from detector_core.numerics.arrays import Floats, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 
 QUIET = np.dtype(
     [
@@ -34,7 +34,7 @@ QUIET = np.dtype(
 )
 
 
-@kernel(inline=True)
+@part()
 def gather(quiet: Any, statistic: Any, rule: int, score: float, block: int) -> bool:
     """Take in a score that raised no alarm. Returns whether it has completed a block."""
     quiet["block_count"] += 1

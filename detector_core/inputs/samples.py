@@ -1,6 +1,5 @@
 """Checks the samples that a caller hands in."""
 
-import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -11,11 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from detector_core.errors import DetectorError
 from detector_core.inputs.words import code_of
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
 
 PIECE_VALUES = 1 << 16  # a piece of this many values and its scratch arrays stay in the cache
 FLOAT = np.dtype(np.float64)
-_MISSING, _INFINITE = 1, 2
 
 
 def as_rows(x: ArrayLike, width: int | None, worded: Callable[[int], list[int]]) -> NDArray[Any]:
@@ -50,27 +47,19 @@ def as_floats(rows: NDArray[Any]) -> Floats:
 
 def has_missing(rows: NDArray[Any]) -> bool:
     """Whether any value is NaN. Raises DetectorError on infinity."""
-    if rows.size <= PIECE_VALUES:
-        found = _oddities(as_floats(rows))
-    else:
-        step, found = max(1, PIECE_VALUES // rows.shape[1]), 0
-        for start in range(0, len(rows), step):
-            found |= _oddities(as_floats(rows[start : start + step]))
-    if found & _INFINITE:
-        row, column = np.argwhere(np.isinf(as_floats(rows)))[0]
-        raise DetectorError(
-            "infinite_value",
-            f"expected a finite number, or NaN for a missing one, got infinity in sample {row}, "
-            f"channel {column} of the batch",
-        )
-    return bool(found)
-
-
-@kernel(allocates=True)
-def _oddities(rows: Floats) -> int:
-    values, found = rows.ravel(), 0
-    for i in range(len(values)):
-        found |= _MISSING * math.isnan(values[i]) | _INFINITE * (abs(values[i]) == math.inf)
+    step, found = max(1, PIECE_VALUES // max(rows.shape[1], 1)), False
+    for start in range(0, len(rows), step):
+        piece = as_floats(rows[start : start + step])
+        if np.count_nonzero(np.isfinite(piece)) == piece.size:
+            continue
+        found = True
+        if (infinite := np.isinf(piece)).any():
+            row, column = np.argwhere(infinite)[0]
+            raise DetectorError(
+                "infinite_value",
+                "expected a finite number, or NaN for a missing one, got infinity in sample "
+                f"{start + row}, channel {column} of the batch",
+            )
     return found
 
 

@@ -10,7 +10,6 @@ from detector_core.design import Design, cusum
 from detector_core.design.run_length import average_run_length, drift_for, tail_exponent
 from detector_core.methods.protocol import Method, Recipe, Request, Rule
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
 
 
 class ExactCusum:
@@ -34,9 +33,7 @@ class ExactCusum:
         """The squared projection of each sample."""
         if white.shape[1] != len(self._direction):
             raise ValueError(f"expected {len(self._direction)} channels, got {white.shape[1]}")
-        scores = np.empty(len(white))
-        _project(white, self._direction, scores)
-        return scores
+        return np.asarray(np.einsum("td,d", white, self._direction) ** 2)
 
     def state(self) -> dict[str, NDArray[Any]]:
         """The direction, which a baseline that has since drifted would not give again."""
@@ -51,13 +48,6 @@ class ExactCusum:
 
 
 # Not a matrix product: BLAS rounds differently for different batch sizes.
-@kernel(vector_math=True)
-def _project(white: Floats, direction: Floats, scores: Floats) -> None:
-    for row in range(len(white)):
-        along = 0.0
-        for channel in range(len(direction)):
-            along += white[row, channel] * direction[channel]
-        scores[row] = along * along
 
 
 class _ExactRecipe(Recipe):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 
 MEMORY = 16.0  # samples
 # Times the method's drift. At the same threshold, that leaves next to no false alarms to this.
@@ -17,7 +17,7 @@ QUICK_DRIFT = 3.0
 _NOT_DENORMAL = 1e-30
 
 
-@kernel(inline=True)
+@part()
 def quick_score(white: Floats, row: int, direction: Floats, memory: float) -> float:
     """The row's energy along `direction`, which then turns towards the row."""
     along = length = 0.0
@@ -30,10 +30,13 @@ def quick_score(white: Floats, row: int, direction: Floats, memory: float) -> fl
     return along * along
 
 
-@kernel(allocates=True)
 def quick_scores(white: Floats) -> Floats:
     """Those of a whole stretch of samples."""
-    scores, direction = np.empty(len(white)), np.ones(white.shape[1])
+    _score_all(white, np.ones(white.shape[1]), scores := np.empty(len(white)))
+    return scores
+
+
+@kernel()
+def _score_all(white: Floats, direction: Floats, scores: Floats) -> None:
     for row in range(len(white)):
         scores[row] = quick_score(white, row, direction, MEMORY)
-    return scores

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from detector_core.methods.protocol import Rule
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import part
 
 STATISTIC = np.dtype(
     [
@@ -21,7 +21,7 @@ CUSUM, CHART = int(Rule.CUSUM), int(Rule.CHART)
 _FAINTEST_LOG_RATIO = 0.05
 
 
-@kernel(inline=True)
+@part()
 def add_step(statistic: Any, rule: int, step: float) -> float:
     """Take in a score less the drift, by one of the formulas of `Rule`; return the new value."""
     before = statistic["value"]
@@ -33,7 +33,7 @@ def add_step(statistic: Any, rule: int, step: float) -> float:
     return step
 
 
-@kernel(inline=True)
+@part()
 def add_step_and_age(statistic: Any, rule: int, step: float) -> float:
     """`add_step`, which also counts the samples since the evidence last stood at nothing."""
     rise = value = add_step(statistic, rule, step)

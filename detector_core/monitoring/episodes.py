@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from detector_core.baseline.accepted.regimes import CONE, noise_edge
+from detector_core.baseline.accepted.excuse import CONE
+from detector_core.baseline.accepted.regimes import noise_edge
 from detector_core.calibration.evidence import FEWEST_STEPS
 from detector_core.calibration.quiet import QUIET, discard_pending, gather
 from detector_core.methods.quick import MEMORY, quick_score
@@ -14,7 +15,7 @@ from detector_core.methods.recursion import CHART, CUSUM, STATISTIC, add_step, a
 from detector_core.monitoring.pattern import leading
 from detector_core.monitoring.rules import RULES
 from detector_core.numerics.arrays import Floats, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 
 # Why `advance` stopped. STRONG is an alarm of the quick statistic. SURGE and NEW_CHANNELS end one
 # episode and begin another. REVIEW says that enough quiet data has gathered to calibrate again, and
@@ -120,7 +121,7 @@ def advance(
     return -1 if outcome == NOTHING else stop - 1
 
 
-@kernel(inline=True)
+@part()
 def _coast(rules: Any, statistic: Any, quiet: Any, scores: Floats, t: int) -> int:
     """`_watch` for a CUSUM, kept in registers until a sample needs more; returns that sample."""
     drift, threshold, largest = rules["drift"], rules["threshold"], rules["largest_step"]
@@ -148,7 +149,7 @@ def _coast(rules: Any, statistic: Any, quiet: Any, scores: Floats, t: int) -> in
     return t
 
 
-@kernel(inline=True)
+@part()
 def _watch(rules: Any, statistic: Any, episode: Any, quiet: Any, score: float) -> int:
     """One score outside an episode."""
     rule, block = rules["rule"], rules["block"]
@@ -164,14 +165,14 @@ def _watch(rules: Any, statistic: Any, episode: Any, quiet: Any, score: float) -
     return REVIEW if completed and quiet["quiet_count"] >= rules["review_after"] else NOTHING
 
 
-@kernel(inline=True)
+@part()
 def _is_strong(rules: Any, strong: Any, score: float) -> bool:
     """One quick score outside an episode."""
     step = min((score - rules["quick_drift"]) / rules["quick_scale"], rules["largest_step"])
     return bool(add_step_and_age(strong, CUSUM, step) >= rules["threshold"])
 
 
-@kernel()
+@part()
 def _follow(rules: Any, statistic: Any, episode: Any, score: float) -> int:
     """One score inside an episode."""
     drift = rules["drift"]
@@ -201,7 +202,7 @@ def _follow(rules: Any, statistic: Any, episode: Any, score: float) -> int:
     return CLEAR if episode["calm"] > episode["linger"] else NOTHING
 
 
-@kernel(inline=True)
+@part()
 def _has_moved_on(rules: Any, episode: Any, white: Floats, row: int) -> bool:
     """Whether the array was loud while the scores fell: a wave had gone on to other sensors."""
     if episode["fall"] == 0.0 or episode["length"] > rules["spread"]:
@@ -216,7 +217,7 @@ def _has_moved_on(rules: Any, episode: Any, white: Floats, row: int) -> bool:
     return True
 
 
-@kernel(inline=True)
+@part()
 def _surges(rules: Any, statistic: Any, episode: Any, score: float) -> bool:
     """Follow the episode's level, and watch for a new event far above it."""
     level = max(episode["level"], episode["crest"], rules["drift"], 1.0)
@@ -235,7 +236,7 @@ def _surges(rules: Any, statistic: Any, episode: Any, score: float) -> bool:
     return bool(episode["surge"] >= needed)
 
 
-@kernel()
+@part()
 def _watch_rest(
     rules: Any, episode: Any, second: Any, white: Floats, row: int, directions: Floats
 ) -> int:
@@ -263,6 +264,39 @@ def _watch_rest(
         if add_step_and_age(second, CUSUM, step) >= rules["second_threshold"]:
             return NEW_CHANNELS
     return SETTLED if episode["length"] % rules["settle"] == 0 else NOTHING
+
+
+@kernel()
+def combine(
+    statistic: Floats,
+    deviation: Floats,
+    ratios: Floats,
+    start: int,
+    stop: int,
+    limits: tuple[float, float],
+    opened: tuple[bool, bool],
+) -> float:
+    """Give these rows the highest of all statistics, each over its limit.
+
+    `ratios` are those of the watchers of white rows and of residuals, if there are any. `opened`
+    says whether the method holds an episode, and whether anything does. Returns the watchers'
+    peak in that episode.
+    """
+    (threshold, release), (by_method, is_open), peak = limits, opened, 0.0
+    for t in range(start, stop):
+        if not by_method:
+            deviation[t] = statistic[t] / threshold if statistic[t] > 0.0 else 0.0
+        if not len(ratios):
+            continue
+        other = max(ratios[0, t], ratios[1, t])
+        deviation[t] = max(deviation[t], other)
+        # A watcher shows where it is higher than the method, with its limit at the threshold.
+        if not is_open:
+            other = min(other, 0.99) if ratios[1, t] > release else ratios[0, t]
+        if other > 0.0 and other * threshold > statistic[t]:
+            statistic[t] = other * threshold
+        peak = max(peak, other * threshold * is_open)
+    return peak
 
 
 def find_axes(progress: np.void, directions: Floats, recent: Floats) -> None:

@@ -36,7 +36,6 @@ from detector_core.monitoring.reporter import Reporter
 from detector_core.monitoring.rules import set_rules
 from detector_core.monitoring.span import Span
 from detector_core.numerics.arrays import Floats, Integers, unit_vector
-from detector_core.numerics.compiled import kernel
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State, checked, fields_of, fill_fields
 from detector_core.watchers.bank import Watchers
@@ -96,7 +95,7 @@ class MonitoringPhase:
             self.design = replace(self.design, arl=self.design.arl / self.duty)
         self.threshold = design.threshold
         rules, stride = self.progress[0]["rules"], self.baseline.stride
-        set_rules(rules, design, self.calibration, self.settings, stride)
+        set_rules(rules, design, self.calibration, inflation, self.settings, stride)
         rules["block"] *= self._rate > 0
 
     def set_learning(self, learns: bool) -> None:
@@ -213,8 +212,11 @@ class MonitoringPhase:
         while start < len(whitened.white):
             stop = episodes.advance(scores, whitened.white, *own, deviation, start)
             end = len(whitened.white) if stop < 0 else stop + 1
-            self._take_note(span, whitened, first, kept := slice(start, end))
-            self._combine(whitened.ratios, kept, scores[kept], deviation[kept])
+            self._take_note(span, whitened, first, slice(start, end))
+            limits = self.threshold, empirical.RELEASE
+            opened = self.reporter.in_method_episode, ledger.is_open
+            peak = episodes.combine(scores, deviation, whitened.ratios, start, end, limits, opened)
+            ledger.peak = max(ledger.peak, peak)
             start = end
             if stop < 0:
                 break
@@ -291,20 +293,6 @@ class MonitoringPhase:
         if summary := ledger.summary:
             positions = span.position + first + stride * np.arange(kept.start, kept.stop)
             summary.add(white[kept], positions, stamps, self.method.lag)
-
-    def _combine(self, ratios: Any, kept: slice, statistic: Floats, deviation: Floats) -> None:
-        """The highest of all statistics, each over its limit. An episode has the method's."""
-        if not self.reporter.in_method_episode:
-            np.fmax(statistic / self.threshold, 0.0, out=deviation)
-        if ratios is None:
-            return
-        (white, residual), ledger = ratios[:, kept], self.ledger
-        np.maximum(deviation, other := np.maximum(white, residual), out=deviation)
-        # A watcher shows where it is higher than the method, with its limit at the threshold.
-        if not ledger.is_open:
-            other = np.where(residual > empirical.RELEASE, np.minimum(other, 0.99), white)
-        np.maximum(statistic, other * self.threshold, out=statistic, where=other > 0)
-        ledger.peak = max(ledger.peak, float(other.max()) * self.threshold * ledger.is_open)
 
     def _review(self) -> list[int]:
         """Calibrate again, unless a watcher holds an episode. Returns who is now deaf."""
@@ -467,14 +455,11 @@ def _first_turn(faults: Integers) -> int | None:
     return min((row for row, _, kind in faults.tolist() if kind in _TURNS), default=None)
 
 
-@kernel()
 def _hold_between(
     kept: Floats, first: int, stride: int, shown: float, statistic: Floats, count: int
 ) -> float:
     """Give `count` samples the statistic of the latest kept one, and return the last."""
-    source = 0
-    for t in range(count):
-        if t == first:
-            shown, source, first = kept[source], source + 1, first + stride
-        statistic[t] = shown
-    return shown
+    if stride > 1:
+        kept = np.concatenate([np.full(min(first, count), shown), kept.repeat(stride)])
+    statistic[:count] = kept[:count]
+    return float(kept[count - 1])

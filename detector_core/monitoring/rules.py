@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from detector_core import budget
-from detector_core.calibration.evidence import FEWEST_STEPS
+from detector_core.calibration.evidence import FEWEST_STEPS, Inflation
 from detector_core.calibration.peaks import BLOCKS
 from detector_core.calibration.thresholds import Calibration
 from detector_core.design import Design
@@ -45,10 +45,15 @@ _SLOW_CLEAR = 24  # the fewest quiet samples that end a faint event
 
 
 def set_rules(
-    rules: np.void, design: Design, calibration: Calibration, settings: Settings, stride: int
+    rules: np.void,
+    design: Design,
+    calibration: Calibration,
+    inflation: Inflation,
+    settings: Settings,
+    stride: int,
 ) -> None:
     """Fill a record of RULES for the design in force, which counts one sample in `stride`."""
-    (model, evidence), inflation = calibration, calibration.inflation()
+    model, evidence = calibration
     rule, power = recipe_of(model.method).rule, inflation.power * inflation.margin
     rules["rule"], rules["drift"], rules["threshold"] = rule, design.drift, design.threshold
     block = round(min(max(2 * model.expected_delay, _SHORTEST_BLOCK), 2**31))

@@ -1,9 +1,13 @@
-"""The one decorator behind every compiled kernel."""
+"""The two decorators behind all compiled code: a `kernel`, and a `part` of one.
 
-import ast
+Every kernel costs a new machine's first run a tenth of a second or more. So only a loop over
+samples that NumPy cannot express is a kernel, and its caller gives it room to work in.
+"""
+
 import gc
 import hashlib
 import inspect
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -11,19 +15,21 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
-from numba.core import caching, config, event, registry
+import numba
+from numba.core import event
+from numba.extending import register_jitable
 
-from detector_core.numerics.compiled_parts import OPTIONS, part_of_kernel
+from detector_core.numerics.numba_private import KernelCompiler, PartCompiler, SpareCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Enough to vectorise sums, without "nnan" and "ninf", which would compile NaN checks away.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_IMPORT = re.compile(r"^from (detector_core\S*) import (\([^)]*|.*)", re.MULTILINE)
+_kernels: list[Any] = []
 
 
-def kernel(
-    *, vector_math: bool = False, inline: bool = False, allocates: bool = False
-) -> Callable[[Function], Function]:
+def kernel(*, vector_math: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
     """Compile on first call, cache on disk if there is a place, and run without the GIL.
 
     Only a kernel that `allocates` counts references, and so may make or return an array.
@@ -33,82 +39,86 @@ def kernel(
         # Numba files a kernel under its name and watches only its own file, so after an upgrade
         # it would go on running old code that the kernel had taken in from other files.
         function.__qualname__ += f"_{_fingerprint(function.__module__)}"
-        options = {"fastmath": _VECTOR_MATH if vector_math else False, "_nrt": allocates}
-        whole = _Kernel(function, targetoptions=OPTIONS | options | {"nogil": True})
-        whole.part = part_of_kernel(function, forceinline=inline, **options)
-        return cast("Function", whole)
+        options = _options(vector_math, allocates)
+        compiled = numba.njit(nogil=True, pipeline_class=KernelCompiler, **options)(function)
+        _kernels.append(compiled)
+        _keep_on_disk(compiled)
+        return cast("Function", compiled)
 
     return decorate
 
 
+def part(*, vector_math: bool = False) -> Callable[[Function], Function]:
+    """Inline into the kernels that call it. Called from Python, it is plain Python."""
+    options = _options(vector_math, allocates=False)
+    decorate = register_jitable(forceinline=True, pipeline_class=PartCompiler, **options)
+    return cast("Callable[[Function], Function]", decorate)
+
+
 def offer_cache_folder(folder: str) -> None:
     """For kernels yet to be called, if none of Numba's own places can be written."""
-    _Kernel.spare_folder = folder
+    if not _keep_on_disk(numba.njit(offer_cache_folder)):
+        vars(numba.config)["CACHE_DIR"] = folder
+        for compiled in _kernels:
+            _keep_on_disk(compiled)
 
 
-class _Cache(caching.FunctionCache):
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):  # a full disk costs only the next start its speed
-            super().save_overload(*arguments)  # type: ignore[no-untyped-call]
+def is_cached_kernel(dispatcher: Any) -> bool:
+    """Whether another process will find what this one compiles."""
+    return dispatcher in _kernels and dispatcher.stats.cache_path is not None
 
 
-class _Kernel(registry.CPUDispatcher):
-    spare_folder = ""
-    part: Any
-    _cache: Any
+def _options(vector_math: bool, allocates: bool) -> dict[str, Any]:
+    options = {"fastmath": vector_math and _VECTOR_MATH, "_nrt": allocates}
+    return options | {"error_model": "numpy", "no_cfunc_wrapper": True}
 
-    @property
-    def _numba_type_(self) -> Any:
-        """What another kernel gets when it calls this one."""
-        return self.part._numba_type_
 
-    @property
-    def is_cached(self) -> bool:
-        return isinstance(self._cache, _Cache)
+def _keep_on_disk(compiled: Any) -> bool:
+    with suppress(RuntimeError):  # no folder can be written
+        compiled._cache = SpareCache(compiled.py_func)  # type: ignore[no-untyped-call]
+    return compiled.stats.cache_path is not None
 
-    def compile(self, signature: Any) -> Any:
-        if not self._find_cache() and self.spare_folder:
-            vars(config)["CACHE_DIR"] = self.spare_folder
-            self._find_cache()
-        return super().compile(signature)
 
-    def _find_cache(self) -> bool:
-        if not self.is_cached:
-            with suppress(RuntimeError):  # no folder can be written
-                self._cache = _Cache(self.py_func)  # type: ignore[no-untyped-call]
-        return self.is_cached
+def _warn_terminal(notice: str) -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        with suppress(Warning):  # where warnings are errors
+            warnings.warn_explicit(notice, UserWarning, "subspace-cusum", 0)
 
 
 class _WhileCompiling(event.Listener):
     """Says once why the call is slow, and pauses the collector, which takes a tenth of the time."""
 
+    tell: Callable[[str], None] = staticmethod(_warn_terminal)
     _depth = 0
     _was_collecting = _has_told = False
 
     def on_start(self, started: Any) -> None:
-        if isinstance(dispatcher := started.data["dispatcher"], _Kernel):
-            self._tell(dispatcher.is_cached)
+        if (dispatcher := started.data["dispatcher"]) in _kernels:
+            self._tell(is_cached_kernel(dispatcher))
             if not self._depth:
                 self._was_collecting = gc.isenabled()
             self._depth += 1
             gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        if isinstance(ended.data["dispatcher"], _Kernel):
+        if ended.data["dispatcher"] in _kernels:
             self._depth -= 1
             if self._was_collecting and not self._depth:
                 gc.enable()
 
     def _tell(self, is_cached: bool) -> None:
-        if not self._has_told and sys.stderr is not None and sys.stderr.isatty():
+        if not self._has_told:
             self._has_told = True
             often = "once" if is_cached else "at every start, until NUMBA_CACHE_DIR can be written"
-            notice = f"compiling the detector, which takes up to half a minute; it happens {often}"
-            with suppress(Warning):  # where warnings are errors
-                warnings.warn_explicit(notice, UserWarning, "subspace-cusum", 0)
+            self.tell(f"compiling the detector, which takes some seconds; it happens {often}")
 
 
-event.register("numba:compile", _WhileCompiling())
+event.register("numba:compile", _while_compiling := _WhileCompiling())
+
+
+def tell_of_compiling(tell: Callable[[str], None]) -> None:
+    """Give the notice to `tell`, and not to a terminal."""
+    _while_compiling.tell = tell
 
 
 @cache
@@ -126,10 +136,8 @@ def _fingerprint(module: str) -> str:
 @cache
 def _source_and_imports(module: str) -> tuple[str, frozenset[str]]:
     source = inspect.getsource(sys.modules[module])
-    names = set()
-    for node in ast.parse(source).body:
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("detector_core"):
-            for alias in node.names:
-                submodule = f"{node.module}.{alias.name}"
-                names.add(submodule if submodule in sys.modules else str(node.module))
-    return source, frozenset(names)
+    return source, frozenset(
+        f"{package}.{name}" if f"{package}.{name}" in sys.modules else package
+        for package, names in _IMPORT.findall(source)
+        for name in re.findall(r"\w+", names)
+    )

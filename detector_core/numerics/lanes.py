@@ -10,7 +10,7 @@ every lane. Sums are never reordered, so results repeat exactly. It exists only 
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -26,8 +26,7 @@ from numba.extending import (
 )
 from numba.np.arrayobj import populate_array
 
-from detector_core.numerics.compiled import Function
-from detector_core.numerics.compiled_parts import part_of_kernel
+from detector_core.numerics.compiled import part
 
 # These have no counterpart in Python, so Numba checks their use and mypy cannot.
 Lanes: TypeAlias = Any
@@ -36,11 +35,6 @@ LaneArray: TypeAlias = Any
 
 _INDEX = ir.IntType(32)
 _intrinsic: Any = intrinsic(prefer_literal=True)
-
-
-def lane_function(function: Function) -> Function:
-    """Compile a part of a kernel. It is inlined, and neither allocates nor counts references."""
-    return cast("Function", part_of_kernel(function, forceinline=True, _nrt=False))
 
 
 class _VectorType(types.Type):
@@ -261,7 +255,7 @@ def as_lanes(typing_context, floats, count):
     return result(floats, count), emit
 
 
-@lane_function
+@part()
 def minimum(left: Lanes, right: Lanes) -> Lanes:
     """The smaller of the two, in each lane."""
     return where(right > left, left, right)

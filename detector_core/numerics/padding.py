@@ -3,7 +3,6 @@
 import numpy as np
 
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
 
 GROUP = 8
 
@@ -24,14 +23,4 @@ def unpad(wide: Floats, width: int) -> Floats:
     """The first `width` columns, contiguous. It is the array itself if that has no others."""
     if wide.shape[1] == width:
         return wide
-    rows = np.empty((len(wide), width))
-    _copy_columns(wide, rows)
-    return rows
-
-
-@kernel()
-def _copy_columns(wide: Floats, rows: Floats) -> None:
-    """NumPy is slow on rows this short."""
-    for t in range(len(rows)):
-        for c in range(rows.shape[1]):
-            rows[t, c] = wide[t, c]
+    return wide[:, :width].copy()

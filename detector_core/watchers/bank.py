@@ -135,7 +135,7 @@ class Watchers:
         if self.residuals and count:
             faded = self.residuals.run(whitened, in_episode, ratios[1], marks)
             faults += [np.array([[first + (count - 1) * stride, c, FADED]]) for c in faded]
-        for kept in np.flatnonzero(marks).tolist():
+        for kept in marks.nonzero()[0].tolist():
             kinds = (kind for mark, kind in _FAULTS.items() if marks[kept] & mark)
             faults += [np.array([[first + kept * stride, 0, kind]]) for kind in kinds]
         merged = np.vstack(faults) if len(faults) > 1 else faults[0]

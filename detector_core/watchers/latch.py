@@ -7,7 +7,7 @@ lasted was one intermittent event, so the patience grows to twice that pause.
 
 from typing import Any
 
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import part
 
 BLINK = 0.05  # seconds, a pause that nobody could act on
 LATCH = [
@@ -25,7 +25,7 @@ LATCH = [
 ]
 
 
-@kernel(inline=True)
+@part()
 def latch(record: Any, ratio: float, step: int, age: int, time: int) -> bool:
     """Move on by `step` samples. Returns whether it has just opened.
 

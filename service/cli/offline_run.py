@@ -41,7 +41,7 @@ def run_offline(
     if plot is not None:
         _check_plot(plot)
     recording = Recording(paths, options, given)
-    with compiling_ahead(recording.settings, recording.width):
+    with compiling_ahead(learned="noise_power" not in recording.settings):
         _run(recording, detector_for(recording, train, options, given), paths, as_json, plot)
 
 

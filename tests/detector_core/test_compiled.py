@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -7,12 +8,13 @@ from pathlib import Path
 
 import pytest
 
+import detector_core
 from detector_core.numerics import compiled
 
 CALLEE = """
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import part
 
-@kernel(inline=True)
+@part()
 def inner():
     return {}
 """
@@ -30,7 +32,7 @@ def outer():
 def package(tmp_path):
     package = tmp_path / "detector_core"
     (package / "numerics").mkdir(parents=True)
-    for source in Path(compiled.__file__).parent.glob("compiled*.py"):
+    for source in Path(compiled.__file__).parent.glob("*.py"):
         shutil.copy(source, package / "numerics")
     (package / "__init__.py").touch()
     (package / "caller.py").write_text(CALLER)
@@ -71,3 +73,29 @@ def test_kernels_run_with_no_place_for_a_cache_and_take_one_that_is_offered(pack
     assert "at every start, until NUMBA_CACHE_DIR" in on_a_terminal(package, env=env)
     offer = f"from {compiled.__name__} import offer_cache_folder as offer; offer('spare'); "
     assert [result_and_cache_hits(package, offer, env=env) for _ in range(2)] == ["1 0", "1 1"]
+
+
+def test_no_file_has_both_kernels_and_methods():
+    for path in Path(detector_core.__file__).parent.rglob("*.py"):
+        source = path.read_text()
+        has_methods = re.search(r"^    def \w+\(\s*self", source, re.MULTILINE)
+        assert "\n@kernel(" not in source or not has_methods, path
+
+
+def test_a_second_core_compiles_the_last_kernels_for_the_arguments_that_a_run_gives_them():
+    script = """
+import numpy as np
+from detector_core import Detector, rehearsal
+from detector_core.monitoring import episodes, tally
+from detector_core.watchers.residuals import states
+kernels = states._follow, episodes.advance, episodes.combine, tally.tally
+rehearsal.compile_last_kernels(learned=True)
+print([len(kernel.signatures) for kernel in kernels])
+rows = np.random.default_rng(0).standard_normal((900, 3))
+rows[800:] *= 20
+assert Detector(warmup=600).update(rows, np.arange(900)).events[-1].type == "alarm"
+print([len(kernel.signatures) for kernel in kernels])
+"""
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], text=True) == "[1, 1, 1, 1]\n" * 2
+    )

@@ -13,21 +13,15 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from detector_core.baseline.accepted.allowance import MARGIN, running_means
+from detector_core.baseline.accepted.excuse import BREAK_EVEN, ON, RELEASE, excuse
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Floats, Records
-from detector_core.numerics.compiled import kernel
 
 MOST_AXES = 32
 FEWEST_SAMPLES = 16
 _PEAK_SAMPLES = 32
-_BREAK_EVEN = 2 * math.log(2)  # the energy at which an SNR of 1 and noise are equally likely
-_ON = 3.0  # log odds
-_RELEASE = 8.0  # further log odds, which keep a regime on through a lull
-_SWITCH = 8.0  # the most log odds by which one regime can trail another
-CONE = 0.02  # of a repeat's power may lie off its axes: about eight degrees
 _LEAST_HEADROOM = 1.5
 # The glitch screen holds back part of a sudden start and releases it off the pattern's axes.
-_LEAP, _LEVEL_RATE, _JOLT_DECAY = 16.0, 1 / 8, 0.6
 
 _REGIME = np.dtype(
     [
@@ -57,7 +51,7 @@ class Regime(NamedTuple):
         for _ in range(2):
             powers, axes = _spectrum(body)
             axes = axes[: max(int((powers > noise_edge(len(body), body.shape[1])).sum()), 1)]
-            body = white[_loudest_stretch(((white @ axes.T) ** 2 - _BREAK_EVEN).sum(axis=1))]
+            body = white[_loudest_stretch(((white @ axes.T) ** 2 - BREAK_EVEN).sum(axis=1))]
         powers, axes = _spectrum(body)
         rank = int((powers > noise_edge(len(body), body.shape[1], len(white) / len(body))).sum())
         powers, axes = powers[:rank], np.ascontiguousarray(axes[:rank])
@@ -134,7 +128,7 @@ class Regimes(Stage):
 
     def excuse(self, white: Floats) -> None:
         """Take accepted patterns out of these samples, in place. They may have padding."""
-        _excuse(white, self.axes, self.powers, self.gates, self.regimes)
+        excuse(white, self.axes, self.powers, self.gates, self.regimes)
 
     def accept(self, example: Block) -> None:
         self.add(example.values, example.linear if example.unscreened else None)
@@ -149,7 +143,7 @@ class Regimes(Stage):
         new = Regime.of(white[:, : self.axes.shape[1]])
         record = np.array([(len(new.powers), new.headroom, new.ceiling, 0, 0, 0)], _REGIME)
         self.axes, self.powers = np.vstack([self.axes, new.axes]), np.r_[self.powers, new.powers]
-        self.gates = np.r_[self.gates, np.full(len(new.powers), _ON + _RELEASE)]
+        self.gates = np.r_[self.gates, np.full(len(new.powers), ON + RELEASE)]
         self.regimes = np.concatenate([self.regimes, record])
 
     def retract(self, number: int) -> None:
@@ -176,50 +170,3 @@ class Regimes(Stage):
                 ways += [(1 + rms**2) * headroom - 1] if rank >= 2 * headroom else []
                 needed = np.maximum(needed, np.min(ways, axis=0))
         return np.sqrt(needed)
-
-
-@kernel(allocates=True)
-def _excuse(white: Floats, axes: Floats, powers: Floats, gates: Floats, regimes: Records) -> None:
-    along, variances = np.empty(len(axes)), np.empty(len(axes))
-    for t in range(len(white)):
-        for i in range(len(axes)):
-            total = 0.0
-            for d in range(axes.shape[1]):
-                total += axes[i, d] * white[t, d]
-            along[i] = total
-        stop, best, best_odds, chosen = 0, -1, -math.inf, 0
-        for j in range(len(regimes)):
-            regime = regimes[j]
-            first, stop = stop, stop + regime["rank"]
-            on, is_on, strength = _ON + math.log(max(stop - first, 1)), False, 0.0
-            for i in range(first, stop):
-                gate = gates[i] + (along[i] ** 2 - _BREAK_EVEN) / 4
-                gates[i] = min(max(gate, 0.0), on + _RELEASE)
-                is_on |= gate >= on
-                strength += along[i] ** 2 / powers[i] / (stop - first)
-            if not is_on:
-                regime["odds"], regime["level"], regime["jolt"] = -_SWITCH, 0.0, 0.0
-                continue
-            for i in range(first, stop):
-                fitted = max(min(strength, regime["ceiling"]) * powers[i], 1.0)
-                regime["odds"] += (along[i] ** 2 * (1 - 1 / fitted) - math.log(fitted)) / 2
-                variances[i] = min(strength * regime["headroom"], regime["ceiling"]) * powers[i]
-            if regime["odds"] > best_odds:
-                best, best_odds, chosen = j, regime["odds"], first
-        if best < 0:
-            continue
-        for j in range(len(regimes)):
-            regimes[j]["odds"] = max(regimes[j]["odds"] - best_odds, -_SWITCH)
-        regime, energy = regimes[best], 0.0
-        for i in range(chosen, chosen + regime["rank"]):
-            energy += min(along[i] ** 2, variances[i])
-        leap = energy - _LEAP * max(regime["level"], 1.0)
-        regime["jolt"] = max(_JOLT_DECAY * regime["jolt"], leap)
-        regime["level"] += _LEVEL_RATE * (energy - regime["level"])
-        stray = 1.0 + CONE * energy + regime["jolt"]
-        for d in range(axes.shape[1]):
-            white[t, d] /= math.sqrt(stray)
-        for i in range(chosen, chosen + regime["rank"]):
-            change = along[i] * (max(variances[i], stray) ** -0.5 - stray**-0.5)
-            for d in range(axes.shape[1]):
-                white[t, d] += change * axes[i, d]

@@ -11,7 +11,7 @@ import numpy as np
 
 from detector_core.baseline.protocol import CLIPPING, FLAT, GLITCH, RECOVERED
 from detector_core.numerics.arrays import Floats, Integers, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 
 CHANNEL = np.dtype(
     [
@@ -66,7 +66,6 @@ _DEAD = 8.0  # times its range, from which a zero is no reading
 _IMPOSSIBLE = 100.0  # times a channel's largest value
 
 
-@kernel(allocates=True)
 def screen(
     rows: tuple[Floats, Floats, int], channels: Records, predictors: Floats, rates: Any, out: Floats
 ) -> Integers | None:
@@ -78,10 +77,27 @@ def screen(
     is given back. Returns the faults, if there are any.
     """
     raws, levels, first = rows
-    count, depth, found = len(raws) - first, predictors.shape[2], 0
-    past = np.zeros((2, len(channels), depth + count))
-    faults = np.empty((raws.size, 3), np.int64)
-    _copy(predictors[1:], past, depth, 0)
+    count, depth = len(raws) - first, predictors.shape[2]
+    past, faults = np.zeros((2, len(channels), depth + count)), np.empty((raws.size, 3), np.int64)
+    past[:, :, :depth] = predictors[1:]
+    found = _screen(raws, levels, first, channels, predictors[0], past, rates, out, faults)
+    predictors[1:] = past[:, :, count:]
+    return faults[:found] if found else None
+
+
+@kernel()
+def _screen(
+    raws: Floats,
+    levels: Floats,
+    first: int,
+    channels: Records,
+    weights: Floats,
+    past: Floats,
+    rates: Any,
+    out: Floats,
+    faults: Integers,
+) -> int:
+    depth, found = weights.shape[1], 0
     for t in range(first, len(raws)):
         for c in range(len(channels)):
             channel, raw, now = channels[c], raws[t, c], t - first
@@ -90,7 +106,7 @@ def screen(
             past[0, c, now + depth] = error = value
             residual = value / math.sqrt(channel["variance"])
             for j in range(depth - channel["order"], depth):
-                error -= predictors[0, c, np.uint64(j)] * past[0, c, np.uint64(now + j)]
+                error -= weights[c, np.uint64(j)] * past[0, c, np.uint64(now + j)]
             innovation, odds = _less_level(channel, error)
             limit = SUSPECT * max(channel["least_surprise"], channel["loudness"])
             rate = rates[1] if channel["drifts"] else rates[0]
@@ -99,31 +115,23 @@ def screen(
                 _take(channel, error - channel["level"], innovation, odds, rate)
                 channel["last_raw"] = raw
             else:
-                own = predictors[0, c], past[0, c, now:], past[1, c, now:]
+                own = weights[c], past[0, c, now:], past[1, c, now:]
                 innovation, out[1, t, c], fault = _examine(channel, raw, own, rate, rates[2])
                 residual = _residual_of(channel, raw, residual)
                 faults[found, 0], faults[found, 1], faults[found, 2] = t, c, fault
                 found += fault > 0
             out[0, t, c], out[2, t, c] = innovation, residual
-    _copy(past, predictors[1:], depth, count)
-    return faults[:found] if found else None
+    return found
 
 
-@kernel()
-def _copy(source: Floats, target: Floats, depth: int, start: int) -> None:
-    for c in range(source.shape[1]):
-        for j in range(depth):
-            target[0, c, j], target[1, c, j] = source[0, c, start + j], source[1, c, start + j]
-
-
-@kernel(inline=True)
+@part()
 def _take(channel: Any, away: float, innovation: float, odds: float, rate: float) -> None:
     channel["filled"], channel["return_odds"] = 0, odds
     channel["level"] += rate * min(max(away, -LEVEL_CLIP), LEVEL_CLIP)
     channel["loudness"] += LOUDNESS_RATE * (innovation * innovation - channel["loudness"])
 
 
-@kernel()
+@part()
 def _examine(
     channel: Any, raw: float, own: tuple[Floats, Floats, Floats], rate: float, release: float
 ) -> tuple[float, float, int]:
@@ -174,7 +182,7 @@ def _examine(
     return innovation + released, error / (1.0 + error), fault
 
 
-@kernel(inline=True)
+@part()
 def _residual_of(channel: Any, raw: float, residual: float) -> float:
     """That of a sample which has been examined; NaN unless it was a measurement.
 
@@ -192,7 +200,7 @@ def _residual_of(channel: Any, raw: float, residual: float) -> float:
     return residual if is_new and not math.isnan(raw) else np.nan
 
 
-@kernel(inline=True)
+@part()
 def _less_level(channel: Any, deviation: float) -> tuple[float, float]:
     """The deviation from the tracked level or the warm-up's, whichever fits; and the new odds."""
     away = deviation - channel["level"]
@@ -201,13 +209,13 @@ def _less_level(channel: Any, deviation: float) -> tuple[float, float]:
     return deviation - _level_in_force(channel, odds), odds
 
 
-@kernel(inline=True)
+@part()
 def _level_in_force(channel: Any, odds: float) -> float:
     level: float = channel["level"]
     return 0.0 if odds > 0.0 and abs(level) > _LEAST_DRIFT else level
 
 
-@kernel(inline=True)
+@part()
 def _clips(channel: Any, raw: float, value: float) -> bool:
     """Whether a wild value that repeats is a digitiser's limit, and not a stuck sensor's.
 
@@ -226,7 +234,7 @@ def _clips(channel: Any, raw: float, value: float) -> bool:
     return True
 
 
-@kernel(inline=True, vector_math=True)
+@part(vector_math=True)
 def _predict(channel: Any, weights: Floats, line: Floats) -> float:
     prediction, first = 0.0, len(weights) - channel["order"]
     weights, line = weights[first:], line[first:]
@@ -235,7 +243,7 @@ def _predict(channel: Any, weights: Floats, line: Floats) -> float:
     return prediction
 
 
-@kernel(inline=True)
+@part()
 def _error(channel: Any, weights: Floats, errors: Floats) -> float:
     """The variance that fills add to the prediction."""
     error = 0.0
@@ -244,7 +252,7 @@ def _error(channel: Any, weights: Floats, errors: Floats) -> float:
     return error
 
 
-@kernel(inline=True)
+@part()
 def _has_moved(channel: Any, weights: Floats, value: float) -> bool:
     """Whether values that stayed around this one would be a change of level."""
     pull = 1.0
@@ -254,14 +262,14 @@ def _has_moved(channel: Any, weights: Floats, value: float) -> bool:
     return bool((pull * value - channel["level"]) ** 2 > limit)
 
 
-@kernel(inline=True)
+@part()
 def _fill_error(channel: Any, error: float) -> float:
     # After a long outage the level itself may have moved, so the fill is worth nothing.
     variance: float = channel["variance"]
     return UNKNOWN_PAST * variance if channel["filled"] > _LONG_FILL else min(1.0 + error, variance)
 
 
-@kernel(inline=True)
+@part()
 def _resolve_suspect(
     channel: Any, innovation: float, limit: float, own: tuple[Floats, ...], release: float
 ) -> None:
@@ -289,7 +297,7 @@ def _resolve_suspect(
         errors[-1] = max(errors[-1], suspect**2)
 
 
-@kernel(inline=True)
+@part()
 def _check_life(channel: Any, raw: float) -> int:
     """Count repeats, and notice a channel going flat or coming back."""
     if math.isnan(raw):

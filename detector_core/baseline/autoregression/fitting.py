@@ -13,7 +13,6 @@ from detector_core.baseline import robust
 from detector_core.baseline.autoregression.channel import CHANNEL, LARGEST_VALUE, STEP_SIZE
 from detector_core.baseline.robust import BEYOND_HABIT, column_mean, column_quantile, column_spread
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers, Records
-from detector_core.numerics.compiled import kernel
 
 MAX_ORDER = 32
 _ENOUGH_VALUES = 50
@@ -227,12 +226,13 @@ def _burg(values: Floats, shared: bool) -> tuple[Floats, Floats]:
     NaN spreads through the lattice, so each order is fitted to the stretches that are whole.
     """
     width = values.shape[1]
-    forward, backward, reflection = values.copy(), values.copy(), np.zeros(width)
+    forward = backward = np.ascontiguousarray(values.T)
     counts = np.maximum(np.count_nonzero(~np.isnan(values), axis=0), 1)
     penalty = np.log(counts.sum()) / width if shared else np.log(counts)
     reflections, costs, useless = [], [np.zeros(width)], 0
     for order in range(1, min(MAX_ORDER, len(values) // _ROWS_PER_WEIGHT) + 1):
-        whole, products, power = _lattice(forward[order - 1 :], backward, reflection)
+        forward, backward = forward[:, 1:], backward[:, :-1]
+        whole, products, power = _sums_of_pairs(forward, backward)
         power = np.maximum(power / np.maximum(whole, 1), 1e-300)
         enough = whole >= _ROWS_PER_WEIGHT * order
         own = 2 * products / np.maximum(whole, 1) / power
@@ -248,23 +248,18 @@ def _burg(values: Floats, shared: bool) -> tuple[Floats, Floats]:
         useless = 0 if (gain.sum() if shared else gain.max()) > 0 else useless + 1
         if useless > 8:
             break
+        turn = reflection[:, None]
+        forward, backward = forward - turn * backward, backward - turn * forward
     return np.array(reflections), np.array(costs)
 
 
-@kernel(allocates=True)
-def _lattice(forward: Floats, backward: Floats, reflection: Floats) -> Floats:
-    """Apply a reflection in place, and sum the next one's count, products and power."""
-    sums = np.zeros((3, len(reflection)))
-    for t in range(len(forward)):
-        for c in range(len(reflection)):
-            ahead = forward[t, c] - reflection[c] * backward[t, c]
-            backward[t, c] -= reflection[c] * forward[t, c]
-            forward[t, c], behind = ahead, backward[t - 1, c] if t else np.nan
-            if not math.isnan(ahead * behind):
-                sums[0, c] += 1.0
-                sums[1, c] += ahead * behind
-                sums[2, c] += ahead**2 + behind**2
-    return sums
+def _sums_of_pairs(ahead: Floats, behind: Floats) -> tuple[Integers, Floats, Floats]:
+    """For each row, of the pairs that are whole: their number, products and power."""
+    whole = ~(np.isnan(ahead) | np.isnan(behind))
+    if not whole.all():
+        ahead, behind = np.where(whole, ahead, 0.0), np.where(whole, behind, 0.0)
+    power = np.vecdot(ahead, ahead) + np.vecdot(behind, behind)
+    return np.count_nonzero(whole, axis=1), np.vecdot(ahead, behind), power
 
 
 def _independent_channels(values: Floats) -> float:

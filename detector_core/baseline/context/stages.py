@@ -9,14 +9,14 @@ import numpy as np
 from detector_core import empirical
 from detector_core.baseline import robust
 from detector_core.baseline.context.additive import fit_curves, predict
+from detector_core.baseline.context.kernels import shrink, take_context
 from detector_core.baseline.context.phases import phases, times_or_positions
 from detector_core.baseline.context.response import FACTORS, bridge, fit_response, respond
 from detector_core.baseline.protocol import Health
 from detector_core.baseline.robust import BEYOND_HABIT, column_mean, column_quantile, habit
 from detector_core.baseline.stage import Block, Stage, Training
-from detector_core.inputs.words import HIGHEST_CODE, LOWEST_CODE, is_code
+from detector_core.inputs.words import is_code
 from detector_core.numerics.arrays import Flags, Floats, Integers
-from detector_core.numerics.compiled import kernel
 from detector_core.settings import parse_duration
 
 CONTEXT_PIECES, CYCLE_PIECES = 32, 4096  # the most in a curve
@@ -24,7 +24,6 @@ MOST_INDICATORS = 16
 _ONE_SIGMA = 0.683
 _LASTING = 0.05  # a share of the warm-up that is an operating state, even if it came only once
 _NO_GAPS = np.zeros(0, bool)
-_FURTHEST = 1e6  # ranges of a context channel
 
 
 @dataclass
@@ -150,7 +149,7 @@ class ExpectedLevel(Stage):
         rows, count = block.values.copy(), len(self.columns)
         block.values, block.quantities = rows, np.empty((len(rows), count + len(self.periods)))
         own = self.words, self.low, self.span, self.last, self.age
-        ages = _take_context(rows, self.columns, own, block.quantities)
+        ages = take_context(rows, self.columns, own, block.quantities)
         if len(self.periods):
             times = times_or_positions(block.times, block.position, len(rows), self.sample_rate)
             block.quantities[:, count:] = phases(times, self.periods, self.zone)
@@ -210,7 +209,7 @@ class ExpectedNoise(Stage):
         assert block.guessed is not None
         assert block.expected is not None
         rows = block.values, block.uncertainty, block.residuals, block.expected, block.guessed
-        _shrink(rows, factors, self.scales, self.moves, empirical.SETTLING)
+        shrink(rows, factors, self.scales, self.moves, empirical.SETTLING)
         if block.prewhitened is not None:
             block.prewhitened.values[:] *= factors[:, : block.width]
 
@@ -250,44 +249,3 @@ def _most_pieces(quantities: Floats, contexts: int) -> list[int]:
     steps = np.median(np.diff(quantities[:, contexts:], axis=0) % 1, axis=0)
     fitting = [2 ** math.ceil(-math.log2(max(step, 1 / CYCLE_PIECES))) for step in steps]
     return [CONTEXT_PIECES] * contexts + fitting
-
-
-@kernel(allocates=True)
-def _take_context(rows: Floats, columns: Integers, own: Any, quantities: Floats) -> Floats:
-    """A word among numbers is a missing value."""
-    (words, low, span, last, age), ages = own, np.empty((len(rows), len(columns)))
-    for t in range(len(rows)):
-        for i, c in enumerate(columns):
-            value = rows[t, c]
-            if math.isnan(words[i]):
-                value = (
-                    np.nan if LOWEST_CODE < value <= HIGHEST_CODE else (value - low[i]) / span[i]
-                )
-            elif not math.isnan(value):
-                value = 1.0 * (value == words[i])
-            if not math.isnan(value):
-                last[i] = min(max(value, -_FURTHEST), _FURTHEST)
-            ages[t, i] = age[i] = (age[i] + 1) * math.isnan(value)
-            quantities[t, i] = last[i]
-        for c in columns:
-            rows[t, c] = np.nan
-    return ages
-
-
-@kernel()
-def _shrink(
-    rows: tuple[Floats, ...], log_sizes: Floats, scales: Floats, moves: Floats, settling: float
-) -> None:
-    """`log_sizes` become the factors. NumPy's exponential may round by the number of rows."""
-    values, uncertainty, residuals, expected, errors = rows
-    for t in range(len(log_sizes)):
-        for c in range(expected.shape[1]):
-            move = min(abs(expected[t, c] - moves[0, c]) * scales[1, c], 1.0) * scales[2, c]
-            moves[0, c], moves[1, c] = expected[t, c], max(move, settling * moves[1, c], 1e-30)
-            known = 1 / math.hypot(1.0, errors[t, c] * scales[0, c]) if errors[t, c] else 1.0
-            residuals[t, c] *= known * math.exp(-max(log_sizes[t, expected.shape[1] + c], 0.0))
-            size = math.exp(log_sizes[t, c])
-            known *= min(size / moves[1, c], 1.0)
-            log_sizes[t, c] = known / size
-            values[t, c] *= log_sizes[t, c]
-            uncertainty[t, c] += (1 - uncertainty[t, c]) * (1 - known * known)

@@ -10,12 +10,11 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from detector_core.baseline.autoregression.channel import LARGEST_VALUE
 from detector_core.baseline.autoregression.fitting import filter_response
+from detector_core.baseline.kernels import prewhiten
 from detector_core.baseline.protocol import Prewhitened
 from detector_core.baseline.stage import Block, Stage, Training
-from detector_core.numerics.arrays import Complexes, Flags, Floats
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.arrays import Complexes, Floats
 
 _EXPANSION = 0.9
 
@@ -52,7 +51,7 @@ class Prewhitening(Stage):
         assert block.levels is not None
         values, missing = np.empty(block.levels.shape), np.empty(block.levels.shape, bool)
         own = self.centre, self.inverse_scale, self.weights, self._expanded, self.past
-        _filter(block.levels, block.uncertainty, own, values, missing)
+        prewhiten(block.levels, block.uncertainty, own, values, missing)
         block.prewhitened = Prewhitened(values, missing, block.first_kept)
 
     def in_units(self, pattern: Complexes, frequency: float) -> Complexes:
@@ -66,28 +65,3 @@ class Prewhitening(Stage):
     def gains(self, frequencies: Floats) -> Floats:
         """(frequencies, k): from a tone's size in the user's units to its prewhitened size."""
         return np.abs(filter_response(self._expanded.T, frequencies)).T * self.inverse_scale
-
-
-@kernel(allocates=True)
-def _filter(
-    levels: Floats, uncertainty: Floats, own: tuple[Floats, ...], values: Floats, missing: Flags
-) -> None:
-    """A value that the autoregression left out is replaced by its prediction, lines and all."""
-    (centre, inverse_scale, weights, shallow, past), depth = own, len(own[-1])
-    line = np.empty(depth + len(levels))
-    for c in range(len(centre)):
-        for j in range(depth):
-            line[j] = past[j, c]
-        for t in range(len(levels)):
-            value = (levels[t, c] - centre[c]) * inverse_scale[c]
-            missing[t, c] = inverse_scale[c] > 0.0 and (uncertainty[t, c] >= 1.0 or value != value)
-            if missing[t, c] or inverse_scale[c] == 0.0:
-                value = 1e-100  # or a long outage would decay into denormal numbers
-                for j in range(depth):
-                    value += weights[j, c] * line[t + j]
-            line[depth + t] = value = min(max(value, -LARGEST_VALUE), LARGEST_VALUE)
-            for j in range(depth):
-                value -= shallow[j, c] * line[t + j]
-            values[t, c] = value
-        for j in range(depth):
-            past[j, c] = line[len(levels) + j]

@@ -1,14 +1,14 @@
 """The samples that wait for their windows, and the counters that both paths keep."""
 
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.numerics.lanes import lane_function
+from detector_core.numerics.compiled import part
 
 # Entries of a stream's `plan`. The first six are fixed; the others change as it runs.
 WINDOW, HOP, RANK, STRIDE, SHARED_COUNT, EIGENVALUE, POSITION, OLDEST, ANCHOR = range(9)
 OVERHANG = 8  # rows past the last sample that a kernel may read, and ignores
 
 
-@lane_function
+@part()
 def take_samples(white: Floats, done: int, recent: Floats, plan: Integers) -> tuple[int, int, int]:
     """Copy `white[done:]` into `recent`, a row a sample, as far as the end of the present group.
 
@@ -29,7 +29,7 @@ def take_samples(white: Floats, done: int, recent: Floats, plan: Integers) -> tu
     return origin, offset, count
 
 
-@lane_function
+@part()
 def _copy_rows(source: Floats, target: Floats, count: int) -> None:
     if target.strides[0] < target.strides[1]:  # write in the order of the target's memory
         for channel in range(source.shape[1]):
@@ -41,7 +41,7 @@ def _copy_rows(source: Floats, target: Floats, count: int) -> None:
                 target[row, channel] = source[row, channel]
 
 
-@lane_function
+@part()
 def to_cache_line(scratch: Floats) -> int:
     """How many floats to skip, at most seven, so that no vector straddles two cache lines."""
     return (8 - int(scratch.ctypes.data // 8 % 8)) % 8

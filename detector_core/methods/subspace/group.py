@@ -19,11 +19,11 @@ from detector_core.methods.subspace.panels import (
     symmetric_trace,
 )
 from detector_core.numerics.arrays import Floats
+from detector_core.numerics.compiled import part
 from detector_core.numerics.lanes import (
     LaneArray,
     Lanes,
     Mask,
-    lane_function,
     lane_numbers,
     where,
 )
@@ -42,7 +42,7 @@ class Group(NamedTuple):
     last: int
 
 
-@lane_function
+@part()
 def multiply(group: Group, vector: LaneArray, product: LaneArray, work: LaneArray) -> None:
     """Each window's covariance times its lane of `vector`."""
     if group.shared_count:
@@ -59,7 +59,7 @@ def multiply(group: Group, vector: LaneArray, product: LaneArray, work: LaneArra
             add_product(product, block.T, work[:count], len(product))
 
 
-@lane_function
+@part()
 def traces(group: Group, like: Lanes) -> Lanes:
     """The energy in each window."""
     trace = symmetric_trace(group.shared, group.samples.shape[1]) if group.shared_count else 0.0
@@ -70,7 +70,7 @@ def traces(group: Group, like: Lanes) -> Lanes:
     return trace
 
 
-@lane_function
+@part()
 def _own_spans(group: Group) -> tuple[tuple[int, int], tuple[int, int]]:
     """The samples of the lanes to be solved that come before and after the shared ones."""
     start, stop = group.first * group.hop, group.last * group.hop + group.window
@@ -79,7 +79,7 @@ def _own_spans(group: Group) -> tuple[tuple[int, int], tuple[int, int]]:
     return (start, stop), (stop, stop)
 
 
-@lane_function
+@part()
 def _holds(group: Group, row: int, like: Lanes) -> Mask:
     starts = lane_numbers(like) * group.hop
     return (starts <= row) & (starts + group.window > row)

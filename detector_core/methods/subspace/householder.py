@@ -2,13 +2,14 @@
 
 from detector_core.methods.subspace.tridiagonal import inverse_iteration, leading_eigenvalue
 from detector_core.methods.subspace.vectors import dot
-from detector_core.numerics.lanes import LaneArray, Lanes, lane_function, sqrt, where
+from detector_core.numerics.compiled import part
+from detector_core.numerics.lanes import LaneArray, Lanes, sqrt, where
 
 WORK_ROWS = 4
 _NEGLIGIBLE = 1e-60  # a squared length that needs no reflection
 
 
-@lane_function
+@part()
 def leading_eigenpair(matrix: LaneArray, vector: LaneArray, scratch: LaneArray) -> Lanes:
     """Return the largest eigenvalue, and fill `vector` with its eigenvector, not normalised.
 
@@ -30,7 +31,7 @@ def leading_eigenpair(matrix: LaneArray, vector: LaneArray, scratch: LaneArray) 
     return eigenvalue
 
 
-@lane_function
+@part()
 def _tridiagonalise(
     matrix: LaneArray, diagonal: LaneArray, coupling: LaneArray, weights: LaneArray, work: LaneArray
 ) -> None:

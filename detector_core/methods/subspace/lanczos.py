@@ -13,11 +13,11 @@ from detector_core.methods.subspace.tridiagonal import (
     leading_eigenvalue,
 )
 from detector_core.methods.subspace.vectors import SMALLEST_TRACE, dot, orthonormalise, project_out
+from detector_core.numerics.compiled import part
 from detector_core.numerics.lanes import (
     LaneArray,
     Lanes,
     any_lane,
-    lane_function,
     lane_numbers,
     maximum,
     sqrt,
@@ -30,13 +30,13 @@ _MAX_STEPS = 512  # enough for that gap by the Kaniel-Paige bound, however the r
 _STEPS_A_CHECK = 4
 
 
-@lane_function
+@part()
 def lanczos_scratch(width: int) -> int:
     """Lanes of scratch space that `leading_eigenvectors` needs. Most are never touched."""
     return (_MAX_STEPS + 1) * (width + 5)
 
 
-@lane_function
+@part()
 def leading_eigenvectors(
     group: Group, seed: int, directions: LaneArray, scratch: LaneArray
 ) -> Lanes:
@@ -78,7 +78,7 @@ def leading_eigenvectors(
     return eigenvalue * trace
 
 
-@lane_function
+@part()
 def _extend_basis(
     basis: LaneArray,
     step: int,
@@ -118,7 +118,7 @@ def _extend_basis(
         following[channel] *= inverse
 
 
-@lane_function
+@part()
 def _best_in_basis(
     diagonal: LaneArray, coupling: LaneArray, steps: int, ritz: LaneArray, work: LaneArray
 ) -> tuple[Lanes, Lanes]:
@@ -133,7 +133,7 @@ def _best_in_basis(
     return eigenvalue, coupling[steps] * abs(ritz[steps - 1]) / sqrt(dot(ritz, ritz, steps))
 
 
-@lane_function
+@part()
 def _fill_random(vector: LaneArray, size: int, seed: int) -> None:
     """Uniform numbers about zero, from the SplitMix64 generator."""
     for channel in range(size):

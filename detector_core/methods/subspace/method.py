@@ -1,7 +1,8 @@
 """Subspace-CUSUM: each sample's energy along the leading directions of the samples after it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,7 @@ from numpy.typing import NDArray
 from detector_core.methods.protocol import Rule
 from detector_core.methods.subspace import narrow, panels, wide
 from detector_core.methods.subspace.buffer import ANCHOR, HOP, OLDEST, OVERHANG, POSITION
-from detector_core.numerics.arrays import Floats, aligned_zeros
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.arrays import Floats, Integers, aligned_zeros
 from detector_core.snapshot.fields import checked
 
 LARGEST_NARROW = 32  # the dimension up to which reflections beat Lanczos steps
@@ -65,9 +65,7 @@ def memory_needed(dimension: int, window: int, rank: int = 1, hop: int = 1) -> i
 def compile_kernels() -> None:
     """Compile both paths, or load them from the cache."""
     for hop in (1, 2):
-        method = SubspaceCusum(1, 1, hop=hop)
-        method.score(np.zeros((2, 1)))
-        method.state()
+        SubspaceCusum(1, 1, hop=hop).score(np.zeros((2, 1)))
 
 
 class SubspaceCusum:
@@ -104,18 +102,18 @@ class SubspaceCusum:
         self._scatter = aligned_zeros(layout.covariance_shape, np.float64)
         self._wear = np.array([np.inf])  # so that the first window builds its scatter matrix
         self._directions = np.zeros((rank, dimension))
-        self._kernel: Callable[..., None] = narrow.score_narrow
-        self._arguments: tuple[Any, ...] = (self._plan, buffer, self._scatter, self._wear)
-        if not layout.is_narrow:
-            self._kernel = wide.score_wide
-            self._arguments += (self._directions,)
+        self._own = self._plan, buffer, self._scatter, self._wear
+        self._room = narrow.room_needed(dimension, rank) * layout.is_narrow
 
     def score(self, white: Floats) -> Floats:
         """The projected energy of sample i - lag, for each arriving sample i."""
         if not white.flags.carray:  # any other kind of array would be compiled for afresh
             white = white.copy()
         scores = np.empty(len(white))  # quicker than having the kernel hand back an array
-        self._kernel(white, scores, *self._arguments)
+        if self._room:
+            narrow.score_narrow(white, scores, *self._own, np.empty(self._room))
+        else:
+            wide.score_wide(white, scores, *self._own, self._directions)
         return scores
 
     def state(self) -> dict[str, NDArray[Any]]:
@@ -131,8 +129,8 @@ class SubspaceCusum:
         if hop > 1:
             state["directions"] = self._directions.copy()
         if span := self._scatter_span(position, anchor):
-            triangle = np.empty(samples.shape[1] * (samples.shape[1] + 1) // 2)
-            _copy_triangle(self._scatter, triangle, self._layout.is_narrow, False)
+            cells, _ = _triangle_cells(samples.shape[1], self._layout.is_narrow)
+            triangle = self._scatter.take(cells)
             wear = np.array(self._wear[0])
             state |= {"scatter": triangle, "scatter_span": np.array(span), "scatter_wear": wear}
         return state
@@ -167,7 +165,8 @@ class SubspaceCusum:
         self._recent[: len(samples)], self._directions[:] = samples, directions
         if span:
             self._plan[ANCHOR], self._wear[0] = anchor, wear
-            _copy_triangle(self._scatter, triangle, self._layout.is_narrow, True)
+            for cells in _triangle_cells(dimension, self._layout.is_narrow):
+                self._scatter.put(cells, triangle)
 
     def _samples_needed(self, position: int, stride: int | None = None) -> int:
         """How far back the first sample that the present group scores lies."""
@@ -187,19 +186,17 @@ class SubspaceCusum:
         return [first, first + layout.shared_count]
 
 
-@kernel()
-def _copy_triangle(scatter: Floats, triangle: Floats, is_narrow: bool, loads: bool) -> None:
-    """Copy a scatter matrix, as either path keeps it, to its lower triangle by rows; or back."""
-    row = cell = 0
-    while cell < len(triangle):
-        panel, lane = panels.panel_start(row // panels.LANES), row % panels.LANES
-        for column in range(row + 1):
-            i, j = (row, column) if is_narrow else (panel + column, lane)
-            if not loads:
-                triangle[cell + column] = scatter[i, j]
-                continue
-            scatter[i, j] = triangle[cell + column]
-            if not is_narrow and column >= row - lane:  # a panel holds its diagonal block whole
-                scatter[panel + row, column % panels.LANES] = scatter[i, j]
-        row += 1
-        cell += row
+@lru_cache(maxsize=16)
+def _triangle_cells(dimension: int, is_narrow: bool) -> tuple[Integers, Integers]:
+    """Where a path keeps the lower triangle of its scatter matrix, and where the mirror image.
+
+    A panel holds its diagonal block whole. Any other cell is its own image.
+    """
+    rows, columns = np.tril_indices(dimension)
+    if is_narrow:
+        return (rows * dimension + columns,) * 2
+    panel, lane = np.divmod(rows, panels.LANES)
+    start = panels.panel_start(panel)
+    cells = (start + columns) * panels.LANES + lane
+    images = (start + rows) * panels.LANES + columns % panels.LANES
+    return cells, np.where(columns >= rows - lane, images, cells)

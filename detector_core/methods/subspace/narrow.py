@@ -19,14 +19,13 @@ from detector_core.methods.subspace.buffer import (
 from detector_core.methods.subspace.householder import WORK_ROWS, leading_eigenpair
 from detector_core.methods.subspace.vectors import SMALLEST_TRACE, dot, orthonormalise
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 from detector_core.numerics.lanes import (
     LaneArray,
     Lanes,
     any_lane,
     as_lanes,
     in_lane,
-    lane_function,
     lane_numbers,
     maximum,
     running_sum,
@@ -37,26 +36,13 @@ LANES = 16  # more than one register, so that one half works while the other wai
 _WEAR_LIMIT = 65536.0  # keeps the running sum's rounding error under 1e-11 of its trace
 
 
-@kernel(allocates=True)
+def room_needed(dimension: int, rank: int) -> int:
+    """The length of `scratch`."""
+    return (2 * dimension + rank + 3 + WORK_ROWS) * dimension * LANES + 8
+
+
+@kernel()
 def score_narrow(
-    white: Floats,
-    scores: Floats,
-    plan: Integers,
-    channels: Floats,
-    covariance: Floats,
-    wear: Floats,
-) -> None:
-    """Give each row of `white` a score. `channels` buffers the samples, a row a channel."""
-    size = len(channels)
-    if white.shape[1] != size:
-        raise ValueError("expected samples of the dimension that the method was built for")
-    scratch = np.empty((2 * size + plan[RANK] + 3 + WORK_ROWS) * size * LANES + 8)
-    # A call of its own, so that `scratch` outlives the views of it.
-    _score(white, scores, plan, channels, covariance, wear, scratch)
-
-
-@lane_function
-def _score(
     white: Floats,
     scores: Floats,
     plan: Integers,
@@ -65,6 +51,9 @@ def _score(
     wear: Floats,
     scratch: Floats,
 ) -> None:
+    """Give each row of `white` a score. `channels` buffers the samples, a row a channel."""
+    if white.shape[1] != len(channels):
+        raise ValueError("expected samples of the dimension that the method was built for")
     rows = as_lanes(scratch[to_cache_line(scratch) :], LANES).reshape((-1, len(channels)))
     done = 0
     while done < len(white):
@@ -83,7 +72,7 @@ def _score(
         done += count
 
 
-@lane_function
+@part()
 def _score_group(
     channels: Floats,
     origin: int,
@@ -123,7 +112,7 @@ def _score_group(
     return result, stop
 
 
-@lane_function
+@part()
 def _slide(covariance: Floats, entering: LaneArray, leaving: LaneArray, sums: LaneArray) -> Lanes:
     """Fill the lower triangle of `sums` with each window's covariance, and return its trace."""
     trace = 0.0
@@ -136,7 +125,7 @@ def _slide(covariance: Floats, entering: LaneArray, leaving: LaneArray, sums: La
     return trace
 
 
-@lane_function
+@part()
 def _rebuild(covariance: Floats, channels: Floats, start: int, window: int) -> None:
     for row in range(len(channels)):
         for column in range(row + 1):
@@ -146,7 +135,7 @@ def _rebuild(covariance: Floats, channels: Floats, start: int, window: int) -> N
             covariance[row, column] = total
 
 
-@lane_function
+@part()
 def _solve(
     sums: LaneArray, trace: Lanes, scored: LaneArray, plan: Integers, scratch: LaneArray
 ) -> Lanes:

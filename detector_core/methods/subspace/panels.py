@@ -6,12 +6,14 @@ The products run through memory in order and keep a panel's eight sums in regist
 they are written out.
 """
 
+from typing import Any
+
 from detector_core.methods.subspace.vectors import dot
 from detector_core.numerics.arrays import Floats
+from detector_core.numerics.compiled import part
 from detector_core.numerics.lanes import (
     LaneArray,
     as_lanes,
-    lane_function,
     lane_sum,
 )
 
@@ -19,13 +21,13 @@ LANES = 8
 CHUNK = 128  # samples added in one pass over the covariance
 
 
-@lane_function
-def panel_start(panel: int) -> int:
+@part()
+def panel_start(panel: Any) -> Any:
     """The rows of storage that the panels before this one take."""
     return LANES * panel * (panel + 1) // 2
 
 
-@lane_function
+@part()
 def symmetric_trace(panels: Floats, width: int) -> float:
     """The sum of the diagonal."""
     total = 0.0
@@ -34,7 +36,7 @@ def symmetric_trace(panels: Floats, width: int) -> float:
     return total
 
 
-@lane_function
+@part()
 def add_outer_products(panels: Floats, samples: Floats, sign: float, work: LaneArray) -> None:
     """Update (sign 1) or downdate (sign -1) by each sample. Here lanes run along the channels."""
     for start in range(0, len(samples), CHUNK):
@@ -47,7 +49,7 @@ def add_outer_products(panels: Floats, samples: Floats, sign: float, work: LaneA
             add_product(as_lanes(columns, LANES)[:, 0], chunk.T, work[: len(chunk)], len(columns))
 
 
-@lane_function
+@part()
 def add_product(total: LaneArray, matrix: Floats, vector: LaneArray, rows: int) -> None:
     """total += matrix[:rows] @ vector, where `rows` is a multiple of eight."""
     for block in range(rows // LANES):
@@ -68,7 +70,7 @@ def add_product(total: LaneArray, matrix: Floats, vector: LaneArray, rows: int) 
         total[row + 4], total[row + 5], total[row + 6], total[row + 7] = sum4, sum5, sum6, sum7
 
 
-@lane_function
+@part()
 def set_symmetric_product(product: LaneArray, panels: Floats, vector: LaneArray) -> None:
     """product = covariance @ vector. Each stored entry is read once and used on both sides."""
     for panel in range(len(vector) // LANES):
@@ -93,13 +95,13 @@ def set_symmetric_product(product: LaneArray, panels: Floats, vector: LaneArray)
         add_product(product[row:], stored[row:].T, vector[row:][:LANES], LANES)
 
 
-@lane_function
+@part()
 def set_block_product(product: LaneArray, block: Floats, vector: LaneArray) -> None:
     """product = block @ vector, for a block of eight rows."""
     sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = sum7 = 0.0
-    for part in range(len(vector) // LANES):
+    for piece in range(len(vector) // LANES):
         for offset in range(LANES):  # unrolled, which turns the addresses into constants
-            column = part * LANES + offset
+            column = piece * LANES + offset
             entry = vector[column]
             sum0, sum1 = sum0 + block[0, column] * entry, sum1 + block[1, column] * entry
             sum2, sum3 = sum2 + block[2, column] * entry, sum3 + block[3, column] * entry
@@ -109,7 +111,7 @@ def set_block_product(product: LaneArray, block: Floats, vector: LaneArray) -> N
     product[4], product[5], product[6], product[7] = sum4, sum5, sum6, sum7
 
 
-@lane_function
+@part()
 def row_product(left: Floats, right: Floats) -> float:
     """The inner product of two padded rows."""
     left_lanes, right_lanes = as_lanes(left, LANES), as_lanes(right, LANES)

@@ -4,12 +4,12 @@ The matrix has norm at most about one. Row i holds `diagonal[i]`, and `coupling[
 i - 1, so `coupling[0]` is zero.
 """
 
+from detector_core.numerics.compiled import part
 from detector_core.numerics.lanes import (
     LaneArray,
     Lanes,
     Mask,
     any_lane,
-    lane_function,
     maximum,
     sqrt,
     where,
@@ -21,7 +21,7 @@ _SHORT_OF_ROOT = 1 - 1e-6  # keeps rounding from carrying a step past the eigenv
 _MAX_STEPS = 400  # only a many-fold eigenvalue needs more than ten
 
 
-@lane_function
+@part()
 def leading_eigenvalue(diagonal: LaneArray, coupling: LaneArray, size: int) -> Lanes:
     """A tight upper bound, by Laguerre's method, which descends on the largest root from above."""
     bound, below = abs(diagonal[0]), 0.0
@@ -39,7 +39,7 @@ def leading_eigenvalue(diagonal: LaneArray, coupling: LaneArray, size: int) -> L
     return bound + ROUNDING
 
 
-@lane_function
+@part()
 def _laguerre_step(
     diagonal: LaneArray, coupling: LaneArray, size: int, point: Lanes
 ) -> tuple[Lanes, Mask]:
@@ -62,7 +62,7 @@ def _laguerre_step(
     return step, step * (step * bend) * (step * bend) > _ACCURACY * point * slope * slope
 
 
-@lane_function
+@part()
 def inverse_iteration(
     diagonal: LaneArray,
     coupling: LaneArray,

@@ -1,11 +1,12 @@
 """Vector arithmetic on lanes."""
 
-from detector_core.numerics.lanes import LaneArray, Lanes, lane_function, sqrt
+from detector_core.numerics.compiled import part
+from detector_core.numerics.lanes import LaneArray, Lanes, sqrt
 
 SMALLEST_TRACE = 1e-305  # whose reciprocal is still finite
 
 
-@lane_function
+@part()
 def dot(left: LaneArray, right: LaneArray, size: int) -> Lanes:
     """The inner product of the first `size` entries."""
     total = left[0] * right[0]
@@ -14,7 +15,7 @@ def dot(left: LaneArray, right: LaneArray, size: int) -> Lanes:
     return total
 
 
-@lane_function
+@part()
 def project_out(vector: LaneArray, directions: LaneArray, count: int, size: int) -> None:
     """Remove from `vector` its parts along the first `count` orthonormal directions."""
     for order in range(count):
@@ -23,7 +24,7 @@ def project_out(vector: LaneArray, directions: LaneArray, count: int, size: int)
             vector[index] -= along * directions[order, index]
 
 
-@lane_function
+@part()
 def orthonormalise(directions: LaneArray, order: int, size: int) -> None:
     """Make one direction a unit vector at right angles to those before it."""
     vector = directions[order]

@@ -16,8 +16,8 @@ from detector_core.methods.subspace.group import Group
 from detector_core.methods.subspace.lanczos import lanczos_scratch, leading_eigenvectors
 from detector_core.methods.subspace.panels import LANES, add_outer_products, symmetric_trace
 from detector_core.numerics.arrays import Floats, Integers
-from detector_core.numerics.compiled import kernel
-from detector_core.numerics.lanes import LaneArray, as_lanes, in_lane, lane_function
+from detector_core.numerics.compiled import kernel, part
+from detector_core.numerics.lanes import LaneArray, as_lanes, in_lane
 
 _WEAR_LIMIT = 4096.0  # keeps the running sum's rounding error under 1e-12 of its trace
 
@@ -40,7 +40,7 @@ def score_wide(
     _score(white, scores, plan, recent, shared, wear, latest, scratch)
 
 
-@lane_function
+@part()
 def _score(
     white: Floats,
     scores: Floats,
@@ -82,7 +82,7 @@ def _score(
         done += count
 
 
-@lane_function
+@part()
 def _energy(directions: Floats, sample: Floats) -> float:
     energy = 0.0
     for order in range(len(directions)):
@@ -93,7 +93,7 @@ def _energy(directions: Floats, sample: Floats) -> float:
     return energy
 
 
-@lane_function
+@part()
 def _slide(
     shared: Floats, samples: Floats, count: int, step: int, wear: float, work: LaneArray
 ) -> float:

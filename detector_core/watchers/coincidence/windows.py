@@ -8,7 +8,7 @@ import numpy as np
 from detector_core import empirical
 from detector_core.calibration.peaks import PEAKS, note, return_level
 from detector_core.numerics.arrays import Floats, Integers, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 from detector_core.watchers.protocol import STARVED, TURNED
 
 VIEWS = 3  # the whole band, and by the sums and differences of neighbours its lower and upper half
@@ -108,7 +108,7 @@ def follow(energies: Floats, own: tuple[Any, ...], shown: Floats, marks: Integer
         shown[t] = max(shown[t], ratio)
 
 
-@kernel()
+@part()
 def _look(clocks: Records, windows: Floats, sums: Floats, sensors: Floats, scores: Floats) -> None:
     """End a block of the shortest window, and of each longer one whose turn it is."""
     clock = clocks[0]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from detector_core.numerics.arrays import Floats, Integers, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 from detector_core.watchers.protocol import TURNED
 
 BEAM = np.dtype(
@@ -83,15 +83,15 @@ def follow(rows: Floats, own: tuple[Any, ...], shown: Floats, marks: Integers) -
     return output
 
 
-@kernel(inline=True)
+@part()
 def _add(beam: Any, parts: Floats, energy: float, agreement: Floats, unlike: bool) -> float:
     """One step of the CUSUM and of the sums, given each sensor's part of the beam.
 
     While an event is `unlike` the pattern, it counts as noise, so that it cannot hold the episode.
     """
     value, own, own_squared = 0.0, 0.0, 0.0
-    for part in parts:
-        value, own, own_squared = value + part, own + part**2, own_squared + part**4
+    for piece in parts:
+        value, own, own_squared = value + piece, own + piece**2, own_squared + piece**4
     # The ceiling leaves room to fall, and yet ends the episode soon after any event.
     largest = beam["threshold"] / (_FEWEST_STEPS - 0.5)
     step = min((1.0 if unlike else value * value) - beam["drift"], largest)

@@ -14,7 +14,7 @@ from detector_core import empirical
 from detector_core.baseline.robust import column_mean
 from detector_core.calibration.peaks import PEAKS, highest_of, note, return_level
 from detector_core.numerics.arrays import Floats, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import part
 from detector_core.watchers.latch import LATCH, latch
 from detector_core.watchers.residuals.neighbours import unexplained
 
@@ -60,7 +60,7 @@ def fit_views(views: Records, rows: tuple[Floats, Floats], looks: list[Floats]) 
             view["highest"] = highest_of(np.maximum.reduceat(np.abs(known), starts), least)
 
 
-@kernel()
+@part()
 def calibrate_views(views: Records, shapes: Floats, elapsed: float) -> None:
     """The fewer excursions a view has made, and the more they differ, the heavier its tail."""
     for view in views.flat:
@@ -71,18 +71,20 @@ def calibrate_views(views: Records, shapes: Floats, elapsed: float) -> None:
         view["limit"] = level if view["spread"] else np.inf
 
 
-@kernel(allocates=True)
 def left_by_neighbours(levels: Floats, views: Records, maker: Floats) -> Floats:
-    """For rows of residuals. Beyond three spreads, a prediction's error grows with its size."""
-    far = np.array([view["release"] * view["limit"] for view in views[NEIGHBOURS]])
+    """The second view, of rows of residuals."""
+    far = views["release"][NEIGHBOURS] * views["limit"][NEIGHBOURS]
     left = unexplained(levels, maker, far)
-    for t in range(len(left)):
-        for c in range(len(maker)):
-            left[t, c] /= math.hypot(1.0, (levels[t, c] - left[t, c]) / 3)
-    return left
+    return np.asarray(damped(left, levels)) if len(maker) else left
 
 
-@kernel(inline=True)
+@part()
+def damped(left: Any, level: Any) -> Any:
+    """Beyond three spreads, a prediction's error grows with its size."""
+    return left / np.hypot(1.0, (level - left) / 3)
+
+
+@part()
 def louder(before: float, step: float, usual: float) -> float:
     """The factor by which the mean step has risen, less 1; negative if it has fallen, up to 10.
 
@@ -94,7 +96,7 @@ def louder(before: float, step: float, usual: float) -> float:
     return math.copysign(math.expm1(size), now)
 
 
-@kernel(inline=True)
+@part()
 def judge(view: Any, look: float, scale: Any, clock: Any, excused: bool) -> bool:
     """Move a view on by a look, which is NaN if unknown. Returns whether it has just gone out."""
     if not view["spread"]:

@@ -17,7 +17,7 @@ from detector_core import empirical
 from detector_core.baseline.robust import column_mean, habit, wanders
 from detector_core.calibration.peaks import BLOCKS, PEAKS, highest_of, note, return_level
 from detector_core.numerics.arrays import Floats, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import part
 
 Singles = NDArray[np.float32]
 
@@ -70,7 +70,7 @@ def fit_scale(scale: np.void, states: Singles, training: Floats, apart: int) -> 
     states[: len(chosen)], scale["highest"] = training[chosen], highest_of(peaks)
 
 
-@kernel()
+@part()
 def calibrate(scale: Any, least: float, elapsed: float) -> None:
     """Set its limit, once it has seen half a training."""
     level, usual = return_level(scale, elapsed), scale["highest"][-1]
@@ -79,7 +79,7 @@ def calibrate(scale: Any, least: float, elapsed: float) -> None:
         scale["limit"] = max(level, usual * least, usual + least)
 
 
-@kernel(vector_math=True, inline=True)
+@part(vector_math=True)
 def _distance(state: Singles, states: Singles, row: int) -> float:
     """Over the features that `state` has."""
     total = np.float32(0.0)
@@ -89,7 +89,7 @@ def _distance(state: Singles, states: Singles, row: int) -> float:
     return math.sqrt(total)
 
 
-@kernel()
+@part()
 def recall(
     state: Singles, scale: Any, clock: Any, states: Singles, stored: Records, accepted: Singles
 ) -> None:
@@ -135,7 +135,7 @@ def recall(
         scale["peak"] = 0.0
 
 
-@kernel()
+@part()
 def outside_of(state: Singles, ends: Singles) -> float:
     """The distance from a box with these lows and highs."""
     total = 0.0
@@ -144,7 +144,7 @@ def outside_of(state: Singles, ends: Singles) -> float:
     return math.sqrt(total)
 
 
-@kernel()
+@part()
 def _place_for(scale: Any, now: int, stored: Records) -> int:
     row: int = scale["newest"]
     if scale["stored"] == scale["trained"] or now - stored[row]["born"] >= scale["pause"]:

@@ -9,7 +9,7 @@ import numpy as np
 from detector_core import empirical
 from detector_core.baseline.robust import column_mean
 from detector_core.numerics.arrays import Floats
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 
 _RIDGE = 1e-5  # lets duplicates be regressed on each other
 
@@ -50,33 +50,45 @@ def _residual_maker(rows: Floats) -> Floats:
     return np.asarray(precision / np.diag(precision))
 
 
-@kernel(allocates=True)
 def unexplained(residuals: Floats, maker: Floats, far: Floats) -> Floats:
     """Each row of residuals, less what the sound others predict. A missing one counts as zero.
 
     Channels are swept out (Goodnight 1979): first the missing, then the furthest beyond `far`.
     """
-    rows, width = np.zeros(residuals.shape), len(maker)
-    for t in range(len(rows)):
-        left, matrix, sound = rows[t], maker, np.ones(width, np.bool_)
-        for other in range(width):
-            for c in range(0 if np.isnan(residuals[t, other]) else width):
-                left[c] += residuals[t, other] * maker[other, c]
-        for swept in range(width):
-            worst, furthest = -1, 1.0
-            for c in range(width):
-                ratio = abs(left[c]) / matrix[c, c] / far[c]
-                ratio = np.inf if np.isnan(residuals[t, c]) else ratio
-                if sound[c] and ratio > furthest:
-                    worst, furthest = c, ratio
-            if worst < 0:
-                break
-            matrix, sound[worst] = matrix if swept else maker.copy(), False
-            for c in range(width):
-                factor = matrix[worst, c] / matrix[worst, worst] * (c != worst)
-                left[c] -= factor * left[worst]
-                for other in range(width * (factor != 0.0)):
-                    matrix[other, c] -= factor * matrix[other, worst]
+    left, room = np.zeros(residuals.shape), np.empty((len(maker) + 1, len(maker)))
+    if len(maker):
+        _sweep_rows(residuals, maker, far, room, left)
+    return left
+
+
+@kernel()
+def _sweep_rows(residuals: Floats, maker: Floats, far: Floats, room: Floats, left: Floats) -> None:
+    for t in range(len(residuals)):
+        sweep(residuals[t], maker, far, room, left[t])
+
+
+@part()
+def sweep(row: Floats, maker: Floats, far: Floats, room: Floats, left: Floats) -> None:
+    """`unexplained` for one row. `room` has a row more than `maker`."""
+    width, matrix, sound = len(maker), maker, room[len(maker)]
+    for c in range(width):
+        left[c], sound[c] = 0.0, 1.0
+    for other in range(width):
+        for c in range(0 if np.isnan(row[other]) else width):
+            left[c] += row[other] * maker[other, c]
+    for _ in range(width):
+        worst, furthest = -1, 1.0
         for c in range(width):
-            left[c] /= matrix[c, c]
-    return rows
+            ratio = np.inf if np.isnan(row[c]) else abs(left[c]) / matrix[c, c] / far[c]
+            if sound[c] and ratio > furthest:
+                worst, furthest = c, ratio
+        if worst < 0:
+            break
+        for c in range(width):
+            factor = matrix[worst, c] / matrix[worst, worst] * (c != worst)
+            left[c] -= factor * left[worst]
+            for other in range(width):
+                room[other, c] = matrix[other, c] - factor * matrix[other, worst]
+        matrix, sound[worst] = room, 0.0
+    for c in range(width):
+        left[c] /= matrix[c, c]

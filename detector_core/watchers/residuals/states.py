@@ -10,12 +10,13 @@ import numpy as np
 
 from detector_core.calibration.peaks import BLOCKS
 from detector_core.numerics.arrays import Floats, Integers, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 from detector_core.watchers.latch import LATCH, latch
 from detector_core.watchers.protocol import TURNED
 from detector_core.watchers.residuals import drift
 from detector_core.watchers.residuals.drift import LEVEL, NEIGHBOURS, NOISE, judge
 from detector_core.watchers.residuals.memory import Singles, recall
+from detector_core.watchers.residuals.neighbours import sweep
 
 # For each scale and feature: its usual value and inverse spread, the sums in hand, and its mean.
 CENTRE, INVERSE, TOTAL, COUNT, LATEST = range(5)
@@ -39,14 +40,29 @@ CLOCK = np.dtype(
 )
 
 
-@kernel(allocates=True)
 def follow(
     levels: Floats, times: Integers, in_episode: bool, own: Any, shown: Floats, marks: Integers
 ) -> None:
     """`own` are the arrays of `ResidualWatcher`. The longest scale is only for the noise's view."""
+    *_, maker, owners = own
+    state, room = np.empty(2 * len(owners), np.float32), np.empty((len(maker) + 3, len(owners)))
+    _follow(levels, times, in_episode, own, state, room, shown, marks)
+
+
+@kernel()
+def _follow(
+    levels: Floats,
+    times: Integers,
+    in_episode: bool,
+    own: Any,
+    state: Singles,
+    room: Floats,
+    shown: Floats,
+    marks: Integers,
+) -> None:
     clocks, scales, features, last, states, stored, ranges, views, maker, owners = own
     total, count, step = features[0, TOTAL], features[0, COUNT], scales[0]["length"]
-    clock, state = clocks[0], np.empty(2 * len(last), np.float32)
+    clock = clocks[0]
     for t in range(len(levels)):
         for s in range(len(scales)):
             if clock["taken"] & scales[s]["length"] - 1:
@@ -61,11 +77,11 @@ def follow(
             if s < len(states):
                 recall(state, scales[s], clock, states[s], stored[s], ranges[s])
             if s == len(scales) - 2:
-                _judge_levels(features[s, LATEST], scales[s], clock, views, maker)
+                _judge_levels(features[s, LATEST], scales[s], clock, views, maker, room)
             elif s == len(scales) - 1:
                 marks[t] |= _judge_noise(features[s], scales[s], clock, views[NOISE], in_episode)
             if s >= len(scales) - 2:
-                marks[t] |= _count_sensors(views, owners, clock)
+                marks[t] |= _count_sensors(views, owners, clock, room[0], room[1])
         strangest = scales[0]
         for scale in scales[1:]:
             strangest = scale if scale["ratio"] > strangest["ratio"] else strangest
@@ -74,7 +90,7 @@ def follow(
         shown[t] = max(shown[t], clock["shown"], strangest["ratio"])
 
 
-@kernel(inline=True)
+@part()
 def _add(row: Floats, last: Floats, total: Floats, count: Floats) -> None:
     for c in range(len(row)):
         total[c] += 0.0 if np.isnan(row[c]) else row[c]
@@ -86,7 +102,7 @@ def _add(row: Floats, last: Floats, total: Floats, count: Floats) -> None:
         count[c] += 0.0 if np.isnan(step) else 1.0
 
 
-@kernel(inline=True)
+@part()
 def _judge_novelty(scale: Any, clock: Any, step: int) -> int:
     """In an episode, a state that is far stranger than any so far is a second event.
 
@@ -107,7 +123,7 @@ def _judge_novelty(scale: Any, clock: Any, step: int) -> int:
     return TURNED * bool(due or shown != clock["unfamiliar"])
 
 
-@kernel(inline=True)
+@part()
 def _end_state(features: Floats, s: int, length: int, state: Singles) -> None:
     """Take the means of the sums in hand, standardise them, and pass the sums to the next scale."""
     total, count, latest = features[s, TOTAL], features[s, COUNT], features[s, LATEST]
@@ -123,12 +139,18 @@ def _end_state(features: Floats, s: int, length: int, state: Singles) -> None:
             features[s, row, f] = 0.0
 
 
-@kernel(allocates=True)
-def _judge_levels(state: Floats, scale: Any, clock: Any, views: Records, maker: Floats) -> None:
+@part()
+def _judge_levels(
+    state: Floats, scale: Any, clock: Any, views: Records, maker: Floats, room: Floats
+) -> None:
     means, steps = state[: views.shape[1]], state[views.shape[1] :]
-    left = drift.left_by_neighbours(means[None, :], views, maker)[0] if len(maker) else means
+    far, left = room[-2], room[-1]
+    for c in range(len(maker)):
+        far[c] = views[NEIGHBOURS, c]["release"] * views[NEIGHBOURS, c]["limit"]
+    sweep(means, maker, far, room, left)
     for c in range(len(means)):
-        for kind, look in ((LEVEL, means[c]), (NEIGHBOURS, left[c])):
+        for kind in range(LEVEL, NEIGHBOURS + 1 if len(maker) else NEIGHBOURS):
+            look = means[c] if kind == LEVEL else drift.damped(left[c], means[c])
             is_noise = abs(look) < steps[c] and not views[kind, c]["holds"]
             if judge(views[kind, c], look, scale, clock, is_noise):
                 clock["risen"][0] = clock["taken"]
@@ -136,7 +158,7 @@ def _judge_levels(state: Floats, scale: Any, clock: Any, views: Records, maker: 
         drift.calibrate_views(views, clock["shapes"], scale["block"])
 
 
-@kernel(allocates=True)
+@part()
 def _judge_noise(features: Floats, scale: Any, clock: Any, views: Records, in_episode: bool) -> int:
     turned = False
     for c, view in enumerate(views):
@@ -150,18 +172,25 @@ def _judge_noise(features: Floats, scale: Any, clock: Any, views: Records, in_ep
     return TURNED * turned
 
 
-@kernel(allocates=True)
-def _count_sensors(views: Records, owners: Integers, clock: Any) -> int:
+@part()
+def _count_sensors(
+    views: Records, owners: Integers, clock: Any, ratios: Floats, out: Floats
+) -> int:
     """Drift holds an episode if more sensors are out than are spared."""
-    ratios, out = np.zeros(len(owners) + 1), np.zeros(len(owners) + 1, np.bool_)
+    count = furthest = 0
+    for sensor in range(len(owners)):
+        ratios[sensor] = out[sensor] = 0.0
     for kind in range(len(views)):
-        for view, sensor in zip(views[kind], owners):  # noqa: B905
+        for c in range(len(owners)):
+            view, sensor = views[kind, c], owners[c]
             if not view["fades"]:
                 waited = view["age"] / view["wait"] if view["age"] and not view["holds"] else 1e30
                 ratios[sensor] = max(ratios[sensor], min(abs(view["ratio"]), waited))
-                out[sensor] |= view["holds"] > 0
-    for _ in range(clock["spared"]):
-        ratios[np.argmax(ratios)] = 0.0
-    held, clock["drifting"] = clock["drifting"], out.sum() > clock["spared"]
-    clock["shown"] = ratios.max()
+                if view["holds"] and not out[sensor]:
+                    count, out[sensor] = count + 1, 1.0
+    for _ in range(clock["spared"] + 1):
+        for sensor in range(len(owners)):
+            furthest = sensor if ratios[sensor] > ratios[furthest] else furthest
+        clock["shown"], ratios[furthest] = ratios[furthest], 0.0
+    held, clock["drifting"] = clock["drifting"], count > clock["spared"]
     return TURNED * bool(held != clock["drifting"] or clock["risen"][0] == clock["taken"])

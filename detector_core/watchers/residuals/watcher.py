@@ -134,7 +134,8 @@ class ResidualWatcher(Saved):
     @property
     def running(self) -> list[NDArray[np.generic]]:
         sums = self.clock, self.scales, self.features, self.last
-        return [*sums, self.states, self.stored, self.views]
+        later = [own[self.scales["trained"][s] :] for s, own in enumerate(self.states)]
+        return [*sums, *later, self.stored, self.views]
 
     def run(self, rows: Whitened, in_episode: bool, shown: Floats, marks: Integers) -> list[int]:
         """Returns the channels that faded with the last sample, which is a turn."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from detector_core.numerics.arrays import Flags, Floats, Integers, Records
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 from detector_core.watchers.spectral.limits import STEPS
 
 CELL = np.dtype(
@@ -99,7 +99,7 @@ def follow(
     return turned
 
 
-@kernel()
+@part()
 def _track(scores: Floats, bands: Records, holding: Integers, pace: float) -> None:
     """Follow each band's noise, unless cells in it hold.
 
@@ -118,7 +118,7 @@ def _track(scores: Floats, bands: Records, holding: Integers, pace: float) -> No
         band["unsteady"] |= band["louder"] > _RISEN + 5 * math.sqrt(pace / 2)
 
 
-@kernel(inline=True)
+@part()
 def _add(cell: Any, energy: float) -> float:
     """One frame's score. Returns the statistic over its threshold; at least 1 while it holds."""
     drift, threshold, level = cell["drift"], cell["threshold"], cell["level"]
@@ -140,13 +140,13 @@ def _add(cell: Any, energy: float) -> float:
     return float(max(energy / drift, 1.0))
 
 
-@kernel(inline=True)
+@part()
 def _end(cell: Any) -> None:
     cell["value"] = cell["level"] = cell["fall"] = 0.0
     cell["age"] = 0
 
 
-@kernel()
+@part()
 def _end_beside(cells: Records, ended: Any, plain: bool, age: int) -> None:
     """Cells beside one that has ended need less proof, unless they are older than so many frames.
 

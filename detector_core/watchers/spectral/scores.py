@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from detector_core.baseline.spectrum.frames import OVERLAP
 from detector_core.numerics.arrays import Complexes, Floats
-from detector_core.numerics.compiled import kernel
+from detector_core.numerics.compiled import kernel, part
 
 _SHORTEST_MEMORY = 8  # frames, of a direction
 _LOUDEST = 100.0
@@ -38,7 +38,7 @@ def whiten(
                     found += _leave_out(matrices[f], c, axes, found, white[t, f])
 
 
-@kernel(vector_math=True)
+@part(vector_math=True)
 def _discount(matrix: NDArray[np.complex64], channel: int, share: float, white: Complexes) -> None:
     """A predicted value lacks the noise that the channels share, which whitening then magnifies."""
     along, length = 0j, 1e-300
@@ -50,7 +50,7 @@ def _discount(matrix: NDArray[np.complex64], channel: int, share: float, white: 
         white[d] -= along * matrix[d, channel]
 
 
-@kernel(vector_math=True)
+@part(vector_math=True)
 def _leave_out(
     matrix: NDArray[np.complex64], channel: int, axes: Complexes, found: int, white: Complexes
 ) -> int:
@@ -73,7 +73,7 @@ def _leave_out(
     return 1
 
 
-@kernel(vector_math=True)
+@part(vector_math=True)
 def _inner(left: Complexes, right: Complexes) -> complex:
     total = 0j
     for d in range(len(left)):

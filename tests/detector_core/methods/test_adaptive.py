@@ -7,13 +7,13 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from detector_core.methods.adaptive.bank import (
+from detector_core.methods.adaptive.bank import AdaptiveBank
+from detector_core.methods.adaptive.table import (
     ACROSS,
     ALONG,
     DIRECTION,
     MEMBER_SNRS,
     ODDS,
-    AdaptiveBank,
 )
 
 
