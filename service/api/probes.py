@@ -23,7 +23,7 @@ async def health() -> Response:
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", summary="Can it take samples?", response_model=Status)
 async def readiness(request: Request) -> Response:
-    """503 while the kernels compile, and while the database fails."""
+    """503 while the database fails."""
     if reason := await backend_of(request).why_not_ready():
         raise ProblemError("not_ready", reason)
     return json_response({"status": "ready"})

@@ -1,7 +1,6 @@
 """What runs in an actor: its share of the streams, in the same code as a single server's."""
 
 import asyncio
-import gc
 from contextlib import suppress
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -83,10 +82,7 @@ class Host:
         except StoreError as error:
             return str(error)
         reason = await streams.why_not_ready()
-        if reason is None and not self._is_warm:
-            self._is_warm = True
-            # Numba leaves some hundred thousand objects that every full collection would walk.
-            gc.freeze()
+        self._is_warm |= reason is None
         return reason
 
     async def _open(self) -> InProcessStreams:

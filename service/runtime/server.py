@@ -1,7 +1,6 @@
 """Runs the routes on uvicorn until SIGTERM or Ctrl-C, and then drains."""
 
 import asyncio
-import gc
 import logging
 import signal
 import socket
@@ -14,7 +13,7 @@ from typing import Any
 
 import uvicorn
 
-from detector_core.numerics.compiled import offer_cache_folder
+from detector_core.numerics.compiled import offer_cache_folder, tell_of_compiling
 from service.api.access import Access, is_loopback
 from service.api.app import build_app
 from service.api.backend import Backend
@@ -36,6 +35,7 @@ _READER_THREADS = 32
 def run_server(config: ServerConfig, companion: Companion | None = None) -> None:
     configure_logs(config.log_format, config.log_level)
     offer_cache_folder(str(config.data_dir.absolute() / "kernels"))
+    tell_of_compiling(log.info)
     _raise_open_file_limit()
     _check_certificate(config)
     loop_factory = uvicorn.Config("", log_config=None).get_loop_factory()
@@ -96,8 +96,6 @@ async def _announce_ready(backend: Backend) -> None:
         log.info("starting", extra={"waiting": reason})
     while await backend.why_not_ready():
         await asyncio.sleep(0.1)
-    # Numba leaves some hundred thousand objects that every full collection would walk again.
-    gc.freeze()
     log.info("ready for samples")
 
 

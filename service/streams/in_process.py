@@ -1,6 +1,7 @@
 """The streams of this process."""
 
 import asyncio
+import gc
 import logging
 import os
 import threading
@@ -72,11 +73,16 @@ class InProcessStreams:
         self._mailboxes: dict[str, Mailbox] = {}
         self._closing: dict[str, asyncio.Task[None]] = {}
         self._stopping = False
-        self._why_cold: str | None = "the kernels are compiling"
+        self._why_broken: str | None = None
 
     @property
     def loaded(self) -> int:
         return len(self._mailboxes)
+
+    @property
+    def _is_cold(self) -> bool:
+        """Samples are taken meanwhile, but a batch may wait seconds for a kernel that it needs."""
+        return not self._resources.kernels_compiled.is_set()
 
     async def start(self) -> None:
         self._pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="stream")
@@ -102,7 +108,7 @@ class InProcessStreams:
         self._fits.close()
 
     async def why_not_ready(self) -> str | None:
-        return self._why_cold or await asyncio.to_thread(self._committer.why_failing)
+        return self._why_broken or await asyncio.to_thread(self._committer.why_failing)
 
     async def ingest(self, name: str, batch: Batch, request: str | None = None) -> Reply:
         def operation(stream: LoadedStream | None) -> Step:
@@ -251,11 +257,12 @@ class InProcessStreams:
     def _compile_kernels(self) -> None:
         try:
             detector_core.compile_kernels()
+            # Numba leaves many objects that every full collection would walk again.
+            gc.freeze()
             self._resources.kernels_compiled.set()
-            self._why_cold = None
         except Exception as error:
             log.exception("the kernels failed to compile")
-            self._why_cold = f"the kernels failed to compile: {error}"
+            self._why_broken = f"the kernels failed to compile: {error}"
 
     async def _on_existing(
         self, name: str, act: Callable[[LoadedStream], Outcome], *, unloads: bool = False
@@ -302,10 +309,10 @@ class InProcessStreams:
 
     async def _warn_of_silence(self) -> int | None:
         store, config, *_ = self._resources
-        # Nobody could send while the server was down or compiling, so senders get time to return.
-        if self._why_cold:
+        # Senders were held up while the server was down or compiling, so they get time to return.
+        if self._is_cold:
             self._started_at = time.monotonic()
-        if self._why_cold or time.monotonic() - self._started_at <= config.silent_after:
+        if self._is_cold or time.monotonic() - self._started_at <= config.silent_after:
             return 0
         due = await asyncio.to_thread(store.overdue_streams, time.time_ns())
         overdue = list(filter(self._owns, due.names))
@@ -315,7 +322,7 @@ class InProcessStreams:
     async def _follow_silences(self) -> int:
         store, silences = self._resources.store, self._resources.silences
         ids = await asyncio.to_thread(silences.refresh)
-        if self._why_cold:
+        if self._is_cold:
             return 0
         if ids == self._silence_ids:
             return silences.next_change
@@ -331,7 +338,7 @@ class InProcessStreams:
 
     async def _close_overdue_rows(self) -> int | None:
         """Each stream by itself, since one of them may be busy with a fit."""
-        if self._why_cold:
+        if self._is_cold:
             return 0
         due = await asyncio.to_thread(self._resources.store.streams_with_rows_due, time.time_ns())
         for name in filter(self._owns, due.names):

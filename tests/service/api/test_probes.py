@@ -6,6 +6,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from detector_core import compile_kernels
 from service.problems import CATALOGUE
 from service.store.sqlite import FILE_NAME
 from tests.servers import Server, wait_until
@@ -57,14 +58,22 @@ def test_the_api_page_needs_no_other_host(server):
         assert server.http.get(link).is_success
 
 
-def test_a_server_is_alive_but_not_ready_until_its_kernels_are(tmp_path):
-    server = Server(tmp_path, launcher=(), env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")})
-    try:
-        server.start(ready=False)
-        assert server.http.get("/healthz").is_success
-        assert_problem(server.http.get("/readyz"), 503, "not_ready", "compiling")
-    finally:
-        server.close()
+def test_a_server_takes_samples_while_it_compiles_and_says_why_it_is_slow(tmp_path):
+    cache = tmp_path / "empty"
+    with closing(Server(tmp_path, launcher=(), env={"NUMBA_CACHE_DIR": str(cache)})) as server:
+        server.start()
+        assert server.post("pump", episodes(100)[:50])["accepted"] == 50
+        assert not list(cache.glob("*/wide.*"))
+        wait_until(lambda: "compiling the detector" in server.log_path.read_text())
+
+
+def test_a_server_says_nothing_of_compiling_when_the_kernels_are_cached(tmp_path):
+    compile_kernels()
+    with closing(Server(tmp_path, launcher=())) as server:
+        server.start().create("pump", **KNOWN_NOISE)
+        assert server.post("pump", episodes(100))["events"]
+        server.stop()
+        assert "compiling" not in server.log_path.read_text()
 
 
 def test_a_failing_retention_shows_until_it_works_again(start_server):
