@@ -9,6 +9,8 @@ from tests.recordings import missing
 from tests.servers import require_namespaces, require_programs
 
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 # When the shell ends, so does everything that it started.
 ISOLATED = ("unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child")
 
@@ -17,6 +19,13 @@ def shell_examples(page):
     """Each script, with the output that the page shows for it."""
     found = re.findall(r"```sh\n(.*?)```\n(?:```text\n(.*?)```)?", page.read_text(), re.S)
     assert found
+    return found
+
+
+def toml_example(page, holding):
+    """The one TOML block of a page that holds this text."""
+    blocks = re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.S)
+    (found,) = [block for block in blocks if holding in block]
     return found
 
 

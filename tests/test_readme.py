@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.manual import ROOT, run_isolated
+from tests.manual import PAGES, ROOT, run_isolated
 
 BLOCKS = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
 
@@ -44,7 +44,7 @@ def test_the_demo_says_that_it_is_simulated_and_raises_an_alarm(tmp_path):
 
 def test_links_between_the_pages_lead_somewhere():
     broken = []
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in PAGES:
         for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
             target = page.parent / path if path else page
             if not target.exists() or (anchor and anchor not in anchors(target)):
@@ -52,6 +52,12 @@ def test_links_between_the_pages_lead_somewhere():
     assert broken == []
 
 
+def test_the_readme_links_to_every_page():
+    text = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in text] == []
+
+
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}

@@ -1,4 +1,4 @@
-"""The recipes of docs/recipes.md, as written, against real servers."""
+"""The recipes of docs/guides/programs.md, as written, against real servers."""
 
 import json
 import os
@@ -9,19 +9,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
-import numpy as np
 import pytest
 
+from tests.manual import DOCS
 from tests.postgres import free_port
 from tests.servers import require_programs, wait_until
 from tests.service.connectors.peers import Receiver
 from tests.service.dashboard.conftest import browser  # noqa: F401
 from tests.signals import KNOWN_NOISE, episodes
 
-DOCS = Path(__file__).parents[1] / "docs"
-PAGE = (DOCS / "recipes.md").read_text()
+PAGE = (DOCS / "guides/programs.md").read_text()
 RECIPES = dict(re.findall(r"^## ([^\n]+)\n.*?```\w+\n(.*?)```", PAGE, re.M | re.S))
-RECIPES["client"] = re.search(r"```python\n(.*?)```", (DOCS / "client.md").read_text(), re.S)[1]
 # In base64 this has "+", "/" and "=", none of which a subprotocol may hold.
 TOKEN = "ab>ab?a"
 
@@ -33,15 +31,15 @@ def server(start_server):
 
 @pytest.fixture
 def run(tmp_path):
-    """Starts a recipe beside a recording, and gives the process and a reader of its lines."""
-    np.savetxt(tmp_path / "recording.csv", episodes(), delimiter=",", header="x,y,z", comments="")
+    """Starts a recipe, and gives the process and a reader of its lines."""
     output = tmp_path / "output"
 
     @contextmanager
     def run(name, server, **variables):
         variables |= {"SUBSPACE_CUSUM_URL": server.url, "SUBSPACE_CUSUM_TOKEN": TOKEN}
         command = ["bash", "-ec"] if name == "curl" else [sys.executable, "-W", "error", "-c"]
-        environment = os.environ | variables | {"no_proxy": "*"}
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        environment = os.environ | variables | {"no_proxy": "*", "PATH": path}
         with output.open("w") as file:
             process = subprocess.Popen(
                 [*command, RECIPES[name]], cwd=tmp_path, env=environment, stdout=file
@@ -66,7 +64,7 @@ def assert_hears_through_a_restart(server, lines, stream="pump"):
 
 
 def test_every_recipe_has_a_test_here():
-    assert list(RECIPES) == ["curl", "Python: receive a webhook", "Browser", "client"]
+    assert list(RECIPES) == ["Python client", "curl", "Python: receive a webhook", "Browser"]
 
 
 def test_curl(server, run):
@@ -74,13 +72,13 @@ def test_curl(server, run):
     with run("curl", server) as (process, lines):
         assert process.wait(60) == 0
     created, recording, sample, history = map(json.loads, lines())
-    assert created["id"] == "pump"
+    assert created["id"] == "motor"
     assert (recording["accepted"], sample["next_offset"]) == (1000, 1001)
     assert [event["type"] for event in history["events"]] == ["alarm", "clear"]
 
 
 def test_the_client_s_example(server, run):
-    with run("client", server) as (process, lines):
+    with run("Python client", server) as (process, lines):
         assert process.wait(60) == 0
     assert lines()[0].startswith("alarm 40")
     assert server.http.get("/streams/fan").json()["accepted"] == ["2"]

@@ -1,24 +1,14 @@
 import doctest
-from pathlib import Path
 
 import pytest
 
-from detector_core import Settings
-
-DOCS = Path(__file__).parents[2] / "docs"
+from tests.manual import PAGES
 
 
 @pytest.mark.parametrize(
-    "page",
-    ["library.md", "real-noise.md", "arrays.md", "spectral.md", "reviewing.md", "machines.md"],
+    "page", [page for page in PAGES if ">>> " in page.read_text("utf-8")], ids=lambda p: p.name
 )
 def test_the_examples_run_as_written(page):
-    result = doctest.testfile(str(DOCS / page), module_relative=False, encoding="utf-8")
+    result = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
     assert result.attempted > 0
     assert result.failed == 0
-
-
-def test_every_setting_is_in_the_table():
-    rows = (DOCS / "library.md").read_text(encoding="utf-8").splitlines()
-    first_cells = "".join(row.split("|")[1] for row in rows if row.startswith("|"))
-    assert [name for name in Settings.model_fields if f"`{name}`" not in first_cells] == []

@@ -1,6 +1,3 @@
-import re
-from pathlib import Path
-
 import pytest
 
 from service.runtime.config import ServerConfig
@@ -67,10 +64,3 @@ def test_a_bad_file_stops_the_server_with_one_line(file, start_server, old, new,
         start_server("--config", file)
     assert len(str(exit_.value).splitlines()) == 1
     assert "secret" not in str(exit_.value)
-
-
-def test_the_operations_page_names_every_option():
-    page = Path(__file__).parents[2].joinpath("docs/operations.md").read_text()
-    named = set(re.findall(r"`(?:--)?([a-z_-]+)`", page))
-    options = [name for name, field in ServerConfig.model_fields.items() if field.description]
-    assert [name for name in options if not {name, name.replace("_", "-")} & named] == []

@@ -91,7 +91,7 @@ def test_a_failing_retention_shows_until_it_works_again(start_server):
 
 
 def test_the_routes_page_names_every_route_and_error_code(server):
-    page = Path(__file__).parents[3].joinpath("docs/api.md").read_text()
+    page = Path(__file__).parents[3].joinpath("docs/reference/http.md").read_text()
     paths = server.http.get("/openapi.json").json()["paths"]
     assert [path for path in paths if f"{path}`" not in page] == []
     assert [code for code in CATALOGUE if f"`{code}`" not in page] == []

@@ -4,7 +4,6 @@ import gzip
 import json
 import re
 import tomllib
-from pathlib import Path
 
 import httpx
 import numpy as np
@@ -14,12 +13,13 @@ from influxdb_client import InfluxDBClient, Point
 from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 
+from tests.manual import DOCS, toml_example
 from tests.mseed_files import mseed
 from tests.readings import NAMES, START, assert_as_if_joined, codes, readings_of, send, stored
 from tests.servers import Server, wait_until
 from tests.signals import KNOWN_NOISE, assert_problem, episodes
 
-PAGE = (Path(__file__).parents[3] / "docs/readings.md").read_text()
+GUIDE = "guides/feeding.md"
 SETTINGS = KNOWN_NOISE | {"channels": NAMES, "sample_rate": 10}
 VALUES = episodes()
 
@@ -73,7 +73,7 @@ def test_readings_without_times_are_stamped_on_arrival(server):
 
 
 def test_the_bodies_on_the_page_are_read(server):
-    table = PAGE.split("| body | example |")[1].split("\n\n")[0]
+    table = (DOCS / GUIDE).read_text().split("| body | example |")[1].split("\n\n")[0]
     bodies = [
         *re.findall(r"`(.*?1767607200.*?)`", table),
         "sensor,time,value\nnorth,1767607200,9.7",
@@ -202,7 +202,7 @@ def test_rows_with_holes_or_one_senders_name_get_none(server):
 
 
 def test_influxdbs_clients_and_telegrafs_recipe(start_server, tmp_path):
-    ours, telegrafs = re.findall(r"```toml\n(.*?)```", PAGE, re.S)[:2]
+    ours, telegrafs = toml_example(GUIDE, "[streams.bridge]"), toml_example(GUIDE, "[agent]")
     (tmp_path / "cusum.toml").write_text(ours)
     output = tomllib.loads(telegrafs)["outputs"]["influxdb_v2"][0]
     flags = "--config", tmp_path / "cusum.toml", "--token", "admin", "--ingest-token", "sender"

@@ -1,4 +1,4 @@
-"""The examples in the pages on the command and on files, as written."""
+"""The shell examples of the guides and of the page on formats, as written."""
 
 import os
 import re
@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 
 from service.formats import ReadOptions
-from tests.manual import ROOT, shell_examples, wording
+from tests.manual import DOCS, run_isolated, shell_examples, wording
 from tests.sample_files import read
 from tests.servers import require_programs
 
-DOCS = ROOT / "docs"
-FILES = (DOCS / "files.md").read_text()
+FILES = (DOCS / "reference/formats.md").read_text()
+GUIDES = ("machines", "vibration", "seismic", "feeding", "alarms")
 
 
 def examples_in(heading, row=r"[^|]*"):
@@ -25,7 +25,7 @@ def examples_in(heading, row=r"[^|]*"):
     return found
 
 
-@pytest.mark.parametrize("page", ["command.md", "files.md", "readings.md"])
+@pytest.mark.parametrize("page", ["reference/formats.md", *(f"guides/{g}.md" for g in GUIDES)])
 def test_shell_examples_print_what_the_page_shows(page, server, tmp_path):
     require_programs("bash", "curl")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -42,8 +42,15 @@ def test_shell_examples_print_what_the_page_shows(page, server, tmp_path):
         assert wording(done.stdout) == wording(shown), done.stdout
 
 
+def test_the_guide_to_the_server_prints_what_it_shows(tmp_path):
+    scripts, shown = zip(*shell_examples(DOCS / "guides/server.md"), strict=True)
+    script = "".join(["exec 2>&1\n. .venv/bin/activate\n", *scripts, "wait\n"])
+    assert wording(run_isolated(script, tmp_path)) == wording("".join(shown))
+
+
 def test_every_read_option_is_described():
-    assert re.findall(r"^\| `(\w+)` \|", FILES, re.M) == list(ReadOptions.model_fields)
+    section = FILES.split("## Read options\n")[1].split("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)` \|", section, re.M) == list(ReadOptions.model_fields)
 
 
 def test_the_spellings_shown_are_read():

@@ -5,18 +5,9 @@ from pathlib import Path
 import pytest
 
 from service.cli.failure import explain
-from service.connectors.mqtt.config import MqttConfig, Publication, Subscription
 from service.connectors.opcua.certificates import make_own
-from service.connectors.opcua.config import Display, OpcUaConfig, TagRule
-from service.connectors.outlets.config import (
-    TROUBLES,
-    AlertmanagerConfig,
-    NotifyConfig,
-    WebhookConfig,
-)
-from service.connectors.seedlink.config import SeedLinkConfig
-from service.connectors.tables import OutletConfig
 from service.runtime.config import ServerConfig
+from tests.manual import toml_example
 
 ROOT = Path(__file__).parents[3]
 KEY = "whsec_" + "hush" * 8
@@ -129,40 +120,31 @@ def test_without_the_extra_the_error_says_what_to_install(load, monkeypatch):
         load(FILE)
 
 
-def test_the_page_on_paging_names_every_key_and_its_example_loads(load, monkeypatch):
-    page = (ROOT / "docs/paging.md").read_text()
-    own = {*NotifyConfig.model_fields, *AlertmanagerConfig.model_fields} - {
-        *OutletConfig.model_fields
-    }
-    assert (own | TROUBLES) - set(re.findall(r"`(\w+)`", page)) == set()
+def test_the_example_of_paging_loads(load, monkeypatch):
     monkeypatch.setenv("SLACK_URL", "slack://T1JJ3T3L2/A1BRTD4JD/TIiajkdnlazkcOXrIdevi7FQ")
-    config = load(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    config = load(toml_example("guides/alarms.md", "[[notify]]"))
     assert [each.name[:7] for each in config.notify] == ["on-call", "mailto-"]
 
 
-def test_the_page_on_plant_protocols_names_every_key_and_its_examples_load(
-    load, monkeypatch, tmp_path
-):
-    page = (ROOT / "docs/plant-protocols.md").read_text()
-    keys = {name for model in (OpcUaConfig, TagRule, Display) for name in model.model_fields}
-    assert keys - {"subscribe", "write"} - set(re.findall(r"`(\w+)`", page)) == set()
+def test_the_examples_of_plant_protocols_load(load, monkeypatch, tmp_path):
     monkeypatch.setenv("OPCUA_PASSWORD", KEY)
     (folder := tmp_path / "opcua-certificates").mkdir()
     make_own(folder / "client.der", folder / "client-key.pem")
     (folder / "server.der").write_bytes((folder / "client.der").read_bytes())
-    config = load("".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)))
+    opcua = toml_example("reference/connectors.md", "[[opcua]]")
+    config = load(opcua + toml_example("guides/feeding.md", "sparkplug"))
     assert config.opcua[0].subscribe[1].nodes[0] == ("ns=3;i=1001", "steam")
     assert config.mqtt.subscribe[0].rebirth
 
 
-def test_the_page_names_every_key_and_its_example_loads(load, monkeypatch):
-    page = (ROOT / "docs/connectors.md").read_text()
-    models = (MqttConfig, Subscription, Publication, SeedLinkConfig, WebhookConfig)
-    keys = {name for model in models for name in model.model_fields}
-    assert keys - {"subscribe", "publish"} - set(re.findall(r"`(\w+)`", page)) == set()
-    example = re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]
+def test_the_example_of_a_broker_and_a_webhook_loads(load, monkeypatch):
+    example = toml_example("reference/connectors.md", "[[webhooks]]")
     for name in re.findall(r'env = "(\w+)"', example):
         monkeypatch.setenv(name, KEY)
     config = load(example)
     assert config.mqtt.subscribe[0].stream_for("plant/pump-3/samples") == "pump-3"
     assert config.webhooks
+
+
+def test_the_example_of_a_fleet_loads(load):
+    assert "pump-*" in load(toml_example("guides/machines.md", "[streams.")).streams

@@ -3,7 +3,6 @@
 import asyncio
 import re
 from contextlib import ExitStack, closing
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,14 +14,15 @@ from service.connectors.host import Host
 from service.connectors.seedlink.config import SeedLinkConfig
 from service.connectors.seedlink.feed import SeedLinkFeed
 from service.runtime.config import ServerConfig
+from tests.manual import toml_example
 from tests.readings import NAMES, START, codes, readings_of, stored
 from tests.servers import wait_until
 from tests.service.connectors.plant import counted, mqtt, subscribed
 from tests.service.connectors.seedlink_server import SeedLinkServer
 from tests.signals import episodes
 
-PAGE = (Path(__file__).parents[3] / "docs/readings.md").read_text()
-*_, MQTT_RECIPE, SEEDLINK_RECIPE = re.findall(r"```toml\n(.*?)```", PAGE, re.S)
+MQTT_RECIPE = toml_example("guides/feeding.md", "plant/+/+")
+SEEDLINK_RECIPE = toml_example("guides/seismic.md", "[[seedlink]]")
 VALUES = episodes(2)
 COUNTS = np.rint(VALUES * 1e5).astype(int)
 STATIONS = ["XX.FARM..BHZ", "XX.HILL..BHZ", "XX.MILL..BHZ"]
