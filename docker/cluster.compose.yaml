@@ -1,4 +1,4 @@
-# Every part of a cluster on one machine, as a pattern for several. See docs/cluster.md.
+# Every part of a cluster on one machine, as a pattern for several. See docs/guides/cluster.md.
 # Set the three secrets below in the shell or in .env, each to `openssl rand -hex 32`; then, in
 # this folder: docker compose -f cluster.compose.yaml up
 name: subspace-cusum-cluster

@@ -2,7 +2,7 @@
 
 Two things are measured. The mean score gives the noise's effective power, which scales the
 model's drift and threshold. The statistic's highest peaks, against those of Gaussian noise of that
-power, give the weight of the tail. docs/real-noise.md explains the extrapolation.
+power, give the weight of the tail. docs/method.md explains the extrapolation.
 """
 
 import math

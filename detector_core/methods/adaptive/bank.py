@@ -2,7 +2,7 @@
 
 Each member of the bank assumes that a change of its own strength has already happened, estimates
 the direction from past samples alone, and predicts the next sample's covariance. The score is the
-log of their weighted likelihood ratio against noise. docs/methods.md derives the guarantee.
+log of their weighted likelihood ratio against noise. docs/method.md derives the guarantee.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Subspace-CUSUM, the paper's method. docs/kernel.md explains how the files fit together."""
+"""Subspace-CUSUM, the paper's method. docs/method.md explains it."""
 
 from detector_core.methods.subspace.method import SubspaceCusum, compile_kernels, memory_needed
 

@@ -1,1 +1,1 @@
-"""Subspace-CUSUM in the bins of a short-time transform. docs/spectral.md derives it."""
+"""Subspace-CUSUM in the bins of a short-time transform. docs/method.md outlines it."""
