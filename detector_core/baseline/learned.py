@@ -1,4 +1,10 @@
-"""The baseline that is learned from a warm-up: named stages, fitted and run in one order."""
+"""The baseline that is learned from a warm-up: named stages, fitted and run in one order.
+
+The order matters. Levels go before the autoregression, so that a fault is judged against the
+operating state. Bursts are screened before whitening can spread them over all sensors. With
+`known_subspace` or `direction` all channels share one filter, and the stages that would distort a
+pattern across them are off.
+"""
 
 from copy import deepcopy
 from typing import NamedTuple, Self, TypeVar

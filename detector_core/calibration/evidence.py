@@ -3,6 +3,11 @@
 Two things are measured. The mean score gives the noise's effective power, which scales the
 model's drift and threshold. The statistic's highest peaks, against those of Gaussian noise of that
 power, give the weight of the tail. docs/method.md explains the extrapolation.
+
+The threshold is the model's times power times the greater of margin and tail, and the drift takes
+only a root of the tail. The margin allows for a short warm-up, which underestimates the power in
+some direction. Noise counts as bursty if its peaks are high, or if its power is correlated from one
+stretch to the next.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""The streams as a front end sees them: every call goes to the actor that has the stream."""
+"""The streams as a front end sees them: every call goes to the actor that has the stream.
+
+A batch without an offset is stored with a receipt, so a call that arrives twice applies once. When
+an actor fails during such a call, the receipt settles it: the client gets the ordinary reply, or a
+503 with `"stored": false`, after which that batch can never be applied.
+"""
 
 import asyncio
 import itertools

@@ -2,6 +2,10 @@
 
 Another release, or another processor, may replay the same samples to other alarms. The log is what
 people were told, so it is never rewritten: events are added until its alarms and clears pair again.
+
+A logged alarm that the replay leaves without an episode gets its clear. One whose episode the
+replay began elsewhere is adopted. An episode that began after the last logged clear gets its alarm,
+and one that the log has already cleared is re-armed.
 """
 
 from contextlib import suppress

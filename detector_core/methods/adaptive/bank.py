@@ -3,6 +3,15 @@
 Each member of the bank assumes that a change of its own strength has already happened, estimates
 the direction from past samples alone, and predicts the next sample's covariance. The score is the
 log of their weighted likelihood ratio against noise. docs/method.md derives the guarantee.
+
+A member keeps the odds R that its change has begun, and the scatter of the samples since. It
+predicts a Gaussian with part of the change's power along the scatter's leading direction and the
+rest spread evenly, multiplies its odds by that prediction's likelihood ratio, and takes one step of
+power iteration. It then scales the scatter by the chance that the change began before now. That
+replaces a window: a member whose predictions fail soon forgets.
+
+The guarantee needs only that each prediction is a density, given the past. So it survives a cold
+start, an unconverged iteration, and the cap on the odds that lets a member forget an ended event.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 Every window starts from a pseudo-random vector. The last window's eigenvector would save a few
 steps, but it has seen the sample being scored, and it can be orthogonal to a new leader.
+
+A random start can miss the leader if it is almost orthogonal to it. The chance is about the
+residual asked for over the relative gap, whatever the data.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""The kernel: a pattern's beam, its CUSUM, and the test that the event is that pattern."""
+"""The kernel: a pattern's beam, its CUSUM, and the test that the event is that pattern.
+
+A strong repeat is noticed at its first sensor, before it can be told from another event. So an
+alarm that begins like a pattern is held back until the pattern has crossed the array.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,8 @@
-"""How far the warm-up's frames and their scores depart from those of steady Gaussian noise."""
+"""How far the warm-up's frames and their scores depart from those of steady Gaussian noise.
+
+Each cell is made less sensitive by what they show: more power in some direction than chance
+explains, recurring peaks, and a level that wanders between the parts of the warm-up.
+"""
 
 import math
 
