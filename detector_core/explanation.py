@@ -31,7 +31,8 @@ def explanation(event: Event) -> str | None:
     if first["change"] == "noisier" and not _is_plain(first) and carrying[1:]:
         more = f" and {len(carrying) - 3} more" if carrying[3:] else ""
         names, told = ", ".join(map(_name, carrying[:3])), carrying
-        sentences = [f"{'a' if is_over else 'A'} new pattern {verb} shared by {names}{more}."]
+        kind = "known" if event.get("pattern") else "new"
+        sentences = [f"{'a' if is_over else 'A'} {kind} pattern {verb} shared by {names}{more}."]
     if is_over:
         return f"At its worst, {' '.join(sentences)}"
     gradual = event.get("cause") in ("slow_change", "unfamiliar")

@@ -40,7 +40,7 @@ groups:
         annotations:
           summary: "Events never reached {{ $labels.outlet }}."
       - alert: SubspaceCusumDeliveryFailing
-        expr: subspace_cusum_delivery_failing == 1
+        expr: subspace_cusum_delivery_failing > 0
         for: 10m
         annotations:
           summary: Events are not reaching a webhook or the MQTT broker.

@@ -27,6 +27,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _IMPORT = re.compile(r"^from (detector_core\S*) import (\([^)]*|.*)", re.MULTILINE)
 _kernels: list[Any] = []
+_spare_folders: list[str] = []
 
 
 def kernel(*, vector_math: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
@@ -57,10 +58,9 @@ def part(*, vector_math: bool = False) -> Callable[[Function], Function]:
 
 def offer_cache_folder(folder: str) -> None:
     """For kernels yet to be called, if none of Numba's own places can be written."""
-    if not _keep_on_disk(numba.njit(offer_cache_folder)):
-        vars(numba.config)["CACHE_DIR"] = folder
-        for compiled in _kernels:
-            _keep_on_disk(compiled)
+    _spare_folders[:] = [folder]
+    for compiled in _kernels:
+        _keep_on_disk(compiled)
 
 
 def is_cached_kernel(dispatcher: Any) -> bool:
@@ -73,10 +73,13 @@ def _options(vector_math: bool, allocates: bool) -> dict[str, Any]:
     return options | {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def _keep_on_disk(compiled: Any) -> bool:
-    with suppress(RuntimeError):  # no folder can be written
-        compiled._cache = SpareCache(compiled.py_func)  # type: ignore[no-untyped-call]
-    return compiled.stats.cache_path is not None
+def _keep_on_disk(compiled: Any) -> None:
+    settings = vars(numba.config)
+    for folder in (settings["CACHE_DIR"], *_spare_folders):
+        settings["CACHE_DIR"] = folder
+        with suppress(RuntimeError):  # neither that nor any of Numba's own can be written
+            compiled._cache = SpareCache(compiled.py_func)  # type: ignore[no-untyped-call]
+            return
 
 
 def _warn_terminal(notice: str) -> None:

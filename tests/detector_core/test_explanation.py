@@ -33,3 +33,9 @@ def test_an_alarm_in_words(channels, words):
     times = {"onset_time": "2026-03-03T14:10:20.000Z", "time": "2026-03-04T02:00:00.000Z"}
     alarm = {"type": "alarm", "cause": "slow_change", "channels": channels, **times}
     assert explanation(alarm) == f"{words} since Tuesday 3 Mar 14:10 UTC."
+
+
+def test_a_repeat_is_not_called_new():
+    channels = [channel(name, 0.5, "noisier") for name in "ab"]
+    clear = {"type": "clear", "channels": channels, "pattern": "quarry"}
+    assert explanation(clear) == "At its worst, a known pattern was shared by a, b."

@@ -12,5 +12,5 @@ class OutletMetrics(MetricSet):
             "deliveries", "Attempts to send an event, by outcome.", "outlet", "outcome"
         )
         self.failing = self.gauge(
-            "delivery_failing", "1 while an event waits to be tried again.", "outlet"
+            "delivery_failing", "Recipients with an event that waits to be tried again.", "outlet"
         )
