@@ -18,6 +18,7 @@ from detector_core.baseline.stage import Block, Stage, TooLittleDataError, Train
 from detector_core.numerics.arrays import Flags, Floats
 from detector_core.numerics.padding import GROUP, pad
 
+_ROUNDING = 1e-9  # of values with unit power
 _WHOLE = 0.01
 _ROWS_PER_CHANNEL = 20
 _WEAKEST = 1e-4  # of a channel's own power; duplicates leave directions with none at all
@@ -68,7 +69,8 @@ def _find_quiet(rows: Floats, usable: Flags, training: Training) -> None:
     training.informative = informative = np.count_nonzero(usable, axis=1) > 0
     if informative.sum() < len(informative) / 4:
         raise TooLittleDataError
-    sound = np.where(usable, rows, np.nan)
+    # The innovation of a value that stays put is zero, though rounding may leave it a trace.
+    sound = np.where(usable, rows * (np.abs(rows) > _ROUNDING), np.nan)
     energy = robust.column_mean(np.clip(sound / robust.column_spread(sound), -1e30, 1e30).T ** 2)
     training.loud = training.loud | robust.loud_stretches(np.where(informative, energy, np.nan))
 
