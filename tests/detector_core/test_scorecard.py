@@ -217,3 +217,11 @@ def test_nab_points():
     changes = np.array([100.0, 300.0, 500.0])
     predictions = np.array([50.0, 100.0, 110.0, 360.0])
     assert plants.nab_points(changes, predictions) == pytest.approx(-0.11 + 1 - 0.11 - 1)
+
+
+def test_rounding_does_not_decide_the_alarms_of_dampers_that_mostly_stay_put():
+    recording("labelled/air_handlers")
+    find, handler = labelled.our_episodes("subspace"), next(labelled.recordings("air_handlers"))
+    samples = handler["samples"].astype(float)
+    found = [find(handler | {"samples": samples * (1 + n * 1e-13)}) for n in range(6)]
+    assert found == found[:1] * 6
