@@ -12,6 +12,7 @@ SPEED = (
     "spectral",
     "wire",
     "capacity",
+    "batch_cost",
     "soak",
     "decoding",
     "readings",

@@ -54,6 +54,12 @@ def add_streams(server, numbers):
         list(pool.map(add, numbers))
 
 
+def add_probes(server):
+    for probe in range(PROBES):
+        server.create(f"p{probe}", **PROBE)
+        server.post(f"p{probe}", noise(probe))
+
+
 async def run_fleet(server, fleet, encode):
     """Open loop: batches go out on schedule, however late the replies. Gives the latencies."""
     quiet, loud = [encode(noise(10**6 + seed)) for seed in range(64)], encode(burst())
@@ -107,9 +113,7 @@ def fleets():
     print("|---|---|---|---|---|---|---|")
     encoders = {"JSON": as_json, ".npy": npy}
     with durable_server("--silent-after", "1h") as server:
-        for probe in range(PROBES):
-            server.create(f"p{probe}", **PROBE)
-            server.post(f"p{probe}", noise(probe))
+        add_probes(server)
         add_streams(server, [0])
         empty, added = resident_megabytes(server), 1
         for fleet in FLEETS:
