@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -73,12 +74,11 @@ class Readings:
 
     def each(self, names: Sequence[str | None], arrival: int) -> list[Reading]:
         """Under these names, one for each path. Those without a name are left out."""
-        columns = self.times.tolist(), self.channels.tolist(), self.values.tolist()
-        return [
-            Reading(time, name, value, arrival)
-            for time, place, value in zip(*columns, strict=True)
-            if (name := names[place]) is not None
-        ]
+        kept = np.array([name is not None for name in names], bool)[self.channels]
+        columns = self.times, np.array(names, object)[self.channels], self.values
+        fields = zip(*(column[kept].tolist() for column in columns), repeat(arrival))
+        # A named tuple's own constructor takes three times as long.
+        return list(map(tuple.__new__, repeat(Reading), fields))
 
     def only(self, paths: Iterable[Path]) -> "Readings":
         """The readings of these channels, which take this order."""

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from statistics import median_low
 from typing import Any
 
-from service.join.lane import Lane, Rhythm
+import numpy as np
+
+from service.join.lane import RHYTHM_READINGS, Lane, Rhythm
 
 # In periods. A sensor's phase wraps at this distance from the others', which slips it by a row.
 _WRAP = 0.75
@@ -16,6 +18,11 @@ _ROWS_BETWEEN_CHECKS = 16
 # sensor may have come back at another phase.
 LONGEST_FILL = 10_000
 _OUTAGE = 100
+# In periods. Readings whose offsets stay within such a range, and so near their rows, change no
+# rhythm, slip no row and move no grid.
+_EVEN_RANGE, _EVEN_OFFSET = 0.18, 0.37
+_EVEN_ROWS = 1024  # looked at in one go
+_SHORTEST_EVEN_PERIOD = 1000  # nanoseconds; at less, rounding would count
 _SAVED = ("origin", "slot", "began", "anchored", "floor")
 
 
@@ -93,6 +100,34 @@ class Grid:
         if not self.slot % _ROWS_BETWEEN_CHECKS:
             self._follow_clocks(lanes)
         return row
+
+    def take_even(
+        self, lanes: Sequence[Lane], most: int
+    ) -> tuple[list[int], list[Sequence[float]]]:
+        """The times and values of the next rows that plainly have one reading of each sensor.
+
+        It does what `take` would, and far faster. It may find none, even if there are some.
+        """
+        period = self.period
+        if not self.anchored or self.slot % _ROWS_BETWEEN_CHECKS or period < _SHORTEST_EVEN_PERIOD:
+            return [], []
+        count = min(most + 1, _EVEN_ROWS, *map(len, lanes))
+        in_range = abs(self.origin) + (self.slot + count) * period < 2**63
+        if count < RHYTHM_READINGS or not (in_range and all(lane.keeps_time for lane in lanes)):
+            return [], []
+        times = self.origin + np.rint((self.slot + np.arange(count)) * period).astype(np.int64)
+        offsets = np.array([lane.waiting_times(count) for lane in lanes]) - times
+        # A phase is a mean of offsets, so it stays within their range.
+        before = [(lane.phase, lane.last - self.time + period) for lane in lanes]
+        seen = np.hstack([before, offsets]) / period
+        low, high = np.minimum.accumulate(seen, axis=1), np.maximum.accumulate(seen, axis=1)
+        even = (high - low < _EVEN_RANGE) & (np.abs(seen) < _EVEN_OFFSET)
+        # The last of them only shows that the row before it has no second reading.
+        if (count := int(np.logical_and.accumulate(even.all(axis=0)).sum()) - 3) <= 0:
+            return [], []
+        self.slot += count
+        columns = map(Lane.take_one_each, lanes, offsets[:, :count].tolist())
+        return times[:count].tolist(), list(zip(*columns, strict=True))
 
     def _follow_clocks(self, lanes: Sequence[Lane]) -> None:
         """The grid drifts with most of the sensors, and one that drifts from it slips a row."""

@@ -3,7 +3,7 @@
 It reads no clock. Every time, the data's or the server's, is given in nanoseconds since 1970.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from operator import itemgetter
@@ -21,6 +21,9 @@ LEAST_LATENESS = 5 * 10**9
 _LATENESS_PERIODS = 3
 # A clock that is further than this ahead of the server's is wrong.
 CLOCK_ERROR = 600 * 10**9
+# Fewer readings than this are admitted faster one by one.
+_MANY = 64
+_TIME, _VALUE, _ARRIVAL, _IN_ORDER = itemgetter(0), itemgetter(2), itemgetter(3), itemgetter(0, 1)
 _SAVED = ("reach", "reached_at", "due", "in_step_from", "disordered", "_latest", "_lull")
 
 # How many readings of each channel were accepted, repeated, conflicting, late or wild.
@@ -99,8 +102,8 @@ class Joiner:
         for each in readings if held else ():
             if (value := held.get((each.time, each.channel))) is not None:
                 tally[verdict_on_repeat(value, each.value), each.channel] += 1
-        waiting = [*self._strays, *(each for each in readings if each[:2] not in held)]
-        waiting.sort(key=itemgetter(0, 1))  # of two values for one time, the first stays first
+        waiting = self._strays + ([r for r in readings if r[:2] not in held] if held else readings)
+        waiting.sort(key=_IN_ORDER)  # of two values for one time, the first stays first
         runs, self._strays = [waiting] if trusted else list(self._runs(waiting)), []
         if len(runs) > ROWS_OF_PROOF:
             self._lull = min(median_low(b[0].time - a[-1].time for a, b in pairwise(runs)), 2**58)
@@ -122,11 +125,10 @@ class Joiner:
         return max(self.lateness, round(4 * self._grid.period))
 
     def _runs(self, readings: list[Reading]) -> Iterator[list[Reading]]:
-        start, leap = 0, self._leap
-        for place in range(1, len(readings) + 1):
-            if place == len(readings) or readings[place].time - readings[place - 1].time > leap:
-                yield readings[start:place]
-                start = place
+        times, leap = list(map(_TIME, readings)), self._leap
+        leaps = [place for place in range(1, len(times)) if times[place] - times[place - 1] > leap]
+        for start, stop in pairwise([0, *leaps, len(times)] if times else []):
+            yield readings[start:stop]
 
     def _is_credible(self, run: list[Reading], now: int) -> bool:
         """One wild timestamp must not take the stream with it."""
@@ -146,6 +148,8 @@ class Joiner:
     def _admit(self, run: list[Reading], reach: int, tally: Tally, recalled: Recalled) -> None:
         closed_until, behind = self._grid.closed_until, reach - self.lateness - self._grid.period
         far_back, set_back = closed_until - self._leap, list[tuple[Reading, Novelty]]()
+        if len(run) >= _MANY and not recalled and len(set(map(_ARRIVAL, run))) == 1:
+            run = self._admit_middles(run, tally)
         for each in run:
             time, channel, value, arrival = each
             lane, novelty = self.lanes[channel], recalled.get(each[:2]) if recalled else None
@@ -171,6 +175,25 @@ class Joiner:
             elif time < behind:
                 self.in_step_from = arrival + self.lateness
         self.setback.keep(set_back, len(self.lanes))
+
+    def _admit_middles(self, run: list[Reading], tally: Tally) -> list[Reading]:
+        """Of a sensor's new readings that came together, only the first and the last tell anything.
+
+        Returns the readings that are left.
+        """
+        by_channel, left = defaultdict[str, list[Reading]](list), []
+        for each in run:
+            by_channel[each[1]].append(each)
+        closed_until = self._grid.closed_until
+        for channel, own in by_channel.items():
+            lane, times = self.lanes[channel], list(map(_TIME, own))
+            is_new = times[0] > max(lane.newest, closed_until + max(round(lane.phase), 0))
+            if is_new and len(set(times)) == len(times) > 2:
+                lane.extend(times[1:-1], list(map(_VALUE, own[1:-1])))
+                tally["accepted", channel] += len(own) - 2
+                del own[1:-1]
+            left += own
+        return sorted(left, key=_IN_ORDER)
 
     def _drop_wild(self, now: int, tally: Tally) -> None:
         """A stray is wild once its own sensor has gone on in the stream's time."""
@@ -258,7 +281,7 @@ class Joiner:
         grid, lanes = self._grid, list(self.lanes.values())
         due, half = max(self.due, before - round(grid.period)), round(grid.period / 2)
         times: list[int] = []
-        rows: list[list[float]] = []
+        rows: list[Sequence[float]] = []
         while len(rows) < most and any(lanes):
             forced = waiting is not None and len(self) > waiting
             # Out of order, the first readings to come may be those of two rows.
@@ -277,6 +300,9 @@ class Joiner:
                     break
             times.append(grid.time)
             rows.append(grid.take(lanes))
+            even_times, even_rows = grid.take_even(lanes, most - len(rows))
+            times += even_times
+            rows += even_rows
         return Rows.of(rows, self.lanes, times)
 
     def state(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import math
 from array import array
 from bisect import bisect_left
 from collections import deque
+from collections.abc import Sequence
 from enum import Enum
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple, Self
@@ -18,6 +19,8 @@ ROWS_OF_PROOF = 8
 _MEMORY = 32  # readings over which the rhythm and the phase are followed
 _FIRST_PHASE = 4  # readings that the array's common phase counts for, since one may be far out
 _HOLES_KEPT = 64
+# After so many readings, the rhythm owes nothing to those before.
+RHYTHM_READINGS = _MEMORY + _MEMORY // 2
 _SAVED = ("last", "held", "count", "phase", "phased", "heard", "runs_ahead")
 
 
@@ -70,6 +73,25 @@ class Lane:
     @property
     def is_phased(self) -> bool:
         return self.rhythm is Rhythm.STEADY or self.rhythm is Rhythm.UNKNOWN
+
+    @property
+    def keeps_time(self) -> bool:
+        """Whether it has long reported once a period, to within a fifth of that."""
+        return (
+            self.rhythm is Rhythm.STEADY
+            and not self.crowds
+            and min(self.phased, self.count) > _MEMORY
+            and 0.8 * self.period < min(self._intervals)
+            and max(self._intervals) < 1.2 * self.period
+        )
+
+    def waiting_times(self, count: int) -> Sequence[int]:
+        return self._times[self._head : self._head + count]
+
+    def extend(self, times: list[int], values: list[float]) -> None:
+        """With readings in order, which are later than any so far and in time for their rows."""
+        self._times.fromlist(times)
+        self._values.fromlist(values)
 
     def add(self, time: int, value: float, closed_until: int) -> Verdict:
         if time <= self.last or time < closed_until + round(self.phase):
@@ -152,6 +174,19 @@ class Lane:
             del times[:stop], self._values[:stop]
             self._head = 0
         return value
+
+    def take_one_each(self, offsets: list[int]) -> Sequence[float]:
+        """As `take` while it `keeps_time`, for rows that its readings follow by these offsets."""
+        start, stop, phase = self._head, self._head + len(offsets), self.phase
+        for offset in offsets:
+            phase += (offset - phase) / _MEMORY
+        self.phase, self.phased = phase, self.phased + len(offsets)
+        if (unnoted := len(offsets) - RHYTHM_READINGS) > 0:
+            self.last, self.count = self._times[start + unnoted - 1], self.count + unnoted
+        for time in self._times[start:stop][-RHYTHM_READINGS:]:
+            self._note(time)
+        self._head, self.held = stop, self._values[stop - 1]
+        return self._values[start:stop]
 
     def begin_phase(self, common: float, first_row: int | None) -> None:
         """From the array's common phase, or better from an unbroken run of its own readings."""

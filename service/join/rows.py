@@ -1,6 +1,6 @@
 """What joining gives."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,7 +17,7 @@ class Rows:
     times: NDArray[np.datetime64]
 
     @classmethod
-    def of(cls, rows: list[list[float]], names: Iterable[str], times: list[int]) -> Self:
+    def of(cls, rows: Sequence[Sequence[float]], names: Iterable[str], times: list[int]) -> Self:
         names = tuple(names)
         values = np.array(rows, np.float64).reshape(len(rows), len(names))
         return cls(values, names, np.array(times, np.int64).view("datetime64[ns]"))

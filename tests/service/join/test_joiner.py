@@ -1,6 +1,7 @@
 """Readings to rows, on a clock that the tests move."""
 
 from collections import Counter
+from unittest.mock import patch
 
 import numpy as np
 import orjson
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from service.join.grid import Grid
 from service.join.joiner import Joiner, Reading
 from service.join.rate import common_rate
 
@@ -255,3 +257,47 @@ def test_the_rate_is_that_of_the_middle_regular_sensor(rate, jitter, loss):
     rows += [np.arange(0, 200, 10), np.arange(2000) / 10, np.cumsum(random.exponential(3, 60))]
     series = [START + np.rint(each / rate * SECOND).astype(np.int64) for each in rows]
     assert common_rate(series) == pytest.approx(rate, rel=1e-9)
+
+
+@settings(deadline=None, derandomize=True, max_examples=150)
+@given(
+    seed=st.integers(0, 10**6),
+    jitter=st.sampled_from([0, 0, 0.02, 0.08, 0.1, 0.3]),
+    spread=st.sampled_from([0, 0.1, 0.4]),
+    drift=st.sampled_from([0, 0, 1e-3, -5e-3]),
+    faults=st.sampled_from([0, 0.002, 0.02]),
+)
+def test_readings_in_bulk_leave_the_joiner_as_they_would_one_by_one(
+    seed, jitter, spread, drift, faults
+):
+    random = np.random.default_rng(seed)
+    times = np.arange(len(VALUES))[:, None] * drift + random.uniform(-spread, spread, 4)
+    readings = readings_of(VALUES, times + random.uniform(-jitter, jitter, VALUES.shape))
+    for place in np.flatnonzero(random.random(len(readings)) < faults):
+        time, name, _ = readings[place]
+        shift = random.choice([0, 0.4, -0.4, -1, -3, -200, 9, 500])
+        readings[place] = time + shift, name, random.choice([np.nan, 1.0])
+    parts = np.split(np.arange(len(readings)), np.sort(random.integers(0, len(readings), 4)))
+    pauses = random.choice([0, 1, 60], len(parts)).cumsum()
+
+    def joined():
+        bench, states = Bench(), []
+        for now, part in zip(pauses.tolist(), parts, strict=True):
+            bench.at(now, *(readings[place] for place in part))
+            states.append(orjson.dumps(bench.joiner.state(), tuple))
+        return bench.rows.tobytes(), bench.times.tolist(), bench.counts, states
+
+    with (
+        patch.object(Grid, "take_even", return_value=([], [])),
+        patch.object(Joiner, "_admit_middles", lambda self, run, tally: run),
+    ):
+        one_by_one = joined()
+    assert joined() == one_by_one
+
+
+def test_even_readings_close_in_bulk_and_no_more_rows_than_were_asked_for():
+    joiner = Joiner(NAMES, 1.0)
+    joiner.add([Reading(START + int(t) * SECOND, *rest, 0) for t, *rest in readings_of(VALUES)], 0)
+    with patch.object(Grid, "take", autospec=True, side_effect=Grid.take) as take:
+        np.testing.assert_array_equal(joiner.close(300).values, VALUES[:300])
+    assert take.call_count < 64
