@@ -1,9 +1,10 @@
 """One stream on a server, as its producer sees it: every sample is stored once."""
 
 import threading
+from functools import partial
 from typing import Any, cast
 
-from subspace_cusum.connection import Connection, stream_path
+from subspace_cusum.connection import Answer, Connection, stream_path
 from subspace_cusum.errors import ClientError, RefusedError
 from subspace_cusum.replies import Event, Sent
 from subspace_cusum.rows import Rows
@@ -19,6 +20,7 @@ class Producer:
         self._turn = threading.Lock()
         self._next_offset: int | None = None
         self._last_event = 0
+        self._takes_arrays = True
 
     def forget_position(self) -> None:
         self._next_offset = None
@@ -49,12 +51,8 @@ class Producer:
 
     def _post(self, rows: Rows, offset: int, sent: Sent) -> None:
         count = len(rows.values)
-        # Any time column was taken out here, so the server must not look for another.
-        query = {"offset": offset, "time_column": rows.names and "none"}
         try:
-            reply, repeated = self._connection.exchange(
-                "POST", self._path, params=query, content=rows.body()
-            )
+            reply, repeated = self._exchange(rows, offset)
         except RefusedError as refusal:
             if refusal.status != 413 or count == 1:
                 raise
@@ -72,6 +70,20 @@ class Producer:
         sent["accepted"] += count
         sent["events"] += events
         sent["next_offset"], sent["state"] = reply["next_offset"], reply["state"]
+
+    def _exchange(self, rows: Rows, offset: int) -> Answer:
+        """Arrays cost a server far less than JSON. An older one refuses them, as do odd names."""
+        post = partial(self._connection.exchange, "POST", self._path)
+        if self._takes_arrays and rows.fits_arrays and not rows.is_bare:
+            try:
+                return post(params={"offset": offset}, content=rows.arrays())
+            except RefusedError as refusal:
+                if refusal.problem.get("reason") != "malformed":
+                    raise
+                self._takes_arrays = False
+        # Any time column was taken out here, so the server must not look for another.
+        query = {"offset": offset, "time_column": rows.names and "none"}
+        return post(params=query, content=rows.body())
 
     def _events_from(self, offset: int) -> list[Event]:
         """The events of a batch whose reply was lost; none if the token may not read."""

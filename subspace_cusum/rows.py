@@ -58,12 +58,31 @@ class Rows(NamedTuple):
         words = None if self.words is None else self.words[start:stop]
         return Rows(self.values[start:stop], self.names, times, words)
 
+    @property
+    def is_bare(self) -> bool:
+        return self.names is None and self.times is None and self.words is None
+
+    @property
+    def fits_arrays(self) -> bool:
+        # NumPy would make text of a number, and drop a final NUL.
+        names = self.names or ()
+        return self.words is None and all(isinstance(n, str) and "\0" not in n for n in names)
+
+    def arrays(self) -> bytes:
+        """A .npy of the values, then one of any times, and one of any names."""
+        file = io.BytesIO()
+        np.save(file, np.ascontiguousarray(self.values))
+        for field, cells in (("time", self.times), ("channel", self.names)):
+            if cells is not None:
+                column = np.array(cells)
+                np.save(file, column.view([(field, column.dtype)]))
+        return file.getvalue()
+
     def body(self) -> bytes:
+        """What every server takes, on every route."""
+        if self.is_bare:
+            return self.arrays()
         values = np.ascontiguousarray(self.values)
-        if self.names is None and self.times is None and self.words is None:
-            file = io.BytesIO()
-            np.save(file, values)
-            return file.getvalue()
         times = (
             None
             if self.times is None

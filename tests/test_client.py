@@ -43,6 +43,18 @@ def test_it_offers_the_detector_s_names_and_loads_no_compiler(shared):
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
+def test_a_server_that_refuses_arrays_with_times_gets_json_from_then_on(client):
+    bodies = []
+    client._connection.http.event_hooks = {"request": [lambda each: bodies.append(each.content)]}
+    for name, channels in (("plain-names", ["a", "b"]), ("odd-names", ["a", "time"])):
+        for row in range(2):
+            client.send(name, [[row, 5]], times=[1.7e9 + row], channels=channels)
+        held = client.samples(name)
+        assert (held.channels, held.values.tolist()) == (channels, [[0, 5], [1, 5]])
+        assert held.times.astype("M8[s]").astype(int).tolist() == [1.7e9, 1.7e9 + 1]
+    assert b"".join(body[:1] for body in bodies) == b"[\x93\x93[\x93{{"
+
+
 def test_frames_go_by_name_and_bring_their_times(client):
     times = pd.date_range("2026-03-02 09:00", periods=6, freq="1s", tz="Europe/Berlin")
     frame = pd.DataFrame(

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import IO, Any
@@ -10,18 +11,23 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from service.formats.batch import Batch
+from service.formats.batch import Batch, Times
+from service.formats.column_names import hint_of, tidy_name
 from service.formats.columns.rows import SURVEYED_ROWS, RowReader
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, shown
 from service.formats.numbers import CellError, refuse_infinity
 from service.formats.options import DecodeLimits
 from service.formats.source import Source
+from service.formats.times.dates import FIRST_YEAR, LAST_YEAR
 
 MAGIC = b"\x93NUMPY"
 _PREFIX_BYTES = 12
 _LONGEST_HEADER = 256 * 1024
+_APPENDED_HEADER = 256
 _VALUES_AT_ONCE = 2**17
+_NANOSECONDS = np.dtype("datetime64[ns]")
+_EARLIEST, _LATEST = np.array([f"{FIRST_YEAR}", f"{LAST_YEAR + 1}"], _NANOSECONDS).view(np.int64)
 
 _NUMERIC = r"[<>|=]?(?:b1|[iu][1248]|f(?:2|4|8|16))"
 _FIELD = rf"\('([^'\\]+)', '({_NUMERIC}|[<>]M8\[(?:[mun]?s|[mhD])\]|[<>]U[1-9]\d?)'\)"
@@ -45,12 +51,21 @@ class _Header:
 
 
 def decode_plain_npy(body: bytes, limits: DecodeLimits) -> Batch | None:
-    """A body of plain numbers with at most one copy, or None if it has named fields."""
+    """A body of plain numbers with at most one copy, or None if it has named fields.
+
+    Two more .npy may follow, as the client sends them: records of a `time` for each sample, and
+    records of a `channel` for each column.
+    """
     header = _read_header(body, transpose=False)
     if header.dtype.names:
         return None
     limits.check_shape(header.rows, header.width)
-    _check_length(header, len(body))
+    times, names, end = None, None, header.total_bytes
+    if end < len(body):
+        times, end = _appended_times(body, end, header.rows)
+        names, end = _appended_names(body, end, header.width)
+    if end != len(body):
+        _check_length(header, len(body))
     order: Any = "F" if header.by_column else "C"
     array = np.ndarray((header.rows, header.width), header.dtype, body, header.length, order=order)
     values = _as_floats(array)
@@ -58,7 +73,45 @@ def decode_plain_npy(body: bytes, limits: DecodeLimits) -> Batch | None:
         refuse_infinity(values)
     except CellError as fault:
         raise fault.error.at(f"sample {fault.row}") from None
-    return Batch(values)
+    return Batch(values, names, times)
+
+
+def _appended(body: bytes, start: int, field: str, count: int) -> tuple[NDArray[Any] | None, int]:
+    """The values of so many records with this one field, and their end; if that is what follows."""
+    with suppress(FormatError):
+        if body.startswith(MAGIC, start):
+            header = _read_header(body[start : start + _APPENDED_HEADER], transpose=False)
+            end = start + header.total_bytes
+            if (header.dtype.names, header.rows) == ((field,), count) and end <= len(body):
+                return np.frombuffer(body, header.dtype[0], count, start + header.length), end
+    return None, start
+
+
+def _appended_times(body: bytes, start: int, count: int) -> tuple[Times | None, int]:
+    times, end = _appended(body, start, "time", count)
+    if times is None or times.dtype != _NANOSECONDS:
+        return None, start
+    numbers = times.view(np.int64)
+    return (times, end) if numbers.min() >= _EARLIEST and numbers.max() < _LATEST else (None, start)
+
+
+def _appended_names(body: bytes, start: int, count: int) -> tuple[tuple[str, ...] | None, int]:
+    cells, end = _appended(body, start, "channel", count)
+    if cells is None or cells.dtype.kind != "U" or not _is_valid_text(cells):
+        return None, start
+    names = tuple(cells.tolist())
+    plain = len(set(names)) == count and all(map(_is_plain_name, names))
+    return (names, end) if plain else (None, start)
+
+
+@lru_cache(maxsize=4096)
+def _is_plain_name(name: str) -> bool:
+    """Whether it would be taken just as it is among the "channels" of a JSON envelope."""
+    return bool(name) and name == tidy_name(name) and hint_of(name) != "time"
+
+
+def _is_valid_text(cells: NDArray[Any]) -> bool:
+    return not (cells.copy().view(cells.dtype.str[0] + "u4") > 0xD7FF).any()
 
 
 def read_npy(source: Source, context: DecodeContext) -> Iterator[Batch]:
@@ -97,7 +150,7 @@ def _read_block(
 
 def _cells(block: NDArray[Any], place: int) -> list[Any]:
     column = block[block.dtype.names[place]][:, 0] if block.dtype.names else block[:, place]
-    if column.dtype.kind == "U" and (column.copy().view(column.dtype.str[0] + "u4") > 0xD7FF).any():
+    if column.dtype.kind == "U" and not _is_valid_text(column):
         raise FormatError("bad_encoding", "the .npy file holds text that is not valid")
     if column.dtype.kind == "M":
         column = np.datetime_as_string(column.astype(column.dtype.newbyteorder("=")))

@@ -1,9 +1,14 @@
 import gzip
 import io
+from dataclasses import fields
 
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
+from service.formats import FormatError, ReadOptions, decode_body
+from subspace_cusum.rows import Rows
 from tests.sample_files import NAMES, TIMES, VALUES, assert_is_the_recording, read, refusal
 from tests.servers import npy
 
@@ -81,3 +86,63 @@ def test_objects_are_never_unpickled():
 )
 def test_refusals_name_the_cause(body, code, word):
     assert word in refusal(body, code)
+
+
+WORDS = "x", "y", "value", "quality", "id", "sensor", "year", "month", "day", "index", "ms", "t"
+ODD_NAMES = st.sampled_from([*WORDS, "time", "_time", "a  b", "", "updated_at", "n" * 100])
+
+
+@settings(deadline=None, derandomize=True, max_examples=300)
+@given(
+    st.none() | st.lists(ODD_NAMES | st.text(max_size=3), min_size=3, max_size=3),
+    st.none() | st.integers(-(2**63) + 1, 2**63 - 99),
+    st.sampled_from([1, 9]),
+    st.sampled_from([0, 2020, 1.7e9, np.nan]),
+)
+def test_the_client_s_arrays_say_what_its_json_does_or_are_refused(names, start, count, level):
+    times = None if start is None else (start + np.arange(count)[::-1]).astype("M8[ns]")
+    rows = Rows.of(level + np.arange(count * 3.0).reshape(-1, 3), times, names)
+    assume(rows.fits_arrays)
+    try:
+        batch = decode_body(rows.arrays(), worded=None)
+    except FormatError as error:
+        assert error.code == "malformed"  # noqa: PT017
+        assert not (set(names or "x") <= set(WORDS) and len(set(names or "abc")) == 3) or (
+            abs(start) > 9.2e18
+        )
+    else:
+        options = ReadOptions(time_column="none") if names else None
+        by_json = decode_body(rows.body(), None, options, worded=None)
+        np.testing.assert_equal(vars_of(batch), vars_of(by_json))
+
+
+def vars_of(batch):
+    return {field.name: getattr(batch, field.name) for field in fields(batch)}
+
+
+def records(field, cells):
+    return npy(np.array(cells).view([(field, np.array(cells).dtype)]))
+
+
+FOUR_TIMES = np.arange(4).astype("M8[ns]")
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        npy(WHOLE),
+        records("time", FOUR_TIMES[:3]),
+        records("time", FOUR_TIMES)[:-1],
+        records("time", FOUR_TIMES)[:40],
+        records("time", FOUR_TIMES) + b"\n",
+        records("time", np.arange(4)),
+        records("time", np.array(["NaT"] * 4, "M8[ns]")),
+        records("channel", [1, 2, 3]),
+        records("channel", ["a", "b", "\ud800"]),
+        records("channel", list("abc")) + records("time", FOUR_TIMES),
+    ],
+    ids=range(10),
+)
+def test_nothing_else_may_follow_the_values(rest):
+    with pytest.raises(FormatError, match="header promises"):
+        decode_body(npy(WHOLE) + rest)
