@@ -198,7 +198,7 @@ def _decode_plain(body: bytes, limits: DecodeLimits) -> Batch | None:
     """A short cut for what producers send all day. Anything unusual takes the long way."""
     if body.startswith(MAGIC):
         return decode_plain_npy(body, limits)
-    if len(body) > CHUNK_BYTES or not body.startswith((b"[", b"{")):
+    if len(body) > CHUNK_BYTES or not body.startswith((b"[", b"{")) or _may_hold_booleans(body):
         return None
     try:
         value = orjson.loads(body)
@@ -214,6 +214,11 @@ def _decode_plain(body: bytes, limits: DecodeLimits) -> Batch | None:
     if enveloped:
         add_envelope_facts(batch, value, DecodeContext(_NO_OPTIONS, limits))
     return batch
+
+
+def _may_hold_booleans(body: bytes) -> bool:
+    """One letter is found far faster than a word, and few bodies have these after their keys."""
+    return b"true" in body[: body.rfind(b"u") + 2] or b"false" in body[: body.rfind(b"l") + 3]
 
 
 def _plain_samples(samples: Any) -> Batch | None:

@@ -13,6 +13,7 @@ from service.formats.columns.selection import Origin, plan_columns
 from service.formats.context import DecodeContext
 from service.formats.errors import FormatError, option, shown
 from service.formats.numbers import (
+    PLAIN_TYPES,
     CellError,
     NumberReader,
     is_missing,
@@ -91,7 +92,7 @@ class RowReader:
                 except CellError:
                     raise error from None
                 refusals[name] = error
-            if name in refusals or (is_value and any(map(is_word, cells_of(place)))):
+            if name in refusals or (is_value and _has_words(cells_of(place))):
                 words[name] = cells_of(place)
         try:
             batch = self.stamped(values, cells_of)
@@ -106,7 +107,8 @@ class RowReader:
     ) -> Sequence[Any]:
         """A channel's cells, with the booleans and words that it may hold as numbers or missing."""
         plan, is_value = self.plan, place == self.plan.value
-        if place in plan.named or (is_value and not self._is_table):
+        may_switch = place in plan.named or (is_value and not self._is_table)
+        if may_switch and not PLAIN_TYPES.issuperset(map(type, cells)):
             cells = [cell if (on := switch_value(cell)) is None else on for cell in cells]
         if not self._is_table or not (is_value or place in self._empty):
             return cells
@@ -184,6 +186,10 @@ class RowReader:
                 f"{shown(numbers[0])}; name the words in {option('missing')}, or the column in "
                 f"{option('exclude')}",
             )
+
+
+def _has_words(cells: Sequence[Any]) -> bool:
+    return str in map(type, cells) and any(map(is_word, cells))
 
 
 def _without_states(cells: Sequence[Any]) -> list[Any]:

@@ -40,8 +40,8 @@ class _Column:
     def __init__(self, name: str, cells: Sequence[Any], numbered: bool) -> None:
         self.name, self.numbered = name, numbered
         self.is_named = names_a_sensor(name, numbered=numbered)
-        places: dict[Any, int] = {}
-        self.codes = np.array([places.setdefault(cell, len(places)) for cell in cells], np.int64)
+        places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+        self.codes = np.fromiter(map(places.__getitem__, cells), np.int64, len(cells))
         self.texts = ["" if cell is None else tidy_name(str(cell)) for cell in places]
         # An id that never recurs, or is too long for people, is the row's.
         unique = len(cells) >= ENOUGH_ROWS and len(places) == len(cells)

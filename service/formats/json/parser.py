@@ -183,7 +183,8 @@ class _Parser:
 
 def _without_comments(text: bytes) -> bytes:
     """The text with its comments blanked, and everything else where it was."""
-    if not any(mark in text for mark in (b"//", b"/*", b"#", b"```")):
+    # One byte is found far faster than two.
+    if not any(mark[:1] in text and mark in text for mark in (b"//", b"/*", b"#", b"```")):
         return text
     return _replaced(_STRING_OR_COMMENT, lambda match: match[1] or match[0].translate(_BLANK), text)
 

@@ -1,7 +1,7 @@
 """The shapes that samples take in JSON."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, groupby, islice
+from itertools import chain, groupby, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -45,9 +45,9 @@ def read_json(texts: Iterable[str], context: DecodeContext) -> Iterator[Batch | 
             turned += chain.from_iterable(map(_rows_in, values))
         elif context.separately:
             # Each sensor's records have keys of their own, and some may have no time.
-            for _, run in groupby(chain.from_iterable(map(_rows_in, values)), _has_time):
+            for run in _timed_and_untimed([*chain.from_iterable(map(_rows_in, values))]):
                 while block := list(islice(run, _ROWS_AT_ONCE)):
-                    yield JsonRows(context, count=count).read(list(map(_without_null_time, block)))
+                    yield JsonRows(context, count=count).read(block)
                     count += len(block)
         else:
             yield from _in_blocks(rows, chain.from_iterable(map(_rows_in, values)))
@@ -96,6 +96,17 @@ def _in_blocks(reader: JsonRows, rows: Iterable[Any]) -> Iterator[Batch]:
         width = len(first) if isinstance(first, list | dict) else 1
         more = min(_ROWS_AT_ONCE, _VALUES_AT_ONCE // max(width, 1))
         yield reader.read([first, *islice(rows, more)])
+
+
+def _timed_and_untimed(records: list[Any]) -> Iterator[Iterator[Any]]:
+    """Runs of records that all have a time, or that have none."""
+    if set(map(type, records)) == {dict}:
+        clocks = [key for key in set().union(*records) if hint_of(key) == "time"]
+        if len(clocks) == 1 and None not in map(dict.get, records, repeat(clocks[0])):
+            yield iter(records)
+            return
+    for _, run in groupby(records, _has_time):
+        yield map(_without_null_time, run)
 
 
 def _has_time(record: Any) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,16 +158,19 @@ class TimeColumn:
 
 
 def _as_numbers(cells: Sequence[Any]) -> Floats:
-    numbers = np.empty(len(cells))
-    for row, cell in enumerate(cells):
-        try:
-            if isinstance(cell, bool):
-                raise TypeError
-            numbers[row] = float(cell.replace(",", ".") if isinstance(cell, str) else cell)
-        except (ValueError, TypeError):
-            raise bad_time(row, cell, "a time that is a number, like the first") from None
+    plain = {float, int}.issuperset(map(type, cells))
+    numbers = np.fromiter(cells if plain else starmap(_as_number, enumerate(cells)), np.float64)
     _require_within(numbers, 1e30, cells)
     return numbers
+
+
+def _as_number(row: int, cell: Any) -> float:
+    try:
+        if isinstance(cell, bool):
+            raise TypeError
+        return float(cell.replace(",", ".") if isinstance(cell, str) else cell)
+    except (ValueError, TypeError):
+        raise bad_time(row, cell, "a time that is a number, like the first") from None
 
 
 def _require_within(numbers: Floats, bound: float, cells: Sequence[Any]) -> None:

@@ -1,11 +1,15 @@
 import gzip
 import json
+from itertools import groupby
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy import nan
 
 from service.formats import DecodeLimits, FormatError, decode_body, load_json
+from service.formats.json.samples import _timed_and_untimed
 from service.formats.source import CHUNK_BYTES
 from tests.sample_files import MOMENTS, NAMES, TIMES, VALUES, assert_is_the_recording, read, refusal
 
@@ -173,3 +177,47 @@ def test_json_that_is_not_samples():
     for text in ['{"snr": NaN}', "{", "", "[" * 9 + "]" * 9]:
         with pytest.raises(FormatError):
             load_json(text.encode(), DecodeLimits(max_depth=8))
+
+
+def outcome(decode):
+    try:
+        found = decode()
+    except FormatError as error:
+        return error.code, str(error)
+    return repr(found), found.values.tobytes()
+
+
+NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**63), 2**64)
+CELLS = NUMBERS | st.sampled_from([None, True, False, "1", "on", [1], {}])
+
+
+@settings(deadline=None, derandomize=True, max_examples=300)
+@given(
+    st.sampled_from([NUMBERS, NUMBERS | st.none(), NUMBERS | st.booleans(), CELLS]).flatmap(
+        lambda cells: st.lists(st.lists(cells, min_size=2, max_size=3), min_size=1, max_size=3)
+    ),
+    st.sampled_from(["%s", '{"samples": %s}', '{"samples": %s, "sample_rate": null}']),
+)
+def test_the_short_cut_reads_arrays_as_the_long_way_does(rows, envelope):
+    body = (envelope % dump(rows)).encode()
+    assert outcome(lambda: decode_body(body)) == outcome(lambda: decode_body(b" " + body))
+
+
+@settings(deadline=None, derandomize=True)
+@given(
+    st.lists(
+        st.fixed_dictionaries(
+            {"channel": st.sampled_from("ab"), "value": st.floats(-9, 9) | st.none()},
+            optional={key: st.sampled_from([1.7e9, 1.8e9, None]) for key in ("time", "timestamp")},
+        ),
+        min_size=1,
+        max_size=4,
+    )
+)
+def test_readings_are_parted_by_whether_each_has_a_time(records):
+    def has_time(record):
+        return any(record.get(key) for key in ("time", "timestamp"))
+
+    stated = [{k: v for k, v in each.items() if v or k == "value"} for each in records]
+    runs = [list(run) for _, run in groupby(stated, has_time)]
+    assert list(map(list, _timed_and_untimed(records))) == runs
