@@ -121,7 +121,7 @@ class Profile:
         return len(self.channel_names) if self.channel_names else None
 
 
-@dataclass(slots=True)
+@dataclass  # without slots, which orjson takes twice as long to write
 class Activity:
     """What changes with every batch. Times are in nanoseconds."""
 

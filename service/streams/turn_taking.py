@@ -1,5 +1,6 @@
 """Notices rows that are really the separate readings of several sensors."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise, zip_longest
@@ -38,7 +39,9 @@ class TurnWatch:
 
     def is_separate(self, batch: Batch, values: Floats) -> bool:
         named = batch.labels or (batch.names and _numbers_sensors(batch.names))
-        if not (named or self._present or (values.shape[1] > 1 and np.isnan(values).any())):
+        # argmax finds any NaN, in one pass and with no array made.
+        has_holes = values.shape[1] > 1 and math.isnan(values.item(values.argmax()))
+        if not (named or self._present or has_holes):
             return batch.joined
         by_sender = self._by_sender(self._senders_in(batch))
         turns = zip_longest(self._by_channel(values), by_sender)
