@@ -19,6 +19,8 @@ _STEP_EVENTS = 200
 _STEP_STREAMS = 100
 _SPANS_AT_ONCE = MOST_PARAMETERS // 3
 _ROW_COLUMNS = "stream, first_index, length, size, kept_for"
+_ROWS_SORTED = 2 * _STEP_ROWS
+_BEFORE_SNAPSHOT = "key = stream AND first_index < snapshot_offset"
 _FOR_EXPIRED_EVENTS = "kept_for <= (SELECT value FROM counters WHERE name = 'expired_event')"
 
 
@@ -119,11 +121,16 @@ def _wanted_bytes(turn: _Turn, retention: Retention) -> tuple[int, int]:
 
 
 def _expire_samples(turn: _Turn, cutoff: int, excess: int) -> bool:
-    # Recovery replays what follows the snapshot, so that much always stays. CROSS JOIN makes
-    # SQLite walk the age index rather than sort.
+    # Recovery replays what follows the snapshot, so that much always stays. SQLite walks the first
+    # table of a CROSS JOIN: by age, unless that would pass every row to find the few that may go.
+    few = excess > 0 and not turn.rows(
+        f"SELECT 1 FROM streams CROSS JOIN batches WHERE {_BEFORE_SNAPSHOT} LIMIT 1 OFFSET ?",
+        (_ROWS_SORTED,),
+    )
+    tables = "streams CROSS JOIN batches" if few else "batches CROSS JOIN streams"
     oldest = turn.rows(
-        f"SELECT arrival, {_ROW_COLUMNS} FROM batches CROSS JOIN streams"
-        " WHERE key = stream AND kept_for IS NULL AND arrival < ? AND name IS NOT NULL"
+        f"SELECT arrival, {_ROW_COLUMNS} FROM {tables}"
+        f" WHERE {_BEFORE_SNAPSHOT} AND kept_for IS NULL AND arrival < ? AND name IS NOT NULL"
         " AND first_index + length <= snapshot_offset ORDER BY arrival, first_index"
         " LIMIT ?",
         (cutoff if excess <= 0 else NO_LIMIT, _STEP_ROWS),

@@ -24,9 +24,10 @@ SECOND = 10**9
 AMPLE = Retention(sample_seconds=4e9, sample_bytes=2**60, event_seconds=4e9, event_bytes=2**60)
 
 
-@pytest.fixture(autouse=True)
-def short_steps(monkeypatch):
-    """So that small stores take many steps too."""
+@pytest.fixture(autouse=True, params=[0, 10**6], ids=["by age", "by stream"])
+def short_steps(monkeypatch, request):
+    """So that small stores take many steps too, and find their oldest rows both ways."""
+    monkeypatch.setattr(retention, "_ROWS_SORTED", request.param)
     for name, size in {"_STEP_ROWS": 3, "_STEP_EVENTS": 2, "_STEP_STREAMS": 2}.items():
         monkeypatch.setattr(retention, name, size)
 
