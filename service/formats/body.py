@@ -44,6 +44,8 @@ _LONGEST_BARE_VALUE = 64
 _BARE_WORD = re.compile(r"[\w -]+")
 # What a reading costs in memory while it is being joined.
 _VALUES_A_READING = 32
+# An array of objects takes the long way, and should not be parsed twice.
+_PLAIN_START = re.compile(rb"\{|\[\s*+[^{]")
 _SIMPLE_ENVELOPE = frozenset(["samples", "offset", "times", "start_time", "sample_rate"])
 
 
@@ -198,7 +200,7 @@ def _decode_plain(body: bytes, limits: DecodeLimits) -> Batch | None:
     """A short cut for what producers send all day. Anything unusual takes the long way."""
     if body.startswith(MAGIC):
         return decode_plain_npy(body, limits)
-    if len(body) > CHUNK_BYTES or not body.startswith((b"[", b"{")) or _may_hold_booleans(body):
+    if len(body) > CHUNK_BYTES or not _PLAIN_START.match(body) or _may_hold_booleans(body):
         return None
     try:
         value = orjson.loads(body)

@@ -124,6 +124,8 @@ class NumberReader:
         doubtful: list[str] = []
         beside_whole_numbers = False
         for cells in columns:
+            if PLAIN_TYPES.issuperset(map(type, cells)):
+                continue
             texts = [cell for cell in cells if isinstance(cell, str)]
             before = len(doubtful)
             for cell in texts:

@@ -195,7 +195,9 @@ class Survey:
     def _numbers(self, place: int) -> Floats | None:
         cells = self._cells_of(place)
         try:
-            numbers = np.array([float(str(cell).replace(",", ".")) for cell in cells])
+            numbers = np.array(
+                [c if type(c) is float else float(str(c).replace(",", ".")) for c in cells]
+            )
         except ValueError:
             return None
         return numbers if (np.abs(numbers) < 1e30).all() else None

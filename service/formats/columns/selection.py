@@ -269,7 +269,8 @@ def _choose_time(
 
     def merit(number: int) -> tuple[bool, bool, bool]:
         places = choices[number]
-        moves = any(len(set(map(str, cells_of(place)))) > 1 for place in places)
+        columns = map(cells_of, places)
+        moves = any(str(cell) != str(cells[0]) for cells in columns for cell in cells)
         return moves, number < dated, number < dated and hint_of(names[places[0]]) == "time"
 
     return choices[max(range(len(choices)), key=merit)] if choices else []

@@ -38,7 +38,7 @@ def plain_batch(rows: list[Any]) -> Batch | None:
     except struct.error:
         if not PLAIN_TYPES.issuperset(map(type, cells)):
             return None
-        values.flat = np.array(cells, np.float64)
+        values = np.array(cells, np.float64).reshape(values.shape)
     return Batch(values)
 
 
