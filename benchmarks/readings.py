@@ -94,12 +94,11 @@ def speed(folder):
         {"channel": name, "time": row["time"], "value": row[name]} for row in rows for name in NAMES
     ]
 
-    def post(path, records, size, requests):
-        bodies = [orjson.dumps(records[size * n : size * (n + 1)]) for n in range(requests)]
+    def post(path, records, size, number):
+        body = orjson.dumps(records[size * number : size * (number + 1)])
         began = time.perf_counter()
-        for body in bodies:
-            server.http.post(path, content=body).raise_for_status()
-        return size * requests / (time.perf_counter() - began)
+        server.http.post(path, content=body).raise_for_status()
+        return time.perf_counter() - began
 
     def read(records):
         lines = [",".join(map(str, each)) for each in (records[0], *map(dict.values, records))]
@@ -113,14 +112,20 @@ def speed(folder):
         for size, requests in ((1, 2000), (1000, 50)):
             for name in (f"rows-{size}", f"readings-{size}"):
                 server.create(name, channels=NAMES, sample_rate=1, noise_power=1)
-            results[f"HTTP, {size * len(NAMES):,} values a request"] = (
-                post(f"/streams/readings-{size}/readings", readings, size * len(NAMES), requests),
-                post(f"/streams/rows-{size}", rows, size, requests) * len(NAMES),
-            )
+            count = size * len(NAMES)
+            seconds = [  # in turn, so that both meet the same machine
+                (
+                    post(f"/streams/readings-{size}/readings", readings, count, number),
+                    post(f"/streams/rows-{size}", rows, size, number),
+                )
+                for number in range(requests)
+            ]
+            results[f"HTTP, {count:,} values a request"] = count / np.mean(seconds, axis=0)
     results["A CSV file"] = read(readings), read(rows)
-    print("\n| source | readings a second | times the cost of rows |\n|---|---|---|")
+    print("\n| source | readings a second | values in rows | times the cost of rows |")
+    print("|---|---|---|---|")
     for name, (separate, whole) in results.items():
-        print(f"| {name} | {separate:,.0f} | {whole / separate:.1f} |")
+        print(f"| {name} | {separate:,.0f} | {whole:,.0f} | {whole / separate:.1f} |")
 
 
 if __name__ == "__main__":
