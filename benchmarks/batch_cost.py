@@ -112,12 +112,12 @@ def fleets(servers, sizes):
     print("\n| streams, JSON | tree | µs a batch | slowest reply | holds |\n" + "|---" * 5 + "|")
     for server in servers.values():
         capacity.add_probes(server)
-    added = STREAMS
+    added, holding = STREAMS, dict(servers)
     for fleet in sizes:
-        for server in servers.values():
+        for server in holding.values():
             add_streams(server, range(added, fleet - PROBES))
         added = fleet - PROBES
-        for name, server in servers.items():
+        for name, server in list(holding.items()):
             replies = []
 
             def work(server, fleet=fleet, replies=replies):
@@ -127,6 +127,8 @@ def fleets(servers, sizes):
             holds = "yes" if max(replies) < capacity.HOLDS_WITHIN_SECONDS else "no"
             cells = f"{fleet:,} | {name} | {cost:.0f} | {max(replies):.2f} s | {holds}"
             print(f"| {cells} |", flush=True)
+            if holds == "no":  # more streams would only take long to train
+                del holding[name]
 
 
 def main():
