@@ -6,7 +6,7 @@ import resource
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack
 
 import numpy as np
 import psutil
@@ -14,8 +14,8 @@ import uvloop
 from websockets.asyncio.client import connect
 
 from benchmarks.load import Connection, post_request
-from benchmarks.on_disk import disk_directory, durable_server, resident_megabytes
-from tests.servers import Server, npy
+from benchmarks.on_disk import durable_server, resident_megabytes
+from tests.servers import npy
 
 CHANNELS, RATE = 16, 100
 FLEETS = (200, 1000, 1500, 2000, 3000, 4000)
@@ -184,24 +184,12 @@ def beside_a_huge_batch():
             )
 
 
-def starts():
-    print("\n| start | until /readyz |\n|---|---|")
-    with disk_directory() as directory:
-        for label in ("cold: kernels compile", "warm: kernels cached"):
-            cache = {"NUMBA_CACHE_DIR": f"{directory}/kernels"}
-            with closing(Server(directory, launcher=(), env=cache)) as server:
-                started = time.perf_counter()
-                server.start()
-                print(f"| {label} | {time.perf_counter() - started:.1f} s |", flush=True)
-
-
 def main():
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
     fleets()
     subscribers()
     beside_a_huge_batch()
-    starts()
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from detector_core.monitoring.gate import Operation
 from detector_core.monitoring.ledger import carriers
 from detector_core.monitoring.lifecycle import Lifecycle
 from detector_core.monitoring.roster import Roster
+from detector_core.numerics.arrays import Flags
 from detector_core.settings import Settings
 from detector_core.snapshot.fields import State
 
@@ -73,27 +74,32 @@ def health(roster: Roster, position: int) -> list[str]:
 
 def _health(lifecycle: Lifecycle, position: int) -> list[str]:
     monitoring, width = lifecycle.monitoring, len(lifecycle.names)
-    words = np.full(width, "ok", object)  # the later of these, the more it counts
-    if monitoring is None:
-        words[:] = "ok" if lifecycle.warmup and lifecycle.warmup.seen else "unseen"
-    else:
+    has_begun = monitoring or (lifecycle.warmup and lifecycle.warmup.seen)
+    words = ["ok" if has_begun else "unseen"] * width
+
+    def mark(word: str, flags: Flags) -> None:
+        """The later the word, the more it counts."""
+        for channel in flags.nonzero()[0].tolist():
+            words[channel] = word
+
+    if monitoring is not None:
         known, comparison = monitoring.baseline.health(), monitoring.reporter.explainer.comparison
         if monitoring.watchers.residuals:
-            words[monitoring.watchers.residuals.faded] = "faded"
-        words[~known.modelled] = "learning"
-        flat = known.flat if monitoring.baseline.tracks else comparison.is_constant()
+            mark("faded", monitoring.watchers.residuals.faded)
+        mark("learning", ~known.modelled)
         if lifecycle.settings.on_change:
-            words[known.constant] = "ok"
+            mark("ok", known.constant)
         else:
-            words[flat] = "flat"
+            mark("flat", known.flat if monitoring.baseline.tracks else comparison.is_constant())
         if not (monitoring.baseline.tracks or comparison.count or monitoring.progress["taken"][0]):
-            words[:] = "unseen"
-    if monitoring and lifecycle.settings.unwatched:
-        words[lifecycle.settings.unwatched_columns(width)] = "context"
-    words[lifecycle.faults.last_missing == position - 1] = "missing"
-    if monitoring and (envelope := monitoring.watchers.envelope) and not envelope.trusted:
+            words[:] = ["unseen"] * width
+        for channel in lifecycle.settings.unwatched_columns(width):
+            words[channel] = "context"
+    mark("missing", lifecycle.faults.last_missing == position - 1)
+    envelope = monitoring.watchers.envelope if monitoring else None
+    if envelope and not envelope.trusted and envelope.speed_column is not None:
         words[envelope.speed_column] = "missing"
-    return list(words.tolist())
+    return words
 
 
 def _channels(lifecycle: Lifecycle) -> list[State]:
@@ -102,7 +108,7 @@ def _channels(lifecycle: Lifecycle) -> list[State]:
     figures = dict.fromkeys(fields, np.full(width, math.nan))
     if monitoring is not None:
         explainer, residuals = monitoring.reporter.explainer, monitoring.watchers.residuals
-        figures["noise"] = monitoring.baseline.health().noise
+        figures["noise"] = monitoring.baseline.noise()
         if (
             lifecycle.settings.min_sensors == 1 and not lifecycle.settings.speed
         ):  # or else no noise on one channel is an alarm

@@ -113,7 +113,11 @@ class KnownNoise:
         return pattern, pattern
 
     def health(self) -> Health:
-        return Health.sound(self._width, self._noise)
+        none = np.zeros(self._width, bool)
+        return Health(~none, none, none)
+
+    def noise(self) -> Floats:
+        return np.full(self._width, self._noise)
 
     def levels(self) -> tuple[Floats, Floats]:
         return np.zeros(self._width), np.full(self._width, self._noise)

@@ -90,7 +90,7 @@ class LearnedBaseline:
 
     def levels(self) -> tuple[Floats, Floats]:
         channels = self.stage(Autoregression).channels
-        spread = np.nan_to_num(self.health().noise, posinf=np.nan)
+        spread = np.nan_to_num(self.noise(), posinf=np.nan)
         spread[channels["constant"] > 0] = 0.0
         return channels["centre"] + 0 * spread, spread
 
@@ -168,10 +168,13 @@ class LearnedBaseline:
         return patterns, np.divide(patterns, noise, out=np.zeros_like(patterns), where=noise > 0)
 
     def health(self) -> Health:
-        health = Health.sound(self.width, np.nan)
-        for stage in self.stages:
-            stage.assess(health)
-        return health
+        own = self.stage(Autoregression).channels
+        return Health(own["inverse_scale"] > 0.0, own["dead"] > 0, own["constant"] > 0)
+
+    def noise(self) -> Floats:
+        own = self.stage(Autoregression).channels
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(np.sqrt(own["variance"]) / own["inverse_scale"])
 
     def checkpoint(self) -> tuple[int, list[bytes]]:
         return self.until_kept, bytes_of(self._running)

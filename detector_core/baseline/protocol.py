@@ -1,6 +1,6 @@
 """What every baseline offers, whether its noise is known or learned."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,19 +18,11 @@ NO_RATIOS = np.zeros((0, 0))
 
 
 class Health(NamedTuple):
-    """For each channel: whether the baseline knows it, whether it is flat, and its noise's RMS."""
+    """For each channel: whether the baseline knows it, and whether it is flat."""
 
     modelled: Flags
     flat: Flags
-    noise: Floats  # in the channel's own units; not finite where that is unknown
-    context: Flags  # it explains the others, and is not watched
     constant: Flags  # it had one value, so any other is a change
-
-    @classmethod
-    def sound(cls, width: int, noise: float) -> Self:
-        """Of channels with nothing to report."""
-        flat, context, constant = np.zeros((3, width), bool)
-        return cls(~flat, flat, np.full(width, noise), context, constant)
 
 
 class Unscreened(NamedTuple):
@@ -144,6 +136,9 @@ class Baseline(Protocol):
 
     def health(self) -> Health:
         """What it knows of each channel."""
+
+    def noise(self) -> Floats:
+        """Each channel's RMS in its own units; not finite where that is unknown."""
 
     def levels(self) -> tuple[Floats, Floats]:
         """Each channel's centre and spread, in its own units; NaN if it has none."""

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from detector_core.baseline.protocol import Health, Line, Prewhitened, Resolution, Unscreened
+from detector_core.baseline.protocol import Line, Prewhitened, Resolution, Unscreened
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.numerics.arrays import Complexes, Flags, Floats, Integers
 from detector_core.settings import Settings
@@ -151,9 +151,6 @@ class Stage(Saved, ABC):
     def rms_needed(self, rms: Floats) -> Floats:
         """The RMS of white noise on one column, going in, that adds this RMS coming out."""
         return rms
-
-    def assess(self, health: Health) -> None:
-        """Write what the stage knows of the channels into `health`."""
 
     def response(self, frequencies: Floats) -> Complexes | float:
         """The gain (frequencies, width) of a stage that filters each channel in its own way."""

@@ -49,7 +49,7 @@ class Description(NamedTuple):
         cls, envelope: Envelope, baseline: Baseline, rate: float, named: Mapping[str, float]
     ) -> "Description":
         """What that watcher holds."""
-        found, sizes = envelope.found(60 * rate), np.zeros(len(baseline.health().noise))
+        found, sizes = envelope.found(60 * rate), np.zeros(len(baseline.noise()))
         sizes[envelope.columns] = np.sqrt(found.sizes)
         change = Departure(found.cause, sizes, np.array([found.rows]), np.array([found.time]))
         return cls.of_departure(change, baseline)._replace(
@@ -74,7 +74,7 @@ class Description(NamedTuple):
     def of_departure(cls, departure: Departure, baseline: Baseline) -> "Description":
         """A change that was found in the residuals."""
         cause, sizes, ages, times = departure
-        noise = np.nan_to_num(baseline.health().noise, posinf=1.0)
+        noise = np.nan_to_num(baseline.noise(), posinf=1.0)
         direction, shares = unit_vector(unit_vector(sizes) * noise), unit_vector(sizes) ** 2
         found = cls(cause, max(int(ages.max()), 1), float(sizes @ sizes), direction, shares)
         return found._replace(onset_time=int(times[np.argmax(ages)]))

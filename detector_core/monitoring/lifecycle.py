@@ -260,7 +260,8 @@ class Lifecycle:
             return
         self.warmup, health = None, fit.baseline.health()
         if old is None:
-            varied_context = health.context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
+            is_context = np.isin(np.arange(len(self.names)), settings.context_columns())
+            varied_context = is_context & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
             may_stay = varied_context | np.isnan(rows[-1]) | bool(settings.on_change)
             flat = np.flatnonzero(health.flat & ~may_stay & self.may_rest)
             glitched = np.unique(fit.block.faults[fit.block.faults[:, 2] == GLITCH, 1])

@@ -12,7 +12,6 @@ import numpy as np
 
 from detector_core.baseline.autoregression import channel
 from detector_core.baseline.autoregression.fitting import filter_response, fit_channels
-from detector_core.baseline.protocol import Health
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.numerics.arrays import Complexes, Floats, Records
 from detector_core.numerics.padding import padded, unpad
@@ -83,13 +82,6 @@ class Autoregression(Stage):
     def forget(self, channels: list[int]) -> None:
         self.channels[["inverse_scale", "dead", "constant"]][channels] = 0
         self.channels[["retired", "settling"]][channels] = 1
-
-    def assess(self, health: Health) -> None:
-        inverse_scale = self.channels["inverse_scale"]
-        health.modelled[:], health.flat[:] = inverse_scale > 0, self.channels["dead"] > 0
-        health.constant[:] = self.channels["constant"] > 0
-        with np.errstate(divide="ignore", over="ignore"):
-            health.noise[:] = np.sqrt(self.channels["variance"]) / inverse_scale
 
     def response(self, frequencies: Floats) -> Complexes:
         gains = filter_response(self.predictors[0], frequencies).T

@@ -12,7 +12,6 @@ from detector_core.baseline.context.additive import fit_curves, predict
 from detector_core.baseline.context.kernels import shrink, take_context
 from detector_core.baseline.context.phases import phases, times_or_positions
 from detector_core.baseline.context.response import FACTORS, bridge, fit_response, respond
-from detector_core.baseline.protocol import Health
 from detector_core.baseline.robust import BEYOND_HABIT, column_mean, column_quantile, habit
 from detector_core.baseline.stage import Block, Stage, Training
 from detector_core.inputs.words import is_code
@@ -154,9 +153,6 @@ class ExpectedLevel(Stage):
             times = times_or_positions(block.times, block.position, len(rows), self.sample_rate)
             block.quantities[:, count:] = phases(times, self.periods, self.zone)
         return block.quantities, ages
-
-    def assess(self, health: Health) -> None:
-        health.context[self.columns] = True
 
 
 @dataclass
