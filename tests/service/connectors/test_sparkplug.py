@@ -207,6 +207,20 @@ def test_kills_of_either_side_lose_and_double_nothing(serve, broker):
     assert counted(server, "refused") == 0
 
 
+def test_a_redelivered_message_whose_number_has_come_round_again_is_a_repeat():
+    edge, node = an_hour_ago(), Node(lambda name: HeldStream(None, "pump", None))
+
+    def take(messages, is_redelivery):
+        sent = (Message(*each, None, False, 1, is_redelivery) for each in messages)
+        return {node.take(Arrival(each, None, 0.0, time.time_ns())) for each in sent}
+
+    messages = edge.birth(0, 0.0) + [edge.data(at, 1.0) for at in range(1, 400)]
+    assert take(messages[:-2], False) == {"stored"}
+    assert take(messages[2:200], True) == {"repeated"}
+    assert take(messages[-2:], True) == {"stored"}
+    assert node.trouble is None
+
+
 def test_on_postgresql_a_stream_can_pass_between_held_and_separate_readings(serve, broker):
     rule, edge = RULE.format(rebirth="false", rate=1, lateness=300), an_hour_ago()
     with Postgres() as postgres:

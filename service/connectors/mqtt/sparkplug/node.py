@@ -102,7 +102,9 @@ class Node:
         if kind == "NDEATH":
             return self._die(spb.birth_number(payload), now if payload.timestamp else NO_TIME)
         follows = before.seq is not None and payload.seq == (before.seq + 1) % _SEQUENCE_NUMBERS
-        if arrival.message.is_redelivery and not follows and now <= before.heard:
+        # Numbers wrap, so among many redelivered messages an old one may seem to follow.
+        is_next = follows and (now >= before.heard or _is_history(kind, payload))
+        if arrival.message.is_redelivery and not is_next and now <= before.heard:
             return "repeated"
         birth, sure_until = before.birth, NO_TIME if self.is_in_doubt else before.heard
         if kind == "NBIRTH":
@@ -122,7 +124,7 @@ class Node:
         moment, heard = time.monotonic(), self.place.heard
         if kind.endswith("BIRTH"):
             self._born_at = moment
-        is_history = kind.endswith("DATA") and any(each.is_historical for each in payload.metrics)
+        is_history = _is_history(kind, payload)
         if is_history and moment < self._born_at + _HISTORY_SECONDS:
             self._recalling_until = moment + _HISTORY_PAUSE_SECONDS
         if not is_history or now > heard:  # a stored message may keep its old time
@@ -156,3 +158,7 @@ class Node:
     def _lose(self, since: int) -> None:
         for device in self.devices.values():
             device.lose(since)
+
+
+def _is_history(kind: str, payload: Any) -> bool:
+    return kind.endswith("DATA") and any(each.is_historical for each in payload.metrics)
