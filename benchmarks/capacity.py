@@ -1,4 +1,4 @@
-"""How many streams and subscribers one server holds, at what latency, and how fast it starts."""
+"""How many streams and subscribers one server holds, and at what latency."""
 
 import asyncio
 import json

@@ -16,6 +16,7 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
 from detector_core.events import EventType, StreamState
+from service.problems import CATALOGUE
 from service.store.database import StoreError
 from service.store.store import Store
 from service.streams import fleet
@@ -51,6 +52,8 @@ class Metrics:
         ProcessCollector(registry=self.registry)
         self.events = self._counter("events", "Events stored, by type.", "type")
         self.refusals = self._counter("refusals", "Requests and frames refused, by code.", "code")
+        for code in CATALOGUE:  # a series that begins at 1 shows no rate
+            self.refusals.labels(code)
         self.dropped_sockets = self._counter("dropped_sockets", "Sockets that stopped reading.")
         self.subscribers = self._gauge("subscribers", "Open alarm sockets.")
         self.loaded_streams = self._gauge("loaded_streams", "Streams in this process's memory.")
