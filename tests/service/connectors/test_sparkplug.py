@@ -10,6 +10,10 @@ import pysparkplug as spb
 import pytest
 from pysparkplug._protobuf.sparkplug_b_pb2 import Payload
 
+from service.connectors.held import HeldStream
+from service.connectors.mqtt.connection import Message
+from service.connectors.mqtt.ingest import Arrival
+from service.connectors.mqtt.sparkplug.node import Node
 from service.runtime.config import ServerConfig
 from tests.postgres import Postgres
 from tests.readings import codes, rows_by_time, send
