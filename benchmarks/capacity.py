@@ -18,7 +18,7 @@ from benchmarks.on_disk import durable_server, resident_megabytes
 from tests.servers import npy
 
 CHANNELS, RATE = 16, 100
-FLEETS = (200, 1000, 1500, 2000, 3000, 4000)
+FLEETS = (200, 500, 750, 1000, 1500, 2000, 3000, 4000)
 SECONDS = 10
 # These have a burst in every batch, so each gives one measurement of latency a second.
 PROBES = 40

@@ -9,7 +9,6 @@ import orjson
 
 from detector_core import Detector
 from service.formats import ReadOptions
-from service.formats.batch import join_batches
 from service.formats.files import Files
 from service.join.joiner import Joiner, Reading
 from tests.servers import Server
@@ -61,7 +60,7 @@ def joined(values, times, sent, delays):
         if len(batch := joiner.close(ROWS)):
             batches.append(batch)
             waits += ((now - batch.times.view(int)) / SECOND).tolist()
-    return join_batches(batches).values, np.mean(waits)
+    return np.vstack([batch.values for batch in batches]), np.mean(waits)
 
 
 def score(values):
