@@ -170,10 +170,9 @@ def measure():
             ACTORS,
         ) as front_end,
     ):
-        idle_actors = megabytes(nodes.actors())
         for server in (embedded, plain, front_end):
             add_streams(server, range(STREAMS))
-        stream_megabytes = (megabytes(nodes.actors()) - idle_actors) / STREAMS
+        each_actor = megabytes(nodes.actors()) / ACTORS
 
         def parts_of(server):
             return {"server": lambda: [psutil.Process(server.pid)]}
@@ -193,10 +192,7 @@ def measure():
                 ),
             }
         )
-        print(
-            f"\nAn actor takes {idle_actors / ACTORS:.0f} MB, and {1000 * stream_megabytes:.0f} kB "
-            f"more for each of these streams.\n"
-        )
+        print(f"\nAn actor takes {each_actor:.0f} MB with its {STREAMS // ACTORS} streams.\n")
         recovery(front_end, nodes, postgres)
         upkeep(postgres)
 
