@@ -1,5 +1,7 @@
 """Compiles kernels ahead of need, by running small detectors that use them."""
 
+from functools import cache
+
 import numpy as np
 
 from detector_core import methods
@@ -10,6 +12,7 @@ from detector_core.settings import Settings
 from detector_core.watchers.residuals.watcher import ResidualWatcher
 
 
+@cache
 def compile_kernels() -> None:
     """Compile every kernel, or load it from the disk cache, so that no sample has to wait."""
     # Numba compiles one at a time, so those that a new stream may be waiting for come first.

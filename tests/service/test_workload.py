@@ -26,7 +26,7 @@ def test_other_streams_are_answered_during_every_fit(tmp_path, monkeypatch, caus
     async def run():
         async with run_backend(ServerConfig(data_dir=tmp_path, sync=False)) as backend:
             streams, loop = backend.streams, asyncio.get_running_loop()
-            while await backend.why_not_ready():
+            while streams._is_cold:  # compiling fits too, and no batch is light meanwhile
                 await asyncio.sleep(0.01)
 
             def fit_once_another_is_answered(*arguments):

@@ -26,7 +26,7 @@ async def running(store, **owns):
     streams = InProcessStreams(store, ServerConfig(silent_after=0.1), **owns)
     await streams.start()
     try:
-        while await streams.why_not_ready():
+        while streams._is_cold:
             await asyncio.sleep(0.01)
         yield streams
     finally:
