@@ -12,9 +12,13 @@ from detector_core.settings import Settings
 from detector_core.watchers.residuals.watcher import ResidualWatcher
 
 
-@cache
 def compile_kernels() -> None:
     """Compile every kernel, or load it from the disk cache, so that no sample has to wait."""
+    _rehearse_all()
+
+
+@cache
+def _rehearse_all() -> None:
     # Numba compiles one at a time, so those that a new stream may be waiting for come first.
     rows = np.random.default_rng(0).standard_normal((60, 2))
     known = Detector(channels=2, noise_power=1.0, window=2)
