@@ -33,6 +33,7 @@ class ExactCusum:
         """The squared projection of each sample."""
         if white.shape[1] != len(self._direction):
             raise ValueError(f"expected {len(self._direction)} channels, got {white.shape[1]}")
+        # Not a matrix product: BLAS rounds differently for different batch sizes.
         return np.asarray(np.einsum("td,d", white, self._direction) ** 2)
 
     def state(self) -> dict[str, NDArray[Any]]:
@@ -45,9 +46,6 @@ class ExactCusum:
         if direction is None or direction.shape != (size,) or not np.isfinite(direction).all():
             raise ValueError(f"expected a state with a direction of {size} finite numbers")
         self._direction[:] = direction
-
-
-# Not a matrix product: BLAS rounds differently for different batch sizes.
 
 
 class _ExactRecipe(Recipe):

@@ -61,8 +61,10 @@ class Summary(Saved):
         given = white, rows, (positions, times), (self.totals, self.channels[0], self.direction[0])
         period, start = lag + _SURGE, 0
         first = period - int(self.totals["count"][0, SO_FAR]) % period
+        # Only the last few ends of a period leave a copy.
         for stop in range(first, len(white) + 1, period)[1 - _COPIES :]:
-            tally(*given, start, start := stop)
+            tally(*given, start, stop)
+            start = stop
             for array in (self.totals, self.channels, self.direction):
                 array[1:] = array[:-1]
         tally(*given, start, len(white))

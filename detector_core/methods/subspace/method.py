@@ -103,14 +103,14 @@ class SubspaceCusum:
         self._wear = np.array([np.inf])  # so that the first window builds its scatter matrix
         self._directions = np.zeros((rank, dimension))
         self._own = self._plan, buffer, self._scatter, self._wear
-        self._room = narrow.room_needed(dimension, rank) * layout.is_narrow
+        self._room = narrow.room_needed(dimension, rank)
 
     def score(self, white: Floats) -> Floats:
         """The projected energy of sample i - lag, for each arriving sample i."""
         if not white.flags.carray:  # any other kind of array would be compiled for afresh
             white = white.copy()
         scores = np.empty(len(white))  # quicker than having the kernel hand back an array
-        if self._room:
+        if self._layout.is_narrow:
             narrow.score_narrow(white, scores, *self._own, np.empty(self._room))
         else:
             wide.score_wide(white, scores, *self._own, self._directions)
