@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-import detector_core
 from detector_core import Settings
 from service.formats import Batch
 from service.formats.readings import Readings
@@ -90,8 +89,7 @@ class InProcessStreams:
         self._started_at = time.monotonic()
         with suppress(StoreError):  # the upkeep tries again
             await self.reload_silences()
-        # A daemon, so that a server told to stop does not first finish compiling.
-        threading.Thread(target=self._compile_kernels, name="compile", daemon=True).start()
+        self._compiling = self._pool.submit(self._compile_kernels)
         self._upkeep = [
             repeat(self._unload_idle, 1.0),
             self._warning_due.run(self._warn_of_silence, 1.0),
@@ -106,6 +104,7 @@ class InProcessStreams:
         await asyncio.to_thread(self._committer.close)
         self._pool.shutdown(wait=False)
         self._fits.close()
+        await asyncio.wrap_future(self._compiling)
 
     async def why_not_ready(self) -> str | None:
         return self._why_broken or await asyncio.to_thread(self._committer.why_failing)
@@ -256,7 +255,11 @@ class InProcessStreams:
 
     def _compile_kernels(self) -> None:
         try:
-            detector_core.compile_kernels()
+            from service.streams.compiling import compile_kernels_until  # which needs Numba
+
+            compile_kernels_until(lambda: self._stopping)
+            if self._stopping:
+                return
             # Numba leaves many objects that every full collection would walk again.
             gc.freeze()
             self._resources.kernels_compiled.set()

@@ -67,12 +67,28 @@ def test_a_server_takes_samples_while_it_compiles_and_says_why_it_is_slow(tmp_pa
         wait_until(lambda: "compiling the detector" in server.log_path.read_text())
 
 
+def test_a_server_stopped_while_it_compiles_gives_that_up_and_leaves_no_thread(tmp_path):
+    """One that is inside LLVM when the interpreter exits crashes it, now and then."""
+    (tmp_path / "sitecustomize.py").write_text(
+        "import atexit, threading\n"
+        "atexit.register(lambda: print('threads at exit:', threading.active_count()))\n"
+    )
+    cache = tmp_path / "empty"
+    env = {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(tmp_path)}
+    with closing(Server(tmp_path, launcher=(), env=env)) as server:
+        server.start()
+        wait_until(lambda: "compiling the detector" in server.log_path.read_text())
+        assert server.stop() == 0
+        assert "threads at exit: 1\n" in server.log_path.read_text()
+        assert not list(cache.glob("*/wide.*"))
+
+
 def test_a_server_says_nothing_of_compiling_when_the_kernels_are_cached(tmp_path):
     compile_kernels()
     with closing(Server(tmp_path, launcher=())) as server:
         server.start().create("pump", **KNOWN_NOISE)
         assert server.post("pump", episodes(100))["events"]
-        server.stop()
+        assert server.stop() == 0
         assert "compiling" not in server.log_path.read_text()
 
 
