@@ -8,13 +8,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
-from tenacity import (
-    AsyncRetrying,
-    RetryCallState,
-    retry_if_exception_type,
-    retry_if_not_result,
-    wait_exponential,
-)
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, retry_if_not_result
 
 from service.connectors.host import Link
 from service.store.database import StoreError
@@ -29,10 +23,14 @@ LASTING_SECONDS = 5.0
 _QUIET_SECONDS = 10.0
 
 
+def pause_after(failures: int, longest: float) -> float:
+    """It doubles up to a limit, with jitter so that servers do not retry in step."""
+    doubled = _FIRST_PAUSE_SECONDS * 2.0 ** min(failures - 1, 64)
+    return min(doubled, longest) * random.uniform(0.75, 1.0)
+
+
 def pauses(longest: float) -> Callable[[RetryCallState], float]:
-    """They double up to a limit, with jitter so that servers do not retry in step."""
-    doubling = wait_exponential(_FIRST_PAUSE_SECONDS, max=longest)
-    return lambda state: doubling(state) * random.uniform(0.75, 1.0)
+    return lambda state: pause_after(state.attempt_number, longest)
 
 
 async def keep_connected(session: Callable[[], Awaitable[None]], link: Link) -> None:

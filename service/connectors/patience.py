@@ -4,10 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from tenacity import AsyncRetrying, retry_if_exception
-
 from detector_core import Settings
-from service.connectors.pacing import LONGEST_STORE_PAUSE, SparseLog, pauses
+from service.connectors.pacing import LONGEST_STORE_PAUSE, SparseLog, pause_after
 from service.problems import ProblemError
 from service.store.store import Store
 from service.streams.committer import as_problem
@@ -22,21 +20,17 @@ async def patiently(
     attempt: Callable[[], Awaitable[Result]], stream: str, warnings: SparseLog
 ) -> Result:
     """Outlast a busy or failing server. Raises only what waiting cannot mend."""
-    faults = 0
-
-    def may_mend(error: BaseException) -> bool:
-        nonlocal faults
-        if not isinstance(error, Exception):
-            return False
-        if (problem := as_problem(error)).retry_after is None:
-            faults += 1
-            if problem.status < 500 or faults == _ATTEMPTS_ON_A_FAULT:
-                raise problem
+    faults = failures = 0
+    while True:  # tenacity would cost a small message as much as storing it does
+        try:
+            return await attempt()
+        except Exception as error:
+            problem = as_problem(error)
+        faults += problem.retry_after is None
+        if problem.retry_after is None and (problem.status < 500 or faults == _ATTEMPTS_ON_A_FAULT):
+            raise problem
         warnings.warn("messages wait", code=problem.code, stream=stream, cause=str(problem))
-        return True
-
-    retrying = AsyncRetrying(retry=retry_if_exception(may_mend), wait=pauses(LONGEST_STORE_PAUSE))
-    return await retrying(attempt)
+        await asyncio.sleep(pause_after(failures := failures + 1, LONGEST_STORE_PAUSE))
 
 
 async def create_if_absent(
