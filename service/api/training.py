@@ -133,6 +133,7 @@ async def train(request: Request, name: StreamName) -> Response:
         else:
             asked, media = _validated(given), request.headers.get("content-type")
             batch = await backend.intake.decode(body, media, instructions)
+            batch.settings = backend.intake.first_settings(name)
             claim.grow_to(batch.values.nbytes)
             training = await asyncio.to_thread(
                 lambda: asked.of_file(batch, store, store.stream(name))

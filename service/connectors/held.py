@@ -13,7 +13,7 @@ from detector_core.inputs.timestamps import NO_TIME
 from detector_core.inputs.words import code_of
 from service.connectors.host import Host
 from service.connectors.pacing import SparseLog, ask_store
-from service.connectors.patience import create_if_absent, patiently
+from service.connectors.patience import patiently
 from service.formats import FormatError, ReadOptions
 from service.formats.readings import Path, Readings
 from service.join.hold import LOST, USUAL_RATE
@@ -124,7 +124,12 @@ class HeldStream:
     async def _look(self) -> None:
         store, streams = self._host.store, self._host.intake.streams
         if (row := await asyncio.to_thread(store.stream, self.name)) is None:
-            await create_if_absent(streams, store, self.name, self._wanted)
+            settings = self._host.intake.first_settings(self.name) or self._wanted
+            try:
+                await streams.create(self.name, settings)
+            except ProblemError as problem:
+                if problem.code != "stream_exists":
+                    raise
             row = await asyncio.to_thread(store.stream, self.name)
         if row is not None and (self.row is None or row.profile != self.row.profile):
             before, now = self.settings, read_record(row)[0].as_settings()
@@ -152,6 +157,7 @@ class HeldStream:
             vocabulary=frozenset(self._words),
             from_feed=True,
             held_until=until,
+            settings=self._wanted,
         ).chosen(self._read)
         try:
             readings.check_names()

@@ -4,12 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from detector_core import Settings
 from service.connectors.pacing import LONGEST_STORE_PAUSE, SparseLog, pause_after
-from service.problems import ProblemError
-from service.store.store import Store
 from service.streams.committer import as_problem
-from service.streams.protocol import Streams
 
 Result = TypeVar("Result")
 # A message that breaks the server must not hold up every other for ever.
@@ -31,15 +27,3 @@ async def patiently(
             raise problem
         warnings.warn("messages wait", code=problem.code, stream=stream, cause=str(problem))
         await asyncio.sleep(pause_after(failures := failures + 1, LONGEST_STORE_PAUSE))
-
-
-async def create_if_absent(
-    streams: Streams, store: Store, name: str, settings: Settings | None
-) -> None:
-    """Before each write, since a deleted stream would otherwise come back with the defaults."""
-    if settings is not None and await asyncio.to_thread(store.stream, name) is None:
-        try:
-            await streams.create(name, settings)
-        except ProblemError as problem:
-            if problem.code != "stream_exists":
-                raise

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from detector_core import Settings
 from detector_core.numerics.arrays import Floats, Integers
 from service.formats.errors import FormatError, listed, option, shown
 from service.formats.numbers import as_switch, is_word
@@ -49,6 +50,8 @@ class Batch:
     vocabulary: frozenset[str] = frozenset()
     # Those that the source states apart from the names.
     units: dict[str, str] = field(default_factory=dict)
+    # Those of the stream, if this is what creates it.
+    settings: Settings | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "Batch":

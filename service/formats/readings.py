@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from detector_core import Settings
 from detector_core.inputs.timestamps import NO_TIME
 from detector_core.inputs.words import code_of, is_code
 from detector_core.numerics.arrays import Floats, Integers
@@ -49,6 +50,7 @@ class Readings:
     # From a source that reports on change, and whose every channel is in `paths`: the time up to
     # which it has told of all changes, or NO_TIME if it cannot say.
     held_until: int | None = None
+    settings: Settings | None = None  # as in a Batch
 
     @classmethod
     def of(

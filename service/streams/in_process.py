@@ -116,8 +116,7 @@ class InProcessStreams:
                     raise offset_ahead(batch.offset, 0)
                 if not len(batch):
                     return None, Outcome({"accepted": 0, "next_offset": 0, "state": "learning"})
-                settings = combined(as_given(_settings_stated_by(batch)), self._inherited(name))
-                stream = LoadedStream.new(self._resources, name, settings)
+                stream = self._new(name, batch.settings, batch.sample_rate)
             return stream, take_batch(stream, batch, request)
 
         return await self._mailbox(name).submit(audited("create", operation), batch=batch)
@@ -127,9 +126,7 @@ class InProcessStreams:
             if stream is None and not len(readings):
                 counts = dict.fromkeys(("accepted", "repeated", "late", "waiting", "rows"), 0)
                 return None, Outcome({**counts, "next_offset": 0, "state": "learning"})
-            stream = stream or LoadedStream.new(
-                self._resources, name, combined({}, self._inherited(name))
-            )
+            stream = stream or self._new(name, readings.settings)
             return stream, take_readings(stream, readings, request)
 
         return await self._mailbox(name).submit(audited("create", operation), batch=readings)
@@ -185,12 +182,10 @@ class InProcessStreams:
 
     async def train(self, name: str, asked: Training) -> Reply:
         def operation(stream: LoadedStream | None, fit: Fit) -> Step:
-            if stream is None and asked.batch is None:
-                raise stream_not_found(name)
             if stream is None:
-                stated = _settings_stated_by(asked.batch)
-                settings = combined(as_given(stated), self._inherited(name))
-                stream = LoadedStream.new(self._resources, name, settings)
+                if asked.batch is None:
+                    raise stream_not_found(name)
+                stream = self._new(name, asked.batch.settings, asked.batch.sample_rate)
             return stream, training.train(stream, asked, fit)
 
         return await self._with_fits(name, "train", operation)
@@ -249,6 +244,15 @@ class InProcessStreams:
                 return reply
             await self._fits.run(fit)
         raise ProblemError("overloaded", "the settings kept changing during the fit; try again")
+
+    def _new(self, name: str, own: Settings | None, rate: float | None = None) -> LoadedStream:
+        """One that samples create. The `rate` that they state counts only without settings."""
+        inherits = self._inherited(name)
+        if own is None:
+            settings = combined(as_given(_settings_stating(rate)), inherits)
+        else:
+            settings = combined(inherits, as_given(own))
+        return LoadedStream.new(self._resources, name, settings)
 
     def _inherited(self, name: str) -> dict[str, Any]:
         return inherited(name, self._resources.config.streams)
@@ -394,8 +398,8 @@ def stream_not_found(name: str) -> ProblemError:
     )
 
 
-def _settings_stated_by(batch: Batch | None) -> Settings:
+def _settings_stating(rate: float | None) -> Settings:
     try:
-        return Settings(sample_rate=batch.sample_rate if batch else None)
+        return Settings(sample_rate=rate)
     except ValueError:
         return Settings()

@@ -4,13 +4,14 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
+from detector_core import Settings
 from service.formats import Batch, FormatError, ReadOptions, decode_body, load_json
 from service.formats.batch import likely_labels
 from service.formats.body import decode_readings
@@ -84,6 +85,7 @@ class Intake:
         self.max_pending = int(config.max_pending)
         self.streams = streams
         self.limits = config.decode_limits
+        self._declared = config.streams
         self._large_decodes = asyncio.Semaphore(_LARGE_DECODES_AT_ONCE)
         self._samples = Counter("subspace_cusum_samples", "Samples stored.", registry=registry)
         readings = Counter(
@@ -158,8 +160,13 @@ class Intake:
                         return offset
         return None
 
+    def first_settings(self, name: str, rule: Settings | None = None) -> Settings | None:
+        """For a stream that is absent, as after a delete: its own table's, or else its feed's."""
+        return self._declared.get(name, rule)
+
     async def store(self, name: str, batch: Batch, received: float) -> Reply:
         """`received` is the `time.perf_counter()` at which the body was complete."""
+        batch.settings = self.first_settings(name, batch.settings)
         reply = await self.streams.ingest(name, batch)
         self._samples.inc(reply.fields["accepted"])
         self._latency.observe(time.perf_counter() - received)
@@ -169,6 +176,8 @@ class Intake:
         return reply
 
     async def join(self, name: str, readings: Readings, received: float) -> Reply:
+        if (settings := self.first_settings(name, readings.settings)) is not readings.settings:
+            readings = replace(readings, settings=settings)
         reply = await self.streams.join(name, readings)
         self._samples.inc(reply.fields["rows"])
         for outcome, counter in self._readings.items():

@@ -12,7 +12,7 @@ from service.connectors.mqtt.metrics import MqttMetrics
 from service.connectors.mqtt.offsets import OffsetBridge
 from service.connectors.mqtt.topics import edge_node
 from service.connectors.pacing import SparseLog
-from service.connectors.patience import create_if_absent, patiently
+from service.connectors.patience import patiently
 from service.formats.batch import Batch, join_batches
 from service.formats.errors import FormatError
 from service.formats.readings import Readings, gather_readings
@@ -37,7 +37,7 @@ class Arrival(NamedTuple):
 
 class MessageWriter:
     def __init__(self, intake: Intake, store: Store, metrics: MqttMetrics) -> None:
-        self._intake, self._store = intake, store
+        self._intake = intake
         self._bridge = OffsetBridge(intake, store, metrics)
         self._warnings = SparseLog(log)
 
@@ -118,11 +118,13 @@ class MessageWriter:
 
     async def _store_run(self, name: str, first: Arrival, run: list[Payload]) -> int:
         """How many of the first samples the stream had already."""
-        await create_if_absent(self._intake.streams, self._store, name, first.rule.settings)
+        settings = first.rule.settings
         if readings := [each for each in run if isinstance(each, Readings)]:
-            await self._intake.join(name, gather_readings(readings), first.time)
+            gathered = replace(gather_readings(readings), settings=settings)
+            await self._intake.join(name, gathered, first.time)
             return 0
         batch = join_batches([each for each in run if isinstance(each, Batch)])
+        batch.settings = settings
         return len(batch) - await self._bridge.store(name, batch, first.time)
 
 

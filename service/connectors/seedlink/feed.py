@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import partial
 from urllib.parse import urlsplit
@@ -13,7 +14,7 @@ from seedlink_client import Protocol, SeedLinkError, SeedLinkPacket
 
 from service.connectors.host import Host, Link
 from service.connectors.pacing import SparseLog, ask_store, keep_connected
-from service.connectors.patience import create_if_absent, patiently
+from service.connectors.patience import patiently
 from service.connectors.seedlink.config import SeedLinkConfig
 from service.connectors.seedlink.metrics import SeedLinkMetrics
 from service.connectors.seedlink.places import Place, Places, ResumingClient, span_of
@@ -169,7 +170,7 @@ class SeedLinkFeed:
         readings = await intake.decode_readings(
             records, None, config.read, time.time_ns(), from_feed=True
         )
-        await create_if_absent(intake.streams, self._store, config.stream, config.stream_settings)
+        readings = replace(readings, settings=config.stream_settings)
         await intake.join(config.stream, readings, received)
         self.link.note_reading()
         self._counts["stored"].inc(len(packets) - readings.damaged_records)

@@ -158,6 +158,21 @@ def test_offsets_may_start_anywhere_and_again_after_a_delete(serve, broker):
     assert (counted(server, "repeated"), server.metric("mqtt_missed_samples_total")) == (2, 0)
 
 
+@pytest.mark.parametrize("declared", ["", "[streams.pump]\nwindow = 7"])
+def test_a_stream_deleted_amid_a_backlog_comes_back_with_its_settings(serve, broker, declared):
+    server = subscribed(serve(f"{mqtt(broker.url, more='max_in_flight = 1')}\n{declared}"))
+    broker.publish(messages(episodes(5), size=1))
+
+    def settings_once_fed():
+        status = server.http.get("/streams/pump").json()
+        return status.get("next_offset") and status["settings"]
+
+    first = wait_until(settings_once_fed)
+    for _ in range(20):
+        server.http.delete("/streams/pump").raise_for_status()
+        assert wait_until(settings_once_fed) == first
+
+
 def test_a_filter_that_leaves_the_file_leaves_the_session(serve, broker, config_file):
     server = subscribed(serve(mqtt(broker.url, SUBSCRIBE.replace("plant/+", "plant/#"))))
     server.stop()
