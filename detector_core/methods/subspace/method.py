@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -186,7 +185,6 @@ class SubspaceCusum:
         return [first, first + layout.shared_count]
 
 
-@lru_cache(maxsize=16)
 def _triangle_cells(dimension: int, is_narrow: bool) -> tuple[Integers, Integers]:
     """Where a path keeps the lower triangle of its scatter matrix, and where the mirror image.
 
