@@ -30,6 +30,7 @@ CHANNEL = np.dtype(
         ("magnitude", "f8"),  # the largest raw value
         # Running.
         ("rail", "f8"),  # the wild value that it last stuck at, until it is calm again
+        ("at_rail", "i8"),  # the repeats of that, and of its opposite
         ("return_odds", "f8"),  # the log odds that the level is back at the warm-up's
         ("level", "f8"),
         ("loudness", "f8"),  # the recent power of the innovations
@@ -137,8 +138,13 @@ def _examine(
 ) -> tuple[float, float, int]:
     """An odd sample, which stands at `line[depth]`: its innovation, uncertainty and fault."""
     (weights, line, errors), depth = own, len(own[0])
-    again = channel["rail"] == line[depth]
-    fault = CLIPPING * again if _clips(channel, raw, line[depth]) else _check_life(channel, raw)
+    again = channel["rail"] == line[depth] or channel["rail"] * line[depth] < 0.0
+    if _clips(channel, raw, line[depth]):
+        # At a new level too, a rounded value repeats now and then, as it did in the warm-up.
+        channel["at_rail"] = channel["at_rail"] * again + 1
+        fault = CLIPPING * (channel["at_rail"] > channel["repeat_limit"])
+    else:
+        fault = _check_life(channel, raw)
     moved = (channel["dead"] or fault == RECOVERED) and _has_moved(channel, weights, line[depth])
     if moved and fault == RECOVERED:
         channel["inverse_scale"], channel["retired"] = 0.0, 1
@@ -178,7 +184,8 @@ def _examine(
     channel["backlog"] = channel["backlog"] - released if abs(released) > 0.1 else 0.0
     odd = channel["repeats"] or channel["glitch_wait"] or channel["backlog"] or channel["dead"]
     channel["settling"] = max(channel["settling"] - 1, 1 if odd else 0)
-    channel["rail"] *= channel["settling"] > 0
+    if not channel["settling"]:
+        channel["rail"], channel["at_rail"] = 0.0, 0
     return innovation + released, error / (1.0 + error), fault
 
 

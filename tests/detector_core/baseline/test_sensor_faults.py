@@ -217,3 +217,24 @@ def test_a_missing_value_does_not_let_a_known_signal_through():
     samples[1000:2000, 0] = np.nan
     events = Detector(noise_power=1.0, known_subspace=[[1, 1, 1, 1]]).update(samples).events
     assert [event.type for event in events] == ["warning"]
+
+
+@pytest.mark.parametrize("step", [5, 300])
+@pytest.mark.parametrize("resolution", [0.02, 0.2, 0.5, 1.0])
+def test_rounded_values_that_repeat_at_a_new_level_are_not_clipping(resolution, step):
+    samples = white(3000)
+    samples[2000:, 0] += 2 * step
+    events = Detector(warmup=1000).update(np.round(samples / resolution) * resolution).events
+    assert of_type(events, "alarm")
+    assert "clipping" not in codes(events)
+
+
+@pytest.mark.parametrize("period", [7.3, 20.3, 100.3])
+@pytest.mark.parametrize("resolution", [1e-9, 0.2])
+def test_a_swing_that_stops_at_a_limit_is_clipping(resolution, period):
+    samples = white(3000)
+    samples[2000:, 0] += 500 * np.sin(2 * np.pi * np.arange(1000) / period)
+    samples = np.round(samples.clip(-100, 100) / resolution) * resolution
+    events = Detector(warmup=1000).update(samples).events
+    assert of_type(events, "alarm")
+    assert {w.channel_names for w in of_type(events, "warning") if w.code == "clipping"} == {("0",)}
