@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -185,6 +186,7 @@ class SubspaceCusum:
         return [first, first + layout.shared_count]
 
 
+@lru_cache(maxsize=16)  # the state is saved before each batch, in case that must be taken back
 def _triangle_cells(dimension: int, is_narrow: bool) -> tuple[Integers, Integers]:
     """Where a path keeps the lower triangle of its scatter matrix, and where the mirror image.
 
