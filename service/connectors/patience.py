@@ -17,7 +17,7 @@ async def patiently(
 ) -> Result:
     """Outlast a busy or failing server. Raises only what waiting cannot mend."""
     faults = failures = 0
-    while True:  # tenacity would cost a small message as much as storing it does
+    while True:  # not tenacity, which adds about a quarter to the cost of a small message
         try:
             return await attempt()
         except Exception as error:
