@@ -22,8 +22,10 @@ async def patiently(
             return await attempt()
         except Exception as error:
             problem = as_problem(error)
-        faults += problem.retry_after is None
-        if problem.retry_after is None and (problem.status < 500 or faults == _ATTEMPTS_ON_A_FAULT):
-            raise problem
+        failures += 1
+        if problem.retry_after is None:
+            faults += 1
+            if problem.status < 500 or faults == _ATTEMPTS_ON_A_FAULT:
+                raise problem
         warnings.warn("messages wait", code=problem.code, stream=stream, cause=str(problem))
-        await asyncio.sleep(pause_after(failures := failures + 1, LONGEST_STORE_PAUSE))
+        await asyncio.sleep(pause_after(failures, LONGEST_STORE_PAUSE))

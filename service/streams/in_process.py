@@ -136,7 +136,7 @@ class InProcessStreams:
 
         def operation(stream: LoadedStream | None) -> Step:
             nonlocal created
-            wanted = combined(self._inherited(name), as_given(settings))
+            wanted = self._with_inherited(name, settings)
             if stream is None:
                 stream, created = LoadedStream.new(self._resources, name, wanted), True
                 return stream, stream.save()
@@ -247,12 +247,14 @@ class InProcessStreams:
 
     def _new(self, name: str, own: Settings | None, rate: float | None = None) -> LoadedStream:
         """One that samples create. The `rate` that they state counts only without settings."""
-        inherits = self._inherited(name)
         if own is None:
-            settings = combined(as_given(_settings_stating(rate)), inherits)
+            settings = combined(as_given(_settings_stating(rate)), self._inherited(name))
         else:
-            settings = combined(inherits, as_given(own))
+            settings = self._with_inherited(name, own)
         return LoadedStream.new(self._resources, name, settings)
+
+    def _with_inherited(self, name: str, own: Settings) -> Settings:
+        return combined(self._inherited(name), as_given(own))
 
     def _inherited(self, name: str) -> dict[str, Any]:
         return inherited(name, self._resources.config.streams)

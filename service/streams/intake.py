@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
@@ -176,8 +176,7 @@ class Intake:
         return reply
 
     async def join(self, name: str, readings: Readings, received: float) -> Reply:
-        if (settings := self.first_settings(name, readings.settings)) is not readings.settings:
-            readings = replace(readings, settings=settings)
+        readings.settings = self.first_settings(name, readings.settings)
         reply = await self.streams.join(name, readings)
         self._samples.inc(reply.fields["rows"])
         for outcome, counter in self._readings.items():

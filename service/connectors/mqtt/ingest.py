@@ -118,13 +118,13 @@ class MessageWriter:
 
     async def _store_run(self, name: str, first: Arrival, run: list[Payload]) -> int:
         """How many of the first samples the stream had already."""
-        settings = first.rule.settings
         if readings := [each for each in run if isinstance(each, Readings)]:
-            gathered = replace(gather_readings(readings), settings=settings)
+            gathered = gather_readings(readings)
+            gathered.settings = first.rule.settings
             await self._intake.join(name, gathered, first.time)
             return 0
         batch = join_batches([each for each in run if isinstance(each, Batch)])
-        batch.settings = settings
+        batch.settings = first.rule.settings
         return len(batch) - await self._bridge.store(name, batch, first.time)
 
 

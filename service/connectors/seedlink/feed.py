@@ -5,7 +5,6 @@ import logging
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing
-from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import partial
 from urllib.parse import urlsplit
@@ -170,7 +169,7 @@ class SeedLinkFeed:
         readings = await intake.decode_readings(
             records, None, config.read, time.time_ns(), from_feed=True
         )
-        readings = replace(readings, settings=config.stream_settings)
+        readings.settings = config.stream_settings
         await intake.join(config.stream, readings, received)
         self.link.note_reading()
         self._counts["stored"].inc(len(packets) - readings.damaged_records)
